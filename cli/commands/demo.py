@@ -1,0 +1,30 @@
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import voxkit
+from voxkit.cli.options import Overwrite
+
+
+def command(
+    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where the files go.")] = Path("voxkit-demo"),
+    orbit: Annotated[int, Option(min=1, metavar="FRAMES", help="The length of the fly-around.")] = 120,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make a sample stack, compress it, verify it and fly around it."""
+    from voxkit.cli import make_app
+
+    stack, store, movie = (str(folder / name) for name in ("cells.ome.tif", "cells.ome.zarr", "cells.mp4"))
+    print(f"Making a two-channel confocal stack: {stack}", flush=True)
+    voxkit.decompress(voxkit.datasets.cells(), stack, overwrite=overwrite)
+    replace = ["--overwrite"] * overwrite
+    for arguments in (
+        ["compress", stack, store, *replace],
+        ["verify", store, "--against", stack],
+        ["render", store, movie, "--orbit", str(orbit), *replace],
+    ):
+        print(f"\n$ voxkit {shlex.join(arguments)}", flush=True)
+        if status := make_app()(arguments, standalone_mode=False):
+            raise Exit(status)

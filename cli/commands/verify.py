@@ -1,0 +1,27 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from voxkit.cli.console import complain, working
+from voxkit.cli.options import Quiet, Workers
+
+
+def command(
+    store: Annotated[Path, Argument(metavar="STORE")],
+    against: Annotated[Path | None, Option(metavar="SRC", help="Also compare every voxel with this original.")] = None,
+    workers: Workers = None,
+    quiet: Quiet = False,
+) -> None:
+    """Check every checksum of a store and decode all of it."""
+    from voxkit.jobs.checking import verify
+
+    with working(quiet):
+        verdict = verify(store, against, workers)
+    for problem in verdict.problems:
+        complain(problem)
+    if verdict.problems:
+        raise Exit(1)
+    if not quiet:
+        bricks = ", ".join(f"{count} {codec}" for codec, count in verdict.codecs.most_common())
+        print(f"{store} is sound (bricks: {bricks})" + (f", and every voxel equals {against}" if against else ""))

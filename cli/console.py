@@ -1,0 +1,48 @@
+"""Messages and progress bars. Results go to standard output, all else to standard error."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+
+def complain(message: str) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    note(f"Warning: {message}")
+
+
+@contextlib.contextmanager
+def working(quiet: bool) -> Iterator[None]:
+    """Show a bar for each stage of the work in this block, and say so if kernels have to be compiled."""
+    if quiet:
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+    from voxkit.kernels.jit import noticing_compilation
+    from voxkit.tasks import reporting
+
+    console = Console(stderr=True)
+    bars: dict[str, TaskID] = {}
+
+    def report(label: str, done: int, total: int) -> None:
+        if label not in bars:
+            bars[label] = progress.add_task(label)
+        progress.update(bars[label], completed=done, total=total)
+
+    with (
+        Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
+        reporting(report),
+        noticing_compilation(
+            lambda: note("Compiling kernels for this CPU. This happens once, and takes some seconds.")
+        ),
+    ):
+        yield

@@ -1,0 +1,9 @@
+"""Compress, align and render confocal, MRI and CT stacks.
+
+The names in `__init__.pyi` are the public interface; every submodule is private unless it is listed there. Each name
+is imported on first use, so importing voxkit costs nothing.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,13 @@
+from . import datasets as datasets
+from .errors import DamageError as DamageError
+from .errors import UsageError as UsageError
+from .errors import VoxkitError as VoxkitError
+from .errors import VoxkitWarning as VoxkitWarning
+from .jobs.compression import compress as compress
+from .jobs.compression import decode as decode
+from .jobs.compression import decompress as decompress
+from .jobs.compression import encode as encode
+from .jobs.opening import open as open
+from .jobs.rendering import Renderer as Renderer
+from .raycast.camera import Camera as Camera
+from .volume import Volume as Volume

@@ -1,0 +1,3 @@
+from voxkit.cli import main
+
+main()

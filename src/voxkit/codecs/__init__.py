@@ -1,0 +1,1 @@
+"""The brick container and its codecs. Nothing here touches a file."""

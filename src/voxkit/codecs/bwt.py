@@ -1,0 +1,192 @@
+"""The `bwt` codec (Nový 7.8): a reversible filter, the Burrows-Wheeler transform, then sliding-window coding."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.codecs.interface import Coded, Decoder, Grid, Options, Payloads
+from voxkit.codecs.symbols import SymbolDecoder, Symbols, read_symbols, to_symbols
+from voxkit.entropy import arithmetic, window
+from voxkit.entropy.bitmap_rle import bitmap_bytes, level_space, pack_bitmap, unpack_bitmap
+from voxkit.entropy.fields import FieldReader
+from voxkit.errors import DamageError
+from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.scratch import scratch
+from voxkit.transforms import burrows_wheeler
+
+UNFILTERED, WEST, MEAN, PLANE = FILTERS = range(4)
+_VALUES = 1 << 16
+
+
+class _Space(NamedTuple):
+    line: np.ndarray  # the cube as a string
+    last: np.ndarray
+    ranks: np.ndarray
+    levels: np.ndarray
+    sorting: np.ndarray
+
+    @classmethod
+    def make(cls) -> "_Space":
+        line, last, ranks = scratch("bwt strings", 3 * _VALUES, np.uint16).reshape(3, -1)
+        sorting = scratch("bwt sorting", burrows_wheeler.WORK_ROWS * _VALUES, np.uint32).reshape(-1, _VALUES)
+        return cls(line, last, ranks, scratch("bwt levels", level_space(_VALUES), np.uint8), sorting)
+
+
+def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+    symbols = to_symbols(cubes, grid)
+    return encode_symbols(symbols, choose_filter(symbols, sample_cubes(symbols))[0])
+
+
+def sample_cubes(symbols: Symbols) -> list[int]:
+    """A few cubes from all over the brick, the full-sized ones for choice."""
+    sizes = symbols.extents.prod(axis=1)
+    large = np.flatnonzero(2 * sizes >= sizes.max(initial=0))
+    count = min(large.size, max(3, 32**3 // int(sizes.max(initial=1)) // 2))
+    return large[(2 * np.arange(count) + 1) * large.size // max(1, 2 * count)].tolist()
+
+
+def choose_filter(symbols: Symbols, sample: list[int]) -> tuple[int, int]:
+    """The filter that codes these cubes smallest, and their size with it."""
+    size, choice = min((sum(map(len, _encode_cubes(symbols, sample, choice))), choice) for choice in FILTERS)
+    return choice, size
+
+
+def encode_symbols(symbols: Symbols, choice: int) -> Coded:
+    payloads = _encode_cubes(symbols, list(range(len(symbols.cubes))), choice)
+    return Coded("bwt", symbols.header + bytes([choice] if payloads else []), symbols.spread(payloads))
+
+
+def _encode_cubes(symbols: Symbols, numbers: list[int], choice: int) -> list[bytes]:
+    room, coding = _Space.make(), window.space()
+    data = scratch("bwt bytes", symbols.cubes.shape[1] * (6 * window.LONGEST + bitmap_bytes(_VALUES)), np.uint8)
+    return [
+        data[: _encode(symbols.cubes[n], symbols.extents[n], choice, room, coding, data)].tobytes() for n in numbers
+    ]
+
+
+def decoder(model: memoryview, grid: Grid) -> Decoder:
+    return read_symbols(model, grid, _open_coder)
+
+
+def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> SymbolDecoder:
+    choice = fields.varint(FILTERS[-1])
+
+    def decode(payloads: Payloads, extents: np.ndarray, cubes: np.ndarray) -> None:
+        room, coding, bitmaps = _Space.make(), window.space(), np.zeros((grid.channels, 2), np.int64)
+        for cube, extent, start, end in zip(cubes, extents, payloads.starts, payloads.ends, strict=True):
+            if not _decode(payloads.data[start:end], extent, choice, room, coding, bitmaps, cube):
+                raise DamageError("a cube does not decode")
+
+    return decode
+
+
+@inline
+def _guess(line: np.ndarray, at: int, z: int, y: int, x: int, row: int, plane: int, choice: int) -> int:
+    if choice == UNFILTERED or at == 0:
+        return 0
+    west = np.int64(line[np.uint64(at - (1 if x else row if y else plane))])
+    if choice == WEST or x == 0 or y == 0:
+        return west
+    north = np.int64(line[np.uint64(at - row)])
+    if choice == PLANE:
+        return west + north - np.int64(line[np.uint64(at - row - 1)])
+    return (west + north + np.int64(line[np.uint64(at - plane)]) + 1) // 3 if z else (west + north + 1) >> 1
+
+
+@kernel
+def _filter(cube: np.ndarray, extent: np.ndarray, choice: int, line: np.ndarray, residuals: np.ndarray) -> int:
+    """Write the cube as a string of residuals, zigzagged modulo 2¹⁶ if there is a filter. Return the largest."""
+    at, largest = 0, 0
+    for z in range(extent[0]):
+        for y in range(extent[1]):
+            for x in range(extent[2]):
+                line[at] = cube[z, y, x]
+                step = np.int64(
+                    np.int16(line[at] - _guess(line, at, z, y, x, extent[2], extent[1] * extent[2], choice))
+                )
+                residuals[at] = step if choice == UNFILTERED else (step << 1) ^ (step >> 63)
+                largest = max(largest, np.int64(residuals[at]))
+                at += 1
+    return largest
+
+
+@kernel
+def _unfilter(line: np.ndarray, values: np.ndarray, extent: np.ndarray, choice: int, cube: np.ndarray) -> None:
+    at = 0
+    for z in range(extent[0]):
+        for y in range(extent[1]):
+            row = cube[z, y]
+            for x in range(extent[2]):
+                code = np.int64(values[line[np.uint64(at)]])
+                step = code if choice == UNFILTERED else (code >> 1) ^ -(code & 1)
+                value = step + _guess(line, at, z, y, x, extent[2], extent[1] * extent[2], choice)
+                line[np.uint64(at)] = row[np.uint64(x)] = value
+                at += 1
+
+
+@kernel
+def _encode(
+    cube: np.ndarray, extent: np.ndarray, choice: int, room: _Space, coding: window.Space, data: np.ndarray
+) -> int:
+    """Each channel's bitmap of used residuals, then one arithmetic stream. Return the length."""
+    size, position = extent[0] * extent[1] * extent[2], 0
+    for channel in range(2 * cube.shape[0]):
+        coding_now = channel >= cube.shape[0]
+        if channel == cube.shape[0]:
+            arithmetic.begin_encoding(coding.coder, position)
+        span = _filter(cube[channel % cube.shape[0]], extent, choice, room.last, room.line) + 1
+        for value in range(span):
+            room.levels[value] = 0
+        for value in room.line[:size]:
+            room.levels[value] = 1
+        if not coding_now:
+            data[position], data[position + 1] = (span - 1) & 255, (span - 1) >> 8
+            position += 2 + pack_bitmap(room.levels, span, data[position + 2 :])
+            continue
+        alphabet = 0
+        for value in range(span):
+            room.ranks[value] = alphabet
+            alphabet += np.int64(room.levels[value])
+        for at in range(size):
+            room.line[at] = room.ranks[room.line[at]]
+        row = burrows_wheeler.transform(room.line[:size], alphabet, room.last, room.sorting)
+        arithmetic.encode_range(coding.coder, data, row, 1, size)
+        window.encode(room.last[:size], alphabet, coding, data)
+    return arithmetic.end_encoding(coding.coder, data)
+
+
+@kernel
+def _decode(
+    data: np.ndarray,
+    extent: np.ndarray,
+    choice: int,
+    room: _Space,
+    coding: window.Space,
+    bitmaps: np.ndarray,
+    cube: np.ndarray,
+) -> bool:
+    size, position = extent[0] * extent[1] * extent[2], 0
+    for channel in range(cube.shape[0]):
+        if position + 2 > data.size:
+            return False
+        span = np.int64(data[position]) + 256 * np.int64(data[position + 1]) + 1
+        bitmaps[channel, 0], bitmaps[channel, 1] = position + 2, span
+        used = unpack_bitmap(data[position + 2 :], span, room.levels)
+        if used < 0:
+            return False
+        position += 2 + used
+    arithmetic.begin_decoding(coding.coder, data, position, data.size)
+    for channel in range(cube.shape[0]):
+        alphabet, span = 0, bitmaps[channel, 1]
+        if cube.shape[0] > 1:
+            unpack_bitmap(data[bitmaps[channel, 0] :], span, room.levels)
+        for value in range(span):
+            room.ranks[alphabet] = value
+            alphabet += np.int64(room.levels[value])
+        row = arithmetic.peek(coding.coder, size)
+        arithmetic.consume(coding.coder, data, row, 1)
+        if alphabet == 0 or not window.decode(room.last[:size], alphabet, coding, data):
+            return False
+        burrows_wheeler.invert(room.last[:size], alphabet, row, room.line, room.sorting)
+        _unfilter(room.line, room.ranks, extent, choice, cube[channel])
+    return True

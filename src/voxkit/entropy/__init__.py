@@ -1,0 +1,1 @@
+"""Entropy coders and the small integer codes that headers use."""

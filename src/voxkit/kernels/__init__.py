@@ -1,0 +1,1 @@
+"""The jit decorator and the vector-lane type that every hot loop is written with."""

@@ -1,0 +1,276 @@
+"""Functions on vector lanes, for use inside kernels. `lane_type` has the operators, `abs`, `min` and `max`.
+
+Arrays are C-contiguous and indexed as if flat. Under `NUMBA_BOUNDSCHECK=1` every access here is checked too.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+from voxkit.kernels.lane_type import FLOATS, INTS, MASK, WIDTH, LaneType, as_lanes, call_llvm, common_type
+
+Lanes: TypeAlias = Any  # lanes exist only in compiled code, so the annotation is for the reader
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+def _unary(given: LaneType, result: types.Type, emit: Callable[[Any, Any], Any]) -> Any:
+    def typer(_: Any, lanes: Any) -> Any:
+        return (result(lanes), lambda context, builder, sig, args: emit(builder, args[0])) if lanes == given else None
+
+    return intrinsic(typer)
+
+
+def _llvm(name: str, result: ir.Type) -> Callable[[Any, Any], Any]:
+    return lambda builder, value: call_llvm(builder, f"llvm.{name}", result, value)
+
+
+to_float = _unary(INTS, FLOATS, lambda builder, value: builder.sitofp(value, FLOATS.vector))
+# Rounds toward zero. Clamp first: NaN and values beyond int32 give an undefined result.
+to_int = _unary(FLOATS, INTS, lambda builder, value: builder.fptosi(value, INTS.vector))
+float_bits = _unary(FLOATS, INTS, lambda builder, value: builder.bitcast(value, INTS.vector))
+float_from_bits = _unary(INTS, FLOATS, lambda builder, value: builder.bitcast(value, FLOATS.vector))
+floor = _unary(FLOATS, FLOATS, _llvm("floor.v16f32", FLOATS.vector))
+sqrt = _unary(FLOATS, FLOATS, _llvm("sqrt.v16f32", FLOATS.vector))
+any_lane = _unary(MASK, types.boolean, _llvm("vector.reduce.or.v16i1", ir.IntType(1)))
+
+
+def _order(builder: Any, value: Any, order: list[int], other: Any = None) -> Any:
+    return builder.shuffle_vector(value, value if other is None else other, ir.VectorType(_I32, len(order))(order))
+
+
+@intrinsic
+def lane_sum(_: Any, lanes: Any) -> Any:
+    """The sum of all lanes, added in the same order on every CPU."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        total, add = args[0], builder.fadd if lanes == FLOATS else builder.add
+        for half in (8, 4, 2, 1):
+            total = add(_order(builder, total, [*range(half)]), _order(builder, total, [*range(half, 2 * half)]))
+        return builder.extract_element(total, _I32(0))
+
+    return (lanes.scalar(lanes), emit) if lanes in (INTS, FLOATS) else None
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """A scalar in every lane."""
+    lanes = common_type(value)
+    if lanes is None:
+        return None
+    return lanes(value), lambda context, builder, sig, args: as_lanes(context, builder, args[0], value, lanes)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    """0, 1, ..., 15."""
+    return INTS(), lambda *_: INTS.vector(list(range(WIDTH)))
+
+
+@intrinsic
+def select(_: Any, mask: Any, if_set: Any, otherwise: Any) -> Any:
+    lanes = common_type(if_set, otherwise)
+    if mask != MASK or lanes is None:
+        return None
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.select(args[0], *(as_lanes(context, builder, args[i], sig.args[i], lanes) for i in (1, 2)))
+
+    return lanes(mask, if_set, otherwise), emit
+
+
+@intrinsic
+def shift_right_unsigned(_: Any, lanes: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        counts = as_lanes(context, builder, args[1], count, INTS)
+        return builder.lshr(args[0], builder.and_(counts, INTS.vector([31] * WIDTH)))
+
+    return (INTS(lanes, count), emit) if lanes == INTS else None
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a × b + c, fused where the CPU can. It rounds differently between CPUs: keep it out of the codecs."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        operands = (as_lanes(context, builder, *pair, FLOATS) for pair in zip(args, sig.args, strict=True))
+        return call_llvm(builder, "llvm.fmuladd.v16f32", FLOATS.vector, *operands)
+
+    return (FLOATS(a, b, c), emit) if common_type(a, b, c) == FLOATS else None
+
+
+def _lanes_of(array: Any) -> LaneType | None:
+    if not isinstance(array, types.Array) or array.layout != "C":
+        return None
+    if isinstance(array.dtype, types.Integer) and array.dtype.bitwidth <= 32:
+        return INTS
+    return FLOATS if array.dtype == types.float32 else None
+
+
+def _widen(builder: Any, value: Any, dtype: Any) -> Any:
+    if dtype.bitwidth == 32:
+        return value
+    return builder.sext(value, INTS.vector) if dtype.signed else builder.zext(value, INTS.vector)
+
+
+def _narrow(builder: Any, value: Any, dtype: Any) -> Any:
+    return value if dtype.bitwidth == 32 else builder.trunc(value, ir.VectorType(ir.IntType(dtype.bitwidth), WIDTH))
+
+
+def _check(context: Any, builder: Any, array: Any, first: Any, last: Any, count: int) -> None:
+    """Raise unless `count` elements from each start between `first` and `last` lie inside the array."""
+    limit = builder.sub(array.nitems, _I64(count))
+    outside = builder.or_(builder.icmp_signed("<", first, _I64(0)), builder.icmp_signed(">", last, limit))
+    with builder.if_then(outside, likely=False):
+        context.call_conv.return_user_exc(builder, IndexError, ("a lane is out of bounds",))
+
+
+def _span(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
+    """A pointer to `count` elements of the array `args[0]`, from the index `args[1]`."""
+    array = context.make_array(sig.args[0])(context, builder, args[0])
+    start = context.cast(builder, args[1], sig.args[1], types.int64)
+    if context.enable_boundscheck:
+        _check(context, builder, array, start, start, count)
+    vector = ir.VectorType(context.get_data_type(sig.args[0].dtype), count)
+    return builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """Sixteen elements from `start`; integers are widened to int32."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _widen(builder, builder.load(_span(context, builder, sig, args, WIDTH), align=1), array.dtype)
+
+    lanes = _lanes_of(array)
+    return (lanes(array, start), emit) if lanes else None
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """Write sixteen elements from `start`; integers keep their low bits."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        builder.store(_narrow(builder, args[2], array.dtype), _span(context, builder, sig, args, WIDTH), align=1)
+        return context.get_dummy_value()
+
+    return (types.none(array, start, lanes), emit) if _lanes_of(array) == lanes else None
+
+
+def _addresses(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
+    array, indices = context.make_array(sig.args[0])(context, builder, args[0]), args[1]
+    if context.enable_boundscheck:
+        ends = (call_llvm(builder, f"llvm.vector.reduce.{end}.v16i32", _I32, indices) for end in ("smin", "smax"))
+        first, last = (builder.sext(end, _I64) for end in ends)
+        _check(context, builder, array, first, last, count)
+    pointers = builder.gep(array.data, [indices], source_etype=context.get_data_type(sig.args[0].dtype))
+    pointers.type = ir.VectorType(ir.PointerType(), WIDTH)  # llvmlite types a vector of addresses as one address
+    return pointers
+
+
+def _gather(context: Any, builder: Any, sig: Any, args: Any, element: Any, count: int) -> Any:
+    pointers = _addresses(context, builder, sig, args, count)
+    result = ir.VectorType(element, WIDTH)
+    name = f"llvm.masked.gather.v16{element.intrinsic_name}.v16p0"
+    return call_llvm(builder, name, result, pointers, _I32(1), MASK.vector([1] * WIDTH), result(None))
+
+
+@intrinsic
+def gather(_: Any, array: Any, indices: Any) -> Any:
+    """`array[indices]`. CPUs gather only 32-bit elements in one instruction; for narrower ones see `gather_word`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        return _widen(builder, _gather(context, builder, sig, args, element, 1), array.dtype)
+
+    lanes = _lanes_of(array)
+    return (lanes(array, indices), emit) if lanes and indices == INTS else None
+
+
+@intrinsic
+def gather_word(_: Any, array: Any, indices: Any) -> Any:
+    """The 32 bits that start at each of `array[indices]`: several narrow neighbours in one gather."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _gather(context, builder, sig, args, _I32, 32 // array.dtype.bitwidth)
+
+    return (INTS(array, indices), emit) if _lanes_of(array) == INTS and indices == INTS else None
+
+
+@intrinsic
+def scatter(_: Any, array: Any, indices: Any, lanes: Any) -> Any:
+    """`array[indices] = lanes`; integers keep their low bits."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        value = _narrow(builder, args[2], array.dtype)
+        name = f"llvm.masked.scatter.v16{value.type.element.intrinsic_name}.v16p0"
+        pointers = _addresses(context, builder, sig, args, 1)
+        call_llvm(builder, name, ir.VoidType(), value, pointers, _I32(1), MASK.vector([1] * WIDTH))
+        return context.get_dummy_value()
+
+    return (types.none(array, indices, lanes), emit) if _lanes_of(array) == lanes and indices == INTS else None
+
+
+def _permute(context: Any, builder: Any, table: Any, indices: Any) -> Any:
+    size, features = table.type.count, context.codegen().magic_tuple()[2].split(",")
+    indices = builder.and_(indices, INTS.vector([size - 1] * WIDTH))
+    if "+avx512f" in features:
+        table = _order(builder, table, [i % size for i in range(WIDTH)])
+        return call_llvm(builder, "llvm.x86.avx512.permvar.si.512", INTS.vector, table, indices)
+    if "+avx2" in features:
+        halves = [_order(builder, indices, [*range(start, start + 8)]) for start in (0, 8)]
+        found = []
+        for start in range(0, size, 8):
+            part = _order(builder, table, [*range(start, start + 8)])
+            low, high = (call_llvm(builder, "llvm.x86.avx2.permd", part.type, part, half) for half in halves)
+            found.append(_order(builder, low, [*range(WIDTH)], high))
+        return builder.select(builder.icmp_signed("<", indices, INTS.vector([8] * WIDTH)), found[0], found[-1])
+    result = INTS.vector(ir.Undefined)
+    for lane in map(_I32, range(WIDTH)):
+        entry = builder.extract_element(table, builder.extract_element(indices, lane))
+        result = builder.insert_element(result, entry, lane)
+    return result
+
+
+def _lookup(size: int) -> Any:
+    def typer(_: Any, array: Any, start: Any, indices: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            table = builder.load(_span(context, builder, sig, args, size), align=1)
+            found = _permute(context, builder, builder.bitcast(table, ir.VectorType(_I32, size)), args[2])
+            return builder.bitcast(found, sig.return_type.vector)
+
+        lanes = _lanes_of(array)
+        return (lanes(array, start, indices), emit) if lanes and array.dtype.bitwidth == 32 else None
+
+    return intrinsic(typer)
+
+
+# `array[start + indices % size]` for a short table of 32-bit entries: a register shuffle, far cheaper than a gather.
+lookup8, lookup16 = _lookup(8), _lookup(16)
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, target_start: Any, target_step: Any) -> Any:
+    """Copy a 16×16 block, rows becoming columns. Rows begin at `start`, `start + step`, and so on."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        def rows(first: int) -> list[Any]:
+            begin, stride = (context.cast(builder, args[i], sig.args[i], types.int64) for i in (first + 1, first + 2))
+            row_sig = types.none(sig.args[first], types.int64)
+            starts = (builder.add(begin, builder.mul(stride, _I64(row))) for row in range(WIDTH))
+            return [_span(context, builder, row_sig, (args[first], at), WIDTH) for at in starts]
+
+        block = [builder.load(row, align=1) for row in rows(0)]
+        zips = [[half + i // 2 + WIDTH * (i % 2) for i in range(WIDTH)] for half in (0, 8)]
+        for _ in range(4):
+            block = [_order(builder, block[i], order, block[i + 8]) for i in range(8) for order in zips]
+        for value, row in zip(block, rows(3), strict=True):
+            builder.store(value, row, align=1)
+        return context.get_dummy_value()
+
+    if not _lanes_of(source) or not _lanes_of(target) or source.dtype != target.dtype:
+        return None
+    return types.none(source, start, step, target, target_start, target_step), emit

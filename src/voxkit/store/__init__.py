@@ -1,0 +1,1 @@
+"""Bricks plus metadata on disk, and the cache of decoded cubes."""

@@ -1,0 +1,72 @@
+"""A store as one byte string, for `voxkit.encode` and `voxkit.decode`. It keeps shape and dtype, and no metadata."""
+
+import math
+import zlib
+
+import numpy as np
+
+from voxkit.codecs.brick import DTYPES, MOST_VOXELS, ReadRange, head_checksum
+from voxkit.entropy.fields import FieldReader, FieldWriter
+from voxkit.errors import DamageError
+from voxkit.store.container import VERSION, Container, Description, Level, Sink, require_version
+from voxkit.volume import AXES, Metadata, Shape, tile_counts
+
+_MAGIC = b"VXK"
+
+
+class BlobSink(Sink):
+    def __init__(self) -> None:
+        self._bricks: dict[Shape, bytes] = {}
+        self.data = b""
+
+    def put(self, level: int, index: Shape, data: bytes) -> None:
+        self._bricks[index] = data
+
+    def finish(self, description: Description) -> None:
+        level, bricks = description.levels[0], [self._bricks[index] for index in sorted(self._bricks)]
+        fields = FieldWriter()
+        fields.raw(_MAGIC)
+        axes = sum(1 << AXES.index(axis) for axis in description.axes)
+        fields.varint(VERSION, axes, DTYPES.index(description.dtype), *level.shape, *level.brick)
+        for brick in bricks:
+            fields.varint(len(brick))
+            fields.raw(head_checksum(brick).to_bytes(4, "little"))
+        self.data = b"".join([fields.data, zlib.crc32(fields.data).to_bytes(4, "little"), *bricks])
+
+
+class Blob(Container):
+    name = "the encoded data"
+
+    def __init__(self, data: bytes | bytearray | memoryview) -> None:
+        self._data = memoryview(data).cast("B")
+        if self._data[:3] != _MAGIC:
+            raise DamageError(f"{self.name} did not come from voxkit.encode; open files with voxkit.open")
+        try:
+            self._read_head(FieldReader(self._data))
+        except DamageError as error:
+            raise DamageError(f"{self.name} is damaged: {error}; get a sound copy") from None
+
+    def _read_head(self, fields: FieldReader) -> None:
+        fields.raw(len(_MAGIC))
+        require_version(self.name, fields.varint())
+        axes, dtype = fields.varint(31), DTYPES[fields.varint(len(DTYPES) - 1)]
+        shape, brick = (tuple(fields.varint() for _ in AXES) for _ in range(2))
+        named = "".join(axis for bit, axis in enumerate(AXES) if axes >> bit & 1)
+        if not 0 < math.prod(brick) <= MOST_VOXELS or any(
+            n != 1 for a, n in zip(AXES, shape, strict=True) if a not in named
+        ):
+            raise DamageError("it claims an impossible shape")
+        counts = tile_counts(shape, brick)
+        entries = [(fields.varint(1 << 40), bytes(fields.raw(4))) for _ in range(math.prod(counts))]
+        if zlib.crc32(self._data[: fields.position]) != int.from_bytes(fields.raw(4), "little"):
+            raise DamageError("its head fails its checksum")
+        self._bounds = np.cumsum([fields.position, *(length for length, _ in entries)]).tolist()
+        if self._bounds[-1] != len(self._data):
+            raise DamageError(f"it has {len(self._data)} bytes, not {self._bounds[-1]}")
+        heads = np.frombuffer(b"".join(head for _, head in entries), "<u4").reshape(counts)
+        self.description = Description(named, dtype, (Level(shape, brick, heads),), Metadata(), {})
+
+    def brick(self, level: int, index: Shape) -> ReadRange:
+        number = int(np.ravel_multi_index(index, self.description.levels[0].heads.shape))
+        data = self._data[self._bounds[number] : self._bounds[number + 1]]
+        return lambda start, stop: data[start:stop]

@@ -1,0 +1,79 @@
+"""Running independent tasks on threads, and reporting how far long work has come."""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeAlias, TypeVar
+
+from voxkit.errors import UsageError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Reporter: TypeAlias = Callable[[str, int, int], None]  # label, steps done, steps in all
+
+_THREAD_NAME = "voxkit-worker"
+_reporter: contextvars.ContextVar[Reporter | None] = contextvars.ContextVar("reporter", default=None)
+
+
+def worker_count(workers: int | None) -> int:
+    if workers is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not isinstance(workers, int) or workers < 1:
+        raise UsageError(f"workers cannot be {workers!r}; give a whole number from 1 up, or leave it out for all cores")
+    return workers
+
+
+def run_tasks(function: Callable[[Item], Result], items: Iterable[Item], workers: int | None) -> Iterator[Result]:
+    """`function` of each item, in order. Items are drawn only a few ahead, so memory stays bounded."""
+    count = worker_count(workers)
+    if count == 1 or threading.current_thread().name.startswith(_THREAD_NAME):
+        yield from map(function, items)
+        return
+    running: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            running.append(_pool(count).submit(function, item))
+            if len(running) >= 2 * count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        # After a failure no task may go on writing to what the caller is about to remove.
+        wait([future for future in running if not future.cancel()])
+
+
+def run_all(function: Callable[[Item], object], items: Iterable[Item], workers: int | None) -> None:
+    collections.deque(run_tasks(function, items, workers), maxlen=0)
+
+
+@functools.cache
+def _pool(count: int) -> ThreadPoolExecutor:
+    """Threads outlive a call so that their scratch arrays do."""
+    return ThreadPoolExecutor(count, _THREAD_NAME)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@contextlib.contextmanager
+def reporting(reporter: Reporter | None) -> Iterator[None]:
+    """Send the progress of all `tracked` work in this block to `reporter`."""
+    token = _reporter.set(reporter)
+    try:
+        yield
+    finally:
+        _reporter.reset(token)
+
+
+def tracked(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
+    report = _reporter.get() or (lambda *_: None)
+    report(label, 0, total)
+    for done, item in enumerate(items, 1):
+        yield item
+        report(label, done, total)

@@ -1,0 +1,1 @@
+"""Reversible and lossy transforms that the codecs share."""

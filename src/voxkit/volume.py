@@ -1,0 +1,241 @@
+"""Volumes. Inside voxkit every volume is a five-dimensional `Source`; users see it through a `Volume`."""
+
+import dataclasses
+import itertools
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from voxkit.errors import UsageError
+
+AXES = "tczyx"
+Shape: TypeAlias = tuple[int, ...]
+Box: TypeAlias = tuple[slice, ...]  # one slice for each axis, with start and stop given and no step
+
+
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def box_shape(box: Box) -> Shape:
+    return tuple(part.stop - part.start for part in box)
+
+
+def overlap(first: Box, second: Box) -> Box:
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+
+
+def within(box: Box, outer: Box) -> Box:
+    """`box`, counted from the corner of `outer`."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
+
+
+def tiles(shape: Sequence[int], tile: Sequence[int], box: Box | None = None) -> Iterator[tuple[Shape, Box]]:
+    """The index and box of each `tile` of an array of `shape` that touches `box`, in C order."""
+    spans = [
+        [(i, slice(i * step, min(size, (i + 1) * step))) for i in range(part.start // step, -(-part.stop // step))]
+        for size, step, part in zip(shape, tile, box or whole(shape), strict=True)
+    ]
+    for combination in itertools.product(*spans):
+        yield tuple(index for index, _ in combination), tuple(part for _, part in combination)
+
+
+def tile_counts(shape: Sequence[int], tile: Sequence[int]) -> Shape:
+    return tuple(-(-size // step) for size, step in zip(shape, tile, strict=True))
+
+
+def describe_box(box: Box, axes: str) -> str:
+    return ", ".join(f"{axis} {part.start}:{part.stop}" for axis, part in zip(AXES, box, strict=True) if axis in axes)
+
+
+def on_axes(values: Sequence[Any], axes: str) -> tuple[Any, ...]:
+    """Of five values, those that belong to `axes`."""
+    return tuple(values[AXES.index(axis)] for axis in axes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    name: str = ""
+    color: tuple[float, ...] | None = None  # red, green and blue, from 0 to 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Metadata:
+    """All that travels with the voxels. Every field can be written as JSON."""
+
+    spacing: dict[str, float] = dataclasses.field(default_factory=dict)  # by axis, where the file gives it
+    units: dict[str, str] = dataclasses.field(default_factory=dict)  # by axis, as OME-Zarr names them
+    affine: list[list[float]] | None = None  # 4×4, from the indices (x, y, z, 1) to right, anterior, superior
+    channels: tuple[Channel, ...] = ()
+    rgb: bool = False  # the channels are red, green, blue and perhaps alpha
+    slope: float = 1.0  # measured value = slope × stored value + intercept
+    intercept: float = 0.0
+    extra: dict[str, Any] = dataclasses.field(default_factory=dict)  # by format: what only its writer needs
+
+    def to_json(self) -> dict[str, Any]:
+        defaults = dataclasses.asdict(Metadata())
+        return {name: value for name, value in dataclasses.asdict(self).items() if value != defaults[name]}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Metadata":
+        channels = tuple(Channel(c["name"], c["color"] and tuple(c["color"])) for c in fields.get("channels", ()))
+        return cls(**{**fields, "channels": channels})
+
+
+class Source(ABC):
+    """Voxels that are read on demand, from any thread, always as (t, c, z, y, x) in native byte order."""
+
+    def __init__(
+        self, name: str, shape: Sequence[int], dtype: Any, axes: str, meta: Metadata, files: Sequence[Path] = ()
+    ) -> None:
+        self.name = name  # for messages
+        self.shape: Shape = tuple(map(int, shape))
+        self.dtype: np.dtype = np.dtype(dtype).newbyteorder("=")
+        self.axes = "".join(axis for axis in AXES if axis in axes)  # the others have size 1
+        self.meta = meta
+        self.files = tuple(files)
+        self.grain: Shape = (1, self.shape[1], 1, *self.shape[3:])  # reading less than this saves no work
+
+    @abstractmethod
+    def read(self, box: Box) -> np.ndarray:
+        """The voxels of a box that is not empty. The result may be a view: do not write to it."""
+
+    def read_many(self, boxes: Sequence[Box]) -> list[np.ndarray]:
+        """The voxels of several boxes that lie near each other, sharing the work between them."""
+        around = tuple(
+            slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in zip(*boxes, strict=True)
+        )
+        voxels = self.read(around)
+        return [voxels[within(box, around)] for box in boxes]
+
+    def close(self) -> None:  # noqa: B027 (most sources hold nothing open)
+        """Let go of open files."""
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+class ArraySource(Source):
+    """Anything with a shape, a dtype and numpy's slicing, whose axes are named by `order`."""
+
+    def __init__(
+        self, name: str, array: Any, order: str, meta: Metadata | None = None, files: Sequence[Path] = ()
+    ) -> None:
+        if len(order) != len(array.shape) or len(set(order) & set(AXES)) != len(order):
+            raise UsageError(f"{name}: axes {order!r} do not fit its shape {array.shape}; use each of tczyx once")
+        shape = [array.shape[order.index(axis)] if axis in order else 1 for axis in AXES]
+        super().__init__(name, shape, array.dtype, order, meta or Metadata(), files)
+        self._array, self._order = array, order
+        if isinstance(array, np.ndarray):
+            self.grain = (1,) * len(AXES)
+
+    def read(self, box: Box) -> np.ndarray:
+        part = np.asarray(self._array[on_axes(box, self._order)], self.dtype)
+        return part.transpose([self._order.index(axis) for axis in self.axes]).reshape(box_shape(box))
+
+
+def default_axes(name: str, dimensions: int) -> str:
+    if not 1 <= dimensions <= len(AXES):
+        raise UsageError(f"{name} has {dimensions} dimensions; reshape it to between 1 and 5, in the order tczyx")
+    return AXES[-dimensions:]
+
+
+class Volume:
+    """A lazy array with named axes. Nothing is read until it is sliced or given to `numpy.asarray`.
+
+    `voxkit.open` makes one. Slicing takes integers, slices and `...`, and returns stored values, never rescaled.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    @property
+    def axes(self) -> str:
+        """Those of "tczyx" that the volume has, in that order. RGB is a `c` axis."""
+        return self._source.axes
+
+    @property
+    def shape(self) -> Shape:
+        return on_axes(self._source.shape, self.axes)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._source.dtype
+
+    @property
+    def spacing(self) -> dict[str, float]:
+        """The step along each axis in space, 1.0 where the file gives none, and along time where it gives one."""
+        known = self._source.meta.spacing
+        return {axis: known.get(axis, 1.0) for axis in self.axes if axis in "zyx" or axis in known}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each step that has one, such as "micrometer" or "second"."""
+        return {axis: unit for axis, unit in self._source.meta.units.items() if axis in self.axes}
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> Any:
+        picks = dict(zip(self.axes, _ranges(key, self.shape), strict=True))
+        spans = [_as_range(picks.get(axis, 0)) for axis in AXES]
+        if not all(spans):
+            return np.empty([len(pick) for pick in picks.values() if isinstance(pick, range)], self.dtype)
+        part = self._source.read(tuple(slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) for s in spans))
+        steps = tuple(slice(None, None, p.step) if isinstance(p := picks.get(axis), range) else 0 for axis in AXES)
+        if not (part.flags.owndata and part.flags.writeable):
+            part = part.copy()
+        return part[steps]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("a Volume cannot become an array without a copy")
+        return np.asarray(self[...], dtype)
+
+    def close(self) -> None:
+        """Close the files behind the volume. A `with` block does it too."""
+        self._source.close()
+
+    def __enter__(self) -> "Volume":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        sizes = " ".join(f"{axis}={size}" for axis, size in zip(self.axes, self.shape, strict=True))
+        return f"<Volume {self._source.name}: {sizes}, {self.dtype}>"
+
+
+def _as_range(pick: int | range) -> range:
+    return pick if isinstance(pick, range) else range(pick, pick + 1)
+
+
+def _ranges(key: Any, shape: Shape) -> list[int | range]:
+    parts = list(key) if isinstance(key, tuple) else [key]
+    at = next((i for i, part in enumerate(parts) if part is Ellipsis), len(parts))
+    del parts[at : at + 1]
+    if len(parts) > len(shape):
+        raise IndexError(f"{len(parts)} indices for a volume of {len(shape)} axes")
+    parts[at:at] = [slice(None)] * (len(shape) - len(parts))
+    picks: list[int | range] = []
+    for part, size in zip(parts, shape, strict=True):
+        if isinstance(part, slice):
+            picks.append(range(size)[part])
+        elif isinstance(part, bool) or not isinstance(part, int | np.integer):
+            raise IndexError("a Volume takes integers, slices and one ...; for more, slice numpy.asarray(volume)")
+        elif not -size <= part < size:
+            raise IndexError(f"index {part} is outside an axis of size {size}")
+        else:
+            picks.append(operator.index(part) % size)
+    return picks
