@@ -15,7 +15,7 @@ def cells(shape: tuple[int, int, int] = (112, 224, 224), *, seed: int = 0) -> Vo
     distances, nearest = spatial.KDTree(centres).query(np.stack(warped, axis=-1), k=2, workers=-1)
     own, other, cell = distances[..., 0].astype(np.float32), distances[..., 1].astype(np.float32), nearest[..., 0]
     to_wall = np.maximum(own - _RADIUS, (own - other) / 2)
-    membranes = np.exp(-((to_wall / 0.009) ** 2)) * (0.3 + 0.7 * np.exp(-(((own - other) / 0.035) ** 2)))
+    membranes = np.exp(-((to_wall / 0.009) ** 2)) * (0.55 + 0.45 * np.exp(-(((own - other) / 0.035) ** 2)))
     membranes *= 1 + 0.12 * texture(random, shape, 3)
     nuclei = inside(own - random.uniform(0.085, 0.115, _CELLS)[cell], 0.008) * random.uniform(0.7, 1, _CELLS)[cell]
     nuclei *= 1 + 0.2 * texture(random, shape, 3)

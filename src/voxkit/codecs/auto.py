@@ -5,7 +5,7 @@ import numpy as np
 from voxkit.codecs import bwt, predict
 from voxkit.codecs.interface import Coded, Grid, Options
 from voxkit.codecs.symbols import Symbols, to_symbols
-from voxkit.kernels.jit import kernel
+from voxkit.kernels.jit import int64, kernel, uint64
 
 _TINY = 8192  # voxels in a brick that may not repay a fitted model
 _HASH_BITS = 14
@@ -46,8 +46,8 @@ def _count_recurring(line: np.ndarray, followers: np.ndarray) -> tuple[int, int]
     recurring, changes, recent = 0, 0, 0
     for value in line:
         if value != recent & 0xFFFF:
-            slot = np.uint64(recent) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - _HASH_BITS)
+            slot = uint64(recent) * uint64(0x9E3779B97F4A7C15) >> uint64(64 - _HASH_BITS)
             recurring += followers[slot] == value + 1
             followers[slot], changes = value + 1, changes + 1
-            recent = (recent << 16 | np.int64(value)) & ((1 << 48) - 1)
+            recent = (recent << 16 | int64(value)) & ((1 << 48) - 1)
     return recurring, changes

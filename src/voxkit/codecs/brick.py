@@ -101,7 +101,7 @@ class Brick:
         self.model = fields.string()
         lengths = fields.unsigned(self.grid.count, 1 << 31)
         self._checksums = np.zeros(lengths.size, np.uint32)
-        self._checksums[lengths > 0] = np.frombuffer(fields.raw(4 * np.count_nonzero(lengths)), "<u4")
+        self._checksums[lengths > 0] = np.frombuffer(fields.raw(4 * int(np.count_nonzero(lengths))), "<u4")
         self._range_fields = head[fields.position :]
         self._bounds = np.concatenate([[0], np.cumsum(lengths)]) + _LEAD.size + len(head) + _CHECKSUM.size
         self.size = int(self._bounds[-1])

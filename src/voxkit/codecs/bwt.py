@@ -10,7 +10,7 @@ from voxkit.entropy import arithmetic, window
 from voxkit.entropy.bitmap_rle import bitmap_bytes, level_space, pack_bitmap, unpack_bitmap
 from voxkit.entropy.fields import FieldReader
 from voxkit.errors import DamageError
-from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.scratch import scratch
 from voxkit.transforms import burrows_wheeler
 
@@ -84,13 +84,13 @@ def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> S
 def _guess(line: np.ndarray, at: int, z: int, y: int, x: int, row: int, plane: int, choice: int) -> int:
     if choice == UNFILTERED or at == 0:
         return 0
-    west = np.int64(line[np.uint64(at - (1 if x else row if y else plane))])
+    west = int64(line[uint64(at - (1 if x else row if y else plane))])
     if choice == WEST or x == 0 or y == 0:
         return west
-    north = np.int64(line[np.uint64(at - row)])
+    north = int64(line[uint64(at - row)])
     if choice == PLANE:
-        return west + north - np.int64(line[np.uint64(at - row - 1)])
-    return (west + north + np.int64(line[np.uint64(at - plane)]) + 1) // 3 if z else (west + north + 1) >> 1
+        return west + north - int64(line[uint64(at - row - 1)])
+    return (west + north + int64(line[uint64(at - plane)]) + 1) // 3 if z else (west + north + 1) >> 1
 
 
 @kernel
@@ -101,11 +101,9 @@ def _filter(cube: np.ndarray, extent: np.ndarray, choice: int, line: np.ndarray,
         for y in range(extent[1]):
             for x in range(extent[2]):
                 line[at] = cube[z, y, x]
-                step = np.int64(
-                    np.int16(line[at] - _guess(line, at, z, y, x, extent[2], extent[1] * extent[2], choice))
-                )
+                step = int64(np.int16(line[at] - _guess(line, at, z, y, x, extent[2], extent[1] * extent[2], choice)))
                 residuals[at] = step if choice == UNFILTERED else (step << 1) ^ (step >> 63)
-                largest = max(largest, np.int64(residuals[at]))
+                largest = max(largest, int64(residuals[at]))
                 at += 1
     return largest
 
@@ -117,10 +115,10 @@ def _unfilter(line: np.ndarray, values: np.ndarray, extent: np.ndarray, choice: 
         for y in range(extent[1]):
             row = cube[z, y]
             for x in range(extent[2]):
-                code = np.int64(values[line[np.uint64(at)]])
+                code = int64(values[line[uint64(at)]])
                 step = code if choice == UNFILTERED else (code >> 1) ^ -(code & 1)
                 value = step + _guess(line, at, z, y, x, extent[2], extent[1] * extent[2], choice)
-                line[np.uint64(at)] = row[np.uint64(x)] = value
+                line[uint64(at)] = row[uint64(x)] = value
                 at += 1
 
 
@@ -146,7 +144,7 @@ def _encode(
         alphabet = 0
         for value in range(span):
             room.ranks[value] = alphabet
-            alphabet += np.int64(room.levels[value])
+            alphabet += int64(room.levels[value])
         for at in range(size):
             room.line[at] = room.ranks[room.line[at]]
         row = burrows_wheeler.transform(room.line[:size], alphabet, room.last, room.sorting)
@@ -169,7 +167,7 @@ def _decode(
     for channel in range(cube.shape[0]):
         if position + 2 > data.size:
             return False
-        span = np.int64(data[position]) + 256 * np.int64(data[position + 1]) + 1
+        span = int64(data[position]) + 256 * int64(data[position + 1]) + 1
         bitmaps[channel, 0], bitmaps[channel, 1] = position + 2, span
         used = unpack_bitmap(data[position + 2 :], span, room.levels)
         if used < 0:
@@ -182,7 +180,7 @@ def _decode(
             unpack_bitmap(data[bitmaps[channel, 0] :], span, room.levels)
         for value in range(span):
             room.ranks[alphabet] = value
-            alphabet += np.int64(room.levels[value])
+            alphabet += int64(room.levels[value])
         row = arithmetic.peek(coding.coder, size)
         arithmetic.consume(coding.coder, data, row, 1)
         if alphabet == 0 or not window.decode(room.last[:size], alphabet, coding, data):

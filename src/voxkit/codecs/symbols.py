@@ -13,7 +13,7 @@ from voxkit.codecs.interface import Decoder, Grid, Payloads
 from voxkit.entropy.bitmap_rle import decode_bitmap, encode_bitmap
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError, VoxkitError
-from voxkit.kernels.jit import kernel
+from voxkit.kernels.jit import kernel, uint64
 from voxkit.kernels.scratch import scratch
 
 # Decodes payloads, given their cubes' extents, into a stack of uint16 symbols.
@@ -88,7 +88,7 @@ def read_symbols(
     fields, bits = FieldReader(model), np.dtype(f"u{grid.dtype.itemsize}")
     varied = decode_bitmap(fields.string(), grid.count)
     constants = np.zeros((grid.count, grid.channels, 1, 1, 1), grid.dtype)
-    steps = fields.signed(np.count_nonzero(~varied) * grid.channels, 1 << 16).reshape(grid.channels, -1)
+    steps = fields.signed(int((~varied).sum()) * grid.channels, 1 << 16).reshape(grid.channels, -1)
     constants[~varied, :, 0, 0, 0] = np.cumsum(steps, axis=1).T
     alphabets = []
     for _ in range(grid.channels if varied.any() else 0):
@@ -120,8 +120,8 @@ def _count(cubes: np.ndarray, numbers: np.ndarray, channel: int, tallies: np.nda
     for number in numbers:
         values = cubes[number, channel]
         for pair in range(values.size >> 1):
-            even[values[np.uint64(2 * pair)]] += 1
-            odd[values[np.uint64(2 * pair + 1)]] += 1
+            even[values[uint64(2 * pair)]] += 1
+            odd[values[uint64(2 * pair + 1)]] += 1
         even[values[-1]] += values.size & 1
 
 
@@ -129,8 +129,8 @@ def _count(cubes: np.ndarray, numbers: np.ndarray, channel: int, tallies: np.nda
 def _translate(
     source: np.ndarray, numbers: np.ndarray, table: np.ndarray, target: np.ndarray, places: np.ndarray, channel: int
 ) -> None:
-    last = np.uint64(table.size - 1)
+    last = uint64(table.size - 1)
     for index in range(numbers.size):
         given, wanted = source[numbers[index], channel], target[places[index], channel]
         for at in range(given.size):
-            wanted[at] = table[min(np.uint64(given[at]), last)]
+            wanted[at] = table[min(uint64(given[at]), last)]

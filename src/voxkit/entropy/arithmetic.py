@@ -6,7 +6,7 @@ Its state is a small int64 array, so that kernels can share it. Past its end a s
 import numpy as np
 
 from voxkit.entropy.fields import bit_length
-from voxkit.kernels.jit import inline
+from voxkit.kernels.jit import inline, int64, uint64
 
 STATE_SIZE = 4
 _LOW, _RANGE, _POSITION, _END = range(STATE_SIZE)  # when decoding, _LOW is the code's distance above the low end
@@ -37,7 +37,7 @@ def _shift_out(coder: np.ndarray, data: np.ndarray) -> None:
 @inline
 def encode_range(coder: np.ndarray, data: np.ndarray, start: int, frequency: int, total: int) -> None:
     """Code the part from `start` to `start + frequency` of `total`, which is at most 2²⁴."""
-    unit = np.int64(np.uint64(coder[_RANGE]) // np.uint64(total))
+    unit = int64(uint64(coder[_RANGE]) // uint64(total))
     coder[_LOW] += unit * start
     width = unit * frequency
     while width < _BOTTOM:
@@ -60,7 +60,7 @@ def end_encoding(coder: np.ndarray, data: np.ndarray) -> int:
 @inline
 def _shift_in(coder: np.ndarray, data: np.ndarray) -> None:
     position = coder[_POSITION]
-    coder[_LOW] = (coder[_LOW] << 8) | (np.int64(data[np.uint64(position)]) if position < coder[_END] else 0)
+    coder[_LOW] = (coder[_LOW] << 8) | (int64(data[uint64(position)]) if position < coder[_END] else 0)
     coder[_POSITION] = position + 1
 
 
@@ -74,8 +74,8 @@ def begin_decoding(coder: np.ndarray, data: np.ndarray, position: int, end: int)
 @inline
 def peek(coder: np.ndarray, total: int) -> int:
     """Where in `total` the next symbol lies, always from 0 to `total - 1`. Follow it with `consume`."""
-    coder[_RANGE] = np.uint64(coder[_RANGE]) // np.uint64(total)
-    return np.int64(min(np.uint64(coder[_LOW]) // np.uint64(coder[_RANGE]), np.uint64(total - 1)))
+    coder[_RANGE] = uint64(coder[_RANGE]) // uint64(total)
+    return int64(min(uint64(coder[_LOW]) // uint64(coder[_RANGE]), uint64(total - 1)))
 
 
 @inline
@@ -95,16 +95,16 @@ def _adapt(zeros: np.ndarray, index: int, bit: int) -> None:
 
 @inline
 def encode_bit(coder: np.ndarray, data: np.ndarray, zeros: np.ndarray, index: int, bit: int) -> None:
-    zero = np.int64(zeros[index])
+    zero = int64(zeros[index])
     encode_range(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero, BIT_SCALE)
     _adapt(zeros, index, bit)
 
 
 @inline
 def decode_bit(coder: np.ndarray, data: np.ndarray, zeros: np.ndarray, index: int) -> int:
-    zero = np.int64(zeros[index])
+    zero = int64(zeros[index])
     coder[_RANGE] >>= 16
-    bit = np.int64(coder[_LOW] >= coder[_RANGE] * zero)
+    bit = int64(coder[_LOW] >= coder[_RANGE] * zero)
     consume(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero)
     _adapt(zeros, index, bit)
     return bit
@@ -115,7 +115,7 @@ def encode_number(coder: np.ndarray, data: np.ndarray, zeros: np.ndarray, first:
     """A number below 2²⁴: the length of `value + 1` in unary, under the adaptive bits from `first`; then its bits."""
     length = bit_length(value + 1) - 1
     for index in range(length + 1):
-        encode_bit(coder, data, zeros, first + index, np.int64(index < length))
+        encode_bit(coder, data, zeros, first + index, int64(index < length))
     if length:
         encode_range(coder, data, value + 1 - (1 << length), 1, 1 << length)
 

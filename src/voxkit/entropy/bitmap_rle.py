@@ -7,7 +7,7 @@ Only the other groups are written. Levels are added, each with its better common
 import numpy as np
 
 from voxkit.errors import DamageError
-from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.jit import inline, int64, kernel
 
 _MOST_LEVELS = 8
 
@@ -83,7 +83,7 @@ def pack_bitmap(levels: np.ndarray, count: int, packed: np.ndarray) -> int:
         start, size = _level(count, level)
         for index in range(size):
             if level == depth or levels[start + size + (index >> 2)]:
-                position = _put(packed, position, np.int64(levels[start + index]))
+                position = _put(packed, position, int64(levels[start + index]))
     return (position + 7) >> 3
 
 
@@ -93,7 +93,7 @@ def unpack_bitmap(packed: np.ndarray, count: int, levels: np.ndarray) -> int:
     end = 8 * packed.size
     if end == 0:
         return -1
-    depth = np.int64(packed[0]) & 15
+    depth = int64(packed[0]) & 15
     position = 4 + depth
     if depth > _MOST_LEVELS or position > end:
         return -1

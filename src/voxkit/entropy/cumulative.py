@@ -6,7 +6,7 @@ branch out. `starts[level]` is where a level begins, the leaves first; `starts[-
 
 import numpy as np
 
-from voxkit.kernels.jit import inline
+from voxkit.kernels.jit import inline, int64, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import lane_numbers, lane_sum, load, select, store
 
@@ -39,7 +39,7 @@ def change(tree: np.ndarray, starts: np.ndarray, symbol: int, amount: int) -> No
 def sum_below(tree: np.ndarray, starts: np.ndarray, symbol: int) -> int:
     total = 0
     for level in range(starts[-1]):
-        total += tree[np.uint64(starts[level] + (symbol >> 4 * level))]
+        total += tree[uint64(starts[level] + (symbol >> 4 * level))]
     return total
 
 
@@ -49,7 +49,7 @@ def find(tree: np.ndarray, starts: np.ndarray, point: int) -> tuple[int, int]:
     symbol, rest = 0, point
     for level in range(starts[-1] - 1, -1, -1):
         node = starts[level] + symbol * WIDTH
-        branch = np.int64(lane_sum(select(load(tree, node) <= rest, 1, 0))) - 1
-        rest -= tree[np.uint64(node + branch)]
+        branch = int64(lane_sum(select(load(tree, node) <= rest, 1, 0))) - 1
+        rest -= tree[uint64(node + branch)]
         symbol = symbol * WIDTH + branch
     return symbol, point - rest

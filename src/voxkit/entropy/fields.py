@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from voxkit.errors import DamageError
-from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.jit import inline, int64, kernel
 
 _LONGEST_PREFIX = 40  # bounds a list entry to about 2⁴⁰, so that no sum here overflows
 
@@ -117,7 +117,7 @@ def _unpack(packed: np.ndarray, values: np.ndarray, limit: int) -> int:
             return -1
         code = 0
         for _ in range(length):
-            code = (code << 1) | (np.int64(packed[position >> 3]) >> (7 - (position & 7))) & 1
+            code = (code << 1) | (int64(packed[position >> 3]) >> (7 - (position & 7))) & 1
             position += 1
         values[index] = code - (1 << order)
         if values[index] > limit:

@@ -8,7 +8,7 @@ import numpy as np
 
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError
-from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.jit import inline, int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, lane_numbers, scatter, select, shift_right_unsigned, store, to_float, to_int
 
@@ -65,18 +65,18 @@ def _normalise(roots: np.ndarray, frequencies: np.ndarray) -> None:
     for context in range(roots.shape[0]):
         row, total = roots[context], 0
         for root in row:
-            total += np.int64(root) * root
+            total += int64(root) * root
         if total == 0:
             continue
         # Tokens too rare for a slot get one each; the others share the rest.
         spare, common = SLOTS, total
         for root in row:
-            if root > 0 and np.int64(root) * root * SLOTS < 2 * total:
+            if root > 0 and int64(root) * root * SLOTS < 2 * total:
                 spare -= 1
-                common -= np.int64(root) * root
+                common -= int64(root) * root
         running, given = 0, 0
         for token in range(row.size):
-            weight = np.int64(row[token]) * row[token]
+            weight = int64(row[token]) * row[token]
             if weight * SLOTS >= 2 * total:
                 running += weight
                 frequencies[context, token] = running * spare // common - given
@@ -91,7 +91,7 @@ def fill_slots(frequencies: np.ndarray, slots: np.ndarray) -> None:
     for context in range(frequencies.shape[0]):
         start = context * SLOTS
         for token in range(frequencies.shape[1]):
-            frequency = np.int64(frequencies[context, token])
+            frequency = int64(frequencies[context, token])
             for offset in range(0, frequency, WIDTH):
                 entries = ((lane_numbers() + offset) << PRECISION) + ((token << 24) + frequency - 1)
                 store(slots, start + offset, entries)

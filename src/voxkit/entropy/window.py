@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.entropy import arithmetic, cumulative
-from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.scratch import scratch
 
 RUN_START = 4
@@ -48,8 +48,8 @@ def space() -> Space:
 @inline
 def _log(value: int, logs: np.ndarray) -> int:
     if value < _LOG_STEPS:
-        return np.int64(logs[np.uint64(value)])
-    return logs[np.uint64(value >> 5)] + 1280 if value < _LOG_STEPS << 5 else logs[np.uint64(value >> 10)] + 2560
+        return int64(logs[uint64(value)])
+    return logs[uint64(value >> 5)] + 1280 if value < _LOG_STEPS << 5 else logs[uint64(value >> 10)] + 2560
 
 
 @kernel
@@ -61,10 +61,10 @@ def _cost(coded: np.ndarray, alphabet: int, window: int, weight: int, counts: np
         cost += _log(alphabet + index * weight, logs) - _log(counts[coded[index]], logs)
         counts[coded[index]] += weight
     for index in range(filled, coded.size):
-        symbol = coded[np.uint64(index)]
+        symbol = coded[uint64(index)]
         cost -= _log(counts[symbol], logs)
         counts[symbol] += weight
-        counts[coded[np.uint64(index - window)]] -= weight
+        counts[coded[uint64(index - window)]] -= weight
     return cost + (coded.size - filled) * _log(alphabet + window * weight, logs)
 
 
@@ -97,13 +97,13 @@ def _reset(room: Space, alphabet: int) -> None:
 
 @inline
 def _slide(room: Space, count: int, symbol: int, window: int, weight: int) -> None:
-    room.coded[np.uint64(count)] = symbol
-    room.counts[np.uint64(symbol)] += weight
+    room.coded[uint64(count)] = symbol
+    room.counts[uint64(symbol)] += weight
     cumulative.change(room.tree, room.starts, symbol, weight)
     if count >= window:
-        oldest = room.coded[np.uint64(count - window)]
+        oldest = room.coded[uint64(count - window)]
         room.counts[oldest] -= weight
-        cumulative.change(room.tree, room.starts, np.int64(oldest), -weight)
+        cumulative.change(room.tree, room.starts, int64(oldest), -weight)
 
 
 @kernel
@@ -115,7 +115,7 @@ def encode(symbols: np.ndarray, alphabet: int, room: Space, data: np.ndarray) ->
     _reset(room, alphabet)
     index, count, run, before = 0, 0, 0, -1
     while index < symbols.size:
-        symbol = np.int64(symbols[index])
+        symbol = int64(symbols[index])
         start, total = cumulative.sum_below(room.tree, room.starts, symbol), alphabet + min(count, window) * weight
         arithmetic.encode_range(room.coder, data, start, room.counts[symbol], total)
         _slide(room, count, symbol, window, weight)
@@ -138,15 +138,15 @@ def decode(symbols: np.ndarray, alphabet: int, room: Space, data: np.ndarray) ->
     while index < symbols.size:
         point = arithmetic.peek(room.coder, alphabet + min(count, window) * weight)
         symbol, start = cumulative.find(room.tree, room.starts, point)
-        arithmetic.consume(room.coder, data, start, room.counts[np.uint64(symbol)])
+        arithmetic.consume(room.coder, data, start, room.counts[uint64(symbol)])
         _slide(room, count, symbol, window, weight)
-        symbols[np.uint64(index)] = symbol
+        symbols[uint64(index)] = symbol
         index, count, run, before = index + 1, count + 1, run + 1 if symbol == before else 1, symbol
         if run == RUN_START:
             stop = index + arithmetic.decode_number(room.coder, data, room.zeros, 0)
             if stop > symbols.size:
                 return False
             for at in range(index, stop):
-                symbols[np.uint64(at)] = symbol
+                symbols[uint64(at)] = symbol
             index = stop
     return True

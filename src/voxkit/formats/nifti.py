@@ -25,7 +25,7 @@ class _Voxels:
     def __init__(self, path: Path, image: Any, shape: tuple[int, ...]) -> None:
         self._path, self._lock = path, threading.Lock()
         self.shape, self.dtype = shape[::-1], image.get_data_dtype()
-        self.file: Any = ImageOpener(path)  # kept open: a compressed file can only be read on from where it is
+        self.file: Any = ImageOpener(str(path))  # kept open: a compressed file can only be read on from where it is
         self._proxy = ArrayProxy(self.file.fobj, (shape, self.dtype, image.dataobj.offset), mmap=False)
 
     def __getitem__(self, box: Box) -> np.ndarray:
@@ -75,7 +75,7 @@ def write(source: Source, path: Path) -> None:
     header.set_zooms(steps[: len(shape)])
     header.set_xyzt_units(_SPACE.get(target or ""), _TIME.get(meta.units.get("t", "")))
     header.set_slope_inter(meta.slope, meta.intercept)
-    file: Any = ImageOpener(path, "wb")
+    file: Any = ImageOpener(str(path), "wb")
     with file:
         header.write_to(file)
         file.write(bytes(int(header.get_data_offset()) - file.tell()))

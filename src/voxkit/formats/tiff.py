@@ -1,4 +1,4 @@
-"""TIFF files: plain, ImageJ and OME. `name.ome.tif` is written as OME-TIFF, others for ImageJ where it can hold them."""
+"""TIFF files: plain, ImageJ and OME. `name.ome.tif` is written as OME-TIFF, others for ImageJ where they fit."""
 
 import math
 import threading

@@ -20,7 +20,8 @@ def describe(path: Any) -> dict[str, Any]:
     """The facts that `voxkit info` shows, ready for JSON."""
     with opened(path) as source:
         volume, meta, size = Volume(source), source.meta, size_on_disk(source.files)
-        facts = {"path": source.name, "axes": volume.axes, "shape": volume.shape, "dtype": volume.dtype.name}
+        facts: dict[str, Any] = {"path": source.name}
+        facts |= {"axes": volume.axes, "shape": volume.shape, "dtype": volume.dtype.name}
         facts |= {"spacing": volume.spacing, "units": volume.units, "rgb": meta.rgb}
         facts |= {"channels": [dataclasses.asdict(channel) for channel in meta.channels], "affine": meta.affine}
         facts |= {"slope": meta.slope, "intercept": meta.intercept, "raw_bytes": source.nbytes, "stored_bytes": size}

@@ -76,7 +76,7 @@ def _window(values: np.ndarray) -> tuple[float, float]:
 
 
 def tabulate(transfer: np.ndarray, step: float, mode: str) -> np.ndarray:
-    """(TABLE_SIZE, 4) over the transfer's own range. For compositing, opacity is per step and colour is scaled by it."""
+    """(TABLE_SIZE, 4) over the transfer's own range. For compositing, opacity is per step and scales colour."""
     values = np.linspace(transfer[0, 0], transfer[-1, 0], TABLE_SIZE)
     table = np.column_stack([np.interp(values, transfer[:, 0], column) for column in transfer.T[1:]])
     table[0] = transfer[0, 1:]

@@ -1,10 +1,10 @@
-"""Marching packets of 4×4 rays through the cache. A ray that meets a missing page stops, and goes on once it is there."""
+"""Marching packets of 4×4 rays through the cache. A ray that meets a missing page waits until it is there."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.jit import inline, int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (
     Lanes,
@@ -178,7 +178,7 @@ def map_leaps(voxels: np.ndarray, visible_below: np.ndarray, leaps: np.ndarray) 
         for channel in range(voxels.shape[0]):
             low, high = 0xFFFF, 0
             for z, y, x in np.ndindex(CELL + 1, CELL + 1, CELL + 1):
-                level = np.int64(voxels[channel, CELL * cz + z, CELL * cy + y, CELL * cx + x])
+                level = int64(voxels[channel, CELL * cz + z, CELL * cy + y, CELL * cx + x])
                 low, high = min(low, level), max(high, level)
             if visible_below[channel, high + 1] > visible_below[channel, low]:
                 leaps[cz, cy, cx] = 0
@@ -189,4 +189,4 @@ def map_leaps(voxels: np.ndarray, visible_below: np.ndarray, leaps: np.ndarray) 
             for z in range(max(cz - 1, 0), min(cz + 2, CELLS) if leaps[cz, cy, cx] > 1 else 0):
                 for y in range(max(cy - 1, 0), min(cy + 2, CELLS)):
                     for x in range(max(cx - 1, 0), min(cx + 2, CELLS)):
-                        leaps[cz, cy, cx] = min(np.int64(leaps[cz, cy, cx]), np.int64(leaps[z, y, x]) + 1)
+                        leaps[cz, cy, cx] = min(int64(leaps[cz, cy, cx]), int64(leaps[z, y, x]) + 1)

@@ -20,7 +20,7 @@ def ome_attributes(axes: str, dtype: np.dtype, meta: Metadata, factors: Sequence
         shift = {"type": "translation", "translation": [step * (factor - 1) / 2 for step, factor in pairs]}
         datasets.append({"path": str(number), "coordinateTransformations": [scale, shift]})
     named = [{"name": a, "type": _TYPES[a]} | ({"unit": meta.units[a]} if a in meta.units else {}) for a in axes]
-    attributes = {"version": "0.5", "multiscales": [{"axes": named, "datasets": datasets}]}
+    attributes: dict[str, Any] = {"version": "0.5", "multiscales": [{"axes": named, "datasets": datasets}]}
     if meta.channels:
         low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (0, 1)
         window = {"min": low, "max": high, "start": low, "end": high}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voxkit.kernels.jit import kernel
+from voxkit.kernels.jit import int64, kernel, uint64
 
 WORK_ROWS = 4
 
@@ -38,15 +38,15 @@ def transform(symbols: np.ndarray, alphabet: int, last: np.ndarray, work: np.nda
         for row in range(size):
             heads[row] = row
         for row in range(size):
-            start = np.int64(order[row]) - span
-            start = np.uint64(start + size * (start < 0))
+            start = int64(order[row]) - span
+            start = uint64(start + size * (start < 0))
             shifted[heads[rank[start]]] = start
             heads[rank[start]] += 1
         order, shifted = shifted, order
         count, head, before = 0, 0, -1
         for row in range(size):
-            later = np.int64(order[row]) + span
-            key = np.int64(rank[order[row]]) * size + rank[np.uint64(later - size * (later >= size))]
+            later = int64(order[row]) + span
+            key = int64(rank[order[row]]) * size + rank[uint64(later - size * (later >= size))]
             count += key != before
             head = row if key != before else head
             heads[order[row]], before = head, key
@@ -55,8 +55,8 @@ def transform(symbols: np.ndarray, alphabet: int, last: np.ndarray, work: np.nda
             break
         span, groups = 2 * span, count
     for row in range(size):
-        last[row] = symbols[np.int64(order[row]) - 1]
-    return np.int64(rank[0])
+        last[row] = symbols[int64(order[row]) - 1]
+    return int64(rank[0])
 
 
 @kernel
@@ -69,5 +69,5 @@ def invert(last: np.ndarray, alphabet: int, row: int, symbols: np.ndarray, work:
         links[heads[symbol]] = (index << 16) | symbol
         heads[symbol] += 1
     for index in range(last.size):
-        link = links[np.uint64(row)]
-        symbols[index], row = link & 0xFFFF, np.int64(link >> 16)
+        link = links[uint64(row)]
+        symbols[index], row = link & 0xFFFF, int64(link >> 16)

@@ -22,7 +22,7 @@ from voxkit.codecs.predict.voxel import (
     predict,
     spread_terms,
 )
-from voxkit.kernels.jit import kernel
+from voxkit.kernels.jit import kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import lane_sum, load, select, splat, store
 from voxkit.kernels.scratch import scratch
@@ -92,7 +92,7 @@ class Fitter:
         offsets = np.append(tables.error_taps, self._layout.layer)
         _gather_features(self._work, self._at, offsets, features[SPREAD_TERMS:])
         weights, _ = self._first_weights(self._order)
-        found = np.zeros((PLACES * CLASSES, len(features)))
+        found: np.ndarray = np.zeros((PLACES * CLASSES, len(features)))
         mask = term_mask(error_taps(model.channel), SPREAD_TERMS)
         rows, gram, _, _, fitted = _space(features)
         _fit_spread_sets(features, mask, self._bounds, self._effort.rounds, weights, found, rows, gram, fitted)
@@ -241,7 +241,7 @@ def _gather_features(work: np.ndarray, at: np.ndarray, offsets: np.ndarray, feat
         for row in range(offsets.size):
             offset, target = offsets[row], features[row]
             for sample in range(first, min(first + 4 * WIDTH, at.size)):
-                target[np.uint64(sample)] = work[np.uint64(at[np.uint64(sample)] + offset)]
+                target[uint64(sample)] = work[uint64(at[uint64(sample)] + offset)]
 
 
 @kernel

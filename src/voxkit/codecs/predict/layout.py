@@ -7,11 +7,11 @@ the nearest voxel, so a neighbour outside the cube is the one at clamped coordin
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.jit import inline, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import load, store, transpose
 from voxkit.volume import Shape
@@ -82,7 +82,7 @@ def place_of(z: int, y: int, x: int, layout: Layout) -> int:
 
 
 @inline
-def row_start(layout: Layout, channel: int, z: int, y: int) -> int:
+def row_start(layout: Layout, channel: int, z: Any, y: Any) -> Any:
     return 2 * channel * layout.layer + layout.first + z * layout.plane + y * layout.row
 
 
@@ -142,8 +142,8 @@ def exchange(cubes: np.ndarray, work: np.ndarray, layout: Layout, to_lanes: bool
                     row = cubes[lane, channel, z, y]
                     for x in range(blocked, layout.width):
                         if to_lanes:
-                            work[np.uint64(start + x * WIDTH + lane)] = row[np.uint64(x)]
+                            work[uint64(start + x * WIDTH + lane)] = row[uint64(x)]
                         else:
-                            row[np.uint64(x)] = work[np.uint64(start + x * WIDTH + lane)]
+                            row[uint64(x)] = work[uint64(start + x * WIDTH + lane)]
                 if to_lanes:
                     finish_row(work, start, z, y, layout.height, layout.width, layout)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.predict.layout import NORTH, PREVIOUS, WEST, Layout, Tap
-from voxkit.kernels.jit import inline
+from voxkit.kernels.jit import inline, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, float_bits, load, lookup8, select, splat, sqrt, store, to_float, to_int
 
@@ -47,7 +47,7 @@ def begin_channel(work: np.ndarray, start: int, tables: Tables) -> None:
 
 @inline
 def _near(work: np.ndarray, at: int, place: int, tables: Tables, which: int) -> Lanes:
-    return load(work, at + tables.near[np.uint64(place), which])
+    return load(work, at + tables.near[uint64(place), which])
 
 
 @inline

@@ -1,0 +1,46 @@
+"""What the benchmarks share: the real volumes, a timer and a table printer."""
+
+import importlib
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+SHARED = Path(os.environ.get("VOXKIT_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+def shared_module(name: str) -> Any:
+    if not (SHARED / f"{name}.py").is_file():
+        sys.exit(f"{SHARED} has no {name}.py; set VOXKIT_SHARED to the folder of real volumes")
+    sys.path.append(str(SHARED))
+    return importlib.import_module(name)
+
+
+def peer_figures(name: str) -> dict[str, Any]:
+    return json.loads((SHARED / "corpus/peers.json").read_text())[name]
+
+
+def fastest(work: Callable[[], object], repeats: int = 3) -> float:
+    """The least of several timings in seconds, after one run that compiles and warms up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown, ready for the docs."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+    print(flush=True)

@@ -1,0 +1,62 @@
+import json
+
+import imageio_ffmpeg
+import pytest
+import tifffile
+from samples import assert_same, blobs
+
+DATA = blobs((20, 2, 40, 50))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, run):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("a.tif", DATA, imagej=True, metadata={"axes": "ZCYX", "spacing": 2, "unit": "um"})
+    assert run("compress", "a.tif", "a.ome.zarr").status == 0
+    return tmp_path
+
+
+def test_there_and_back(folder, run):
+    facts = json.loads(run("info", "a.ome.zarr", "--json").out)
+    assert (facts["axes"], facts["shape"], facts["spacing"]["z"]) == ("czyx", [2, 20, 40, 50], 2)
+    assert run("decompress", "a.ome.zarr", "b.tif").status == 0
+    assert_same(tifffile.imread("b.tif"), DATA)
+    assert run("verify", "a.ome.zarr", "--against", "b.tif").status == 0
+
+
+def test_verify_notices_one_other_voxel(folder, run):
+    other = DATA.copy()
+    other[3, 1, 4, 5] += 1
+    tifffile.imwrite("b.tif", other, imagej=True, metadata={"axes": "ZCYX"})
+    outcome = run("verify", "a.ome.zarr", "--against", "b.tif")
+    assert outcome.status == 1
+    assert "differs" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        ("compress missing.tif b.ome.zarr", 1, "missing.tif does not exist"),
+        ("compress a.tif a.ome.zarr", 1, "--overwrite"),
+        ("compress a.tif b.ome.zarr --codec zip", 2, "predict"),
+        ("decompress a.ome.zarr b.doc", 2, ".tif"),
+        ("render a.ome.zarr b.mp4 --size big", 2, "1280x720"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_no_output(folder, run, arguments, status, words):
+    outcome = run(*arguments.split())
+    assert (outcome.status, outcome.err.count("\n")) == (status, 1)
+    assert words in outcome.err
+    assert sorted(path.name for path in folder.iterdir()) == ["a.ome.zarr", "a.tif"]
+
+
+def test_an_orbit_as_frames(folder, run):
+    assert run("render", "a.ome.zarr", "frames/", "--orbit", 3, "--size", "40x30").status == 0
+    assert len({path.read_bytes() for path in (folder / "frames").iterdir()}) == 3
+
+
+def test_the_demo(tmp_path, run):
+    outcome = run("demo", tmp_path, "--orbit", 2)
+    assert outcome.status == 0
+    assert outcome.out.count("$ voxkit") == 3
+    assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "cells.mp4")[0] == 2

@@ -1,0 +1,52 @@
+import importlib.util
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from voxkit.cli import main
+
+# No deadline: the first example waits for its kernels to compile.
+settings.register_profile(
+    "quick", max_examples=40, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real volumes."""
+    folder = Path(os.environ.get("VOXKIT_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "corpus.py").is_file():
+        pytest.skip("the real volumes are absent; set VOXKIT_SHARED to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def corpus(shared):
+    """The reference loader of the real volumes."""
+    spec = importlib.util.spec_from_file_location("corpus", shared / "corpus.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs the command line in this process."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return Outcome(stopped.value.code, *capsys.readouterr())
+
+    return call
