@@ -22,6 +22,17 @@ from voxkit.volume import Box, Shape, tile_counts
 PAYLOAD_MARGIN = 8  # readable bytes after the last payload, so that kernels can fetch whole words
 
 
+class Entry(NamedTuple):
+    """A codec as the registry lists it."""
+
+    module: str
+    number: int | None  # None for one that only chooses among the others; never reuse a number
+    slices: bool = False  # its "cubes" are the whole slices of a brick
+    offered: bool = True  # users can ask for it by name
+    lossless: bool = True  # it can be used without a lossy option
+    variants: tuple[str, ...] = ()  # the words that it knows in `Options.variant`
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """The user's choices. `codecs.registry.make_options` checks them."""
@@ -29,6 +40,9 @@ class Options:
     codec: str = "auto"
     effort: str = "default"
     cube: int = 32
+    bpv: float | None = None  # as a codec sees it: the most bits of `Coded.size` for each true voxel of the brick
+    variant: tuple[str, ...] = ()
+    color: str = "auto"  # the transform across RGB channels
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,26 +1,21 @@
 """The codecs by name and by the number stored in a brick. A codec's module is imported when it is first used."""
 
 import importlib
-from typing import Any, NamedTuple
+from typing import Any
 
-from voxkit.codecs.interface import Options
+from voxkit.codecs.classic import CLASSIC
+from voxkit.codecs.interface import Entry, Options
 from voxkit.errors import DamageError, require_choice
 
 CUBE_EDGES = (8, 16, 32)
 EFFORTS = ("fast", "default", "max")
 
 
-class Entry(NamedTuple):
-    module: str
-    number: int | None  # None for one that only chooses among the others; never reuse a number
-    slices: bool = False  # its "cubes" are the whole slices of a brick
-    offered: bool = True  # users can ask for it by name
-
-
 CODECS = {
     "auto": Entry("voxkit.codecs.auto", None),
     "predict": Entry("voxkit.codecs.predict", 1),
     "bwt": Entry("voxkit.codecs.bwt", 2),
+    **CLASSIC,
 }
 
 
