@@ -11,6 +11,10 @@ from voxkit.errors import VoxkitError, VoxkitWarning
 class Request:
     axes: str | None = None  # the file's axes in its own order, where it names them wrongly or not at all
     spacing: dict[str, float] | None = None
+    unit: str | None = None
+    select: str | int | None = None
+    shape: tuple[int, ...] | None = None
+    dtype: str | None = None
 
 
 @contextlib.contextmanager

@@ -20,13 +20,22 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Spacing: TypeAlias = Mapping[str, float] | Sequence[float]
 
 
-def open(source: Any, *, axes: str | None = None, spacing: Spacing | None = None) -> Volume:
+def open(
+    source: Any,
+    *,
+    select: str | int | None = None,
+    axes: str | None = None,
+    spacing: Spacing | None = None,
+    unit: str | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: Any = None,
+) -> Volume:
     """Open a file, a folder of slices, a store or an array as a lazy `Volume`.
 
     `axes` names the data's axes in its own order, such as "zyxc", where it names them wrongly or not at all. An array
     without it has the last axes of "tczyx". `spacing` is (z, y, x) or a mapping by axis, and overrides the file's.
     """
-    request = Request(axes and axes.lower(), _spacing_by_axis(spacing))
+    request = Request(axes and axes.lower(), _spacing_by_axis(spacing), unit, select, shape and tuple(shape), dtype)
     if isinstance(source, Volume):
         if request != Request():
             raise UsageError(f"{source._source.name} is already open; give axes and spacing when you first open it")
