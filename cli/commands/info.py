@@ -4,20 +4,21 @@ from typing import Annotated, Any
 from typer import Option
 
 from voxkit.cli.options import Src
-from voxkit.cli.reading import Axes, Spacing, open_volume
+from voxkit.cli.reading import Reading, with_reading
 from voxkit.sizes import format_bytes
 
 
+@with_reading
 def command(
     source: Src,
     as_json: Annotated[bool, Option("--json", help="Print JSON, for scripts.")] = False,
-    axes: Axes = None,
-    spacing: Spacing = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Show a volume's shape, spacing and size."""
     from voxkit.jobs.checking import describe
 
-    with open_volume(source, axes, spacing) as volume:
+    with reading.open(source) as volume:
         facts = describe(volume)
     if as_json:
         print(json.dumps(facts, indent=2))

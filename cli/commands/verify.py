@@ -1,3 +1,4 @@
+import contextlib
 from pathlib import Path
 from typing import Annotated
 
@@ -5,19 +6,23 @@ from typer import Argument, Exit, Option
 
 from voxkit.cli.console import complain, working
 from voxkit.cli.options import Quiet, Workers
+from voxkit.cli.reading import Reading, with_reading
 
 
+@with_reading
 def command(
     store: Annotated[Path, Argument(metavar="STORE")],
     against: Annotated[Path | None, Option(metavar="SRC", help="Also compare every voxel with this original.")] = None,
+    *,
+    reading: Reading,
     workers: Workers = None,
     quiet: Quiet = False,
 ) -> None:
     """Check every checksum of a store and decode all of it."""
     from voxkit.jobs.checking import verify
 
-    with working(quiet):
-        verdict = verify(store, against, workers)
+    with working(quiet), reading.open(against) if against else contextlib.nullcontext() as original:
+        verdict = verify(store, original, workers)
     for problem in verdict.problems:
         complain(problem)
     if verdict.problems:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from voxkit.codecs import bwt, predict
+from voxkit.codecs.binned import for_any_dtype
 from voxkit.codecs.interface import Coded, Grid, Options
 from voxkit.codecs.symbols import Symbols, to_symbols
 from voxkit.kernels.jit import int64, kernel, uint64
@@ -11,6 +12,7 @@ _TINY = 8192  # voxels in a brick that may not repay a fitted model
 _HASH_BITS = 14
 
 
+@for_any_dtype
 def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return encode_symbols(to_symbols(cubes, grid), options)
 

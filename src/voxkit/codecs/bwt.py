@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.codecs.binned import for_any_dtype
 from voxkit.codecs.interface import Coded, Decoder, Grid, Options, Payloads
 from voxkit.codecs.symbols import SymbolDecoder, Symbols, read_symbols, to_symbols
 from voxkit.entropy import arithmetic, window
@@ -32,6 +33,7 @@ class _Space(NamedTuple):
         return cls(line, last, ranks, scratch("bwt levels", level_space(_VALUES), np.uint8), sorting)
 
 
+@for_any_dtype
 def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     symbols = to_symbols(cubes, grid)
     return encode_symbols(symbols, choose_filter(symbols, sample_cubes(symbols))[0])

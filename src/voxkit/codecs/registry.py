@@ -15,6 +15,7 @@ CODECS = {
     "auto": Entry("voxkit.codecs.auto", None),
     "predict": Entry("voxkit.codecs.predict", 1),
     "bwt": Entry("voxkit.codecs.bwt", 2),
+    "binned": Entry("voxkit.codecs.binned", 3, offered=False),
     **CLASSIC,
 }
 

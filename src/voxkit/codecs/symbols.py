@@ -12,7 +12,7 @@ import numpy as np
 from voxkit.codecs.interface import Decoder, Grid, Payloads
 from voxkit.entropy.bitmap_rle import decode_bitmap, encode_bitmap
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.errors import DamageError, VoxkitError
+from voxkit.errors import DamageError
 from voxkit.kernels.jit import kernel, uint64
 from voxkit.kernels.scratch import scratch
 
@@ -38,8 +38,6 @@ def takes(dtype: np.dtype) -> bool:
 
 
 def to_symbols(cubes: np.ndarray, grid: Grid) -> Symbols:
-    if not takes(grid.dtype):
-        raise VoxkitError(f"{grid.dtype} voxels cannot be compressed; the codecs take 8- and 16-bit integers")
     flat = cubes.reshape(grid.count, grid.channels, -1)
     lows, highs = flat.min(axis=2), flat.max(axis=2)
     varied = (lows != highs).any(axis=1)

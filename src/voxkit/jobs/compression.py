@@ -10,13 +10,13 @@ import numpy as np
 
 from voxkit.codecs.registry import make_options
 from voxkit.destination import size_on_disk, staged
-from voxkit.errors import UsageError, VoxkitError
+from voxkit.errors import VoxkitError
 from voxkit.formats.registry import find_writer
 from voxkit.jobs.opening import PathLike, opened
 from voxkit.store.blob import Blob, BlobSink
+from voxkit.store.locating import make_sink, require_store_name
 from voxkit.store.reading import StoreSource
 from voxkit.store.writing import write_store
-from voxkit.store.zarr_folder import ZarrSink
 from voxkit.volume import Source, Volume
 
 
@@ -41,21 +41,23 @@ def compress(
     codec: str = "auto",
     effort: str = "default",
     cube: int = 32,
+    pyramid: bool = False,
+    labels: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
 ) -> Compressed:
-    """Compress a path, a `Volume` or an array into the store `dest`, named `*.ome.zarr`.
+    """Compress a path, a `Volume` or an array into the store `dest`, named `*.ome.zarr` or `*.h5`.
 
     `effort` trades speed for size. `cube` is the edge of the unit that decodes alone. `workers` is the number of
-    threads, all cores by default; it does not change the bytes written.
+    threads, all cores by default; it does not change the bytes written. `pyramid` adds coarser levels, which hold
+    means, or with `labels` the commonest value.
     """
     options, path = make_options(codec, effort, cube), Path(dest)
-    if not path.name.lower().endswith(".zarr"):
-        raise UsageError(f"{path} is not the name of a store; end it in .ome.zarr")
+    require_store_name(path)
     with opened(source, workers) as volume:
         _require_image(volume)
-        with staged(path, overwrite, volume.files) as fresh, contextlib.closing(ZarrSink(fresh, volume.axes)) as sink:
-            write_store(volume, sink, options, workers)
+        with staged(path, overwrite, volume.files) as fresh, contextlib.closing(make_sink(fresh)) as sink:
+            write_store(volume, sink, options, workers, pyramid, labels)
         source_bytes = size_on_disk(volume.files) or None
         return Compressed(math.prod(volume.shape), volume.nbytes, size_on_disk([path]), source_bytes)
 

@@ -12,8 +12,8 @@ import numpy as np
 from voxkit.errors import UsageError
 from voxkit.formats.registry import open_file
 from voxkit.formats.request import Request
+from voxkit.store.locating import open_container
 from voxkit.store.reading import StoreSource
-from voxkit.store.zarr_folder import ZarrFolder, holds_store
 from voxkit.volume import ArraySource, Metadata, Source, Volume, default_axes
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -45,11 +45,11 @@ def open(
         order = request.axes or default_axes("the array", len(array.shape))
         return Volume(ArraySource("the array", array, order, Metadata(request.spacing or {})))
     path = Path(source)
-    if not holds_store(path):
+    if not (container := open_container(path)):
         return Volume(open_file(path, request))
     if request != Request():
         raise UsageError(f"{path} is a store, which knows its axes and spacing; leave those options out")
-    return Volume(StoreSource(ZarrFolder(path)))
+    return Volume(StoreSource(container))
 
 
 @contextlib.contextmanager

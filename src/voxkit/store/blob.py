@@ -15,12 +15,17 @@ _MAGIC = b"VXK"
 
 
 class BlobSink(Sink):
+    name = "the encoded data"
+
     def __init__(self) -> None:
         self._bricks: dict[Shape, bytes] = {}
         self.data = b""
 
     def put(self, level: int, index: Shape, data: bytes) -> None:
         self._bricks[index] = data
+
+    def brick(self, level: int, index: Shape) -> ReadRange:
+        return lambda start, stop: self._bricks[index][start:stop]
 
     def finish(self, description: Description) -> None:
         level, bricks = description.levels[0], [self._bricks[index] for index in sorted(self._bricks)]

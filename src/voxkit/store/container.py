@@ -14,6 +14,7 @@ from voxkit.errors import DamageError, VoxkitError
 from voxkit.volume import Metadata, Shape, tile_counts
 
 VERSION = 1
+HDF5_NOTE = b"Compressed by voxkit. Install it, then use voxkit.open, or import voxkit.plugins.hdf5 before using h5py."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,14 +95,15 @@ class Container(ABC):
         """Let go of open files."""
 
 
-class Sink(ABC):
-    """A store being written. Bricks arrive in any order, one at a time; it opens only after `finish`."""
+class Sink(Container):
+    """A store being written, level by level. It can read what it was given; others can open it after `finish`."""
+
+    def begin(self, description: Description) -> None:
+        """Start on the description's last level. Its bricks then arrive in any order, one at a time."""
+        self.description = description
 
     @abstractmethod
     def put(self, level: int, index: Shape, data: bytes) -> None: ...
 
     @abstractmethod
     def finish(self, description: Description) -> None: ...
-
-    def close(self) -> None:  # noqa: B027 (most hold nothing open)
-        """Let go of open files, finished or not."""

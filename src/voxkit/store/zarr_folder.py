@@ -30,19 +30,36 @@ def _read_or_empty(path: Path) -> bytes:
         return b""
 
 
-def _chunk_path(root: Path, axes: str, level: int, index: Shape) -> Path:
-    return root.joinpath(str(level), "c", *map(str, on_axes(index, axes)))
-
-
 def _checksum(ome: Any, own: dict[str, Any], arrays: list[dict[str, Any]]) -> int:
     """Covers all that decides what a reader sees. Attributes that other tools add stay free."""
     arrays = [{key: value for key, value in array.items() if key != "attributes"} for array in arrays]
     return json_checksum([ome, {key: value for key, value in own.items() if key != "checksum"}, arrays])
 
 
-class ZarrFolder(Container):
+class _Chunks(Container):
     def __init__(self, path: Path) -> None:
         self._root, self.name, self.files = path.absolute(), str(path), (path,)
+
+    def _chunk_path(self, level: int, index: Shape) -> Path:
+        return self._root.joinpath(str(level), "c", *map(str, on_axes(index, self.description.axes)))
+
+    def brick(self, level: int, index: Shape) -> ReadRange:
+        path = self._chunk_path(level, index)
+
+        def read(start: int, stop: int) -> bytes:
+            try:
+                with path.open("rb") as file:
+                    file.seek(start)
+                    return file.read(max(0, min(stop, os.fstat(file.fileno()).st_size) - start))
+            except (FileNotFoundError, NotADirectoryError):
+                raise DamageError(f"its brick {path.relative_to(self._root).as_posix()} is missing") from None
+
+        return read
+
+
+class ZarrFolder(_Chunks):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
         try:
             attributes = json.loads((path / _DOCUMENT).read_bytes())["attributes"]
             own = attributes["voxkit"]
@@ -60,26 +77,10 @@ class ZarrFolder(Container):
             raise DamageError(f"{path}: its metadata was edited or damaged; restore its zarr.json files from a backup")
         self.description = Description.from_json(self.name, own, [_read_or_empty(f / _HEADS) for f in folders])
 
-    def brick(self, level: int, index: Shape) -> ReadRange:
-        path = _chunk_path(self._root, self.description.axes, level, index)
 
-        def read(start: int, stop: int) -> bytes:
-            try:
-                with path.open("rb") as file:
-                    file.seek(start)
-                    return file.read(max(0, min(stop, os.fstat(file.fileno()).st_size) - start))
-            except (FileNotFoundError, NotADirectoryError):
-                raise DamageError(f"its brick {path.relative_to(self._root).as_posix()} is missing") from None
-
-        return read
-
-
-class ZarrSink(Sink):
-    def __init__(self, path: Path, axes: str) -> None:
-        self._root, self._axes = path, axes
-
+class ZarrSink(_Chunks, Sink):
     def put(self, level: int, index: Shape, data: bytes) -> None:
-        path = _chunk_path(self._root, self._axes, level, index)
+        path = self._chunk_path(level, index)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
 
@@ -109,6 +110,6 @@ def _array_document(description: Description, level: Level) -> dict[str, Any]:
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": on_axes(level.brick, axes)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": description.dtype.type(0).item(),
-        "codecs": [{"name": "voxkit", "configuration": {"axes": axes}}],
+        "codecs": [{"name": "voxkit", "configuration": {"axes": axes, "sealed": True}}],
         "dimension_names": list(axes),
     }

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from voxkit.codecs.binned import for_any_dtype
 from voxkit.codecs.interface import Coded, Grid, Options
 from voxkit.codecs.predict.fit import Fitter
 from voxkit.codecs.predict.layout import Layout, exchange, finish_row, group_extents, place_of, repeat_left, row_start
@@ -33,6 +34,7 @@ from voxkit.kernels.scratch import scratch
 _IDLE = CONTEXTS << 8  # the code of a lane whose cube has ended; it owns every slot, so writing it changes nothing
 
 
+@for_any_dtype
 def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return encode_symbols(to_symbols(cubes, grid), options)
 

@@ -1,0 +1,50 @@
+"""The napari reader that napari.yaml declares: a store opens lazily, as one layer for each channel."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voxkit.store.locating import open_container
+from voxkit.store.reading import StoreSource
+from voxkit.volume import AXES, Volume
+
+_COLORMAPS = ("red", "green", "blue", "magenta", "cyan", "yellow")
+
+
+def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
+    return _read if isinstance(path, str) and open_container(Path(path)) else None
+
+
+def _read(path: str) -> list[tuple[Any, dict[str, Any], str]]:
+    import dask.array  # napari brings it
+
+    container = open_container(Path(path))
+    assert container is not None
+    description, meta = container.description, container.description.meta
+    axes, count, levels = description.axes, description.levels[0].shape[1], []
+    for number, level in enumerate(description.levels):
+        chunks = [min(size, 32) if a == "z" else size for a, size in zip(AXES, level.brick, strict=True) if a in axes]
+        volume, empty = Volume(StoreSource(container, number)), np.empty(0, description.dtype)
+        levels.append(dask.array.from_array(volume, tuple(chunks), name=False, fancy=False, meta=empty))
+    shown = axes.replace("c", "")
+    shared = {"scale": [meta.spacing.get(axis, 1.0) for axis in shown], "multiscale": len(levels) > 1}
+
+    def layer(arrays: list[Any], **settings: Any) -> tuple[Any, dict[str, Any], str]:
+        return arrays if len(arrays) > 1 else arrays[0], {"name": Path(path).name} | shared | settings, "image"
+
+    if "c" not in axes:
+        return [layer(levels, rgb=False)]
+    levels = [dask.array.moveaxis(level, axes.index("c"), -1) for level in levels]
+    if meta.rgb and count in (3, 4):
+        return [layer(levels, rgb=True)]
+    layers = []
+    for number in range(count):
+        name, color = (meta.channels[number].name, meta.channels[number].color) if meta.channels else ("", None)
+        colormap = "#" + bytes(round(255 * part) for part in color).hex() if color else _COLORMAPS[number % 6]
+        arrays = [level[..., number] for level in levels]
+        layers.append(
+            layer(arrays, name=name or f"channel {number}", colormap=colormap, blending="additive", rgb=False)
+        )
+    return layers

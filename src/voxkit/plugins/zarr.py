@@ -1,0 +1,100 @@
+"""The zarr codec "voxkit". zarr finds it by its entry point, so reading a store needs no import."""
+
+import asyncio
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin
+
+from voxkit.codecs.brick import DTYPES, MOST_CHANNELS, Brick, encode_brick
+from voxkit.codecs.registry import make_options
+from voxkit.errors import DamageError, UsageError, require_choice
+from voxkit.plugins._chunks import decode_chunk
+from voxkit.volume import AXES, Shape, on_axes
+
+__all__ = ["VoxkitCodec"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class VoxkitCodec(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
+    """A lossless `serializer` for `zarr.create_array`; pass `compressors=None` with it. Each chunk is one brick.
+
+    `axes` names the array's axes from "tczyx"; without it the last three are z, y and x. `sealed` marks an array of
+    `voxkit.compress`, which has every chunk and cannot be changed. The other options are those of `compress`.
+    """
+
+    axes: str | None = None
+    codec: str = "auto"
+    effort: str = "default"
+    cube: int = 32
+    sealed: bool = False
+    is_fixed_size = False
+
+    def __post_init__(self) -> None:
+        require_choice("codec", self.codec, ("auto", "predict", "bwt"))
+        make_options(self.codec, self.effort, self.cube)
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "VoxkitCodec":
+        return cls(**data.get("configuration", {}))
+
+    def to_dict(self) -> dict[str, Any]:
+        settings = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        return {"name": "voxkit", "configuration": {k: v for k, v in settings.items() if v != getattr(VoxkitCodec, k)}}
+
+    def evolve_from_array_spec(self, array_spec: Any) -> "VoxkitCodec":
+        dtype = array_spec.dtype.to_native_dtype()
+        if dtype.newbyteorder("=") not in DTYPES:
+            raise UsageError(f"the voxkit codec cannot hold {dtype}; use integers, floats or bool")
+        self._brick_shape(array_spec.shape)
+        return self
+
+    def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
+        raise NotImplementedError("a brick's size depends on its voxels")
+
+    def _brick_shape(self, shape: Shape) -> Shape:
+        if self.axes is None:
+            return (math.prod(shape[:-3]), 1, *(1, 1, 1, *shape)[-3:])
+        if len(self.axes) != len(shape) or self.axes != "".join(axis for axis in AXES if axis in self.axes):
+            raise UsageError(
+                f"axes {self.axes!r} do not fit an array of {len(shape)} axes; name them in the order tczyx"
+            )
+        return tuple(shape[self.axes.index(axis)] if axis in self.axes else 1 for axis in AXES)
+
+    def _decode(self, data: Any, spec: Any, selection: Any = ()) -> Any:
+        shape, brick = self._brick_shape(spec.shape), Brick.from_bytes(data.to_bytes())
+        if brick.grid.dtype != spec.dtype.to_native_dtype().newbyteorder("="):
+            raise DamageError("its brick belongs to another array")
+        wanted = [slice(0, size) for size in shape]
+        places = on_axes(range(len(AXES)), self.axes) if self.axes else (2, 3, 4)
+        for axis, part in zip(reversed(places), reversed(selection), strict=False):
+            picks = np.arange(shape[axis])[part] if np.ndim(part) < 2 or part.dtype != bool else np.arange(shape[axis])
+            wanted[axis] = slice(int(picks.min()), int(picks.max()) + 1)
+        chunk = decode_chunk(brick, shape, tuple(wanted)).reshape(spec.shape)
+        return spec.prototype.nd_buffer.from_numpy_array(np.asarray(chunk[selection]))
+
+    def _encode(self, chunk: Any, spec: Any) -> Any:
+        shape, voxels = self._brick_shape(spec.shape), chunk.as_numpy_array()
+        if self.sealed:
+            raise UsageError("a store from voxkit.compress cannot be changed; write to a new array")
+        if shape[1] > MOST_CHANNELS:
+            raise UsageError(f"a chunk has {shape[1]} channels; make chunks of at most {MOST_CHANNELS} along c")
+        voxels = voxels.astype(voxels.dtype.newbyteorder("="), copy=False).reshape(shape)
+        return spec.prototype.buffer.from_bytes(encode_brick(voxels, make_options(self.codec, self.effort, self.cube)))
+
+    async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
+        return await asyncio.to_thread(self._decode, chunk_data, chunk_spec)
+
+    async def _encode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
+        return await asyncio.to_thread(self._encode, chunk_data, chunk_spec)
+
+    async def _decode_partial_single(self, byte_getter: Any, selection: Any, chunk_spec: Any) -> Any:
+        data = await byte_getter.get(prototype=chunk_spec.prototype)
+        try:
+            if data is None and self.sealed:
+                raise DamageError("its brick is missing")
+            return None if data is None else await asyncio.to_thread(self._decode, data, chunk_spec, selection)
+        except DamageError as error:
+            raise DamageError(f"{byte_getter} is damaged: {error}; restore it from a backup") from None

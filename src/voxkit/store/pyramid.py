@@ -1,0 +1,65 @@
+"""The coarser levels of a volume."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from voxkit.volume import AXES, Box, Shape, Source, box_shape, overlap, tile_counts, tiles, within
+
+_COARSEST_SIDE = 64
+_PIECE = (1, 4, 16, 256, 256)  # reduced at once, where the finer level can be read in parts
+
+
+def plan_levels(source: Source) -> list[Shape]:
+    """Each coarser level's factors. The finest axes are halved first, so that the spacing grows even."""
+    factors, plan = [1] * len(AXES), []
+    while max((sizes := tile_counts(source.shape, factors))[2:]) > _COARSEST_SIDE:
+        steps = {a: abs(source.meta.spacing.get(AXES[a], 1.0)) * factors[a] for a in (2, 3, 4) if sizes[a] > 1}
+        for axis, step in steps.items():
+            factors[axis] *= 2 if step <= 2**0.5 * min(steps.values()) else 1
+        plan.append(tuple(factors))
+    return plan
+
+
+def halvings(coarse: Shape, fine: Shape) -> Shape:
+    return tuple(a // b for a, b in zip(coarse, fine, strict=True))
+
+
+class Halved(Source):
+    """`finer`, halved along the axes whose `step` is 2. A voxel is the mean of its block, or its commonest label."""
+
+    def __init__(self, finer: Source, step: Shape, labels: bool) -> None:
+        spacing = {axis: 2 * finer.meta.spacing.get(axis, 1.0) for axis, n in zip(AXES, step, strict=True) if n > 1}
+        meta = dataclasses.replace(finer.meta, spacing=finer.meta.spacing | spacing)
+        super().__init__(finer.name, tile_counts(finer.shape, step), finer.dtype, finer.axes, meta, finer.files)
+        self._finer, self._step, self._labels = finer, step, labels or finer.dtype.kind == "b"
+        self.grain = tile_counts(finer.grain, step)
+
+    def read(self, box: Box) -> np.ndarray:
+        out = np.empty(box_shape(box), self.dtype)
+        piece = [grain * max(1, size // grain) for grain, size in zip(self.grain, _PIECE, strict=True)]
+        for _, place in tiles(self.shape, piece, box):
+            part = overlap(place, box)
+            spans = zip(part, self._step, self._finer.shape, strict=True)
+            voxels = self._finer.read(tuple(slice(p.start * n, min(p.stop * n, size)) for p, n, size in spans))
+            for _, plane in tiles(box_shape(part), (1, 1, 1, *box_shape(part)[3:])):
+                block = tuple(slice(p.start * n, p.stop * n) for p, n in zip(plane, self._step, strict=True))
+                out[within(part, box)][plane] = self._reduce(voxels[block])
+        return out
+
+    def _reduce(self, voxels: np.ndarray) -> np.ndarray:
+        voxels = np.pad(voxels, [(0, -size % n) for size, n in zip(voxels.shape, self._step, strict=True)], "edge")
+        corners = itertools.product(*([slice(first, None, n) for first in range(n)] for n in self._step))
+        members = np.stack([voxels[corner] for corner in corners])
+        if self._labels:
+            votes = np.stack([(members == member).sum(axis=0, dtype=np.uint8) for member in members])
+            return np.take_along_axis(members, votes.argmax(axis=0)[None], axis=0)[0]
+        if self.dtype.kind == "f":
+            with np.errstate(invalid="ignore"):
+                return (members.astype(np.float64) / len(members)).sum(axis=0)
+        # Quotients and remainders apart, so that no sum overflows. Halves go to the even side, which keeps the mean.
+        shift, mask = len(members).bit_length() - 1, len(members) - 1
+        rests = (members & mask).sum(axis=0, dtype=self.dtype)
+        floors = (members >> shift).sum(axis=0, dtype=self.dtype) + (rests >> shift)
+        return floors + (2 * (rests & mask) + (floors & 1) > len(members))
