@@ -1,5 +1,6 @@
 """Walking through a whole source a slab at a time, so that each of its slices or bricks is read once."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from voxkit.tasks import tracked
 from voxkit.volume import AXES, Shape, Source, tiles, within
 
-_SLAB_BYTES = 1 << 28
+_SLAB_BYTES, _LEAST_DEPTH = 1 << 28, 32
 
 
 def read_tiles(source: Source, tile: Shape) -> Iterator[tuple[Shape, np.ndarray]]:
@@ -35,14 +36,13 @@ def _planes(source: Source, order: str) -> Iterator[np.ndarray]:
     for axis in axes[: len(order)]:
         if run:
             slab[axis] = source.shape[axis]
-        elif source.grain[axis] > 1 and _small_enough(source, slab, axis, axes[axes.index(axis) + 1 : len(order)]):
-            slab[axis], run = source.grain[axis], True
+        elif source.grain[axis] > 1:
+            faster = [source.shape[other] for other in axes[axes.index(axis) + 1 : len(order)]]
+            fitting = _SLAB_BYTES // (math.prod([*slab, *faster]) * source.dtype.itemsize)
+            # Thinner slabs decode the same chunks again; along z that is worth more memory.
+            slab[axis] = min(source.grain[axis], max(fitting, _LEAST_DEPTH if AXES[axis] == "z" else 1))
+            run = slab[axis] > 1
     for _, moved in tiles([source.shape[axis] for axis in axes], [slab[axis] for axis in axes]):
         voxels = source.read(tuple(moved[axes.index(axis)] for axis in range(len(AXES)))).transpose(axes)
         for index in np.ndindex(voxels.shape[: len(order)]):
             yield voxels[index].reshape(-1, *source.shape[3:])
-
-
-def _small_enough(source: Source, slab: list[int], axis: int, faster: list[int]) -> bool:
-    voxels = np.prod([*slab, source.grain[axis], *(source.shape[other] for other in faster)], dtype=float)
-    return bool(voxels * source.dtype.itemsize <= _SLAB_BYTES) or axis == AXES.index("z")

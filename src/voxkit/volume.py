@@ -75,6 +75,8 @@ class Metadata:
     rgb: bool = False  # the channels are red, green, blue and perhaps alpha
     slope: float = 1.0  # measured value = slope × stored value + intercept
     intercept: float = 0.0
+    slice_scaling: list[list[float]] | None = None  # [slope, intercept] of slice t × depth + z, where they differ
+    positions: list[list[float]] | None = None  # where each z's first voxel lies, if slices are uneven or tilted
     extra: dict[str, Any] = dataclasses.field(default_factory=dict)  # by format: what only its writer needs
 
     def to_json(self) -> dict[str, Any]:
@@ -98,7 +100,7 @@ class Source(ABC):
         self.dtype: np.dtype = np.dtype(dtype).newbyteorder("=")
         self.axes = "".join(axis for axis in AXES if axis in axes)  # the others have size 1
         self.meta = meta
-        self.files = tuple(files)
+        self.files = tuple(files)  # every file that is read
         self.grain: Shape = (1, self.shape[1], 1, *self.shape[3:])  # reading less than this saves no work
 
     @abstractmethod
@@ -128,16 +130,22 @@ class ArraySource(Source):
         self, name: str, array: Any, order: str, meta: Metadata | None = None, files: Sequence[Path] = ()
     ) -> None:
         if len(order) != len(array.shape) or len(set(order) & set(AXES)) != len(order):
-            raise UsageError(f"{name}: axes {order!r} do not fit its shape {array.shape}; use each of tczyx once")
+            raise UsageError(f"{name}: axes {order!r} do not fit its shape {array.shape}; give one of tczyx to each")
         shape = [array.shape[order.index(axis)] if axis in order else 1 for axis in AXES]
         super().__init__(name, shape, array.dtype, order, meta or Metadata(), files)
         self._array, self._order = array, order
-        if isinstance(array, np.ndarray):
-            self.grain = (1,) * len(AXES)
+        grain = dict(zip(order, grain_of(array), strict=True))
+        self.grain = tuple(max(1, min(size, grain.get(axis, 1))) for axis, size in zip(AXES, self.shape, strict=True))
 
     def read(self, box: Box) -> np.ndarray:
         part = np.asarray(self._array[on_axes(box, self._order)], self.dtype)
         return part.transpose([self._order.index(axis) for axis in self.axes]).reshape(box_shape(box))
+
+
+def grain_of(array: Any) -> Shape:
+    """The chunk of a zarr, h5py or dask array. Dask lists every chunk's size."""
+    chunks = getattr(array, "chunks", None) or (1,) * len(array.shape)
+    return tuple(max(sizes) if isinstance(sizes, tuple) else sizes for sizes in chunks)
 
 
 def default_axes(name: str, dimensions: int) -> str:
@@ -182,6 +190,43 @@ class Volume:
     def units(self) -> dict[str, str]:
         """The unit of each step that has one, such as "micrometer" or "second"."""
         return {axis: unit for axis, unit in self._source.meta.units.items() if axis in self.axes}
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        """4×4, from the indices (x, y, z, 1) to right, anterior and superior, where the file gives an orientation."""
+        affine = self._source.meta.affine
+        return None if affine is None else np.array(affine)
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """The `name` and `color` of each channel, or nothing where the file describes none."""
+        return self._source.meta.channels
+
+    @property
+    def positions(self) -> np.ndarray | None:
+        """(slices, 3): each slice's first voxel in the space of `affine`, where slices are uneven or tilted."""
+        positions = self._source.meta.positions
+        return None if positions is None else np.array(positions)
+
+    @property
+    def slope(self) -> float | np.ndarray:
+        """The measured value is `slope` × the stored value + `intercept`.
+
+        Where slices differ, both are arrays that broadcast against the volume.
+        """
+        return self._scaling(0, self._source.meta.slope)
+
+    @property
+    def intercept(self) -> float | np.ndarray:
+        """See `slope`."""
+        return self._scaling(1, self._source.meta.intercept)
+
+    def _scaling(self, column: int, uniform: float) -> float | np.ndarray:
+        if (pairs := self._source.meta.slice_scaling) is None:
+            return uniform
+        return np.array(pairs)[:, column].reshape(
+            [n if a in "tz" else 1 for a, n in zip(self.axes, self.shape, strict=True)]
+        )
 
     def __len__(self) -> int:
         return self.shape[0]
