@@ -274,3 +274,16 @@ def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, target_st
     if not _lanes_of(source) or not _lanes_of(target) or source.dtype != target.dtype:
         return None
     return types.none(source, start, step, target, target_start, target_step), emit
+
+
+@intrinsic
+def gather_two_words(_: Any, array: Any, indices: Any) -> Any:
+    """The 64 bits that start at each of `array[indices]`, as (low, high): half the loads of two `gather_word`s."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        both = _gather(context, builder, sig, args, _I64, 64 // array.dtype.bitwidth)
+        words = builder.bitcast(both, ir.VectorType(_I32, 2 * WIDTH))
+        halves = [_order(builder, words, [*range(first, 2 * WIDTH, 2)]) for first in (0, 1)]
+        return context.make_tuple(builder, sig.return_type, halves)
+
+    return (types.UniTuple(INTS, 2)(array, indices), emit) if _lanes_of(array) == INTS and indices == INTS else None
