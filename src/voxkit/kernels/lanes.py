@@ -287,3 +287,23 @@ def gather_two_words(_: Any, array: Any, indices: Any) -> Any:
         return context.make_tuple(builder, sig.return_type, halves)
 
     return (types.UniTuple(INTS, 2)(array, indices), emit) if _lanes_of(array) == INTS and indices == INTS else None
+
+
+# The mask as an integer, with lane 0 in the lowest bit.
+mask_bits = _unary(
+    MASK, types.int64, lambda builder, mask: builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), _I64)
+)
+
+
+@intrinsic
+def running_product(_: Any, lanes: Any) -> Any:
+    """Each lane times all before it, multiplied in the same order on every CPU."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        product, ones = args[0], FLOATS.vector([1.0] * WIDTH)
+        for span in (1, 2, 4, 8):  # the upper half of each run takes the last product of the lower half
+            order = [(i & -span) - 1 if i & span else WIDTH + i for i in range(WIDTH)]
+            product = builder.fmul(product, _order(builder, product, order, ones))
+        return product
+
+    return (FLOATS(lanes), emit) if lanes == FLOATS else None
