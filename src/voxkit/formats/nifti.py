@@ -1,83 +1,161 @@
-"""NIfTI-1 and -2. Values stay as stored; the scaling travels as metadata."""
+"""NIfTI-1 and -2, single or as a hdr/img pair, and Analyze. The header and its extensions travel as they are."""
 
-import threading
+import base64
+import gzip
+import math
+import zlib
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
-from nibabel.arrayproxy import ArrayProxy
-from nibabel.openers import ImageOpener
 
 from voxkit.errors import VoxkitError
-from voxkit.formats.request import Request, reading
-from voxkit.formats.units import METERS, unit_names
+from voxkit.formats.binary import RawArray, open_bytes, read_bytes
+from voxkit.formats.carrying import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
+from voxkit.formats.request import Request, missing_member
+from voxkit.formats.source import FileSource
+from voxkit.formats.space import in_unit
+from voxkit.formats.units import SECONDS, unit_names
 from voxkit.streaming import read_planes
-from voxkit.volume import ArraySource, Box, Metadata, Source
+from voxkit.volume import Metadata, Source
 
-_SPACE = {"meter": "meter", "millimeter": "mm", "micrometer": "micron"}
-_TIME = {"second": "sec", "millisecond": "msec", "microsecond": "usec"}
-
-
-class _Voxels:
-    """The file's array with its axes reversed, so that x is last."""
-
-    def __init__(self, path: Path, image: Any, shape: tuple[int, ...]) -> None:
-        self._path, self._lock = path, threading.Lock()
-        self.shape, self.dtype = shape[::-1], image.get_data_dtype()
-        self.file: Any = ImageOpener(str(path))  # kept open: a compressed file can only be read on from where it is
-        self._proxy = ArrayProxy(self.file.fobj, (shape, self.dtype, image.dataobj.offset), mmap=False)
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        with self._lock, reading(self._path, "NIfTI"):
-            return self._proxy[box[::-1]].T
-
-
-class _NiftiSource(ArraySource):
-    def close(self) -> None:
-        self._array.file.close()
+_SPACE = {"meter": 1, "millimeter": 2, "micrometer": 3}  # the codes of xyzt_units
+_TIME = {"second": 8, "millisecond": 16, "microsecond": 24}
+_DTYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64 complex64 complex128"
+_MOST_HEADER_BYTES = 1 << 26
 
 
 def open_source(path: Path, request: Request) -> Source:
-    with reading(path, "NIfTI"):
-        image: Any = nibabel.load(path)
-        if len(image.shape) > 5 or image.get_data_dtype().names:
-            raise VoxkitError(f"{path} holds {image.shape} of {image.get_data_dtype()}; split it into plain volumes")
-        kept = [(axis, size) for axis, size in zip("xyztc", image.shape, strict=False) if size > 1 or axis in "xyz"]
-        order, shape = "".join(axis for axis, _ in kept), tuple(size for _, size in kept)
-        zooms = zip("xyzt", image.header.get_zooms(), strict=False)
-        spacing = {axis: float(step) for axis, step in zooms if axis in order and 0 < step < np.inf}
-        space, time = image.header.get_xyzt_units()
-        units = unit_names({axis: time if axis == "t" else space for axis in spacing})
-        affine = image.affine.tolist() if image.header["sform_code"] or image.header["qform_code"] else None
-        meta = Metadata(spacing, units, affine, slope=float(image.dataobj.slope), intercept=float(image.dataobj.inter))
-        source = _NiftiSource(str(path), _Voxels(path, image, shape), request.axes or order[::-1], meta, [path])
-    source.grain = (1, 1, 1, *source.shape[3:])
-    return source
+    single = ".nii" in (suffix.lower() for suffix in path.suffixes[-2:])
+    head, body = (path, path) if single else (_partner(path, ".hdr"), _partner(path, ".img"))
+    stream = open_bytes(head)
+    block = read_bytes(stream, 0, _header_class(read_bytes(stream, 0, 4)).sizeof_hdr)
+    header = _parse(block)
+    is_nifti = header["magic"].item()[:3] in (b"n+1", b"ni1", b"n+2", b"ni2")
+    offset = max(int(header["vox_offset"]), len(block) + 4 if single else 0)
+    if (single and not is_nifti) or not 1 <= header["dim"][0] <= 7 or offset > _MOST_HEADER_BYTES:
+        raise ValueError("its header is not one")
+    if single:
+        block = read_bytes(stream, 0, offset)
+    else:
+        block = (gzip.decompress if stream.sequential else bytes)(head.read_bytes())
+    axes = [(a, size) for a, size in zip("xyztc??", header.get_data_shape(), strict=False) if size != 1 or a in "xyz"]
+    letters, shape = "".join(axis for axis, _ in axes)[::-1], tuple(size for _, size in axes)[::-1]
+    dtype = header.get_data_dtype()
+    if dtype.names:
+        letters, shape, dtype = letters + "s", (*shape, len(dtype.names)), np.uint8
+    extra = {"nifti": {"header": base64.b64encode(zlib.compress(block)).decode()}} if is_nifti else {}
+    array = RawArray(open_bytes(body), shape, dtype, offset)
+    return FileSource(path, "NIfTI", array, letters, request, _metadata(header, is_nifti, extra), sorted({head, body}))
+
+
+def _partner(path: Path, suffix: str) -> Path:
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    names = [plain.stem + ending + packed for ending in (suffix, suffix.upper()) for packed in ("", ".gz")]
+    found = path if path.name in names else next((path.with_name(n) for n in names if path.with_name(n).exists()), None)
+    if found is None:
+        raise missing_member(path, names[0])
+    return found
+
+
+def _header_class(start: bytes) -> Any:
+    sizes = {int.from_bytes(start[:4], "little"), int.from_bytes(start[:4], "big")}
+    if not sizes & {348, 540}:
+        raise ValueError("it does not begin with the size of a header")
+    return nibabel.Nifti1Header if 348 in sizes else nibabel.Nifti2Header
+
+
+def _parse(block: bytes) -> Any:
+    kind = _header_class(block)
+    order = "<" if int.from_bytes(block[:4], "little") == kind.sizeof_hdr else ">"
+    return kind(block[: kind.sizeof_hdr], order, check=False)
+
+
+def _metadata(header: Any, is_nifti: bool, extra: dict[str, Any]) -> Metadata:
+    """Analyze has other fields where NIfTI has its units and affine."""
+    spacing = {axis: float(str(step)) for axis, step in zip("xyzt", header["pixdim"][1:], strict=False)}
+    code = int(header["xyzt_units"]) if is_nifti else 0
+    space = next((unit for unit, bits in _SPACE.items() if code & 7 == bits), None)
+    time = next((unit for unit, bits in _TIME.items() if code & 56 == bits), None)
+    affine = None
+    if is_nifti and (header["sform_code"] or header["qform_code"]):
+        mended = header.copy()
+        mended["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *np.abs(header["pixdim"][1:4])]
+        affine = mended.get_best_affine().tolist()
+    slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
+    scaling = (slope, intercept if math.isfinite(intercept) else 0.0) if slope and math.isfinite(slope) else (1.0, 0.0)
+    units = unit_names({axis: time if axis == "t" else space for axis in spacing})
+    return Metadata(spacing, units, affine, (), False, *scaling, extra=extra)
 
 
 def write(source: Source, path: Path) -> None:
-    (times, channels, *space), meta = source.shape, source.meta
-    shape = (*space[::-1], times, channels)[: 5 if channels > 1 else 4 if "t" in source.axes else 3]
-    header: Any = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
-    if source.dtype.char in "?e":
-        raise VoxkitError(f"NIfTI cannot hold the {source.dtype} of {source.name}; write a .tif instead")
-    header.set_data_dtype(source.dtype)
-    header.set_data_shape(shape)
-    unit = meta.units.get("x")
-    target = unit if unit in _SPACE or unit is None else "micrometer"
-    steps = [meta.spacing.get(axis, 1.0) for axis in "xyztc"]
-    for index, axis in enumerate("xyz"):
-        if target and axis in meta.units:
-            steps[index] *= METERS[meta.units[axis]] / METERS[target]
-    if meta.affine:
-        header.set_sform(np.array(meta.affine), "aligned")
-    header.set_zooms(steps[: len(shape)])
-    header.set_xyzt_units(_SPACE.get(target or ""), _TIME.get(meta.units.get("t", "")))
-    header.set_slope_inter(meta.slope, meta.intercept)
-    file: Any = ImageOpener(str(path), "wb")
+    require_dtype(source, "NIfTI", _DTYPES)
+    warn_of_lost_scaling(source, "NIfTI", uniform_fits=True)
+    warn_of_lost_positions(source, "NIfTI")
+    rgb = source.meta.rgb and source.dtype == np.uint8 and source.shape[1] in (3, 4)
+    header, extensions = _header(source, rgb)
+    planes = (np.moveaxis(p, 0, -1) for p in read_planes(source, "tz")) if rgb else read_planes(source, "ctz")
+    packed = path.suffix.lower() == ".gz"
+    file: Any = gzip.GzipFile(path, "wb", compresslevel=3, mtime=0) if packed else path.open("wb")
     with file:
-        header.write_to(file)
-        file.write(bytes(int(header.get_data_offset()) - file.tell()))
-        for plane in read_planes(source, "ctz"):
-            file.write(plane.tobytes())
+        file.write(header.binaryblock + extensions)
+        write_planes(file, planes, header.endianness)
+
+
+def _header(source: Source, rgb: bool) -> tuple[Any, bytes]:
+    """The header that the volume came with, changed only where it no longer tells the truth."""
+    (times, channels, *space) = source.shape
+    sizes = (*space[::-1], times, 1 if rgb else channels)
+    shape = sizes[: 5 if sizes[4] > 1 else 4 if "t" in source.axes else 3 if "z" in source.axes else 2]
+    header, extensions = _kept_header(source)
+    if max(shape) >= 2**15 and header.sizeof_hdr == 348:
+        header = nibabel.Nifti2Header.from_header(header, check=False)
+        header["sizeof_hdr"], header["magic"] = header.sizeof_hdr, b""
+    if header["magic"].item()[:3] != header.single_magic:
+        extensions += bytes(-(header.sizeof_hdr + len(extensions)) % 16 if extensions else 4)
+        header["magic"], header["vox_offset"] = header.single_magic, 0
+    if int(header["vox_offset"]) != header.sizeof_hdr + len(extensions):
+        header["vox_offset"] = header.sizeof_hdr + len(extensions)
+    if (*header.get_data_shape(), *[1] * 7)[:7] != (*sizes, 1, 1):
+        header["dim"] = [len(shape), *sizes, 1, 1]
+    header.set_data_dtype("RGBA"[:channels] if rgb else source.dtype)
+    _update(header, source.meta)
+    return header, extensions
+
+
+def _kept_header(source: Source) -> tuple[Any, bytes]:
+    if "nifti" not in source.meta.extra:
+        return nibabel.Nifti1Header(), bytes(4)
+    try:
+        packed = base64.b64decode(source.meta.extra["nifti"]["header"])
+        block = zlib.decompressobj().decompress(packed, _MOST_HEADER_BYTES)
+        header = _parse(block)
+    except Exception as error:
+        raise VoxkitError(f"{source.name}: its NIfTI header is damaged ({error}); write another format") from None
+    return header, block[header.sizeof_hdr :]
+
+
+def _update(header: Any, meta: Metadata) -> None:
+    old, unit = _metadata(header, True, {}), meta.units.get("x")
+    meta = in_unit(
+        meta,
+        unit if unit is None or unit in _SPACE else "millimeter" if unit in ("centimeter", "inch") else "micrometer",
+    )
+    steps, time = dict(meta.spacing), meta.units.get("t")
+    if time and time not in _TIME:
+        steps["t"], time = steps["t"] * SECONDS[time], "second"
+    if meta.affine and not (old.affine and np.allclose(meta.affine, old.affine, 1e-12, 0)):
+        header.set_sform(np.array(meta.affine), int(header["sform_code"]) or "scanner")
+        columns = np.array(meta.affine)[:3, :3] / np.linalg.norm(np.array(meta.affine)[:3, :3], axis=0)
+        if np.allclose(columns.T @ columns, np.eye(3), atol=1e-4):
+            header.set_qform(np.array(meta.affine), int(header["qform_code"]) or "scanner")
+        else:  # a quaternion cannot shear
+            header["qform_code"] = 0
+    for place, axis in enumerate("xyzt", 1):
+        if axis in steps and not math.isclose(steps[axis], abs(header["pixdim"][place]), rel_tol=2e-7):
+            header["pixdim"][place] = steps[axis]
+    code = int(header["xyzt_units"])
+    header["xyzt_units"] = _SPACE.get(meta.units.get("x", ""), code & 7) | _TIME.get(time or "", code & ~7)
+    if (meta.slope, meta.intercept) != (old.slope, old.intercept):
+        header["scl_slope"], header["scl_inter"] = meta.slope, meta.intercept

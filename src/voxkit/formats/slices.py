@@ -1,82 +1,94 @@
-"""Folders of slices, one image file to a slice, and single images."""
+"""Folders and globs of slices, one image file to a slice, and single images."""
 
-import re
+import collections
+import dataclasses
 from pathlib import Path
 
-import imagecodecs
 import numpy as np
-import tifffile
-from PIL import Image, ImageOps
 
-from voxkit.errors import VoxkitError
+from voxkit.errors import VoxkitError, warn
+from voxkit.formats.listing import IMAGE_SUFFIXES, arrange, is_tiff, members
+from voxkit.formats.pictures import Layout, open_picture
 from voxkit.formats.request import Request, reading
-from voxkit.streaming import read_planes
-from voxkit.volume import Box, Metadata, Source, box_shape
-
-_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
-
-
-def natural_key(name: str) -> list[int | str]:
-    return [int(part) if index % 2 else part.casefold() for index, part in enumerate(re.split(r"(\d+)", name))]
+from voxkit.formats.source import FileSource, Stack
+from voxkit.formats.tiff import slice_metadata
+from voxkit.volume import Box, Metadata, Shape, Source, whole
 
 
-def _read_slice(path: Path) -> np.ndarray:
-    """(c, y, x)."""
-    with reading(path, "an image"):
-        if path.suffix.lower() in (".tif", ".tiff"):
-            with tifffile.TiffFile(path) as file:
-                pixels, axes = file.series[0].asarray(), file.series[0].axes
-            if axes not in ("YX", "YXS", "SYX", "CYX"):
-                raise VoxkitError(f"{path} holds a stack ({axes}), not one slice; open that file by itself")
-            return np.moveaxis(pixels, -1, 0) if axes == "YXS" else pixels.reshape(-1, *pixels.shape[-2:])
-        with Image.open(path) as image:
-            if image.format == "PNG" and path.read_bytes()[24] == 16:  # Pillow cuts 16-bit colour to 8 bits
-                pixels = imagecodecs.png_decode(path.read_bytes())
-            else:
-                upright = ImageOps.exif_transpose(image)
-                pixels = np.asarray(upright.convert("RGB") if upright.mode in ("P", "CMYK") else upright)
-        return np.moveaxis(np.atleast_3d(pixels), -1, 0)
+class _Slices(FileSource):
+    def __init__(self, path: Path, files: list[Path], request: Request) -> None:
+        layout = _common_layout(path, files)
+        counts, files = ({}, files) if path.is_file() else arrange(path, files, layout.samples > 1)
+        self._grid = grid = np.array([file.absolute() for file in files], object).reshape(tuple(counts.values()))
+        self._layout = layout
+        inner = (layout.height, layout.width, layout.samples)[: 2 + (layout.samples > 1)]
 
+        def read(index: Shape, box: Box) -> np.ndarray:
+            pixels = _read(grid[index], layout)
+            if pixels.shape[:2] != inner[:2]:
+                raise VoxkitError(_other_size(grid[index], pixels.shape, layout))
+            return pixels.reshape(inner)[box]
 
-class _Slices(Source):
-    def __init__(self, path: Path, files: list[Path]) -> None:
-        first = _read_slice(files[0])
-        axes = "c" * (len(first) > 1) + "z" * path.is_dir() + "yx"
-        shape = (1, len(first), len(files), *first.shape[1:])
-        super().__init__(str(path), shape, first.dtype, axes, Metadata(rgb=len(first) in (3, 4)), files)
+        meta = slice_metadata(files[0]) if is_tiff(files[0]) else Metadata()
+        letters = "".join(counts) + ("yxs" if layout.rgb else "yxc")[: len(inner)]
+        super().__init__(path, "an image", Stack(grid.shape, inner, layout.dtype, read), letters, request, meta, files)
 
-    def read(self, box: Box) -> np.ndarray:
-        out = np.empty(box_shape(box), self.dtype)
-        for z, file in enumerate(self.files[box[2]]):
-            pixels, wanted = _read_slice(file), (self.shape[1], *self.shape[3:])
-            if pixels.shape != wanted or pixels.dtype.newbyteorder("=") != self.dtype:
-                raise VoxkitError(
-                    f"{file} is {pixels.shape} of {pixels.dtype}, but {self.files[0].name} is {wanted} of "
-                    f"{self.dtype}; move it out of the folder or convert it"
-                )
-            out[0, :, z] = pixels[box[1], box[3], box[4]]
-        return out
+    def _files_at(self, t: int, z: int) -> list[Path]:
+        """One, or one for each channel. None if `--axes` has cut the files up another way."""
+        outer, inner = self._order[: self._grid.ndim], self._order[self._grid.ndim :]
+        if inner not in ("yx", "yxc") or len(inner) != 2 + (self._layout.samples > 1):
+            return []
+        return list(np.ravel(self._grid[tuple({"t": t, "z": z}.get(axis, slice(None)) for axis in outer)]))
+
+    def slice_file(self, t: int, z: int) -> Path | None:
+        return next(iter(self._files_at(t, z)), None)
+
+    def read_slice(self, t: int, z: int) -> np.ndarray:
+        """(c, y, x), at the slice's own size."""
+        if len(files := self._files_at(t, z)) == 1:
+            return np.moveaxis(_read(files[0], self._layout), -1, 0)
+        return self.read((slice(t, t + 1), slice(0, self.shape[1]), slice(z, z + 1), *whole(self.shape[3:])))[0, :, 0]
 
 
 def open_source(path: Path, request: Request) -> Source:
-    found = [file for file in path.iterdir() if not file.name.startswith(".")] if path.is_dir() else [path]
-    files = sorted((f for f in found if f.suffix.lower() in _SUFFIXES), key=lambda file: natural_key(file.name))
-    if not files:
-        raise VoxkitError(f"{path} holds no slices; voxkit looks for {', '.join(_SUFFIXES)} files")
-    return _Slices(path, files)
+    files = [file for file in members(path) if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
+    return _Slices(path, files, request)
 
 
-def write(source: Source, path: Path) -> None:
-    times, channels, depth = source.shape[:3]
-    if times > 1:
-        raise VoxkitError(f"a folder of slices cannot hold the {times} time points of {source.name}; write a .tif")
-    path.mkdir()
-    rgb = source.meta.rgb and channels in (3, 4)
-    for z, plane in enumerate(read_planes(source, "tz")):
-        pixels = np.moveaxis(plane, 0, -1) if rgb else plane if channels > 1 else plane[0]
-        tifffile.imwrite(
-            path / f"slice_{z:0{max(4, len(str(depth)))}}.tif",
-            pixels,
-            photometric="rgb" if rgb else "minisblack",
-            metadata={"axes": "YXS" if rgb else "CYX"[-pixels.ndim :]},
-        )
+def _other_size(file: Path, shape: Shape, usual: Layout) -> str:
+    return (
+        f"{file} is {shape[1]} wide and {shape[0]} high, but other slices are {usual.width} and {usual.height}; "
+        "move it away, or run voxkit align"
+    )
+
+
+def _common_layout(path: Path, files: list[Path]) -> Layout:
+    """The usual size. Colour if any slice has it, and opacity only if all have."""
+    layouts = {file: open_picture(file).layout for file in files}
+    usual = collections.Counter(layouts.values()).most_common(1)[0][0]
+    alpha = all(layout.alpha for layout in layouts.values())
+    colours = 3 if any(layout.rgb for layout in layouts.values()) else usual.samples - usual.alpha
+    rgb = colours == 3 and any(layout.rgb for layout in layouts.values())
+    common = dataclasses.replace(usual, samples=colours + alpha, alpha=alpha, rgb=rgb)
+    for file, layout in layouts.items():
+        if layout.dtype != usual.dtype or layout.samples - layout.alpha not in ((1, 3) if rgb else (colours,)):
+            raise VoxkitError(
+                f"{file} has {layout.samples} {layout.dtype} to a pixel, but other slices have {usual.samples} "
+                f"{usual.dtype}; move it away or convert it"
+            )
+    if grey := [file for file, layout in layouts.items() if layout.samples - layout.alpha < colours]:
+        warn(f"{path} mixes colour slices with grey ones, such as {grey[0].name}; those fill all three colours")
+    return common
+
+
+def _read(file: Path, common: Layout) -> np.ndarray:
+    """(y, x, samples), with the samples of `common`."""
+    picture = open_picture(file)
+    with reading(file, "an image"):
+        pixels = picture.read().astype(common.dtype, casting="equiv", copy=False)
+    colours = picture.layout.samples - picture.layout.alpha
+    if picture.layout.alpha and not common.alpha:
+        if (pixels[..., -1] != (np.iinfo(common.dtype).max if common.dtype.kind in "iu" else 1)).any():
+            warn(f"{file.parent}: only some slices have transparency, so it is left out and their colours are kept")
+        pixels = pixels[..., :colours]
+    return pixels[..., [0, 0, 0, 1][: common.samples]] if common.rgb and colours == 1 else pixels

@@ -1,167 +1,207 @@
-"""TIFF files: plain, ImageJ and OME. `name.ome.tif` is written as OME-TIFF, others for ImageJ where they fit."""
+"""Reading TIFF: OME (also over many files), ImageJ, LSM, and plain pages."""
 
+import contextlib
+import dataclasses
 import math
-import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
-import tifffile
 
 from voxkit.errors import VoxkitError, warn
-from voxkit.formats.request import Request, reading
-from voxkit.formats.units import symbol, unit_names
-from voxkit.streaming import read_planes
-from voxkit.volume import ArraySource, Box, Channel, Metadata, Source, box_shape
+from voxkit.formats import ome_xml
+from voxkit.formats.binary import Plain, RawArray
+from voxkit.formats.carrying import unpack
+from voxkit.formats.choosing import Choice, choose, positions, squeezed
+from voxkit.formats.listing import TIFF_SUFFIXES, is_tiff, members
+from voxkit.formats.pictures import needs_looking_up, page_picture
+from voxkit.formats.request import Request, cut_short, reading
+from voxkit.formats.source import FileSource, Stack
+from voxkit.formats.tiff_metadata import CARRIER_TAG, read_metadata
+from voxkit.formats.tiff_pages import Pages, count_pages, is_colour, open_tiff, page_letters
+from voxkit.volume import Box, Metadata, Shape, Source
 
-_CLASSIC_LIMIT = 2**32 - 2**25
-
-
-class _Pages:
-    """A series as an array, read a page at a time."""
-
-    def __init__(self, path: Path, series: Any) -> None:
-        self._path, self._series, self._lock = path, series, threading.Lock()
-        self.shape, self.dtype = series.shape, series.dtype
-        size = math.prod(series.keyframe.shape)
-        self._outer = next(n for n in range(len(self.shape) + 1) if math.prod(self.shape[n:]) <= size)
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        out, outer = np.empty(box_shape(box), self.dtype), self._outer
-        for index in np.ndindex(out.shape[:outer]):
-            place = [i + part.start for i, part in zip(index, box, strict=False)]
-            number = int(np.ravel_multi_index(place, self.shape[:outer])) if outer else 0
-            with self._lock, reading(self._path, "TIFF"):
-                out[index] = self._page(number).reshape(self.shape[outer:])[box[outer:]]
-        return out
-
-    def _page(self, number: int) -> np.ndarray:
-        series, file = self._series, self._series.parent
-        if series.is_truncated:  # ImageJ's large stacks have one directory entry, then all slices in a row
-            size = math.prod(series.keyframe.shape)
-            offset = series.dataoffset + number * size * self.dtype.itemsize
-            return file.filehandle.read_array(file.byteorder + self.dtype.char, size, offset)
-        if series[number] is None:
-            raise VoxkitError(f"{self._path} lacks its slice {number}; put all files of the set in one folder")
-        return series[number].asarray()
+_LETTERS = {axis: axis.lower() for axis in "TCZYXS"} | {"E": "c"} | dict.fromkeys("PMRAH", "p")
 
 
-class _TiffSource(ArraySource):
-    file: tifffile.TiffFile
-
-    def close(self) -> None:
-        self.file.close()
+class _Found(NamedTuple):
+    array: Any
+    letters: str
+    position: Shape
+    meta: Metadata
+    files: list[Path]
 
 
 def open_source(path: Path, request: Request) -> Source:
-    with reading(path, "TIFF"):
-        file = tifffile.TiffFile(path)
-        try:
-            series = file.series[0]
-            order = request.axes or _name_axes(path, series.axes)
-            source = _TiffSource(str(path), _Pages(path, series), order, _metadata(file, series, order), [path])
-        except BaseException:
-            file.close()
-            raise
-    source.file = file
-    return source
-
-
-def _name_axes(path: Path, letters: str) -> str:
-    order = letters.replace("S", "C").lower()
-    for position in reversed(range(len(order))):
-        if order[position] not in "tczyx" or order[position] in order[position + 1 :]:
-            free = next((axis for axis in "ztc" if axis not in order), None)
-            if free is None:
-                raise VoxkitError(f"{path} has the axes {letters}, more than t, c, z, y and x; split it first")
-            order = order[:position] + free + order[position + 1 :]
-            warn(f"{path} does not name its axis {position}, so it is taken as {free}; pass --axes if that is wrong")
-    return order
-
-
-def _metadata(file: Any, series: Any, order: str) -> Metadata:
-    spacing: dict[str, Any] = {}
-    channels: tuple[Channel, ...] = ()
-    page = series.keyframe
-    if file.is_ome:
-        pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")
-        assert pixels is not None
-        keys = {"t": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
-        spacing = {axis: pixels.get(key) for axis, key in keys.items()}
-        units = unit_names({a: pixels.get(f"{key}Unit", "s" if a == "t" else "µm") for a, key in keys.items()})
-        channels = tuple(Channel(c.get("Name", ""), _ome_color(c.get("Color"))) for c in pixels.findall("{*}Channel"))
-    else:
-        imagej = file.imagej_metadata or {}
-        for axis, tag in (("y", "YResolution"), ("x", "XResolution")):
-            count, length = page.tags.valueof(tag, (0, 0))
-            spacing[axis] = count and length / count
-        spacing |= {"z": imagej.get("spacing", 1.0 if "unit" in imagej else None), "t": imagej.get("finterval")}
-        unit = imagej.get("unit") or {2: "in", 3: "cm"}.get(page.tags.valueof("ResolutionUnit"))
-        units = unit_names({a: imagej.get(f"{a}unit", "s" if a == "t" else unit) for a in "tzyx"})
-        tables = np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))
-        channels = tuple(Channel("", tuple((table[:, -1] / 255).tolist())) for table in tables)
-    spacing = {axis: abs(float(step)) for axis, step in spacing.items() if axis in order and step and float(step)}
-    if len(channels) != (series.shape[order.index("c")] if "c" in order and len(order) == series.ndim else 1):
-        channels = ()
-    rgb = "S" in series.axes and page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
-    named = channels if any(channel != Channel() for channel in channels) else ()
-    return Metadata(spacing, {axis: units[axis] for axis in spacing if axis in units}, channels=named, rgb=rgb)
-
-
-def _ome_color(text: str | None) -> tuple[float, ...] | None:
-    return None if text is None else tuple((int(text) >> shift & 255) / 255 for shift in (24, 16, 8))
-
-
-def write(source: Source, path: Path) -> None:
-    (times, channels, depth, height, width), meta = source.shape, source.meta
-    rgb = meta.rgb and channels in (3, 4)
-    shape = (times, depth, 1, height, width, channels) if rgb else (times, depth, channels, height, width)
-    planes = (np.moveaxis(plane, 0, -1) if rgb else plane[0] for plane in read_planes(source, "tz" if rgb else "tzc"))
-    fits_imagej = source.dtype.char in ("B" if rgb else "BHhf") and source.nbytes < _CLASSIC_LIMIT
-    ome = path.name.lower().endswith((".ome.tif", ".ome.tiff")) or not fits_imagej
-    tifffile.imwrite(
-        path,
-        planes,
-        shape=shape,
-        dtype=source.dtype,
-        photometric="rgb" if rgb else "minisblack",
-        bigtiff=source.nbytes >= _CLASSIC_LIMIT,
-        imagej=not ome,
-        ome=ome,
-        resolution=None if ome else (1 / meta.spacing.get("x", 1.0), 1 / meta.spacing.get("y", 1.0)),
-        metadata={"axes": "TZCYXS"[: len(shape)], **(_ome_fields(meta, rgb) if ome else _imagej_fields(meta))},
+    leader = (path if path.is_file() else set_leader(path) or path).absolute()
+    with contextlib.ExitStack() as stack:
+        pages = stack.enter_context(contextlib.closing(Pages()))
+        if document := _ome_document(leader):
+            found = _ome(path, *document, pages, request.select)
+        else:
+            with open_tiff(leader) as file:
+                found = _not_ome(path, file, pages, request)
+        files = list(dict.fromkeys([leader, *found.files]))
+        if not path.is_file() and (
+            others := {file.absolute() for file in _tiffs(path)} - _set_members(leader) - {*files}
+        ):
+            warn(f"{path}: {min(others).name} is no part of the OME-TIFF set of {leader.name}, so it is left out")
+        close = stack.pop_all().close
+    return FileSource(
+        path, "TIFF", found.array, found.letters, request, found.meta, files, position=found.position, close=close
     )
 
 
-def _ome_fields(meta: Metadata, rgb: bool) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    for axis, step in meta.spacing.items():
-        key = "TimeIncrement" if axis == "t" else f"PhysicalSize{axis.upper()}"
-        fields |= {key: step, f"{key}Unit": symbol(meta.units[axis]) if axis in meta.units else "pixel"}
-    if fields.get("TimeIncrementUnit") == "pixel":
-        del fields["TimeIncrementUnit"]
-    if meta.channels and not rgb:
-        fields["Channel"] = [
-            ({"Name": channel.name} if channel.name else {})
-            | ({"Color": _packed_color(channel.color)} if channel.color else {})
-            for channel in meta.channels
-        ]
-    return fields
+def _tiffs(path: Path) -> list[Path]:
+    return [file for file in members(path) if file.suffix.lower() in TIFF_SUFFIXES]
 
 
-def _packed_color(color: tuple[float, ...]) -> int:
-    return int.from_bytes(bytes([*(round(255 * part) for part in color), 255]), "big", signed=True)
+def set_leader(path: Path) -> Path | None:
+    """The file to open if a folder or glob holds an OME-TIFF set, not loose slices."""
+    for file in [file for file in members(path) if file.suffix.lower() == ".ome"] + _tiffs(path)[:1]:
+        with reading(file, "TIFF"):
+            if (file.suffix.lower() == ".ome" or is_tiff(file)) and len(_set_members(file)) > 1:
+                return file
+    return None
 
 
-def _imagej_fields(meta: Metadata) -> dict[str, Any]:
-    fields: dict[str, Any] = {
-        key: meta.spacing[a] for a, key in (("z", "spacing"), ("t", "finterval")) if a in meta.spacing
-    }
-    for axis, unit in meta.units.items():
-        if axis == "x" or unit != meta.units.get("x"):
-            fields["unit" if axis == "x" else f"{axis}unit"] = symbol(unit).replace("µ", "u").replace("Å", "angstrom")
-    if meta.channels and all(channel.color for channel in meta.channels) and not meta.rgb:
-        fields["LUTs"] = [np.rint(np.outer(c.color or (), np.arange(256))).astype(np.uint8) for c in meta.channels]
-        fields["mode"] = "composite"
-    return fields
+def _set_members(leader: Path) -> set[Path]:
+    if not (document := _ome_document(leader)):
+        return set()
+    root, holder = document
+    return {(holder.parent / name).absolute() for name in ome_xml.member_names(root) if name}
+
+
+def _ome_document(path: Path, follow: bool = True) -> tuple[ElementTree.Element, Path] | None:
+    """The OME-XML that describes this file, and the file that holds it."""
+    if path.suffix.lower() == ".ome":
+        root = ElementTree.fromstring(path.read_bytes())
+    else:
+        with open_tiff(path) as file:
+            if not file.is_ome:
+                return None
+            root = ElementTree.fromstring(file.ome_metadata)
+    if follow and (pointer := root.find("{*}BinaryOnly")) is not None:
+        return _ome_document(ome_xml.member(path, pointer.attrib["MetadataFile"]), follow=False)
+    return root, path
+
+
+def _ome(name: Path, root: ElementTree.Element, holder: Path, pages: Pages, select: str | None) -> _Found:
+    choices = []
+    for image in root.iterfind("{*}Image[{*}Pixels]"):
+        (pixels,) = image.findall("{*}Pixels")
+        shape = [size for axis in "tczyx" if (size := ome_xml.size(pixels, axis)) > 1]
+        choices += positions(image.get("Name", ""), "?" * len(shape), shape, pixels)
+    choice = choose(name, choices, select, "images")
+    pixels, data = choice.value, choice.value.find("{*}TiffData")
+    if data is None and choice is not choices[0]:
+        raise VoxkitError(f"{name} does not say which pages hold {choice}; select another image")
+    first = pages.get(
+        *((holder, 0) if data is None else (ome_xml.file_of(data, root, holder), int(data.get("IFD", 0))))
+    )
+    if (first.imagelength, first.imagewidth) != (ome_xml.size(pixels, "y"), ome_xml.size(pixels, "x")):
+        raise ValueError("its pages have another size than its OME-XML says")
+    counts = {axis: ome_xml.size(pixels, axis) for axis in pixels.attrib["DimensionOrder"].lower()[:1:-1]}
+    counts["c"] = max(1, counts["c"] // first.samplesperpixel)
+
+    def count(path: Path) -> int:
+        with open_tiff(path) as file:
+            return count_pages(path, file)
+
+    places = ome_xml.planes(pixels, root, holder, counts, count)
+    array = pages.stack(tuple(counts.values()), first.shape, places.__getitem__)
+    meta, axes = unpack(_carried(holder), ome_xml.metadata(pixels))
+    letters = squeezed("".join(counts) + page_letters(first), array.shape, axes)
+    parts = positions("", letters, array.shape)
+    if len(parts) > 1 and len(choices) > 1:
+        raise VoxkitError(f"{name} has several channels of colour pixels in each of its images; split it first")
+    position = choose(name, parts, select if len(parts) > 1 else None, "colour channels").position
+    return _Found(array, letters, position, meta, [holder, *(path for path, _ in places)])
+
+
+def _carried(path: Path) -> str | None:
+    if not is_tiff(path):
+        return None
+    with open_tiff(path) as file:
+        return file.pages.first.tags.valueof(CARRIER_TAG)
+
+
+def slice_metadata(path: Path) -> Metadata:
+    """What the first file of a folder says about all of them."""
+    document = _ome_document(path)
+    pixels = document[0].find(".//{*}Pixels") if document else None
+    with open_tiff(path) as file:
+        native = read_metadata(file, file.pages.first) if pixels is None else ome_xml.metadata(pixels)
+    return unpack(_carried(path), native)[0]
+
+
+def _not_ome(name: Path, file: Any, pages: Pages, request: Request) -> _Found:
+    path, count = name.absolute(), count_pages(name, file)
+    every = [series for series in file.series if not series.keyframe.is_reduced] or file.series
+    kind = every[0].kind
+    if kind in ("generic", "uniform") and file.is_imagej:  # tifffile gave up on the description
+        raise cut_short(name)
+    # A file that grew by a slice at a time has a series for each.
+    grown = kind == "shaped" and len(every) == count > 1 and all(s.shape == s.keyframe.shape for s in every)
+    if kind in ("generic", "uniform") or grown:
+        if (
+            file.is_shaped
+            and not grown
+            and len(file.pages.first.shape) < len(file.shaped_metadata[0]["shape"])
+            and count == 1
+        ):
+            warn(f"{name} has one page, yet its description tells of more; check that the file is whole")
+        return _loose_pages(name, file, pages, count, request.select)
+    text, choices = file.pages.first.tags.valueof(CARRIER_TAG), []
+    for series in every:
+        meta, axes = unpack(text, read_metadata(file, series.keyframe))
+        shape, names = (series.get_shape(False), series.get_axes(False)) if axes else (series.shape, series.axes)
+        letters = "".join(_LETTERS.get(axis, "?") for axis in names)
+        samples = series.keyframe.samplesperpixel
+        letters = letters.replace("s", "s" if is_colour(series.keyframe) else "c" if samples > 1 else "?")
+        letters = squeezed(letters, shape, axes or (letters.replace("?", "") if kind == "shaped" else ""))
+        choices += positions(series.name or "", letters, shape, (series, shape, letters, meta))
+    choice = choose(name, choices, request.select, "series")
+    series, shape, letters, meta = choice.value
+    if kind == "shaped" and letters == "syx" and "axes" not in file.shaped_metadata[series.index] and not request.axes:
+        warn(f"{name} is marked as colour planes, and is read so; if they are slices, pass --axes zyx")
+    return _Found(_series_array(path, series, shape, pages), letters, choice.position, meta, [])
+
+
+def _series_array(path: Path, series: Any, shape: Shape, pages: Pages) -> Any:
+    if series.dataoffset is not None:  # all in a row, perhaps with a directory entry for the first slice only
+        return RawArray(Plain(path, series.dataoffset), shape, series.dtype.newbyteorder(series.parent.byteorder))
+    depth = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= series.keyframe.size)
+    if len(series) != math.prod(shape[:depth]) or None in (members := list(series)):
+        raise cut_short(path)
+    numbers = [page.index for page in members]
+    return pages.stack(shape[:depth], shape[depth:], lambda number: (path, numbers[number]))
+
+
+def _loose_pages(name: Path, file: Any, pages: Pages, count: int, select: str | None) -> _Found:
+    """Pages of one size and type make a stack."""
+    path, groups = name.absolute(), dict[Any, list[int]]()
+    for number in range(count):
+        page = pages.get(path, number).keyframe
+        if not page.is_reduced or count == 1:
+            groups.setdefault((page.shape, page.dtype), []).append(number)
+    choices = [
+        Choice("", f"{len(numbers)} of {'×'.join(map(str, shape))} {dtype}, from page {numbers[0]}", numbers)
+        for (shape, dtype), numbers in groups.items()
+    ]
+    numbers = choose(name, choices, select, "kinds of page").value
+    first, outer = pages.get(path, numbers[0]).keyframe, (len(numbers),) * (len(numbers) > 1)
+    meta, _ = unpack(first.tags.valueof(CARRIER_TAG), read_metadata(file, first))
+    if not needs_looking_up(first):
+        array = pages.stack(outer, first.shape, lambda number: (path, numbers[number]))
+        return _Found(array, "?" * len(outer) + page_letters(first), (), meta, [])
+    layout = page_picture(path, first).layout
+    inner = (layout.height, layout.width, layout.samples)[: 2 + (layout.samples > 1)]
+
+    def read(index: Shape, box: Box) -> np.ndarray:
+        pixels = page_picture(path, pages.get(path, numbers[sum(index)])).read()
+        return (pixels if pixels.shape[-1] > 1 else pixels[..., 0])[box]
+
+    letters = "?" * len(outer) + ("yxs" if layout.rgb else "yxc")[: len(inner)]
+    return _Found(Stack(outer, inner, layout.dtype, read), letters, (), dataclasses.replace(meta, channels=()), [])

@@ -12,9 +12,12 @@ import numpy as np
 from voxkit.errors import UsageError
 from voxkit.formats.registry import open_file
 from voxkit.formats.request import Request
+from voxkit.formats.source import axis_names
+from voxkit.formats.space import respaced
+from voxkit.formats.units import METERS, unit_names
 from voxkit.store.locating import open_container
 from voxkit.store.reading import StoreSource
-from voxkit.volume import ArraySource, Metadata, Source, Volume, default_axes
+from voxkit.volume import AXES, ArraySource, Metadata, Source, Volume, default_axes
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Spacing: TypeAlias = Mapping[str, float] | Sequence[float]
@@ -32,24 +35,57 @@ def open(
 ) -> Volume:
     """Open a file, a folder of slices, a store or an array as a lazy `Volume`.
 
-    `axes` names the data's axes in its own order, such as "zyxc", where it names them wrongly or not at all. An array
-    without it has the last axes of "tczyx". `spacing` is (z, y, x) or a mapping by axis, and overrides the file's.
+    A path may be a glob. `select` picks one of several scenes, series or datasets, by name or by number from 0.
+    `axes` names the data's axes, slowest first, such as "zyxc", where it names them wrongly or not at all. An array
+    without names has the last axes of "tczyx". `spacing` is (z, y, x) or a mapping by axis, in `unit` or else in the
+    file's unit, and overrides the file's. A raw file needs `shape` and `dtype`.
     """
-    request = Request(axes and axes.lower(), _spacing_by_axis(spacing), unit, select, shape and tuple(shape), dtype)
+    request = Request(
+        None if select is None else str(select),
+        axes.lower() if axes else None,
+        _spacing_by_axis(spacing),
+        _length_unit(unit),
+        *_raw_form(shape, dtype),
+    )
     if isinstance(source, Volume):
         if request != Request():
             raise UsageError(f"{source._source.name} is already open; give axes and spacing when you first open it")
         return source
-    if not isinstance(source, str | os.PathLike):
-        array = source if hasattr(source, "shape") and hasattr(source, "dtype") else np.asarray(source)
-        order = request.axes or default_axes("the array", len(array.shape))
-        return Volume(ArraySource("the array", array, order, Metadata(request.spacing or {})))
-    path = Path(source)
+    inner = (
+        _path_source(Path(source), request) if isinstance(source, str | os.PathLike) else _array_source(source, request)
+    )
+    if request.spacing or request.unit:
+        inner.meta = respaced(inner.meta, inner.axes, request.spacing, request.unit)
+    return Volume(inner)
+
+
+def _path_source(path: Path, request: Request) -> Source:
     if not (container := open_container(path)):
-        return Volume(open_file(path, request))
-    if request != Request():
-        raise UsageError(f"{path} is a store, which knows its axes and spacing; leave those options out")
-    return Volume(StoreSource(container))
+        return open_file(path, request)
+    if (
+        request.select not in (None, "0")
+        or request.shape
+        or request.dtype
+        or request.axes not in (None, container.description.axes)
+    ):
+        container.close()
+        raise UsageError(
+            f"{path} is a store, which knows its axes and shape; of the reading options it takes --spacing"
+        )
+    return StoreSource(container)
+
+
+def _array_source(source: Any, request: Request) -> Source:
+    if request.select or request.shape or request.dtype:
+        raise UsageError("select, shape and dtype are for files; leave them out for an array")
+    array = source if hasattr(source, "shape") and hasattr(source, "dtype") else np.asarray(source)
+    if not all(isinstance(size, int | np.integer) for size in array.shape):
+        raise UsageError("the array does not know its shape; for dask, call compute_chunk_sizes() first")
+    names = "".join(str(name).lower() for name in axis_names(array))
+    named = len(array.shape) == len(names) == len(set(names) & set(AXES))
+    order = request.axes or (named and names) or default_axes("the array", len(array.shape))
+    rgb = order.endswith("c") and array.shape[-1:] in ((3,), (4,)) and array.dtype == np.uint8
+    return ArraySource("the array", array, order, Metadata(rgb=rgb))
 
 
 @contextlib.contextmanager
@@ -59,6 +95,7 @@ def opened(source: Any, workers: int | None = None) -> Iterator[Source]:
     inner = volume._source
     if isinstance(inner, StoreSource) and workers is not None:
         inner = StoreSource(inner.container, inner.level_number, workers)
+        inner.meta = volume._source.meta
     try:
         yield inner
     finally:
@@ -66,10 +103,33 @@ def opened(source: Any, workers: int | None = None) -> Iterator[Source]:
             volume.close()
 
 
+def _length_unit(unit: str | None) -> str | None:
+    name = unit_names({"x": unit}).get("x")
+    if unit is not None and name not in METERS:
+        raise UsageError(f"the unit cannot be {unit!r}; give one of length, such as nm, um or mm")
+    return name
+
+
+def _raw_form(shape: Sequence[int] | None, dtype: Any) -> tuple[tuple[int, ...] | None, str | None]:
+    """A type that names no byte order is little-endian on every machine."""
+    if shape is not None and not (
+        2 <= len(shape) <= 5 and all(isinstance(n, int | np.integer) and n > 0 for n in shape)
+    ):
+        raise UsageError(f"shape cannot be {shape}; give 2 to 5 sizes above 0, slowest axis first")
+    try:
+        kind = None if dtype is None else np.dtype(dtype)
+    except (TypeError, ValueError, SyntaxError):
+        kind = np.dtype(object)
+    if kind is not None and kind.kind not in "biufc":
+        raise UsageError(f"dtype cannot be {dtype!r}; give one such as uint8, int16 or float32, or >u2 for big-endian")
+    code = None if kind is None else (kind.newbyteorder("<") if kind.byteorder == "=" else kind).str
+    return None if shape is None else tuple(map(int, shape)), code
+
+
 def _spacing_by_axis(spacing: Spacing | None) -> dict[str, float] | None:
     if spacing is None:
         return None
     steps = dict(spacing) if isinstance(spacing, Mapping) else dict(zip("xyzt?", reversed(spacing), strict=False))
-    if not all(axis in ("t", "z", "y", "x") and math.isfinite(step) and step for axis, step in steps.items()):
-        raise UsageError(f"spacing cannot be {spacing}; give steps other than 0 for z, y and x")
+    if not all(axis in ("t", "z", "y", "x") and 0 < step < math.inf for axis, step in steps.items()):
+        raise UsageError(f"spacing cannot be {spacing}; give steps above 0 for z, y and x")
     return {axis: float(step) for axis, step in steps.items()}

@@ -1,0 +1,116 @@
+"""Zeiss CZI, through pylibCZIrw. A scene's tiles are put together at full resolution."""
+
+import contextlib
+import itertools
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+from pylibCZIrw import czi
+
+from voxkit.errors import VoxkitError
+from voxkit.formats.binary import require_plausible
+from voxkit.formats.choosing import choose, positions, squeezed
+from voxkit.formats.request import Request, missing_member
+from voxkit.formats.source import FileSource, Stack
+from voxkit.formats.units import hex_color, micrometers
+from voxkit.volume import Box, Channel, Metadata, Shape, Source
+
+_DIMENSIONS = "BVIRHTCZ"  # blocks, views, illuminations, rotations and phases are chosen among
+
+
+class _Tile(NamedTuple):
+    place: Shape  # along _DIMENSIONS
+    left: int
+    top: int
+    right: int
+    bottom: int
+    kind: str
+
+
+def open_source(path: Path, request: Request) -> Source:
+    with contextlib.ExitStack() as stack:
+        reader = stack.enter_context(czi.open_czi(str(path)))
+        root = ElementTree.fromstring(reader.raw_metadata)
+        names = {int(scene.get("Index", -1)): scene.get("Name", "") for scene in root.iterfind(".//S/Scenes/Scene")}
+        choices = []
+        for scene, tiles in sorted(_scenes(reader).items()):
+            array, letters = _array(path, reader, scene, tiles)
+            choices += positions(names.get(scene, ""), letters, array.shape, (array, letters, tiles))
+        choice = choose(path, choices, request.select, "scenes")
+        array, letters, tiles = choice.value
+        _require_whole(path, tiles)
+        meta = _metadata(root)
+        return FileSource(
+            path, "CZI", array, letters, request, meta, position=choice.position, close=stack.pop_all().close
+        )
+
+
+def _scenes(reader: Any) -> dict[int, list[_Tile]]:
+    """A file without scenes has the scene -1."""
+    scenes: dict[int, list[_Tile]] = {}
+
+    def note(_: int, block: Any) -> bool:
+        area, at = block.logicalRect, block.coordinate.to_dict()
+        if (block.physicalSize.w, block.physicalSize.h) == (area.w, area.h):  # not of a pyramid
+            place = tuple(at.get(axis, 0) for axis in _DIMENSIONS)
+            tile = _Tile(place, area.x, area.y, area.x + area.w, area.y + area.h, block.pixelType.name)
+            scenes.setdefault(at.get("S", -1), []).append(tile)
+        return True
+
+    reader.enumerate_subblocks(note)
+    return scenes
+
+
+def _indices(tiles: list[_Tile]) -> list[range]:
+    return [range(min(numbers), max(numbers) + 1) for numbers in zip(*(tile.place for tile in tiles), strict=True)]
+
+
+def _require_whole(path: Path, tiles: list[_Tile]) -> None:
+    """The library would give black for a plane that is not there, and convert a channel of another type."""
+    if len(kinds := sorted({tile.kind for tile in tiles})) > 1:
+        raise VoxkitError(f"{path} mixes the pixel types {' and '.join(kinds)}; export its channels one by one")
+    present, indices = {tile.place for tile in tiles}, _indices(tiles)
+    if max(map(len, indices)) > len(present):
+        raise missing_member(path, "planes")
+    for place in itertools.product(*indices):
+        if place not in present:
+            raise missing_member(path, "plane T={}, C={}, Z={}".format(*place[-3:]))
+    require_plausible(path, sum((t.right - t.left) * (t.bottom - t.top) for t in tiles), path.stat().st_size)
+
+
+def _array(path: Path, reader: Any, scene: int, tiles: list[_Tile]) -> tuple[Stack, str]:
+    indices, kind, lock = _indices(tiles), tiles[0].kind, threading.Lock()
+    left, top = min(tile.left for tile in tiles), min(tile.top for tile in tiles)
+    inner: Shape = (max(tile.bottom for tile in tiles) - top, max(tile.right for tile in tiles) - left)
+    colour = kind.startswith("Bgr")
+    dtype = {"Gray8": "u1", "Bgr24": "u1", "Gray16": "u2", "Bgr48": "u2", "Gray32Float": "f4", "Bgr96Float": "f4"}.get(
+        kind
+    )
+    if dtype is None:
+        raise VoxkitError(f"{path} has pixels of the type {kind}, which pylibCZIrw cannot read; export it as OME-TIFF")
+
+    def read(index: Shape, box: Box) -> np.ndarray:
+        plane = {axis: numbers[i] for axis, numbers, i in zip(_DIMENSIONS, indices, index, strict=True)}
+        area = (left + box[1].start, top + box[0].start, box[1].stop - box[1].start, box[0].stop - box[0].start)
+        with lock:
+            pixels = reader.read(area, plane, None if scene < 0 else scene, pixel_type=kind)
+        return np.asarray(pixels[..., ::-1][..., box[2]] if colour else pixels[..., 0])
+
+    grain = (tiles[0].bottom - tiles[0].top, tiles[0].right - tiles[0].left, *[3] * colour)
+    array = Stack(tuple(map(len, indices)), (*inner, *[3] * colour), dtype, read, grain)
+    return array, squeezed("ppppptczyx" + "s" * colour, array.shape)
+
+
+def _metadata(root: ElementTree.Element) -> Metadata:
+    distances = root.iterfind(".//Scaling/Items/Distance")
+    meters = {step.get("Id", "").lower(): float(step.findtext("Value") or 0) for step in distances}
+    seconds = float(root.findtext(".//Dimensions/T/Positions/Interval/Increment") or 0)
+    shown = {channel.get("Id"): channel.findtext("Color") for channel in root.iterfind(".//DisplaySetting/Channels/*")}
+    channels = tuple(
+        Channel(channel.get("Name", ""), hex_color(shown.get(channel.get("Id")) or channel.findtext("Color")))
+        for channel in root.iterfind(".//Information/Image/Dimensions/Channels/Channel")
+    )
+    return Metadata(*micrometers(meters, seconds), channels=channels)

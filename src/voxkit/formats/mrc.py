@@ -1,0 +1,96 @@
+"""MRC and CCP4 maps. mrcfile knows the header but ignores its axis map, which is applied here."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voxkit.errors import VoxkitError
+from voxkit.formats.binary import RawArray, open_bytes, read_bytes
+from voxkit.formats.carrying import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
+from voxkit.formats.request import Request, reading
+from voxkit.formats.source import FileSource
+from voxkit.formats.space import in_unit
+from voxkit.streaming import read_planes
+from voxkit.volume import Metadata, Source
+
+_IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 38  # in words; the flags follow it
+_VOLUME_STACK = 401  # the first space group that means several volumes
+
+
+def open_source(path: Path, request: Request) -> Source:
+    from mrcfile import dtypes, utils
+
+    block = read_bytes(open_bytes(path), 0, dtypes.HEADER_DTYPE.itemsize)
+    # Old files have no machine stamp. Read in the wrong byte order, the mode or the axis map is huge.
+    order = "<" if np.frombuffer(block, "<u4")[[3, 16, 17, 18]].max() < 2**16 else ">"
+    header: Any = np.frombuffer(block, dtypes.HEADER_DTYPE.newbyteorder(order))[0]
+    dtype = np.dtype(utils.dtype_from_mode(header["mode"])).newbyteorder(order)
+    stamp, flags = np.frombuffer(block, f"{order}i4")[_IMOD_STAMP_AT : _IMOD_STAMP_AT + 2]
+    if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
+        dtype = np.dtype(np.uint8)
+    mapping = [int(header[key]) for key in ("maps", "mapr", "mapc")]
+    if any(mapping) and sorted(mapping) != [1, 2, 3]:
+        raise ValueError(f"its axis map is {mapping[::-1]}")
+    letters = "".join("xyz"[axis - 1] for axis in mapping) if any(mapping) else "zyx"
+    shape = tuple(int(header[key]) for key in ("nz", "ny", "nx"))
+    starts = dict(zip(letters, (int(header[f"n{axis}start"]) for axis in "zyx"), strict=True))
+    depth = int(header["mz"])
+    if header["ispg"] >= _VOLUME_STACK and depth > 0 and shape[0] % depth == 0:
+        letters, shape = "t" + letters, (shape[0] // depth, depth, *shape[1:])
+    elif header["ispg"] == 0 and shape[0] == 1 and letters[0] == "z":
+        letters, shape = letters[1:], shape[1:]
+    spacing = {
+        a: float(f"{float(header['cella'][a]) / int(header[f'm{a}']):.7g}") for a in "zyx" if header[f"m{a}"] > 0
+    }
+    kept = {
+        "origin": header["origin"].tolist(),
+        "angles": header["cellb"].tolist(),
+        "start": [starts[a] for a in "xyz"],
+    }
+    extra = {"mrc": kept} if np.isfinite(list(kept.values())).all() else {}
+    array = RawArray(open_bytes(path), shape, dtype, len(block) + int(header["nsymbt"]))
+    meta = Metadata(spacing, dict.fromkeys(spacing, "angstrom"), extra=extra)
+    return FileSource(path, "MRC", array, letters, request, meta)
+
+
+def write(source: Source, path: Path) -> None:
+    require_dtype(source, "MRC", "int8 int16 uint16 float16 float32 complex64")
+    if source.shape[1] > 1:
+        raise VoxkitError(f"MRC cannot hold the {source.shape[1]} channels (axis c) of {source.name}; write a .tif")
+    warn_of_lost_scaling(source, "MRC")
+    warn_of_lost_positions(source, "MRC")
+    with reading(path.name, "MRC"):
+        header = _header(source)
+    low, high, total, squares = math.inf, -math.inf, 0.0, 0.0
+    with path.open("wb") as file, np.errstate(all="ignore"):
+        file.seek(header.itemsize)
+        for plane in read_planes(source, "tz"):
+            write_planes(file, [plane])
+            values = plane.real.astype(float)
+            low, high = min(low, values.min()), max(high, values.max())
+            total, squares = total + values.sum(), squares + np.square(values).sum()
+        mean, mean_square = (moment / math.prod(source.shape) for moment in (total, squares))
+        known = math.isfinite(mean_square) and source.dtype.kind != "c"
+        statistics = (low, high, mean, math.sqrt(max(0, mean_square - mean**2))) if known else (0, -1, -2, -1)
+        header["dmin"], header["dmax"], header["dmean"], header["rms"] = statistics
+        file.seek(0)
+        file.write(header.tobytes())
+
+
+def _header(source: Source) -> np.ndarray:
+    from mrcfile import dtypes, utils
+
+    (times, _, depth, height, width), kept = source.shape, source.meta.extra.get("mrc", {})
+    spacing = in_unit(source.meta, "angstrom").spacing
+    header = np.zeros((), dtypes.HEADER_DTYPE.newbyteorder("<"))
+    fields: dict[str, Any] = {"nx": width, "ny": height, "nz": times * depth, "mx": width, "my": height, "mz": depth}
+    fields |= dict(zip(("nxstart", "nystart", "nzstart"), kept.get("start", (0, 0, 0)), strict=True))
+    fields |= {"mode": utils.mode_from_dtype(source.dtype), "mapc": 1, "mapr": 2, "maps": 3, "nversion": 20141}
+    fields["ispg"] = _VOLUME_STACK if "t" in source.axes else int("z" in source.axes)
+    fields["cella"] = tuple(spacing.get(a, 1.0 if spacing else 0.0) * fields[f"m{a}"] for a in "xyz")
+    fields |= {"cellb": tuple(kept.get("angles", (90, 90, 90))), "origin": tuple(kept.get("origin", (0, 0, 0)))}
+    for key, value in (fields | {"map": b"MAP ", "machst": (0x44, 0x44, 0, 0)}).items():
+        header[key] = value
+    return header

@@ -1,0 +1,29 @@
+"""NumPy's .npy. It names no axes and holds no metadata."""
+
+from pathlib import Path
+
+from numpy.lib import format as npy
+
+from voxkit.formats.binary import Plain, RawArray
+from voxkit.formats.carrying import warn_of_lost_scaling, write_planes
+from voxkit.formats.request import Request
+from voxkit.formats.source import FileSource, Stack, unnamed_letters
+from voxkit.streaming import read_planes
+from voxkit.volume import Metadata, Source, on_axes
+
+
+def open_source(path: Path, request: Request) -> Source:
+    with path.open("rb") as file:
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(file)
+        stored = RawArray(Plain(path, file.tell()), shape[::-1] if fortran else shape, dtype)
+    array = Stack((), shape, dtype, lambda _, box: stored[box[::-1]].T, stored.chunks[::-1]) if fortran else stored
+    return FileSource(path, "a NumPy array", array, unnamed_letters(shape), request, Metadata())
+
+
+def write(source: Source, path: Path) -> None:
+    warn_of_lost_scaling(source, ".npy")
+    header = {"descr": source.dtype.newbyteorder("<").str, "fortran_order": False}
+    with path.open("wb") as file:
+        npy.write_array_header_1_0(file, header | {"shape": on_axes(source.shape, source.axes)})
+        write_planes(file, read_planes(source, "tcz"))

@@ -1,0 +1,178 @@
+"""NRRD, attached or detached. pynrrd parses the header; it reads voxels only all at once, so they are read here."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voxkit.formats.binary import Compressed, Plain, RawArray
+from voxkit.formats.carrying import KEY, pack, require_dtype, unpack, write_planes
+from voxkit.formats.detached import data_files, spread_over
+from voxkit.formats.request import Request
+from voxkit.formats.source import FileSource
+from voxkit.formats.space import FROM_LPS, affine_from, in_unit
+from voxkit.formats.units import symbol, unit_names
+from voxkit.streaming import read_planes
+from voxkit.volume import AXES, Metadata, Shape, Source
+
+_SPELLINGS = {
+    "int8": "signed char,int8_t",
+    "uint8": "uchar,unsigned char,uint8_t",
+    "int16": "short,short int,signed short,signed short int,int16_t",
+    "uint16": "ushort,unsigned short,unsigned short int,uint16_t",
+    "int32": "int,signed int,int32_t",
+    "uint32": "uint,unsigned int,uint32_t",
+    "int64": "longlong,long long,long long int,signed long long,signed long long int,int64_t",
+    "uint64": "ulonglong,unsigned long long,unsigned long long int,uint64_t",
+    "float32": "float",
+    "float64": "double",
+}
+_TYPES = {word: name for name, words in _SPELLINGS.items() for word in (name, *words.split(","))}
+_METHODS = {"gzip": "deflate", "gz": "deflate", "bzip2": "bzip2", "bz2": "bzip2"}
+_SIGNS = {
+    "right-anterior-superior": (1, 1, 1),
+    "left-anterior-superior": (-1, 1, 1),
+    "left-posterior-superior": FROM_LPS,
+}
+_SIGNS |= {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": FROM_LPS}
+_MOST_HEADER_BYTES = 1 << 26
+
+
+def open_source(path: Path, request: Request) -> Source:
+    import nrrd
+
+    lines, field, listed, end = _split_header(path)
+    header = nrrd.read_header(lines)
+    if absent := {"type", "sizes", "encoding"} - set(header):
+        raise ValueError(f"its header lacks {', '.join(sorted(absent))}")
+    shape, dtype = tuple(map(int, header["sizes"]))[::-1], np.dtype(_TYPES[header["type"].lower()])
+    encoding = header["encoding"].lower()
+    skip, skipped_lines = (int(header.get(f"{what} skip", header.get(f"{what}skip", 0))) for what in ("byte", "line"))
+    if encoding not in ("raw", "ascii", "text", "txt", *_METHODS):
+        raise ValueError(f"its encoding is {encoding}")
+    if dtype.itemsize > 1 and encoding in ("raw", *_METHODS):
+        dtype = dtype.newbyteorder({"little": "<", "big": ">"}[header["endian"].lower()])
+
+    def open_piece(file: Path, piece: Shape) -> Any:
+        with file.open("rb") as stream:
+            stream.seek(end if field is None else 0)
+            all(stream.readline() for _ in range(skipped_lines))
+            start = stream.tell()
+            if encoding in _METHODS:
+                return RawArray(Compressed(file, start, _METHODS[encoding]), piece, dtype, skip)
+            if encoding != "raw":
+                return np.array(stream.read()[skip:].replace(b",", b" ").split()).astype(dtype).reshape(piece)
+        last = file.stat().st_size - math.prod(piece) * dtype.itemsize
+        return RawArray(Plain(file, max(start, last) if skip == -1 else start + skip), piece, dtype)
+
+    files = [] if field is None else data_files(path, field, listed)
+    letters = _letters(header, len(shape))
+    meta, _ = unpack(header.get(KEY), _metadata(header, letters))
+    array = spread_over([path] if field is None else files, shape, open_piece)
+    return FileSource(path, "NRRD", array, letters[::-1], request, meta, [path, *files])
+
+
+def _split_header(path: Path) -> tuple[list[str], str | None, list[str], int]:
+    """The lines for pynrrd, then what it would mangle: the data file's name and a list after it. Last, the size."""
+    lines: list[str] = []
+    field, listed = None, []
+    with path.open("rb") as file:
+        while file.tell() < _MOST_HEADER_BYTES and (line := file.readline(_MOST_HEADER_BYTES).strip()):
+            text = line.decode(errors="surrogateescape")
+            if field and field.split()[0] == "LIST":
+                listed.append(text)
+            elif text.startswith(("data file:", "datafile:")):
+                field = text.partition(":")[2].strip()
+            else:
+                lines.append(text)
+        return lines, field, listed, file.tell()
+
+
+def _per_axis(header: dict[str, Any], key: str, count: int) -> list[Any]:
+    values = list(header.get(key, ()))
+    return values if len(values) == count else [None] * count
+
+
+def _letters(header: dict[str, Any], count: int) -> str:
+    """Fastest first. The axes in space are x, y and z in turn."""
+    labels = [str(label).lower() for label in _per_axis(header, "labels", count)]
+    letters, space = "", iter("xyz")
+    for kind, direction, label in zip(
+        _per_axis(header, "kinds", count), _directions(header, count), labels, strict=True
+    ):
+        kind = str(kind).lower()
+        if kind in ("rgb-color", "rgba-color", "3-color", "4-color"):
+            letters += "s"
+        elif kind == "time" or label in ("t", "c"):
+            letters += "t" if kind == "time" else label
+        elif kind in ("domain", "space", "none", "???") and (direction is not None or "space directions" not in header):
+            letters += next(space, "?")
+        else:
+            letters += "?" if kind in ("list", "domain", "none", "???") else "c"
+    return letters
+
+
+def _directions(header: dict[str, Any], count: int) -> list[np.ndarray | None]:
+    vectors = _per_axis(header, "space directions", count)
+    return [None if vector is None or np.isnan(vector).any() else np.asarray(vector, float) for vector in vectors]
+
+
+def _metadata(header: dict[str, Any], letters: str) -> Metadata:
+    count = len(letters)
+    steps = dict(zip(letters, _per_axis(header, "spacings", count), strict=True))
+    spacing = {axis: float(step) for axis, step in steps.items() if step is not None and math.isfinite(step)}
+    vectors = {a: v for a, v in zip(letters, _directions(header, count), strict=True) if v is not None and a in "xyz"}
+    spacing |= {axis: float(np.linalg.norm(vector)) for axis, vector in vectors.items()}
+    units = unit_names(dict(zip(letters, _per_axis(header, "units", count), strict=True)))
+    units |= unit_names(dict(zip("xyz", header.get("space units", ()), strict=False)))
+    signs, affine = _SIGNS.get(header.get("space", "").lower().removesuffix("-time")), None
+    if signs and len(vectors) > 1:
+        affine = affine_from([v[:3] for v in vectors.values()], header.get("space origin", ())[:3], signs)
+    return Metadata(spacing, units, affine)
+
+
+def write(source: Source, path: Path) -> None:
+    require_dtype(source, "NRRD", " ".join(_SPELLINGS))
+    rgb = source.meta.rgb and source.shape[1] in (3, 4)
+    order = "".join(axis for axis in ("cxyzt" if rgb else "xyzct") if axis in source.axes)
+    kinds = {"c": f"{'RGBA'[: source.shape[1]]}-color" if rgb else "list", "t": "list"}
+    fields = {
+        "type": _SPELLINGS[source.dtype.name] if source.dtype.kind == "f" else source.dtype.name,
+        "dimension": len(order),
+        "sizes": " ".join(str(source.shape[AXES.index(axis)]) for axis in order),
+        "kinds": " ".join(kinds.get(axis, "domain") for axis in order),
+        "labels": " ".join(f'"{axis}"' for axis in order),
+        **_geometry(source.meta, order),
+        "endian": "little",
+        "encoding": "raw",
+    }
+    lines = ["NRRD0005", *(f"{key}: {value}" for key, value in fields.items()), f"{KEY}:={pack(source)}", "", ""]
+    planes = (np.moveaxis(p, 0, -1) for p in read_planes(source, "tz")) if rgb else read_planes(source, "tcz")
+    with path.open("wb") as file:
+        file.write("\n".join(lines).encode("ascii"))
+        write_planes(file, planes)
+
+
+def _geometry(meta: Metadata, order: str) -> dict[str, str]:
+    """An axis has a direction in space, or a step and a unit of its own, never both."""
+
+    def vector(column: int) -> str:
+        return "({!r},{!r},{!r})".format(*(float(row[column]) for row in (meta.affine or ())[:3]))
+
+    def unit(axis: str) -> str:
+        name = meta.units.get(axis)
+        return f'"{(symbol(name).replace("µ", "u") if name != "angstrom" else name) if name else ""}"'
+
+    fields, placed = {}, "xyz" if meta.affine else ""
+    if placed:
+        meta = in_unit(meta, meta.units.get("x"))
+        fields["space"] = "right-anterior-superior"
+        fields["space directions"] = " ".join(vector(placed.index(a)) if a in placed else "none" for a in order)
+        fields["space origin"] = vector(3)
+        fields |= {"space units": " ".join([unit("x")] * 3)} if "x" in meta.units else {}
+    if own := [axis for axis in order if axis in meta.spacing and axis not in placed]:
+        fields["spacings"] = " ".join(repr(float(meta.spacing[axis])) if axis in own else "nan" for axis in order)
+    if any(axis in meta.units for axis in own):
+        fields["units"] = " ".join(unit(axis) if axis in own else '""' for axis in order)
+    return fields

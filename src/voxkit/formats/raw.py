@@ -1,0 +1,45 @@
+"""Voxels without a header: one file, or a folder or glob with one slice in each file."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from voxkit.errors import UsageError, VoxkitError
+from voxkit.formats.binary import RawArray, open_bytes
+from voxkit.formats.choosing import sizes
+from voxkit.formats.listing import arrange, members
+from voxkit.formats.request import Request
+from voxkit.formats.source import FileSource, Stack, unnamed_letters
+from voxkit.volume import Metadata, Source
+
+
+def open_source(path: Path, request: Request) -> Source:
+    if not (request.shape and request.dtype):
+        raise UsageError(
+            f"{path} is raw, so it needs both --shape and --dtype, as in --shape 100,512,512 --dtype uint16"
+        )
+    shape, files = request.shape, members(path)
+    if path.is_dir():
+        files = [file for file in files if file.suffix.lower() in (".raw", ".bin", ".dat")]
+    letters = "zyx" if len(shape) == 3 and shape[-1] > 4 else unnamed_letters(shape)
+    if len(files) == 1:
+        return FileSource(
+            path, "raw voxels", _array(files[0], shape, request.dtype), letters, request, Metadata(), files
+        )
+    if len(files) != shape[0]:
+        raise VoxkitError(f"{path} has {len(files)} raw files, not {shape[0]}; begin --shape with their number")
+    arrange(path, files)
+    slices = [_array(file, shape[1:], request.dtype) for file in files]
+    stack = Stack(shape[:1], shape[1:], request.dtype, lambda index, box: slices[index[0]][box], slices[0].chunks)
+    return FileSource(path, "raw voxels", stack, letters, request, Metadata(), files)
+
+
+def _array(path: Path, shape: tuple[int, ...], dtype: str) -> RawArray:
+    stream, wanted = open_bytes(path), math.prod(shape) * np.dtype(dtype).itemsize
+    if not stream.sequential and (size := path.stat().st_size) != wanted:
+        raise VoxkitError(
+            f"{path} has {size} bytes, but {sizes(shape)} of {np.dtype(dtype).name} takes {wanted}; "
+            "check --shape and --dtype"
+        )
+    return RawArray(stream, shape, dtype)

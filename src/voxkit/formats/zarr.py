@@ -1,0 +1,100 @@
+"""Zarr v2 and v3 that is not a store: plain arrays, groups of them, and OME-Zarr images, plates and collections."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from voxkit.errors import VoxkitError
+from voxkit.formats.carrying import KEY, unpack
+from voxkit.formats.choosing import Choice, choose, sizes
+from voxkit.formats.listing import is_zarr, natural_key
+from voxkit.formats.request import Request, missing_member
+from voxkit.formats.source import FileSource, axis_names, letters_of
+from voxkit.formats.units import hex_color, unit_names
+from voxkit.volume import Channel, Metadata, Source
+
+_MOST_DEPTH = 8
+
+
+def open_source(path: Path, request: Request) -> Source:
+    root = path.resolve()
+    picked = (root / request.select.strip("/")).resolve() if request.select else root
+    named = picked != root and picked.is_relative_to(root) and is_zarr(picked)
+    start = picked if named else root
+    choices = [
+        Choice(folder.relative_to(root).as_posix(), sizes(_open(path, level).shape), level)
+        for folder, level in _images(path, start)
+    ]
+    folder = choose(path, choices, None if named else request.select, "arrays").value
+    array = _open(path, folder)
+    if "pickle" in json.dumps({k: v for k, v in array.metadata.to_dict().items() if k != "attributes"}, default=repr):
+        raise VoxkitError(f"{path} holds pickled data, which could run code; save it with another codec")
+    letters, meta = _described(folder, array)
+    if KEY in _attributes(folder.parent) and array.nchunks_initialized < array.nchunks:  # voxkit wrote every one
+        raise missing_member(path, f"chunks, {array.nchunks - array.nchunks_initialized} of {array.nchunks}")
+    return FileSource(path, "Zarr", array, letters, request, meta)
+
+
+def _open(path: Path, folder: Path) -> Any:
+    if not is_zarr(folder):
+        raise missing_member(path, folder.name)
+    return zarr.open_array(folder, mode="r")
+
+
+def _document(folder: Path, name: str) -> Any:
+    return json.loads((folder / name).read_bytes()) if (folder / name).is_file() else {}
+
+
+def _attributes(folder: Path) -> dict[str, Any]:
+    """OME-Zarr 0.5 keeps under "ome" what 0.4 kept at the top."""
+    attributes = _document(folder, "zarr.json").get("attributes") or _document(folder, ".zattrs")
+    return {**attributes, **attributes.get("ome", {})}
+
+
+def _images(path: Path, folder: Path, depth: int = 0) -> Iterator[tuple[Path, Path]]:
+    """The folder of each image, and of its finest array."""
+    attributes, document = _attributes(folder), _document(folder, ".zarray") or _document(folder, "zarr.json")
+    if "shape" in document:
+        if len(document["shape"]) > 1 or not depth:
+            yield folder, folder
+    elif attributes.get("multiscales"):
+        yield folder, folder / attributes["multiscales"][0]["datasets"][0]["path"]
+    elif depth < _MOST_DEPTH:
+        listed = attributes.get("plate", {}).get("wells", []) + attributes.get("well", {}).get("images", [])
+        if absent := [item["path"] for item in listed if not is_zarr(folder / item["path"])]:
+            raise missing_member(path, absent[0])
+        for child in sorted(folder.iterdir(), key=lambda child: natural_key(child.name)):
+            if child.is_dir() and not child.name.startswith("."):
+                yield from _images(path, child, depth + 1)
+
+
+def _described(folder: Path, array: Any) -> tuple[str, Metadata]:
+    """By the OME-Zarr image that has this array as a level, or else by the array itself."""
+    for parent in folder.parents[:2]:
+        attributes = _attributes(parent)
+        for scales in attributes.get("multiscales", ()):
+            for number, level in enumerate(scales["datasets"]):
+                if parent / level["path"] == folder:
+                    letters, meta = _ome(attributes, scales, level, array)
+                    return letters, meta if number else unpack(attributes.get(KEY), meta)[0]
+    return letters_of(axis_names(array), array.shape), Metadata()
+
+
+def _ome(attributes: dict[str, Any], scales: dict[str, Any], level: dict[str, Any], array: Any) -> tuple[str, Metadata]:
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in scales.get("axes", "tczyx")]
+    names = [axis["type"] if axis.get("type") in ("time", "channel") else axis["name"] for axis in axes]
+    letters = letters_of(names, array.shape)
+    changes = [*level.get("coordinateTransformations", ()), *scales.get("coordinateTransformations", ())]
+    factors = [change["scale"] for change in changes if "scale" in change]
+    steps = [math.prod(map(float, parts)) for parts in zip(*factors, strict=True)]
+    spacing = dict(zip(letters, steps, strict=True)) if steps else {}
+    units = unit_names({letter: axis.get("unit") for letter, axis in zip(letters, axes, strict=False)})
+    if spacing.get("t") == 1 and "t" not in units:  # the format demands a scale, known or not
+        del spacing["t"]
+    shown = attributes.get("omero", {}).get("channels", ())
+    channels = tuple(Channel(str(channel.get("label") or ""), hex_color(channel.get("color"))) for channel in shown)
+    return letters, Metadata(spacing, units, channels=channels)
