@@ -14,13 +14,11 @@ from voxkit.sizes import format_bytes
 def command(
     source: Src,
     dest: Annotated[Path, Argument(metavar="DST", help="The store to write: NAME.ome.zarr or NAME.h5.")],
-    codec: Annotated[str, Option(metavar="NAME", help="auto, predict or bwt.")] = "auto",
+    codec: Annotated[str, Option(metavar="NAME", help="auto, predict, bwt, or zstd to open without voxkit.")] = "auto",
     effort: Annotated[str, Option(metavar="LEVEL", help="fast, default or max.")] = "default",
     cube: Annotated[int, Option(metavar="EDGE", help="8, 16 or 32: the unit that decodes alone.")] = 32,
     pyramid: Annotated[bool, Option("--pyramid", help="Add coarser levels, for viewers.")] = False,
-    labels: Annotated[
-        bool, Option("--labels", help="Coarser levels keep labels, unaveraged.")
-    ] = False,
+    labels: Annotated[bool, Option("--labels", help="Coarser levels keep labels, unaveraged.")] = False,
     *,
     reading: Reading,
     workers: Workers = None,

@@ -7,6 +7,8 @@ from voxkit.cli.options import Src
 from voxkit.cli.reading import Reading, with_reading
 from voxkit.sizes import format_bytes
 
+_PER_SLICE = {"positions": "uneven or tilted, each with its position", "slice_scaling": "each with its own scaling"}
+
 
 @with_reading
 def command(
@@ -16,10 +18,17 @@ def command(
     reading: Reading,
 ) -> None:
     """Show a volume's shape, spacing and size."""
+    from voxkit.formats.choosing import ChoiceError
     from voxkit.jobs.checking import describe
 
-    with reading.open(source) as volume:
-        facts = describe(volume)
+    try:
+        with reading.open(source) as volume:
+            facts = describe(volume)
+    except ChoiceError as error:
+        if reading.select is not None:
+            raise
+        _list(str(source), list(error.choices), as_json)
+        return
     if as_json:
         print(json.dumps(facts, indent=2))
         return
@@ -27,6 +36,15 @@ def command(
     for label, text in _lines(facts).items():
         if text:
             print(f"  {label:<10}{text}")
+
+
+def _list(path: str, choices: list[str], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps({"path": path, "choices": choices}, indent=2))
+        return
+    print(f"{path} holds {len(choices)} volumes; pick one with --select, by number or name")
+    for number, choice in enumerate(choices):
+        print(f"  [{number}] {choice}")
 
 
 def _lines(facts: dict[str, Any]) -> dict[str, Any]:
@@ -42,6 +60,7 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
         "spacing": ", ".join(steps),
         "channels": "RGB" if facts["rgb"] else ", ".join(filter(None, (c["name"] for c in facts["channels"]))),
         "scaling": scaled and f"{facts['slope']:g} × stored value + {facts['intercept']:g}",
+        "slices": "; ".join(text for key, text in _PER_SLICE.items() if facts[key]),
         "size": f"{stored}, {facts['bits_per_voxel']:.3g} bits per voxel (raw voxels: {raw})",
         "coding": ", ".join(f"{key} {value}" for key, value in facts.get("coding", {}).items()),
         "bricks": "brick" in facts and sizes(facts["brick"]),

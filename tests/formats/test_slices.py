@@ -46,7 +46,7 @@ def test_a_slice_of_another_size_or_type_is_named(tmp_path):
     with pytest.raises(VoxkitError, match=r"1\.png is 11 wide and 5 high"):
         volume[...]
     assert_same(volume._source.read_slice(0, 0), GREY[:1, :5])
-    assert volume._source.slice_file(0, 2).name == "3.png"
+    assert (volume._source.slice_file(0, 2).name, volume._source.slice_size(0, 0)) == ("3.png", (5, 11))
     save(tmp_path, ["1.png"], [GREY[0].astype("u2")])
     with pytest.raises(VoxkitError, match=r"1\.png has 1 uint16"):
         voxkit.open(tmp_path)
@@ -83,7 +83,7 @@ def test_exif_orientation(tmp_path, orientation):
     for name in ("a.jpg", "a.png"):
         Image.fromarray(COLOUR[0]).save(tmp_path / name, exif=exif)
         with Image.open(tmp_path / name) as image:
-            expected = np.moveaxis(ImageOps.exif_transpose(image), -1, 0)
+            expected = np.moveaxis(np.asarray(ImageOps.exif_transpose(image)), -1, 0)
         assert_same(voxkit.open(tmp_path / name), expected)
     tifffile.imwrite(tmp_path / "a.tif", COLOUR[0], extratags=[(274, "H", 1, orientation, True)])
     assert_same(voxkit.open(tmp_path / "a.tif"), expected)

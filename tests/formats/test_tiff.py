@@ -112,9 +112,9 @@ def test_a_palette_is_looked_up_unless_it_only_tints(tmp_path):
 
 
 def test_lsm(tmp_path):
-    data, info = blobs((3, 2, 9, 11)), np.zeros((), tifffile.TIFF.CZ_LSMINFO)
+    data, info = blobs((3, 3, 9, 11)), np.zeros((), tifffile.TIFF.CZ_LSMINFO)
     fields = {"MagicNumber": 0x0400494C, "StructureSize": info.nbytes, "VoxelSizeX": 2e-7, "VoxelSizeZ": 1e-6}
-    fields |= {"DimensionX": 11, "DimensionY": 9, "DimensionZ": 3, "DimensionChannels": 2, "DimensionTime": 1}
+    fields |= {"DimensionX": 11, "DimensionY": 9, "DimensionZ": 3, "DimensionChannels": 3, "DimensionTime": 1}
     for key, value in fields.items():
         info[key] = value
     with tifffile.TiffWriter(tmp_path / "a.lsm") as file:

@@ -73,8 +73,8 @@ def _require_whole(path: Path, tiles: list[_Tile]) -> None:
     if len(kinds := sorted({tile.kind for tile in tiles})) > 1:
         raise VoxkitError(f"{path} mixes the pixel types {' and '.join(kinds)}; export its channels one by one")
     present, indices = {tile.place for tile in tiles}, _indices(tiles)
-    if max(map(len, indices)) > len(present):
-        raise missing_member(path, "planes")
+    if max(map(len, indices)) > path.stat().st_size:
+        raise ValueError("it claims more planes than it has bytes")
     for place in itertools.product(*indices):
         if place not in present:
             raise missing_member(path, "plane T={}, C={}, Z={}".format(*place[-3:]))

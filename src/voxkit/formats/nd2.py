@@ -18,12 +18,9 @@ from voxkit.volume import Box, Channel, Metadata, Shape, Source
 
 
 def open_source(path: Path, request: Request) -> Source:
-    def refuse(index: int = 0) -> NoReturn:
-        raise missing_member(path, f"frame {index}")
-
     with contextlib.ExitStack() as stack:
         file, lock = stack.enter_context(nd2.ND2File(path)), threading.Lock()
-        file._rdr._missing_frame = refuse  # type: ignore[attr-defined]  # it would give zeros, and has no option
+        _adjust(path, file._rdr)
         shape, names = tuple(file.sizes.values()), list(file.sizes)
         depth = sum(name not in ("C", "Y", "X", "S") for name in names)
         require_plausible(path, math.prod(shape), path.stat().st_size)
@@ -31,8 +28,7 @@ def open_source(path: Path, request: Request) -> Source:
         def read(index: Shape, box: Box) -> np.ndarray:
             with lock:
                 frame = file.read_frame(np.ravel_multi_index(index, shape[:depth]) if depth else 0)
-                frame = frame.reshape(shape[depth:])
-                return np.array((frame[..., ::-1] if "S" in names else frame)[box])  # colours are stored blue first
+                return np.array(frame.reshape(shape[depth:])[box])
 
         letters = squeezed("".join(name.lower() if name in "TCZYXS" else "p" for name in names), shape)
         choice = choose(path, positions("", letters, shape), request.select, "positions")
@@ -40,6 +36,17 @@ def open_source(path: Path, request: Request) -> Source:
         return FileSource(
             path, "ND2", array, letters, request, meta, position=choice.position, close=stack.pop_all().close
         )
+
+
+def _adjust(path: Path, reader: Any) -> None:
+    """The package has no options for these: it gives zeros for a missing frame, and maps the whole file."""
+
+    def refuse(index: int = 0) -> NoReturn:
+        raise missing_member(path, f"frame {index}")
+
+    reader._missing_frame = refuse
+    if hasattr(reader, "_read_frame_bytes"):
+        reader._mmap = None
 
 
 def _metadata(file: Any) -> Metadata:

@@ -43,6 +43,13 @@ class _Slices(FileSource):
     def slice_file(self, t: int, z: int) -> Path | None:
         return next(iter(self._files_at(t, z)), None)
 
+    def slice_size(self, t: int, z: int) -> Shape:
+        """(height, width), from the header."""
+        if len(files := self._files_at(t, z)) != 1:
+            return self.shape[3:]
+        layout = open_picture(files[0]).layout
+        return layout.height, layout.width
+
     def read_slice(self, t: int, z: int) -> np.ndarray:
         """(c, y, x), at the slice's own size."""
         if len(files := self._files_at(t, z)) == 1:

@@ -144,14 +144,9 @@ def _not_ome(name: Path, file: Any, pages: Pages, request: Request) -> _Found:
         raise cut_short(name)
     # A file that grew by a slice at a time has a series for each.
     grown = kind == "shaped" and len(every) == count > 1 and all(s.shape == s.keyframe.shape for s in every)
-    if kind in ("generic", "uniform") or grown:
-        if (
-            file.is_shaped
-            and not grown
-            and len(file.pages.first.shape) < len(file.shaped_metadata[0]["shape"])
-            and count == 1
-        ):
-            warn(f"{name} has one page, yet its description tells of more; check that the file is whole")
+    if kind in ("generic", "uniform") and file.is_shaped:
+        warn(f"{name} has other pages than its description tells of; check that the file is whole")
+    if kind in ("generic", "uniform") or grown or (kind == "shaped" and needs_looking_up(every[0].keyframe)):
         return _loose_pages(name, file, pages, count, request.select)
     text, choices = file.pages.first.tags.valueof(CARRIER_TAG), []
     for series in every:

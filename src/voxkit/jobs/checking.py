@@ -25,6 +25,7 @@ def describe(path: Any) -> dict[str, Any]:
         facts |= {"spacing": volume.spacing, "units": volume.units, "rgb": meta.rgb}
         facts |= {"channels": [dataclasses.asdict(channel) for channel in meta.channels], "affine": meta.affine}
         facts |= {"slope": meta.slope, "intercept": meta.intercept, "raw_bytes": source.nbytes, "stored_bytes": size}
+        facts |= {"slice_scaling": meta.slice_scaling, "positions": meta.positions}
         facts["bits_per_voxel"] = 8 * size / max(1, math.prod(source.shape))
         if isinstance(source, StoreSource):
             description = source.container.description

@@ -10,11 +10,11 @@ import numpy as np
 
 from voxkit.codecs.registry import make_options
 from voxkit.destination import size_on_disk, staged
-from voxkit.errors import VoxkitError
+from voxkit.errors import UsageError, VoxkitError
 from voxkit.formats.registry import find_writer
 from voxkit.jobs.opening import PathLike, opened
 from voxkit.store.blob import Blob, BlobSink
-from voxkit.store.locating import make_sink, require_store_name
+from voxkit.store.locating import is_store_name, make_sink, require_store_name
 from voxkit.store.reading import StoreSource
 from voxkit.store.writing import write_store
 from voxkit.volume import Source, Volume
@@ -50,14 +50,21 @@ def compress(
 
     `effort` trades speed for size. `cube` is the edge of the unit that decodes alone. `workers` is the number of
     threads, all cores by default; it does not change the bytes written. `pyramid` adds coarser levels, which hold
-    means, or with `labels` the commonest value.
+    means, or with `labels` the commonest value. The codec "zstd" writes standard chunks that open without voxkit.
     """
-    options, path = make_options(codec, effort, cube), Path(dest)
+    standard = codec == "zstd"
+    options, path = make_options("auto" if standard else codec, effort, cube), Path(dest)
+    if standard and options != make_options():
+        raise UsageError("the codec zstd is lossless, with one effort and no cubes; leave those options out")
     require_store_name(path)
     with opened(source, workers) as volume:
         _require_image(volume)
-        with staged(path, overwrite, volume.files) as fresh, contextlib.closing(make_sink(fresh)) as sink:
-            write_store(volume, sink, options, workers, pyramid, labels)
+        with staged(path, overwrite, volume.files) as fresh:
+            if standard:
+                find_writer(path)(volume, fresh, pyramid=pyramid, labels=labels, workers=workers)
+            else:
+                with contextlib.closing(make_sink(fresh)) as sink:
+                    write_store(volume, sink, options, workers, pyramid, labels)
         source_bytes = size_on_disk(volume.files) or None
         return Compressed(math.prod(volume.shape), volume.nbytes, size_on_disk([path]), source_bytes)
 
@@ -68,7 +75,7 @@ def decompress(source: Any, dest: PathLike, *, workers: int | None = None, overw
     with opened(source, workers) as volume:
         _require_image(volume)
         with staged(Path(dest), overwrite, volume.files) as fresh:
-            write(volume, fresh)
+            write(volume, fresh, **({"workers": workers} if is_store_name(fresh) else {}))
 
 
 def encode(
