@@ -3,6 +3,8 @@ from .errors import DamageError as DamageError
 from .errors import UsageError as UsageError
 from .errors import VoxkitError as VoxkitError
 from .errors import VoxkitWarning as VoxkitWarning
+from .jobs.alignment import Alignment as Alignment
+from .jobs.alignment import align as align
 from .jobs.compression import compress as compress
 from .jobs.compression import decode as decode
 from .jobs.compression import decompress as decompress

@@ -1,0 +1,134 @@
+"""The aligned stack, as a source that moves each slice when it is read."""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from voxkit.errors import VoxkitError
+from voxkit.registration.moves import Move, centre_of
+from voxkit.registration.resampling import nearest, resample
+from voxkit.registration.stack import Layout, plane_size, read_slices
+from voxkit.tasks import run_all, worker_count
+from voxkit.volume import Box, Metadata, Source, box_shape
+
+_BYTES_A_PIXEL = 28  # that a thread holds while it resamples one channel
+_ROUNDING = 1e-6
+
+
+def _corners(size: tuple[int, int]) -> np.ndarray:
+    """The centres of the four corner pixels, anticlockwise on a screen."""
+    return np.array([0, 1, 1, 0]) * (size[0] - 1) + np.array([0, 0, 1j, 1j]) * (size[1] - 1)
+
+
+def _largest_rectangle(first: np.ndarray, last: np.ndarray) -> tuple[int, int, int, int]:
+    """Top, left, height and width, inside a convex shape given by the first and last column of each row."""
+    best = (0, 0, 0, 0)
+    for top in np.flatnonzero(last >= first).tolist():
+        left = np.maximum(first[top], first[top:])
+        widths = np.minimum(last[top], last[top:]) - left + 1
+        rows = int(np.argmax(widths * np.arange(1, len(widths) + 1)))
+        if (rows + 1) * widths[rows] > best[2] * best[3]:
+            best = top, int(left[rows]), rows + 1, int(widths[rows])
+    return best
+
+
+def _window(outlines: np.ndarray, frame: str) -> tuple[int, int, int, int]:
+    """Top, left, height and width of the result. `outlines` has the four moved corners of each slice."""
+    top, left = (math.floor(values.min() + _ROUNDING) for values in (outlines.real, outlines.imag))
+    bottom, right = (math.ceil(values.max() - _ROUNDING) for values in (outlines.real, outlines.imag))
+    if frame == "pad":
+        return top, left, bottom - top + 1, right - left + 1
+    rows = np.arange(top, bottom + 1)
+    first, last = np.full(len(rows), float(left)), np.full(len(rows), float(right))
+    for start, end in zip(outlines.ravel(), np.roll(outlines, -1, 1).ravel(), strict=True):
+        edge = end - start
+        if abs(edge.real) < _ROUNDING:
+            last[(start.real - rows) * np.sign(edge.imag) < -_ROUNDING] = left - 1
+        elif edge.real > 0:
+            first = np.maximum(first, start.imag + (rows - start.real) * edge.imag / edge.real)
+        else:
+            last = np.minimum(last, start.imag + (rows - start.real) * edge.imag / edge.real)
+    row, column, height, width = _largest_rectangle(np.ceil(first - _ROUNDING), np.floor(last + _ROUNDING))
+    return top + row, column, height, width
+
+
+def _with_origin(meta: Metadata, top: int, left: int) -> Metadata:
+    """Keep each voxel where it is in space, though the first is now another."""
+    if meta.affine is None or not (top or left):
+        return meta
+    affine = np.array(meta.affine)
+    step = affine[:3, :2] @ (left, top)
+    affine[:3, 3] += step
+    positions = meta.positions and (np.array(meta.positions) + step).tolist()
+    return dataclasses.replace(meta, affine=affine.tolist(), positions=positions)
+
+
+def background(plane: np.ndarray) -> np.generic:
+    """The median of an image's rim, as one of its own values."""
+    rim = np.concatenate([plane[0], plane[-1], plane[:, 0], plane[:, -1]])
+    rim = np.sort(rim[np.isfinite(rim)])
+    return rim[len(rim) // 2] if len(rim) else plane[0, 0]
+
+
+class Aligned(Source):
+    """`source` with `moves` made. `frame` is "keep", "crop" or "pad"; no `fill` means each slice's background."""
+
+    def __init__(
+        self,
+        source: Source,
+        layout: Layout,
+        moves: Move,
+        *,
+        frame: str,
+        whole_pixels: bool,
+        fill: float | None,
+        workers: int | None,
+        memory: int,
+    ) -> None:
+        self._source, self._layout, self._moves, self._fill = source, layout, moves, fill
+        self._sample = nearest if whole_pixels else resample
+        self._centre = centre_of(layout.frame)
+        top, left, *size = (0, 0, *layout.frame) if frame == "keep" else _window(self._outlines(), frame)
+        if not all(size):
+            raise VoxkitError(f"the aligned slices of {source.name} have no area in common; use --frame keep or pad")
+        self._origin, meta = complex(top, left), _with_origin(source.meta, top, left)
+        super().__init__(source.name, (*source.shape[:3], *size), source.dtype, source.axes, meta, source.files)
+        pixels = max(math.prod(size), math.prod(layout.frame))
+        plane = pixels * self.shape[1] * self.dtype.itemsize
+        self._workers = max(1, min(worker_count(workers), memory // (2 * (_BYTES_A_PIXEL * pixels + 3 * plane))))
+        self._batch = max(1, memory // (6 * plane))  # one slab of the source, and two that a writer may hold
+        depth = min(max(source.grain[2], 2 * self._workers), self._batch, self.shape[2])
+        times = min(max(source.grain[0], 2 * self._workers // depth), self._batch // depth, self.shape[0])
+        self.grain = (times if depth == self.shape[2] else 1, self.shape[1], depth, *size)
+
+    def _outlines(self) -> np.ndarray:
+        planes = (self._layout.planes(number, self._source.shape[2])[0] for number in range(self._layout.count))
+        corners = np.stack([_corners(plane_size(self._source, *plane)) for plane in planes], 1)
+        return (self._moves.of(corners - self._centre) + self._centre).T
+
+    def close(self) -> None:
+        self._source.close()
+
+    def read(self, box: Box) -> np.ndarray:
+        out = np.empty(box_shape(box), self.dtype)
+        planes = list(itertools.product(range(box[0].start, box[0].stop), range(box[2].start, box[2].stop)))
+
+        def place(plane: tuple[int, int], pixels: np.ndarray) -> None:
+            back = self._moves.at(self._layout.number(*plane)).undone()
+            turn, offset = (
+                complex(np.exp(1j * back.angle)),
+                complex(back.of(self._origin - self._centre) + self._centre),
+            )
+            for channel, image in enumerate(pixels[box[1]]):
+                fill = background(image) if self._fill is None else self._fill
+                moved = self._sample(image, self.shape[3:], turn, offset, fill)
+                out[plane[0] - box[0].start, channel, plane[1] - box[2].start] = moved[box[3:]]
+
+        if self._source.grain[0] * self._source.grain[2] == 1:  # each slice decodes alone, so on the threads too
+            run_all(lambda plane: place(plane, *read_slices(self._source, [plane], 1)), planes, self._workers)
+        else:
+            slices = zip(planes, read_slices(self._source, planes, self._batch), strict=True)
+            run_all(lambda pair: place(*pair), slices, self._workers)
+        return out

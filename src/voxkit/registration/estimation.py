@@ -1,0 +1,87 @@
+"""Finding the moves of a whole source: look at the camera, match runs of slices on threads, and solve each series."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from voxkit.errors import VoxkitError
+from voxkit.registration.camera import Camera, find_unmoving
+from voxkit.registration.matching import NEAR, Link, Matched, Options, match_pairs, match_run
+from voxkit.registration.moves import Move
+from voxkit.registration.solving import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable
+from voxkit.registration.stack import Layout, read_greys
+from voxkit.tasks import run_tasks, tracked, worker_count
+from voxkit.volume import Source
+
+_CAMERA_SAMPLES, _TRIAL_PAIRS = 12, 6
+_LONGEST_RUN = 32
+_BYTES_A_PIXEL = 56  # that a thread holds while matching: four pyramids, and the making of the next
+
+
+def _radius(layout: Layout) -> float:
+    return math.hypot(*layout.frame) / 4
+
+
+def _spread(count: int, most: int) -> list[int]:
+    return sorted(set(np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()))
+
+
+def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: Options, workers: int) -> list[Link]:
+    matched = run_tasks(functools.partial(match_pairs, source, options=options), ([pair] for pair in pairs), workers)
+    return [link for part in matched for link in part.links]
+
+
+def _find_camera(source: Source, options: Options, workers: int) -> Camera:
+    """What stays put belongs to the camera only if, with it hidden, the rest is seen to move."""
+    layout = options.layout
+    greys = read_greys(source, _spread(layout.count, _CAMERA_SAMPLES), layout, options.channel, options.batch)
+    if not (camera := find_unmoving(greys, options.camera)):
+        return options.camera
+    pairs = [pair for series in layout.series() for pair in itertools.pairwise(series)]
+    trials = [pairs[index] for index in _spread(len(pairs), _TRIAL_PAIRS)]
+    links = _match_each(source, trials, dataclasses.replace(options, camera=camera), workers)
+    travels = [link.match.move.travel(_radius(layout)) for link in links if link.match.confidence >= SURE]
+    return camera if travels and np.median(travels) > 1.5 * layout.binning else options.camera
+
+
+def _runs(layout: Layout, workers: int) -> list[range]:
+    """Long, since each run reads a few slices of the one before, but enough for all threads."""
+    parts = workers * math.ceil(layout.count / (_LONGEST_RUN * workers))
+    length = max(math.ceil(layout.count / parts), NEAR)
+    return [range(start, min(start + length, layout.count)) for start in range(0, layout.count, length)]
+
+
+def _solve(source: Source, series: range, matched: Matched, options: Options, workers: int) -> Solution:
+    def renumbered(links: list[Link]) -> list[Link]:
+        return [Link(fixed - series.start, moving - series.start, match) for fixed, moving, match in links]
+
+    links, radius = [link for link in matched.links if link.moving in series], _radius(options.layout)
+    if options.reference is not None:
+        if series[options.reference] in matched.blank:
+            raise VoxkitError(f"{source.name}: slice {series[options.reference]} is blank; choose another reference")
+        return solve_star(renumbered(links), len(series), options.reference)
+    filled = sorted(set(series).difference(matched.blank))
+    links += _match_each(source, pairs_across_gaps(usable(links, radius), filled), options, workers)
+    return solve_chain(renumbered(links), len(series), options.rigid, radius)
+
+
+def estimate(source: Source, options: Options, workers: int | None, memory: int) -> list[Solution]:
+    """The solution of each series. It does not depend on `workers` or `memory`."""
+    layout = options.layout
+    if layout.length == 1:
+        return [Solution(Move(np.zeros(1, complex), np.zeros(1)), np.ones(1), np.zeros(1, bool))] * layout.count
+    plane = source.shape[1] * math.prod(layout.frame) * source.dtype.itemsize
+    need = _BYTES_A_PIXEL * math.prod(layout.binned_frame) + 3 * plane
+    workers = max(1, min(worker_count(workers), memory // need))
+    options = dataclasses.replace(options, batch=max(1, (memory // workers - need) // plane))
+    options = dataclasses.replace(options, camera=_find_camera(source, options, workers))
+    runs, matched = _runs(layout, workers), Matched([], [])
+    parts = run_tasks(functools.partial(match_run, source, options=options), runs, workers)
+    for part in tracked(parts, "Matching", len(runs)):
+        matched.links.extend(part.links)
+        matched.blank.extend(part.blank)
+    return [_solve(source, series, matched, options, workers) for series in layout.series()]

@@ -1,0 +1,37 @@
+"""Rigid moves in the plane. A point is the complex number y + ix, counted from the centre of the frame."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Move(NamedTuple):
+    """A turn about the centre, anticlockwise on a screen and in radians, and then a shift. Both may be arrays."""
+
+    shift: Any = 0j
+    angle: Any = 0.0
+
+    def of(self, point: Any) -> Any:
+        return np.exp(1j * self.angle) * point + self.shift
+
+    def after(self, first: "Move") -> "Move":
+        return Move(self.of(first.shift), self.angle + first.angle)
+
+    def undone(self) -> "Move":
+        return Move(-np.exp(-1j * self.angle) * self.shift, -self.angle)
+
+    def at(self, index: Any) -> "Move":
+        return Move(self.shift[index], self.angle[index])
+
+    def travel(self, radius: float) -> Any:
+        """About how far it takes a point that lies `radius` from the centre."""
+        return np.hypot(np.abs(self.shift), radius * wrapped(self.angle))
+
+
+def wrapped(angle: Any) -> Any:
+    """The same direction, between -π and π."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def centre_of(shape: tuple[int, ...]) -> complex:
+    return complex(shape[0] - 1, shape[1] - 1) / 2

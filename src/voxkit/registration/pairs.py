@@ -1,0 +1,103 @@
+"""Matching one slice to another: search on small copies, let the overlap decide, then refine from coarse to fine."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.registration.moves import Move, centre_of, wrapped
+from voxkit.registration.outline import overlay
+from voxkit.registration.overlap import Fit, Overlap, invert
+from voxkit.registration.pyramid import Pyramid, whole_band
+from voxkit.registration.search import Thumbnail, angles_from_spectra, angles_from_sweep, find_shifts
+
+# The most pixels in the copy that is searched for a shift, for a shift at each likely angle, and at every angle.
+_SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS = 70_000, 20_000, 4_000
+_OUTLINE_PIXELS = 200_000
+_FINALISTS = 3
+_EVEN_ODDS = 0.7  # the significance that gives a confidence of one half
+
+
+class Match(NamedTuple):
+    move: Move  # takes the second slice onto the first
+    evidence: float
+    confidence: float  # from 0 to 1
+    information: np.ndarray  # 3×3, for (dy, dx, angle)
+
+
+class Picture:
+    """A slice that is not blank, with all that is worked out once for the pairs it is in."""
+
+    def __init__(self, pyramid: Pyramid, rigid: bool) -> None:
+        frame = pyramid.smooth[0].shape
+        self.bands, self.frame, self.rigid = pyramid.bands, frame, rigid
+        self.whole = whole_band(pyramid, _level_with(frame, _OUTLINE_PIXELS))
+        sizes = (_SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS) if rigid else (_SEARCH_PIXELS,)
+        self.thumbnails = [Thumbnail(pyramid, _level_with(frame, pixels)) for pixels in sizes]
+
+
+def _level_with(frame: tuple[int, ...], pixels: int) -> int:
+    return max(0, math.ceil(math.log(math.prod(frame) / pixels, 4)))
+
+
+def _candidates(fixed: Picture, moving: Picture, reach: float) -> list[Move]:
+    large, *smaller = zip(fixed.thumbnails, moving.thumbnails, strict=True)
+    moves = [Move(), *find_shifts(*large, 0.0, reach)]
+    if fixed.rigid:
+        for angle in filter(None, angles_from_spectra(*large) + angles_from_sweep(*smaller[1])):
+            moves += find_shifts(*smaller[0], angle, reach)
+    return moves
+
+
+def _within(move: Move, reach: float) -> bool:
+    return max(abs(move.shift.real), abs(move.shift.imag)) <= reach
+
+
+def _ranked(fits: list[Fit], level: int, radius: float, reach: float) -> list[Fit]:
+    """Best first, without those that are out of reach or have run into a better one."""
+    kept: list[Fit] = []
+    for fit in sorted(fits, key=lambda fit: -fit.evidence):
+        back = fit.move.undone()
+        apart = all(other.move.after(back).travel(radius) > 2 << level for other in kept)
+        if apart and _within(fit.move, reach + (1 << level)):
+            kept.append(fit)
+            if len(kept) == _FINALISTS:
+                break
+    return kept
+
+
+def _settle(fit: Fit, fixed: Picture, moving: Picture) -> Move:
+    """Go from the move that fits the detail toward the one that fits the whole, as far as the detail is in doubt.
+
+    It is in doubt where its patches pull apart, or are too noisy to agree. The whole is in doubt where light differs.
+    """
+    centre, inverse = centre_of(fixed.frame), invert(fit.information, fixed.rigid)
+    variance = np.trace((inverse @ fit.scatter @ inverse)[:2, :2]) / 2
+    odds = (fit.strain / 0.1) ** 4 + variance / 0.08**2
+    if odds < 0.05:
+        return fit.move
+    whole, light = overlay(fixed.whole, moving.whole, fit.move, centre, fixed.rigid)
+    change, share = whole.after(fit.move.undone()), odds / (1 + odds) / (1 + (light / 0.3) ** 4)
+    return Move(share * change.shift, share * change.angle).after(fit.move)
+
+
+def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Match | None:
+    """The move of at most `reach` pixels along each axis that takes `moving` onto `fixed`, if there is any."""
+    centre = centre_of(fixed.frame)
+    overlap, radius = Overlap(fixed.bands, moving.bands, centre, fixed.rigid), abs(centre) / 2
+    start = _level_with(fixed.frame, _TURNED_PIXELS if fixed.rigid else _SEARCH_PIXELS)
+    fits = [overlap.improve(move, start, 1) for move in _candidates(fixed, moving, reach)]
+    for level in range(start, -1, -1):
+        fits = _ranked(fits, level, radius, reach)
+        # At the first level all finalists run, as they may still be far from their peaks.
+        fits = [fit for fit in fits if level == start or fit is fits[0] or fit.evidence > 0.5 * fits[0].evidence]
+        fits = [overlap.improve(fit.move, level, 4) for fit in fits]
+    if not (fits := _ranked(fits, 0, radius, reach)):
+        return None
+    best = overlap.improve(fits[0].move, 0, 8, 0.003)
+    odds = (max(best.significance, 0) / _EVEN_ODDS) ** 3
+    shift, angle = _settle(best, fixed, moving) if odds > 0.05 else best.move
+    if not _within(Move(shift), reach + 0.5):
+        return None
+    shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))
+    return Match(Move(shift, wrapped(angle)), best.evidence, odds / (1 + odds), best.information)

@@ -1,0 +1,174 @@
+"""The CSV of shifts: writing it, and reading it back in whatever form a spreadsheet has left it."""
+
+import codecs
+import csv
+import io
+import itertools
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.errors import VoxkitError
+
+DECIMALS = 4  # moves are rounded to these before use, so the file holds them exactly; 3 would look like thousands
+_COLUMNS = ("slice", "file", "dy", "dx", "angle", "confidence", "flagged")
+_DELIMITERS = ",;\t|"
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?")
+_LARGEST = 1e6  # pixels or degrees
+_NO = {"", "0", "no", "n", "false", "falsch", "faux", "falso", "onwaar"}
+
+
+class Table(NamedTuple):
+    """One row for each slice."""
+
+    shifts: np.ndarray  # (dy, dx) in pixels
+    angles: np.ndarray  # degrees
+    confidence: np.ndarray
+    flagged: np.ndarray
+
+
+class _BadFileError(Exception):
+    """The cause and the way out, to follow the file's name."""
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def write_shifts(path: Path, table: Table, files: Sequence[str]) -> None:
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(_COLUMNS)
+        for number, (name, shift, angle, confidence, flagged) in enumerate(zip(files, *table, strict=True)):
+            values = ("" if math.isnan(value) else f"{value:.{DECIMALS}f}" for value in (*shift, angle, confidence))
+            writer.writerow([number, _as_text(name), *values, int(flagged)])
+
+
+def read_shifts(path: Path, count: int) -> Table:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise VoxkitError(f"{path} cannot be read: {error.strerror}; check the name and the folder") from None
+    return parse_shifts(data, count, str(path))
+
+
+def parse_shifts(data: bytes, count: int, name: str) -> Table:
+    """The moves of `count` slices. Whatever `data` holds, the only error is a `VoxkitError` that starts with `name`."""
+    try:
+        return _parse(_decode(data), count)
+    except _BadFileError as error:
+        raise VoxkitError(f"{name} {error}") from None
+
+
+def _decode(data: bytes) -> str:
+    """Only names of files can hold anything but ASCII, and they are not used, so a legacy code page does no harm."""
+    encoding = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a\0")
+
+
+def _plain(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("−", "-").strip().strip("\"'").strip().lower()
+
+
+def _label(cell: str) -> str:
+    return re.sub(r"\s*[(\[](px|pixels?|°|deg|degrees)[)\]]$", "", _plain(cell))
+
+
+def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row that holds something."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(map(_plain, cells)):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise _BadFileError(f"is not CSV at line {reader.line_num} ({error}); save it as CSV") from None
+
+
+def _records(text: str) -> Iterator[tuple[int, dict[str, str]]]:
+    """The line number and the known columns of each row below the header, which may have a title above it."""
+    for delimiter in _DELIMITERS:
+        rows = _rows(text, delimiter)
+        labelled = ([_label(cell) for cell in cells] for _, cells in itertools.islice(rows, 20))
+        if header := next((labels for labels in labelled if {"dy", "dx"} <= set(labels)), None):
+            break
+    else:
+        raise _BadFileError("has no header with the columns dy and dx; give a CSV file like the one --shifts writes")
+    if twice := [label for label in _COLUMNS if header.count(label) > 1]:
+        raise _BadFileError(f"has two columns named {twice[0]}; remove or rename one")
+    if near := [label for label in header if label not in _COLUMNS and re.match(r"angle|rotation|slice", label)]:
+        raise _BadFileError(f"has a column {near[0][:40]!r}; name it slice or angle (in degrees), or something else")
+    width = max(index for index, label in enumerate(header) if label) + 1
+    needed = max(index for index, label in enumerate(header) if label in ("slice", "dy", "dx", "angle")) + 1
+    for line, cells in rows:
+        if cells[0].lstrip().startswith("#") and header[0] != "file":
+            continue
+        if len(cells) < needed or any(map(_plain, cells[width:])):
+            raise _BadFileError(
+                f"has {len(cells)} cells in line {line} but {width} in its header; "
+                "fill the row, or quote cells that hold the separator"
+            )
+        yield line, {label: _plain(cell) for label, cell in zip(header, cells, strict=False) if label in _COLUMNS}
+
+
+def _number(text: str) -> float:
+    """With a decimal point or comma. NaN if it is anything else."""
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
+
+
+def _required(record: dict[str, str], column: str, line: int) -> float:
+    if not abs(value := _number(record[column])) <= _LARGEST:
+        raise _BadFileError(
+            f"has {record[column][:40]!r} as {column} in line {line}; give a number below a million, such as -1.25"
+        )
+    return value
+
+
+def _parse(text: str, count: int) -> Table:
+    records = list(_records(text))
+    if len(records) != count:
+        raise _BadFileError(f"has {len(records)} rows but the stack has {count} slices; give one row for each slice")
+    _require_one_decimal_mark(records)
+    table = Table(np.zeros((count, 2)), np.zeros(count), np.zeros(count), np.zeros(count, bool))
+    for number, (line, record) in zip(_slice_numbers(records), records, strict=True):
+        table.shifts[number] = _required(record, "dy", line), _required(record, "dx", line)
+        table.angles[number] = _required(record, "angle", line) if record.get("angle") else 0
+        confidence = _number(record.get("confidence", ""))
+        table.confidence[number] = confidence if 0 <= confidence <= 1 else math.nan
+        flag = record.get("flagged", "")
+        table.flagged[number] = flag not in _NO and _number(flag) != 0
+    return table
+
+
+def _require_one_decimal_mark(records: list[tuple[int, dict[str, str]]]) -> None:
+    """Where both occur, one of them groups thousands: the sign of a spreadsheet that has misread the file."""
+    cells = [(line, record.get(column, "")) for line, record in records for column in ("dy", "dx", "angle")]
+    commas, points = (
+        [(line, cell) for line, cell in cells if mark in cell and _NUMBER.fullmatch(cell)] for mark in ",."
+    )
+    if commas and points:
+        raise _BadFileError(
+            f"has {commas[0][1][:40]} in line {commas[0][0]} and {points[0][1][:40]} in line {points[0][0]}; "
+            "use one decimal mark throughout, and none for thousands"
+        )
+
+
+def _slice_numbers(records: list[tuple[int, dict[str, str]]]) -> list[int]:
+    """Rows may be sorted any way, and slices counted from 0 or from 1."""
+    numbers = [
+        _required(record, "slice", line) if "slice" in record else row for row, (line, record) in enumerate(records)
+    ]
+    first = int(min(numbers, default=0) == 1)
+    if missing := set(range(first, first + len(numbers))).difference(numbers):
+        raise _BadFileError(f"has no row for slice {min(missing)}; give each slice once, counted from 0")
+    return [int(number) - first for number in numbers]

@@ -1,0 +1,89 @@
+"""A source as a numbered series of slices, and each of those as the grey image that is matched."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from voxkit.volume import Source, whole
+
+_MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds its memory
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Along z, slice t × depth + z is one plane and each time point is a series. Along t, a slice is a time point."""
+
+    along: str
+    length: int  # of a series
+    count: int  # of all slices
+    frame: tuple[int, int]  # holds the largest slice; smaller ones lie in its top left corner
+
+    @property
+    def binning(self) -> int:
+        return min(math.ceil(math.sqrt(math.prod(self.frame) / _MOST_PIXELS)), *self.frame)
+
+    @property
+    def binned_frame(self) -> tuple[int, int]:
+        return self.frame[0] // self.binning, self.frame[1] // self.binning
+
+    def series(self) -> list[range]:
+        return [range(start, start + self.length) for start in range(0, self.count, self.length)]
+
+    def number(self, t: int, z: int) -> int:
+        return t if self.along == "t" else t * self.length + z
+
+    def planes(self, number: int, depth: int) -> list[tuple[int, int]]:
+        """The (t, z) of all that moves with a slice."""
+        return [(number, z) for z in range(depth)] if self.along == "t" else [divmod(number, depth)]
+
+
+def plane_size(source: Source, t: int, z: int) -> tuple[int, int]:
+    """Only in a folder of slices can it differ from the source's."""
+    return source.slice_size(t, z) if hasattr(source, "slice_size") else (source.shape[3], source.shape[4])
+
+
+def plane_file(source: Source, t: int, z: int) -> Path | None:
+    return source.slice_file(t, z) if hasattr(source, "slice_file") else None
+
+
+def read_slices(source: Source, planes: Iterable[tuple[int, int]], batch: int) -> Iterator[np.ndarray]:
+    """Each (t, z) of a rising series as (c, y, x). Up to `batch` that share the source's chunks are read at once."""
+    if hasattr(source, "read_slice"):
+        yield from itertools.starmap(source.read_slice, planes)
+        return
+    depth = min(source.grain[2], batch)
+    times = min(source.grain[0], batch // depth)
+    for _, group in itertools.groupby(planes, lambda plane: (plane[0] // times, plane[1] // depth)):
+        ts, zs = zip(*group, strict=True)
+        _, channels, _, rows, columns = whole(source.shape)
+        slab = source.read((slice(min(ts), max(ts) + 1), channels, slice(min(zs), max(zs) + 1), rows, columns))
+        for t, z in zip(ts, zs, strict=True):
+            yield slab[t - min(ts), :, z - min(zs)].copy()  # a view would keep the slab alive beside the next
+        del slab
+
+
+def read_greys(
+    source: Source, numbers: Iterable[int], layout: Layout, channel: int | None, batch: int
+) -> Iterator[np.ndarray]:
+    """Each slice as float32 in the binned frame, NaN where it has no pixel: the sum over its channels and planes."""
+    planes = [layout.planes(number, source.shape[2]) for number in numbers]
+    slices = read_slices(source, itertools.chain.from_iterable(planes), batch)
+    colours = slice(3 if source.meta.rgb else None) if channel is None else slice(channel, channel + 1)
+    for group in planes:
+        grey = np.zeros(layout.binned_frame, np.float32)
+        for pixels in itertools.islice(slices, len(group)):
+            height, width = (side // layout.binning for side in pixels.shape[1:])
+            grey[height:], grey[:, width:] = np.nan, np.nan
+            with np.errstate(over="ignore", invalid="ignore"):
+                for plane in pixels[colours]:
+                    add_binned(plane, layout.binning, grey[:height, :width])
+        yield grey
+
+
+def add_binned(plane: np.ndarray, binning: int, total: np.ndarray) -> None:
+    for y, x in np.ndindex(binning, binning):
+        np.add(total, plane[y::binning, x::binning][: total.shape[0], : total.shape[1]], out=total, casting="unsafe")
