@@ -11,5 +11,6 @@ from .jobs.compression import decompress as decompress
 from .jobs.compression import encode as encode
 from .jobs.opening import open as open
 from .jobs.rendering import Renderer as Renderer
+from .jobs.rendering import render as render
 from .raycast.camera import Camera as Camera
 from .volume import Volume as Volume

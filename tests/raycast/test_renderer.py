@@ -43,6 +43,6 @@ def test_compositing_from_a_store_matches_scipy(tmp_path, memory):
 def test_maximum_projection_finds_a_hidden_core():
     data = np.full((40, 40, 40), 50, np.uint8)
     data[18:22, 18:22, 18:22] = 200
-    renderer = voxkit.Renderer(data, mode="maximum", transfer=[(0, 0, 0, 0, 0), (255, 1, 1, 1, 1)])
+    renderer = voxkit.Renderer(data, mode="maximum", transfer=[(0, 0, 0, 0, 1), (255, 1, 1, 1, 1)])
     image = renderer.render(voxkit.Camera((-100, 19.5, 19.5), (0, 19.5, 19.5)), size=(33, 33))
     assert (image[16, 16, 0], image[16, 20, 0], image[0, 0, 0]) == (200, 50, 0)

@@ -1,48 +1,124 @@
-"""Writing rendered frames: an MP4, one image, or a folder of numbered PNGs."""
+"""Writing rendered frames: an MP4, a GIF, one image, a TIFF of pages, or a folder of numbered images."""
 
-from collections.abc import Iterable
+import contextlib
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import imageio_ffmpeg
 import numpy as np
 from PIL import Image
 
-from voxkit.errors import UsageError, VoxkitError
+from voxkit.errors import UsageError, VoxkitError, require_choice, warn
 
-_STILLS = (".png", ".tif", ".tiff", ".jpg", ".jpeg")
+FRAME_FORMATS = ("png", "tif")
+MOVIES = (".mp4", ".gif")
+_STILLS, _TIFFS = (".png", ".jpg", ".jpeg"), (".tif", ".tiff")
+_MOST_GIF_PIXELS = 1 << 29  # Pillow holds all of a GIF's frames, at a byte a pixel
+_LARGEST_H264_SIDE = 8192
 
 
-def check_movie(path: Path, count: int, size: tuple[int, int]) -> None:
+def check_movie(
+    path: Path, count: int, size: tuple[int, int], transparent: bool, frame_format: str | None
+) -> tuple[int, int]:
+    """Refuse what `path` cannot hold. Return the size to render at: H.264 needs an even one."""
     suffix = path.suffix.lower()
-    if suffix not in ("", ".mp4", *_STILLS):
-        raise UsageError(f"{path}: voxkit does not render to that format; end the name in .mp4, .png or /")
+    if suffix not in ("", *MOVIES, *_STILLS, *_TIFFS):
+        raise UsageError(f"{path}: voxkit does not render to that format; end the name in .mp4, .gif, .png, .tif or /")
+    if frame_format is not None:
+        require_choice("frame_format", frame_format, FRAME_FORMATS)
+        if suffix:
+            raise UsageError(
+                f"{path} is a file, whose suffix is its format; leave out the frame format or name a folder"
+            )
     if suffix in _STILLS and count > 1:
-        raise UsageError(f"{path} holds one picture, not {count}; name an .mp4 or a folder")
-    if suffix == ".mp4" and (size[0] % 2 or size[1] % 2):
-        raise UsageError(f"{path}: H.264 cannot hold {size[0]}x{size[1]}; give an even width and height")
+        raise UsageError(f"{path} holds one picture, not {count}; name an .mp4, a .gif, a .tif or a folder")
+    if transparent and suffix not in ("", ".png", *_TIFFS):
+        raise UsageError(f"{path} cannot hold a transparent background; name a .png, a .tif or a folder")
+    if suffix == ".gif" and count * size[0] * size[1] > _MOST_GIF_PIXELS:
+        raise UsageError(f"{path}: a GIF has at most {_MOST_GIF_PIXELS} pixels in all; make it smaller or name an .mp4")
+    if suffix != ".mp4":
+        return size
+    if max(size) > _LARGEST_H264_SIDE:
+        raise UsageError(
+            f"{path}: H.264 has at most {_LARGEST_H264_SIDE} pixels a side; make it smaller or name a folder"
+        )
+    even = size[0] + size[0] % 2, size[1] + size[1] % 2
+    if even != size:
+        warn(f"{path}: H.264 needs an even width and height, so the size is {even[0]}x{even[1]}")
+    return even
 
 
-def write_movie(path: Path, frames: Iterable[np.ndarray], count: int, size: tuple[int, int], fps: float) -> None:
-    if path.suffix.lower() == ".mp4":
+def frame_name(number: int, count: int, frame_format: str | None) -> str:
+    return f"frame_{number:0{max(4, len(str(count - 1)))}}.{frame_format or 'png'}"
+
+
+def write_movie(
+    path: Path,
+    frames: Iterable[np.ndarray],
+    count: int,
+    size: tuple[int, int],
+    fps: float,
+    frame_format: str | None = None,
+) -> None:
+    suffix = path.suffix.lower()
+    if suffix == ".mp4":
         _write_mp4(path, frames, size, fps)
-    elif path.suffix:
-        Image.fromarray(next(iter(frames))).save(path)
+    elif suffix == ".gif":
+        _write_gif(path, iter(frames), count, fps)
+    elif suffix in _TIFFS:
+        _write_tiff(path, frames, big=4 * count * size[0] * size[1] > 2**31)
+    elif suffix:
+        for frame in frames:
+            Image.fromarray(frame).save(path, **({} if suffix == ".png" else {"quality": 92}))
     else:
         path.mkdir()
         for number, frame in enumerate(frames):
-            Image.fromarray(frame).save(path / f"frame_{number:0{max(4, len(str(count)))}}.png")
+            write_movie(path / frame_name(number, count, frame_format), [frame], 1, size, fps)
+
+
+def _write_tiff(path: Path, frames: Iterable[np.ndarray], big: bool) -> None:
+    import tifffile
+
+    with tifffile.TiffWriter(path, bigtiff=big) as file:
+        for frame in frames:
+            alpha = ["unassalpha"] * (frame.shape[2] - 3)
+            file.write(frame, photometric="rgb", extrasamples=alpha, compression="zlib", metadata=None)
+
+
+def _write_gif(path: Path, frames: Iterator[np.ndarray], count: int, fps: float) -> None:
+    if fps > 50:
+        warn(f"{path.name}: viewers show a GIF at 50 frames a second at most, so it is slowed to that")
+    # A GIF counts in hundredths of a second. Rounding the times, not the delays, keeps the whole length right.
+    delays = 10 * np.diff(np.rint(np.arange(count + 1) * 100 / min(fps, 50))).astype(int)
+    images = (Image.fromarray(frame).quantize() for frame in frames)
+    duration = delays.tolist() if count > 1 else int(delays[0])
+    next(images).save(path, save_all=True, append_images=images, duration=duration, loop=0)
 
 
 def _write_mp4(path: Path, frames: Iterable[np.ndarray], size: tuple[int, int], fps: float) -> None:
-    options = ["-crf", "18", "-movflags", "+faststart"]
-    writer = imageio_ffmpeg.write_frames(
-        str(path.absolute()), size, fps=fps, quality=None, macro_block_size=2, output_params=options
-    )
-    writer.send(None)
+    import imageio_ffmpeg
+
     try:
-        for frame in frames:
-            writer.send(np.ascontiguousarray(frame))
-    finally:
-        writer.close()
-    if not path.is_file() or not path.stat().st_size:
-        raise VoxkitError(f"ffmpeg did not write {path.name}; render to a folder of frames instead")
+        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-f", "rawvideo", "-pix_fmt", "rgb24"]
+    except RuntimeError:
+        raise VoxkitError(
+            f"{path.name} needs ffmpeg, which was not found; install it, or name a .gif or a folder"
+        ) from None
+    command += ["-s", f"{size[0]}x{size[1]}", "-r", f"{fps:g}", "-i", "-", "-c:v", "libx264", "-crf", "18"]
+    # Players guess the colour matrix from the size unless the file names it.
+    command += ["-vf", "scale=out_color_matrix=bt709:flags=accurate_rnd", "-colorspace", "bt709", "-pix_fmt", "yuv420p"]
+    command += ["-movflags", "+faststart", "-f", "mp4", f"file:{path.absolute()}"]
+    with tempfile.TemporaryFile() as log:
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log)
+        assert process.stdin
+        try:
+            with contextlib.suppress(BrokenPipeError), process.stdin as pipe:
+                for frame in frames:
+                    pipe.write(frame.tobytes())
+        finally:
+            status = process.wait()
+        if status:
+            log.seek(0)
+            cause = " ".join(log.read(300).decode(errors="replace").split()) or f"status {status}"
+            raise VoxkitError(f"ffmpeg did not write {path.name} ({cause}); render to a folder of frames instead")

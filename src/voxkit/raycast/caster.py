@@ -1,108 +1,203 @@
-"""Casting one picture: march all rays, fetch the pages that they stopped at, and march again."""
+"""Casting rays: march them all, fetch the pages that they stopped at, and march again."""
 
+import functools
 import math
+import threading
+from typing import NamedTuple
 
 import numpy as np
 
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.raycast.cache import PAGE, CubeCache
-from voxkit.raycast.camera import Camera, view_axes
-from voxkit.raycast.look import TABLE_SIZE, Transfer, checked_transfer, default_transfers, sample_values, tabulate
-from voxkit.raycast.march import CELLS, EMPTY, FINISHED, MISSING, Rays, Scene, map_leaps, march
+from voxkit.kernels.scratch import scratch
+from voxkit.raycast.cache import CacheStats, Contents, CubeCache
+from voxkit.raycast.camera import Camera, pixel_slope, view_axes
+from voxkit.raycast.cells import OVERSHOOT, map_cells
+from voxkit.raycast.look import Look
+from voxkit.raycast.march import march
+from voxkit.raycast.optics import Tables, make_tables
+from voxkit.raycast.presets import Style
+from voxkit.raycast.records import COMMON_ROWS, COMPOSITE, CUBIC, FINISHED, HISTORY, OPACITY, Rays
+from voxkit.raycast.space import Space
+from voxkit.raycast.values import refuse
+from voxkit.store.reading import StoreSource
 from voxkit.tasks import run_all, worker_count
 from voxkit.volume import Source
 
+_MOST_STATE = 1 << 28  # bytes for rays under way; a picture that needs more is cast in bands
+_TILE = 8  # packets are marched in squares of this side, which share most of their voxels
+
+
+class Lattice(NamedTuple):
+    """The pixels (left + stride × i, top + stride × j)."""
+
+    left: int = 0
+    top: int = 0
+    stride: int = 1
+
 
 class Caster:
-    def __init__(
-        self, source: Source, mode: str, step: float, transfer: Transfer | None, memory: int, workers: int | None
+    """Keeps the cache and tables from one picture to the next. Threads take turns."""
+
+    def __init__(self, source: Source, space: Space, memory: int, workers: int | None) -> None:
+        self._space, self._memory, self._workers = space, memory, workers
+        self._levels, self._factors = [source], [np.ones(3)]
+        if isinstance(source, StoreSource) and not source.level_number:
+            for number, level in enumerate(source.container.description.levels[1:], 1):
+                self._levels.append(StoreSource(source.container, number, workers))
+                self._factors.append(np.array(level.factors[2:], float))
+        self.stats, self._turn = CacheStats(), threading.Lock()
+        self._cache: CubeCache | None = None
+        self._prepared: tuple[Style, int, Tables] | None = None
+
+    def choose_level(self, look: Look, camera: Camera, height: int) -> int:
+        """The coarsest level whose voxels, where they were merged, are no larger than a pixel at the nearest point."""
+        if look.level is not None:
+            if look.level >= len(self._levels):
+                levels = f"levels 0 to {len(self._levels) - 1}" if self._levels[1:] else "no pyramid, only level 0"
+                refuse("level", look.level, f"{self._levels[0].name} has {levels}")
+            return look.level
+        if look.preset == "labels" or len(self._levels) == 1:  # a pyramid of means would make up labels
+            return 0
+        distance = math.dist(camera.position, camera.target)
+        if not camera.orthographic:  # by a sphere around the target, so that an orbit keeps its level
+            distance -= np.linalg.norm(self._space.corners(look) - camera.target, axis=1).max()
+        edges = np.abs(np.diag(self._space.matrix))
+        sizes = [(edges * factors)[factors > 1].max() for factors in self._factors[1:]]
+        return sum(bool(size <= distance * pixel_slope(camera, height)) for size in sizes)
+
+    def _coarseness(self, level: int) -> float:
+        edges = np.abs(np.diag(self._space.matrix)) * self._factors[level] / self._space.edge
+        return float(edges[self._space.size > 1].min()) if level else 1.0
+
+    def _prepare(self, style: Style, level: int) -> tuple[Tables, CubeCache]:
+        before = self._prepared
+        if before and self._cache and before[0] is style and before[1] == level:
+            return before[2], self._cache
+        source, self._prepared = self._levels[level], None
+        longest = np.linalg.norm(np.abs(self._space.matrix) @ self._space.size) / self._space.edge
+        tables = make_tables(style, source, self._coarseness(level), float(longest))
+        optics = tables.optics
+        contents = Contents(
+            source, style.look.time, tables.encoding, int(optics.shading or optics.interpolation == CUBIC)
+        )
+        if not self._cache or self._cache.contents != contents:
+            self._cache, before = None, None  # two caches at once would break the budget
+            self._cache = CubeCache(contents, self._memory, self._workers, self.stats)
+        if not before or not _same_maps(before[2], tables):
+            self._cache.forget_maps(_empty_pages(self._cache.stored_ranges, tables, source.dtype))
+        self._prepared = style, level, tables
+        return tables, self._cache
+
+    def cast(
+        self,
+        style: Style,
+        camera: Camera,
+        level: int,
+        image: np.ndarray,
+        width: int,
+        lattice: Lattice,
+        cancel: threading.Event,
     ) -> None:
-        self.spacing = np.array([abs(source.meta.spacing.get(axis, 1.0)) for axis in "zyx"])
-        self.extent = (np.array(source.shape[2:]) - 1).clip(1) * self.spacing
-        self._size, self._mode, self._step, self._workers = source.shape[2:], mode, step, workers
-        if transfer is None:
-            thickness = float(np.prod(self.extent) ** (1 / 3) / self.spacing.min())
-            transfers = default_transfers(source, sample_values(source), mode, thickness)
-        else:
-            transfers = [checked_transfer(transfer)] * source.shape[1]
-        lows, highs = (np.array([rows[end, 0] for rows in transfers]) for end in (0, -1))
-        spans = np.where(highs > lows, highs - lows, 1.0)
-        base, unit = _levels(source.dtype, lows, spans)
-        self.cache = CubeCache(source, base, unit, memory, workers)
-        self._tables = np.stack([tabulate(rows, step, mode) for rows in transfers])
-        self._packed = np.rint(self._tables * 0xFFFF).astype(np.uint16).view(np.int32)
-        scale = (TABLE_SIZE - 1) / spans
-        self._windows = np.column_stack([unit * scale, (base - lows) * scale + 0.5]).astype(np.float32)
-        self._visible_below = self._count_visible()
-        self._leaps = np.zeros(len(self.cache.voxels) * CELLS**3 + 4, np.uint8)
-        self._pages = np.full(self.cache.grid, MISSING, np.int32)
-        if (ranges := self.cache.stored_ranges()) is not None:
-            ends = np.nan_to_num(ranges).clip(0, 0xFFFF)
-            low, high = np.floor(ends[..., 0]).astype(int), np.ceil(ends[..., 1]).astype(int)
-            channel = np.arange(len(transfers))
-            visible = self._visible_below[channel, high + 1] > self._visible_below[channel, low]
-            self._pages[~visible.any(axis=-1)] = EMPTY
+        """Put the lattice's pixels into `image`, which is that of `Rays`. Once `cancel` is set, some are left out."""
+        with self._turn:
+            tables, cache = self._prepare(style, level)
+            optics, height = tables.optics, (image.size - 1) // width
+            own_rows = HISTORY + optics.taps.size if optics.mode == OPACITY else int(optics.mode != COMPOSITE)
+            state_rows = COMMON_ROWS + own_rows * len(optics.scales)
+            columns = -(-(width - lattice.left) // (4 * lattice.stride))
+            rows = -(-(height - lattice.top) // (4 * lattice.stride))
+            band = max(1, _MOST_STATE // (4 * WIDTH * (state_rows + 1) * max(columns, 1)))
+            geometry, eye = self._aim(style.look, camera, level, height)
+            for first in range(0, rows if columns else 0, band):
+                packets = _tiled(min(band, rows - first), columns)
+                top, count = lattice.top + 4 * first * lattice.stride, len(packets)
+                state = scratch("ray state", count * state_rows * WIDTH, np.float32).reshape(count, state_rows, WIDTH)
+                stops = scratch("ray stops", count * WIDTH, np.int32).reshape(count, WIDTH)
+                pixels = (bool(style.look.jitter), width, height, lattice.left, top, lattice.stride, columns, image)
+                cache.begin(eye)
+                try:
+                    self._sweep(
+                        tables,
+                        cache,
+                        Rays(*geometry, *pixels, state, stops, np.full(count, -1, np.int32)),
+                        packets,
+                        cancel,
+                    )
+                except BaseException:
+                    self._cache = None  # it may hold half-filled slots
+                    raise
+                cache.end()
 
-    def _count_visible(self) -> np.ndarray:
-        """(channel, level): how many lower levels show, or lie within half a level of a value that does."""
-        counts = np.zeros((len(self._tables), (1 << 16) + 1), np.int32)
-        for table, (scale, shift), count in zip(self._packed, self._windows, counts, strict=True):
-            shows = table[:, 1] != 0 if self._mode == "composite" else np.arange(TABLE_SIZE) > 0
-            below = np.concatenate([[0], np.cumsum(shows)])
-            edges = ((np.arange((1 << 16) + 1) - 0.5) * scale + shift).clip(0, TABLE_SIZE - 1).astype(int)
-            count[1:] = np.cumsum(below[edges[1:] + 1] > below[edges[:-1]])
-        return counts
+    def _aim(
+        self, look: Look, camera: Camera, level: int, height: int
+    ) -> tuple[tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray], np.ndarray]:
+        """The first fields of `Rays`, and a voxel from which all rays move away."""
+        assert look.step is not None
+        space, factors, axes = self._space, self._factors[level], view_axes(camera, self._space.mirrored)
+        to_index, offset = space.inverse / factors[:, None], (1 / factors - 1) / 2
+        slope, edge = pixel_slope(camera, height), space.edge * self._coarseness(level)
+        along, eye = axes @ to_index.T, to_index @ camera.position + offset
+        origins, directions = np.array([eye, np.zeros(3), np.zeros(3)]), along * look.step * edge
+        if camera.orthographic:
+            origins[1:] = along[1:] * slope * math.dist(camera.position, camera.target)
+            eye, slope = np.where(along[0] < 0, 1e15, -1e15), 0.0
+        directions[1:] *= slope
+        planes = space.planes(look)
+        planes = np.column_stack([planes[:, :3] * factors, planes[:, 3] + planes[:, :3] @ ((factors - 1) / 2)])
+        origins, directions, planes, to_view = (
+            np.ascontiguousarray(part.clip(-1e18, 1e18), np.float32)
+            for part in (origins, directions, planes, along * edge)
+        )
+        return (origins, directions, slope, planes, to_view), eye
 
-    def cast(self, camera: Camera, width: int, height: int) -> np.ndarray:
-        rays = self._aim(camera, width, height)
-        packets, cache = np.arange(len(rays.state)), self.cache
-        while packets.size:
-            cache.clock += 1
-            used = np.append(cache.last_used, np.int32(0))
-            arrays = (self._pages, cache.flat, self._leaps, used, cache.clock, self._packed, self._windows)
-            scene = Scene(self._size, *arrays, self._mode == "maximum")
-            parts = np.array_split(packets, 8 * worker_count(self._workers))
-            run_all(lambda part, scene=scene: march(scene, rays, part), parts, self._workers)  # type: ignore[misc]
-            cache.last_used[:] = used[:-1]
-            packets = packets[(rays.wanted[packets] != FINISHED).any(axis=1)]
-            self._fetch(np.setdiff1d(rays.wanted[packets], [FINISHED]), rays.origin)
-        return self._develop(rays)[:height, :width]
+    def _sweep(
+        self, tables: Tables, cache: CubeCache, rays: Rays, packets: np.ndarray, cancel: threading.Event
+    ) -> None:
+        pages, optics, work = cache.pages, tables.optics, np.zeros(WIDTH, np.int32)
 
-    def _aim(self, camera: Camera, width: int, height: int) -> Rays:
-        forward, right, down = view_axes(camera)
-        pixel = 2 * math.tan(math.radians(camera.fov / 2)) / height
-        corner = forward - pixel * (right * (width - 1) + down * (height - 1)) / 2
-        per_unit = self._step * self.spacing.min() / self.spacing
-        vectors = np.array([camera.position / self.spacing, corner, pixel * right, pixel * down, per_unit], np.float32)
-        columns, rows = -(-width // 4), -(-height // 4)
-        state = np.zeros((columns * rows, 5 + len(self._tables) * (self._mode == "maximum"), WIDTH), np.float32)
-        return Rays(*vectors, columns, state, np.zeros((columns * rows, WIDTH), np.int32))  # type: ignore[call-arg]
+        def advance(part: np.ndarray) -> None:
+            if not cancel.is_set():
+                march(pages, optics, rays, part)
 
-    def _fetch(self, numbers: np.ndarray, origin: np.ndarray) -> None:
-        """Nearest first: rays run away from the camera, so they then seldom need an evicted page again."""
-        pages = np.column_stack(np.unravel_index(numbers, self._pages.shape))
-        order = np.argsort(abs(pages - origin // PAGE).sum(axis=1), kind="stable")
-        whole, evicted = self.cache.fill(list(map(tuple, pages[order].tolist())))
-        for page in evicted:
-            self._pages[page] = min(self._pages[page], MISSING)
-        leaps = self._leaps[:-4].reshape(-1, CELLS, CELLS, CELLS)
-        for page in whole:
-            if self._pages[page] == MISSING:
-                slot = self.cache.slot_of[page]
-                map_leaps(self.cache.voxels[slot], self._visible_below, leaps[slot])
-                self._pages[page] = slot if leaps[slot].min() == 0 else EMPTY
+        def map_slot(slot: int) -> bool:
+            return map_cells(pages, optics, tables.visible_below, slot, cache.side, work)
 
-    def _develop(self, rays: Rays) -> np.ndarray:
-        if self._mode == "maximum":
-            colors = sum(table[rays.state[:, 5 + c].astype(np.intp), :3] for c, table in enumerate(self._tables))
-        else:
-            colors = rays.state[:, 1:4].transpose(0, 2, 1)
-        tiles = (np.minimum(colors, 1) * 255 + 0.5).astype(np.uint8).reshape(-1, rays.columns, 4, 4, 3)
-        return tiles.transpose(0, 2, 1, 3, 4).reshape(-1, 4 * rays.columns, 3)
+        ready = packets
+        while True:
+            size = max(64, -(-len(ready) // (8 * worker_count(self._workers))))
+            parts = [ready[first : first + size] for first in range(0, len(ready), size)]
+            run_all(advance, parts, self._workers if len(parts) > 1 else 1)
+            places = rays.waits_for[packets]
+            packets, places = packets[places != FINISHED], places[places != FINISHED]
+            if not packets.size or cancel.is_set():
+                return
+            ready = packets[places < cache.serve(int(places.min()), map_slot)]
 
 
-def _levels(dtype: np.dtype, lows: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cache's base and unit: exact up to 16 bits, else 16 bits over the transfer's range and well around it."""
-    if dtype.kind in "iub" and dtype.itemsize <= 2:
-        return np.full(lows.size, float(np.iinfo(dtype).min) if dtype.kind == "i" else 0.0), np.ones(lows.size)
-    return lows - 3 * spans, spans / 8192
+@functools.lru_cache(8)
+def _tiled(rows: int, columns: int) -> np.ndarray:
+    y, x = np.indices((rows, columns), np.int32).reshape(2, -1) // _TILE
+    return np.argsort(y * columns + x, kind="stable").astype(np.int32)
+
+
+def _same_maps(old: Tables, new: Tables) -> bool:
+    pairs = ((t.visible_below, t.optics.scales, t.optics.shifts, t.optics.interpolation == CUBIC) for t in (old, new))
+    return all(map(np.array_equal, *pairs))
+
+
+def _empty_pages(ranges: np.ndarray | None, tables: Tables, dtype: np.dtype) -> np.ndarray | bool:
+    """The pages in which nothing can show, by the (page, channel, 2) bounds that a store keeps."""
+    if ranges is None:
+        return False
+    encoding, below = tables.encoding, tables.visible_below
+    if encoding.labels:
+        return ~ranges.any(axis=(1, 2))
+    with np.errstate(all="ignore"):
+        ends = np.nan_to_num((ranges - np.array(encoding.bases)[:, None]) / np.array(encoding.units)[:, None])
+    top, channels = below.shape[1] // 2 - 1, np.arange(len(below))
+    low, high = np.floor(ends[..., 0]).clip(0, top), np.ceil(ends[..., 1]).clip(0, top)
+    if dtype.kind == "f":  # the bounds leave out what is not finite, which takes the lowest level
+        low = np.zeros_like(low)
+    if tables.optics.interpolation == CUBIC:
+        low, high = (np.array([low, high]) + np.ceil(OVERSHOOT * (high - low)) * [[[-1]], [[1]]]).clip(0, top)
+    return ~(below[channels, 2 * high.astype(int) + 1] > below[channels, 2 * low.astype(int)]).any(axis=1)

@@ -1,86 +1,157 @@
-"""From voxel values to colour and opacity: transfer functions, and good ones chosen from a sample of the volume."""
+"""The look: everything about a picture but its camera and size."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+import dataclasses
+from typing import Any
 
 import numpy as np
 
-from voxkit.errors import UsageError
-from voxkit.volume import Source
+from voxkit.raycast import colors
+from voxkit.raycast.records import INTERPOLATIONS, MODES
+from voxkit.raycast.values import (
+    Check,
+    Point,
+    choice,
+    direction,
+    flag,
+    is_list,
+    number,
+    numbers_of,
+    point,
+    refuse,
+    settle,
+    several,
+)
 
-Transfer: TypeAlias = Sequence[Sequence[float]]  # rows of (value, red, green, blue, opacity)
-
-TABLE_SIZE = 4096
-_COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))
-_SAMPLED_SLICES, _SAMPLED_SIDE = 5, 1024
+PRESETS = ("confocal", "mri", "ct-bone", "ct-soft", "photo", "labels", "solid")
+_MOST_ROWS, _MOST_CUTS = 65536, 16
 
 
-def sample_values(source: Source) -> list[np.ndarray]:
-    """For each channel, the finite values of a few slices of the first time point, sorted."""
-    _, channels, depth, *sides = source.shape
-    middle = [slice(max(0, (n - _SAMPLED_SIDE) // 2), min(n, (n + _SAMPLED_SIDE) // 2)) for n in sides]
-    picks = np.unique((np.arange(_SAMPLED_SLICES) + 0.5) * depth // _SAMPLED_SLICES).astype(int).tolist()
-    planes = [source.read((slice(0, 1), slice(0, channels), slice(z, z + 1), *middle)) for z in picks]
-    values = np.concatenate([plane.reshape(channels, -1) for plane in planes], axis=1)
-    thinned = values[:, :: values.shape[1] // 200_000 | 1].astype(np.float64)
-    return [np.sort(row[np.isfinite(row)]) if np.isfinite(row).any() else np.zeros(1) for row in thinned]
+@dataclasses.dataclass(frozen=True)
+class Look:
+    """What is None is chosen from the data. docs/rendering.md describes each field.
+
+    Values are measured ones, such as Hounsfield units. The fields from `transfer` to `threshold` are given once for
+    all channels or as a list with one for each, and are kept as such a list.
+    """
+
+    mode: str = "composite"
+    interpolation: str = "linear"
+    preset: str | None = None
+    transfer: Any = None  # rows of (value, red, green, blue, opacity)
+    color: Any = None
+    colormap: Any = None
+    range: Any = None  # (low, high)
+    opacity: Any = None  # a factor on how much light the volume absorbs
+    threshold: Any = None  # the isosurface's value, or where opacity tracing's dim outer layer ends
+    channels: Any = None  # the numbers of those to show
+    translucency: float | None = None  # opacity tracing's T, per smallest voxel edge
+    smoothing: float = 1.0  # its Gaussian's standard deviation, in smallest voxel edges
+    normalize: bool = False  # scale a colour that is too bright, rather than clip its parts
+    shading: bool | None = None
+    step: float | None = None
+    jitter: bool | None = None
+    supersample: int = 1
+    level: int | None = None  # of the pyramid
+    time: int = 0
+    cut: Any = None  # planes, as (point, normal); the side that the normal points to is removed
+    crop: Any = None  # (start, stop) in voxels for z, y and x
+    background: Any = (0.0, 0.0, 0.0)  # or "transparent"
+    scale_bar: bool = False
+    box: bool = False
+
+    def __post_init__(self) -> None:
+        settle(self, _CHECKS)
+        if self.transfer:
+            for name in ("color", "colormap", "range"):
+                if getattr(self, name):
+                    refuse(name, getattr(self, name), "a transfer function sets that itself, so give only one of them")
+        if self.color and self.colormap:
+            refuse("colormap", self.colormap, "color is given too, so leave one of them out")
 
 
-def checked_transfer(transfer: Transfer) -> np.ndarray:
-    try:
-        rows = np.array(transfer, float)
-    except (TypeError, ValueError):
-        rows = np.zeros(0)
-    if rows.ndim != 2 or rows.shape[1] != 5 or not len(rows) or not np.isfinite(rows).all():
-        raise UsageError("transfer must be rows of five numbers: (value, red, green, blue, opacity)")
-    if (np.diff(rows[:, 0]) < 0).any() or rows[:, 1:].min() < 0 or rows[:, 1:].max() > 1:
-        raise UsageError("transfer needs ascending values, and colours and opacities from 0 to 1")
+def _transfer(name: str, value: Any) -> tuple[Point, ...]:
+    advice = "give rows of five numbers: (value, red, green, blue, opacity)"
+    if not is_list(value) or not 0 < len(value) <= _MOST_ROWS:
+        refuse(name, value, advice)
+    rows = tuple(numbers_of(5, advice)(f"{name}[{i}]", row) for i, row in enumerate(value))
+    for i, row in enumerate(rows):
+        if min(row[1:]) < 0 or max(row[1:]) > 1 or (i and row[0] < rows[i - 1][0]):
+            refuse(f"{name}[{i}]", row, "give ascending values, and colours and opacities from 0 to 1")
     return rows
 
 
-def default_transfers(source: Source, samples: list[np.ndarray], mode: str, thickness: float) -> list[np.ndarray]:
-    """Clear up to the background's noise, then ever brighter. `thickness` is the volume's, in smallest voxel edges."""
-    transfers = []
-    for channel, values in enumerate(samples):
-        low, high = _window(values)
-        color = np.array(_channel_color(source, channel))
-        shares = np.array([0, 0.15, 0.4, 0.7, 1])
-        brightness = shares**0.8 if mode == "maximum" else 0.25 + 0.85 * shares
-        opacity = 1 - np.exp(-(shares**1.5) * 45 / max(thickness, 1))
-        transfers.append(
-            np.column_stack([low + shares * (high - low), np.outer(brightness, color).clip(0, 1), opacity])
-        )
-    return transfers
+def _range(name: str, value: Any) -> Point:
+    ends = numbers_of(2, "give two numbers, low and high")(name, value)
+    if ends[0] == ends[1]:
+        refuse(name, value, "give two numbers that differ")
+    return ends
 
 
-def _channel_color(source: Source, channel: int) -> Sequence[float]:
-    meta = source.meta
-    if meta.rgb:
-        return np.eye(4)[channel, :3].tolist()
-    if source.shape[1] == 1:
-        return (1.0, 0.95, 0.88)
-    return (meta.channels and meta.channels[channel].color) or _COLORS[channel % len(_COLORS)]
+def _plane(name: str, value: Any) -> tuple[Point, Point]:
+    if not is_list(value) or len(value) != 2:
+        refuse(name, value, "give a point and a normal, as in [[z, y, x], [0, 0, 1]]")
+    return point(f"{name}'s point", value[0]), direction(f"{name}'s normal", value[1])
 
 
-def _window(values: np.ndarray) -> tuple[float, float]:
-    """From above the darker of Otsu's two classes to nearly the brightest value."""
-    high = values[int(0.999 * (values.size - 1))]
-    high = high if high > values[0] else values[-1]
-    if high == values[0]:
-        return high - 1, high
-    clipped, before = values.clip(None, high), np.arange(1, values.size)
-    separation = np.cumsum(clipped - clipped.mean())[:-1] ** 2 / (before * (values.size - before))
-    split = int(np.argmax(separation)) + 1
-    low = (values[split // 2] + values[split - 1]) / 2
-    return float(low), float(high)
+def _cut(name: str, value: Any) -> tuple[tuple[Point, Point], ...]:
+    return () if is_list(value) and not len(value) else several(_plane, 2, _MOST_CUTS)(name, value)
 
 
-def tabulate(transfer: np.ndarray, step: float, mode: str) -> np.ndarray:
-    """(TABLE_SIZE, 4) over the transfer's own range. For compositing, opacity is per step and scales colour."""
-    values = np.linspace(transfer[0, 0], transfer[-1, 0], TABLE_SIZE)
-    table = np.column_stack([np.interp(values, transfer[:, 0], column) for column in transfer.T[1:]])
-    table[0] = transfer[0, 1:]
-    if mode == "composite":
-        table[:, 3] = 1 - (1 - table[:, 3]) ** step
-        table[:, :3] *= table[:, 3:]
-    return table
+def _crop(name: str, value: Any) -> tuple[Point, ...]:
+    advice = "give (start, stop) in voxels for each of z, y and x, with 0 ≤ start < stop"
+    if not is_list(value) or len(value) != 3:
+        refuse(name, value, advice)
+    spans = tuple(numbers_of(2, advice, number(0))(name, span) for span in value)
+    if any(start >= stop for start, stop in spans):
+        refuse(name, value, advice)
+    return spans
+
+
+def _background(name: str, value: Any) -> Point | str:
+    return value if isinstance(value, str) and value == "transparent" else colors.color(name, value)
+
+
+_CHECKS: dict[str, Check] = {
+    "mode": choice(MODES),
+    "interpolation": choice(INTERPOLATIONS),
+    "preset": choice(PRESETS),
+    "transfer": several(_transfer, 2),
+    "color": several(colors.color, 1),
+    "colormap": several(colors.colormap, 0),
+    "range": several(_range, 1),
+    "opacity": several(number(0, 1e6), 0),
+    "threshold": several(number(), 0),
+    "channels": several(number(0, whole=True), 0),
+    "translucency": number(0, 1),
+    "smoothing": number(0, 4),
+    "normalize": flag,
+    "shading": flag,
+    "step": number(0.05, 64),
+    "jitter": flag,
+    "supersample": number(1, 4, whole=True),
+    "level": number(0, 64, whole=True),
+    "time": number(0, whole=True),
+    "cut": _cut,
+    "crop": _crop,
+    "background": _background,
+    "scale_bar": flag,
+    "box": flag,
+}
+
+
+def of_channel(values: tuple[Any, ...] | None, channel: int, default: Any = None) -> Any:
+    return default if values is None else values[channel if len(values) > 1 else 0]
+
+
+def check_fit(look: Look, name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a look that asks for channels, times or voxels that a (t, c, z, y, x) volume does not have."""
+    times, count = shape[:2]
+    for field in ("transfer", "color", "colormap", "range", "opacity", "threshold"):
+        if (values := getattr(look, field)) and len(values) not in (1, count):
+            refuse(field, values, f"{name} has {count} channel{'s' * (count > 1)}, so give one for all or one for each")
+    if look.channels and max(look.channels) >= count:
+        refuse("channels", max(look.channels), f"those of {name} are numbered from 0 to {count - 1}")
+    if look.time >= times:
+        refuse("time", look.time, f"the time points of {name} are numbered from 0 to {times - 1}")
+    if look.crop and (np.array(look.crop)[:, 0] > np.array(shape[2:]) - 1).any():
+        refuse("crop", look.crop, f"it must start inside the {'×'.join(map(str, shape[2:]))} voxels of {name}")

@@ -1,10 +1,12 @@
-"""Marching packets of 4×4 rays through the cache. A ray that meets a missing page waits until it is there."""
+"""Marching packets of 4×4 rays through the cache. A ray that meets a missing page waits until it is there.
 
-from typing import NamedTuple
+No ray's result depends on its packet or on when it waited: leaps land on the ray's own steps, and skip only samples
+that would add nothing.
+"""
 
 import numpy as np
 
-from voxkit.kernels.jit import inline, int64, kernel
+from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (
     Lanes,
@@ -17,176 +19,271 @@ from voxkit.kernels.lanes import (
     multiply_add,
     scatter,
     select,
-    shift_right_unsigned,
     splat,
     sqrt,
     store,
     to_float,
     to_int,
 )
-from voxkit.raycast.cache import PAGE, SIDE
-from voxkit.raycast.look import TABLE_SIZE
+from voxkit.raycast.modes import FULL, NOT_YET, along, lighting, look_up, pixel, projected, table_entry, trace
+from voxkit.raycast.records import (
+    ALPHA,
+    BLUE,
+    CELL,
+    CELLS,
+    COMMON_ROWS,
+    COMPOSITE,
+    CUBIC,
+    EMPTY,
+    FINISHED,
+    FIRST,
+    GREEN,
+    LINEAR,
+    MARK,
+    MAXIMUM,
+    MEAN,
+    MISSING,
+    OPACITY,
+    PAGE,
+    RED,
+    STEPS,
+    UNSEEN,
+    Optics,
+    Pages,
+    Rays,
+    slot_side,
+)
+from voxkit.raycast.sampling import Four, Triple, eased, gradient, tricubic, trilinear
 
-MISSING, EMPTY = -1, -2  # in the page table, for a page without a whole slot
-CELL, CELLS = 4, 8  # a page is 8³ cells of 4³ voxels
-FINISHED = -1  # in `wanted`, for a ray that needs no page
-_CLEAR_ENOUGH = 1 / 512  # a ray ends once less than this shows through
+CLEAR_ENOUGH = 1 / 512  # a ray ends once less than this shows through
+MOST_STEPS = 4e6  # float32 counts them exactly
+_ENDED = 1e30  # as a ray's steps
 
-
-class Scene(NamedTuple):
-    size: tuple[int, ...]  # (z, y, x) in voxels
-    pages: np.ndarray  # each page's slot, MISSING or EMPTY
-    voxels: np.ndarray
-    leaps: np.ndarray  # (slot, cell): the chessboard distance to a cell with something to see
-    last_used: np.ndarray  # has a spare entry at the end
-    clock: int
-    tables: np.ndarray  # (channel, TABLE_SIZE, 2): red and green, then blue and opacity, 16 bits each
-    windows: np.ndarray  # (channel, 2): table index = level × first + second
-    maximum: bool
-
-
-class Rays(NamedTuple):
-    """Directions are physical; `per_unit` turns them into voxels for each step."""
-
-    origin: np.ndarray  # in voxels
-    corner: np.ndarray  # the direction of the first pixel
-    right: np.ndarray
-    down: np.ndarray
-    per_unit: np.ndarray
-    columns: int  # of packets
-    state: np.ndarray  # (packet, row, lane): steps taken, then red, green, blue and opacity, or each channel's maximum
-    wanted: np.ndarray  # (packet, lane)
-
-
-@inline
-def _direction(rays: Rays, packet: int) -> tuple[Lanes, Lanes, Lanes]:
-    x = to_float((lane_numbers() & 3) + 4 * (packet % rays.columns))
-    y = to_float((lane_numbers() >> 2) + 4 * (packet // rays.columns))
-    dz = x * rays.right[0] + y * rays.down[0] + rays.corner[0]
-    dy = x * rays.right[1] + y * rays.down[1] + rays.corner[1]
-    dx = x * rays.right[2] + y * rays.down[2] + rays.corner[2]
-    scale = 1.0 / sqrt(dz * dz + dy * dy + dx * dx)
-    dz, dy, dx = dz * scale * rays.per_unit[0], dy * scale * rays.per_unit[1], dx * scale * rays.per_unit[2]
-    return select(dz == 0.0, 1e-20, dz), select(dy == 0.0, 1e-20, dy), select(dx == 0.0, 1e-20, dx)
+_slot_side = inline(slot_side)
 
 
 @inline
-def _slab(origin: float, inverse: Lanes, size: int, enter: Lanes, leave: Lanes) -> tuple[Lanes, Lanes]:
-    """Narrow the steps inside the volume by one axis. A single slice is given one voxel of thickness."""
-    margin = 0.5 if size == 1 else 0.0
-    near, far = inverse * (-margin - origin), inverse * (size - 1 + margin - origin)
-    return max(min(near, far), enter), min(max(near, far), leave)
+def _pixels(rays: Rays, packet: int) -> tuple[Lanes, Lanes]:
+    x = ((lane_numbers() & 3) + 4 * (packet % rays.columns)) * rays.stride + rays.left
+    return x, ((lane_numbers() >> 2) + 4 * (packet // rays.columns)) * rays.stride + rays.top
 
 
 @inline
-def _to_wall(position: Lanes, index: Lanes, inverse: Lanes, leap: Lanes) -> Lanes:
+def _across(vectors: np.ndarray, axis: int, u: Lanes, v: Lanes) -> Lanes:
+    return multiply_add(u, vectors[1, axis], multiply_add(v, vectors[2, axis], vectors[0, axis]))
+
+
+@inline
+def _aim(rays: Rays, x: Lanes, y: Lanes) -> tuple[Triple, Triple, Lanes]:
+    """Each ray's first sample, its step, and the number of its last step, which is negative if it has none."""
+    u, v = to_float(x) - (rays.width - 1) / 2, to_float(y) - (rays.height - 1) / 2
+    shorter = 1.0 / sqrt(multiply_add(u * u + v * v, rays.slant * rays.slant, 1.0))
+    dz, dy = _across(rays.directions, 0, u, v) * shorter, _across(rays.directions, 1, u, v) * shorter
+    dx = _across(rays.directions, 2, u, v) * shorter
+    oz, oy, ox = _across(rays.origins, 0, u, v), _across(rays.origins, 1, u, v), _across(rays.origins, 2, u, v)
+    enter, leave = splat(0.0), select((x < rays.width) & (y < rays.height), _ENDED, splat(-1.0))
+    for plane in range(rays.planes.shape[0]):
+        height, rate = (
+            along(rays.planes, plane, (oz, oy, ox)) + rays.planes[plane, 3],
+            along(rays.planes, plane, (dz, dy, dx)),
+        )
+        crossing = -height / rate
+        enter = select(rate > 0.0, max(crossing, enter), enter)
+        leave = select(rate < 0.0, min(crossing, leave), select((rate == 0.0) & (height < 0.0), -1.0, leave))
+    if rays.jitter:  # the R2 sequence, whose noise is finer than a hash's; a ray shorter than a step keeps one sample
+        enter += to_float((x * 49471 + y * 37345) & 0xFFFF) * (1 / 65536) * min(max(leave - enter, 0.0), 1.0)
+    last = select(leave >= enter, floor(min(leave - enter + 1e-3, MOST_STEPS)), -1.0)
+    return (multiply_add(dz, enter, oz), multiply_add(dy, enter, oy), multiply_add(dx, enter, ox)), (dz, dy, dx), last
+
+
+@inline
+def _inverse(rate: Lanes) -> Lanes:
+    return 1.0 / select(abs(rate) < 1e-20, 1e-20, rate)
+
+
+@inline
+def _to_wall(position: Lanes, index: Lanes, inverse: Lanes, leap: Lanes, reach: int) -> Lanes:
     """Steps until the ray has left the `leap` cells ahead of it, or its page."""
     cell, page = index & -CELL, index & -PAGE
     ahead, behind = min(cell + CELL * leap, page + PAGE), max(cell + CELL - CELL * leap, page)
-    return (to_float(select(inverse > 0.0, ahead, behind)) - position) * inverse
+    wall = select(inverse > 0.0, ahead + reach, select(behind > 0, behind + reach, -1))
+    return (to_float(wall) - position) * inverse
 
 
 @inline
-def _along_x(voxels: np.ndarray, at: Lanes, fraction: Lanes) -> Lanes:
-    pair = gather_word(voxels, at)
-    return _blend(to_float(pair & 0xFFFF), to_float(shift_right_unsigned(pair, 16)), fraction)
-
-
-@inline
-def _blend(first: Lanes, second: Lanes, fraction: Lanes) -> Lanes:
-    return multiply_add(second - first, fraction, first)
-
-
-@inline
-def _trilinear(voxels: np.ndarray, at: Lanes, fz: Lanes, fy: Lanes, fx: Lanes) -> Lanes:
-    near = _blend(_along_x(voxels, at, fx), _along_x(voxels, at + SIDE, fx), fy)
-    far = _blend(_along_x(voxels, at + SIDE * SIDE, fx), _along_x(voxels, at + SIDE * SIDE + SIDE, fx), fy)
-    return _blend(near, far, fz)
-
-
-@kernel
-def march(scene: Scene, rays: Rays, packets: np.ndarray) -> None:
-    channels, state = scene.windows.shape[0], rays.state
-    for packet in packets:
-        dz, dy, dx = _direction(rays, packet)
-        rz, ry, rx = 1.0 / dz, 1.0 / dy, 1.0 / dx
-        enter, leave = _slab(rays.origin[0], rz, scene.size[0], splat(0.0), splat(1e30))
-        enter, leave = _slab(rays.origin[1], ry, scene.size[1], enter, leave)
-        enter, leave = _slab(rays.origin[2], rx, scene.size[2], enter, leave)
-        oz, oy, ox = dz * enter + rays.origin[0], dy * enter + rays.origin[1], dx * enter + rays.origin[2]
-        row, length = packet * state.shape[1] * WIDTH, min(leave - enter, 8e6)
-        steps, red, green = load(state, row), load(state, row + WIDTH), load(state, row + 2 * WIDTH)
-        blue, opacity = load(state, row + 3 * WIDTH), load(state, row + 4 * WIDTH)
-        going = (steps <= length) & (load(rays.wanted, packet * WIDTH) != FINISHED)
-        wanted, page, slot, look_ahead = splat(FINISHED), splat(-1), splat(EMPTY), True
-        while any_lane(going):
-            z = min(max(multiply_add(dz, steps, oz), 0.0), scene.size[0] - 1)
-            y = min(max(multiply_add(dy, steps, oy), 0.0), scene.size[1] - 1)
-            x = min(max(multiply_add(dx, steps, ox), 0.0), scene.size[2] - 1)
-            iz, iy, ix = to_int(z), to_int(y), to_int(x)
-            here = ((iz >> 5) * scene.pages.shape[1] + (iy >> 5)) * scene.pages.shape[2] + (ix >> 5)
-            if any_lane(here != page):
-                page, slot = here, gather(scene.pages, here)
-                scatter(scene.last_used, select(slot < 0, scene.last_used.size - 1, slot), splat(scene.clock))
-                wanted = select(going & (slot == MISSING), page, wanted)
+def _advance(
+    pages: Pages,
+    optics: Optics,
+    rays: Rays,
+    packet: int,
+    ray: tuple[Triple, Triple, Lanes],
+    mode: int,
+    interpolation: int,
+    shading: bool,
+    channels: int,
+    reach: int,
+) -> tuple[Four, Lanes]:
+    """Take a packet as far as it can go. Return its colour, and the page that each ray waits at or -1."""
+    (oz, oy, ox), (dz, dy, dx), last = ray
+    rz, ry, rx = _inverse(dz), _inverse(dy), _inverse(dx)
+    state, side, base = rays.state, _slot_side(reach), packet * rays.state.shape[1] * WIDTH
+    own, own_size = base + COMMON_ROWS * WIDTH, (state.shape[1] - COMMON_ROWS) // channels * WIDTH
+    steps, red, green, blue, alpha, mark = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    if rays.waits_for[packet] >= 0:
+        steps, red = load(state, base + STEPS * WIDTH), load(state, base + RED * WIDTH)
+        green, blue = load(state, base + GREEN * WIDTH), load(state, base + BLUE * WIDTH)
+        alpha, mark = load(state, base + ALPHA * WIDTH), load(state, base + MARK * WIDTH)
+    end = last + optics.taps.size // 2 if mode == OPACITY else last  # the Gaussian lags by half its length
+    going, look_ahead = (steps <= end) & (last >= 0.0), True
+    stops, page, slot = splat(-1), splat(-1), splat(EMPTY)
+    while any_lane(going):
+        taken = min(steps, last) if mode == OPACITY else steps
+        z = min(max(multiply_add(dz, taken, oz), 0.0), pages.size[0] - 1)
+        y = min(max(multiply_add(dy, taken, oy), 0.0), pages.size[1] - 1)
+        x = min(max(multiply_add(dx, taken, ox), 0.0), pages.size[2] - 1)
+        iz, iy, ix = to_int(z), to_int(y), to_int(x)
+        kz, ky, kx = iz, iy, ix  # the first voxel that a sample needs decides its page and cell
+        if reach:
+            kz, ky, kx = max(iz - 1, 0), max(iy - 1, 0), max(ix - 1, 0)
+        here = ((kz >> 5) * pages.rows + (ky >> 5)) * pages.columns + (kx >> 5)
+        if any_lane(here != page):
+            page, slot = here, gather(pages.table, here)
+            if any_lane(going & (slot < EMPTY)):
+                unseen = going & (slot <= UNSEEN)
+                slot = select(unseen, UNSEEN - slot, slot)
+                scatter(pages.table, select(unseen, page, pages.table.size - 1), slot)
+                stops = select(going & (slot == MISSING), page, stops)
                 going &= slot != MISSING
-            sampling, advance = going & (slot >= 0), splat(1.0)
-            if look_ahead:
-                cell = (max(slot, 0) << 9) + ((iz & 28) << 4) + ((iy & 28) << 1) + ((ix & 28) >> 2)
-                leap = select(slot < 0, CELLS, gather_word(scene.leaps, cell) & 255)
-                wall = min(min(_to_wall(z, iz, rz, leap), _to_wall(y, iy, ry, leap)), _to_wall(x, ix, rx, leap))
-                advance = select(leap > 0, max(floor(wall + 0.99), 1.0), advance)
-                sampling &= leap == 0
-            look_ahead = True
+        sampling, advance = going & (slot >= 0), splat(1.0)
+        if look_ahead:
+            leap = splat(CELLS)
             if any_lane(sampling):
-                at = max(slot, 0) * (channels * SIDE**3) + ((iz & 31) * SIDE + (iy & 31)) * SIDE + (ix & 31)
-                fz, fy, fx = z - to_float(iz), y - to_float(iy), x - to_float(ix)
-                share, clear = select(sampling, (1.0 - opacity) * (1 / 65535), 0.0), splat(1.0)
-                for channel in range(channels):
-                    level = _trilinear(scene.voxels, at + channel * SIDE**3, fz, fy, fx)
-                    entry = multiply_add(level, scene.windows[channel, 0], scene.windows[channel, 1])
-                    entry = min(max(entry, 0.0), TABLE_SIZE - 1)
-                    if scene.maximum:
-                        best = row + (5 + channel) * WIDTH
-                        store(state, best, max(load(state, best), select(sampling, entry, 0.0)))
-                        look_ahead &= not any_lane(sampling & (entry >= 1.0))
-                        continue
-                    index = 2 * (to_int(entry) + channel * TABLE_SIZE)
-                    second = gather(scene.tables, index + 1)
-                    if any_lane(sampling & (second != 0)):
-                        first, look_ahead = gather(scene.tables, index), False
-                        red = multiply_add(to_float(first & 0xFFFF), share, red)
-                        green = multiply_add(to_float(shift_right_unsigned(first, 16)), share, green)
-                        blue = multiply_add(to_float(second & 0xFFFF), share, blue)
-                        clear *= 1.0 - to_float(shift_right_unsigned(second, 16)) * (1 / 65535)
-                opacity = select(sampling, opacity + (1.0 - opacity) * (1.0 - clear), opacity)
-            steps = select(going, steps + advance, steps)
-            going &= (steps <= length) & (opacity < 1.0 - _CLEAR_ENOUGH)
-        store(state, row, steps)
-        store(state, row + WIDTH, red)
-        store(state, row + 2 * WIDTH, green)
-        store(state, row + 3 * WIDTH, blue)
-        store(state, row + 4 * WIDTH, opacity)
-        store(rays.wanted, packet * WIDTH, wanted)
+                index = (max(slot, 0) << 9) + ((kz & 28) << 4) + ((ky & 28) << 1) + ((kx & 28) >> 2)
+                cell = gather_word(pages.cells, index)
+                leap = select(slot < 0, leap, cell & 255)
+                if mode == MAXIMUM:  # `alpha` holds the least of the channels' maxima
+                    leap = max(leap, select(to_float(((cell >> 4) & 0xFF0) + 15) <= alpha, 1, splat(0)))
+            sampling &= leap == 0
+            if mode == OPACITY:
+                leap = select(steps < mark, 0, leap)
+            wall = min(_to_wall(z, kz, rz, leap, reach), _to_wall(y, ky, ry, leap, reach))
+            wall = min(min(_to_wall(x, kx, rx, leap, reach), wall), MOST_STEPS)
+            advance = select(leap > 0, max(floor(wall + 0.99), 1.0), advance)
+        look_ahead, counting = True, going
+        if mode == OPACITY or any_lane(sampling):
+            at = ((iz - (kz & -PAGE) + reach) * side + iy - (ky & -PAGE) + reach) * side + ix - (kx & -PAGE) + reach
+            at += max(slot, 0) * (channels * side**3)
+            fractions = z - to_float(iz), y - to_float(iy), x - to_float(ix)
+            weights = fractions
+            if interpolation != LINEAR:
+                fz, fy, fx = fractions
+                weights = eased(fz, interpolation), eased(fy, interpolation), eased(fx, interpolation)
+            r, g, b, clear, least = splat(0.0), splat(0.0), splat(0.0), splat(1.0), splat(FULL)
+            counting = going if mode != OPACITY else splat(False)
+            for channel in range(channels):
+                if channels > 1 and optics.scales[channel] == 0:
+                    continue
+                inner, row = at + channel * side**3, own + channel * own_size
+                if interpolation == CUBIC:
+                    level = tricubic(pages.levels, inner, side, pages.paired, fractions)
+                else:
+                    level = trilinear(pages.levels, inner, side, pages.paired, weights)
+                entry = table_entry(optics, channel, level)
+                if mode == COMPOSITE:
+                    cr, cg, cb, opacity = look_up(optics, channel, entry)
+                    shows = sampling & (opacity > 0.0)
+                    if any_lane(shows):
+                        look_ahead = False
+                        if shading:
+                            mark = select(shows & (steps == 0.0), optics.face_steps, mark)
+                            slopes = gradient(pages.levels, inner, side, pages.paired, fractions)
+                            lit, gleam = lighting(rays.to_view, slopes, optics.scales[channel], (steps < mark) | ~shows)
+                            gleam *= opacity
+                            cr, cg = multiply_add(cr, lit, gleam), multiply_add(cg, lit, gleam)
+                            cb = multiply_add(cb, lit, gleam)
+                    r, g, b, clear = r + cr, g + cg, b + cb, clear * ((FULL - opacity) * (1 / FULL))
+                elif mode == MAXIMUM:
+                    best = max(load(state, row), select(sampling, entry, 0.0))
+                    store(state, row, best)
+                    least = min(least, best)
+                elif mode == MEAN:
+                    store(state, row, load(state, row) + select(sampling, level - optics.floors[channel], 0.0))
+                else:
+                    entry = select(sampling & (entry > 0.5), entry, 0.0)
+                    mark = select(entry > 0.0, steps + optics.taps.size, mark)
+                    counting |= trace(optics, channel, state, row, entry, steps, going)
+            if mode == COMPOSITE:
+                share = select(sampling, 1.0 - alpha, 0.0)
+                alpha = multiply_add(share, 1.0 - clear, alpha)
+                share *= (1.0 - clear) * (1 / FULL) if channels > 1 and optics.true_color else splat(1 / FULL)
+                red, green, blue = (
+                    multiply_add(r, share, red),
+                    multiply_add(g, share, green),
+                    multiply_add(b, share, blue),
+                )
+                counting = alpha < 1.0 - CLEAR_ENOUGH
+            elif mode == MAXIMUM:
+                alpha = least
+        steps = select(going, steps + advance, steps)
+        going &= (steps <= end) & counting
+    if any_lane(stops >= 0):
+        store(state, base + STEPS * WIDTH, select(stops >= 0, steps, _ENDED))
+        store(state, base + RED * WIDTH, red)
+        store(state, base + GREEN * WIDTH, green)
+        store(state, base + BLUE * WIDTH, blue)
+        store(state, base + ALPHA * WIDTH, alpha)
+        store(state, base + MARK * WIDTH, mark)
+    return (red, green, blue, alpha), stops
+
+
+@inline
+def _project(optics: Optics, state: np.ndarray, own: int, own_size: int, last: Lanes) -> Four:
+    red, green, blue, clear = splat(0.0), splat(0.0), splat(0.0), splat(1.0)
+    for channel in range(optics.scales.size):
+        r, g, b, opacity = projected(optics, channel, state, own + channel * own_size, last)
+        red, green, blue, clear = red + r, green + g, blue + b, clear * (1.0 - opacity * (1 / FULL))
+    alpha = select(last >= 0.0, 1.0 - clear, 0.0)
+    share = (alpha if optics.true_color else select(last >= 0.0, 1.0, alpha)) * (1 / FULL)
+    return red * share, green * share, blue * share, alpha
 
 
 @kernel
-def map_leaps(voxels: np.ndarray, visible_below: np.ndarray, leaps: np.ndarray) -> None:
-    """Fill one slot's (z, y, x) `leaps`. `visible_below[channel, level]` counts the lower levels that show."""
-    for cz, cy, cx in np.ndindex(CELLS, CELLS, CELLS):
-        leaps[cz, cy, cx] = CELLS
-        for channel in range(voxels.shape[0]):
-            low, high = 0xFFFF, 0
-            for z, y, x in np.ndindex(CELL + 1, CELL + 1, CELL + 1):
-                level = int64(voxels[channel, CELL * cz + z, CELL * cy + y, CELL * cx + x])
-                low, high = min(low, level), max(high, level)
-            if visible_below[channel, high + 1] > visible_below[channel, low]:
-                leaps[cz, cy, cx] = 0
-    for forward in (True, False):
-        for number in range(CELLS**3):
-            cell = number if forward else CELLS**3 - 1 - number
-            cz, cy, cx = cell >> 6, (cell >> 3) & 7, cell & 7
-            for z in range(max(cz - 1, 0), min(cz + 2, CELLS) if leaps[cz, cy, cx] > 1 else 0):
-                for y in range(max(cy - 1, 0), min(cy + 2, CELLS)):
-                    for x in range(max(cx - 1, 0), min(cx + 2, CELLS)):
-                        leaps[cz, cy, cx] = min(int64(leaps[cz, cy, cx]), int64(leaps[z, y, x]) + 1)
+def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None:
+    """Advance these packets. One whose rays have all ended goes into the image; any other says what it waits for."""
+    channels, state = optics.scales.size, rays.state
+    own_size = (state.shape[1] - COMMON_ROWS) // channels * WIDTH
+    plain = optics.mode == COMPOSITE and optics.interpolation == LINEAR and channels == 1 and not pages.reach
+    for packet in packets:
+        x, y = _pixels(rays, packet)
+        ray, own = _aim(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
+        if rays.waits_for[packet] < 0:
+            for row in range(0, channels * own_size, WIDTH):
+                store(state, own + row, splat(NOT_YET if row % own_size == FIRST * WIDTH else 0.0))
+        if plain:  # with constants, the compiler makes a loop that keeps all in registers
+            color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, LINEAR, False, 1, 0)
+        else:
+            color, stops = _advance(
+                pages,
+                optics,
+                rays,
+                packet,
+                ray,
+                optics.mode,
+                optics.interpolation,
+                optics.shading,
+                channels,
+                pages.reach,
+            )
+        rays.waits_for[packet] = FINISHED
+        if any_lane(stops >= 0):
+            store(rays.stops, packet * WIDTH, stops)
+            for lane in range(WIDTH):
+                page = rays.stops[packet, lane]
+                if page >= 0:
+                    pages.wanted[page] = True
+                    rays.waits_for[packet] = min(rays.waits_for[packet], pages.order[page])
+        elif any_lane(ray[2] >= 0.0):
+            if optics.mode != COMPOSITE:
+                color = _project(optics, state, own, own_size, ray[2])
+            place = select(ray[2] >= 0.0, y * rays.width + x, rays.image.size - 1)
+            scatter(rays.image, place, pixel(color[0], color[1], color[2], color[3], optics.normalize))

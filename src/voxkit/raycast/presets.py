@@ -1,0 +1,260 @@
+"""From a look and a survey of the volume to a transfer function for each channel."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.raycast.colors import label_colors, map_colors
+from voxkit.raycast.levels import FIRST_LABEL
+from voxkit.raycast.look import Look, of_channel
+from voxkit.raycast.records import TABLE_SIZE
+from voxkit.raycast.space import Space
+from voxkit.raycast.survey import Survey, survey
+from voxkit.raycast.values import refuse
+from voxkit.volume import Source
+
+_COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))
+_SHARES = np.linspace(0, 1, 65)  # of a channel's range, where a preset's transfer function has its rows
+_PROJECTIONS = ("maximum", "mean", "opacity")
+_HOUNSFIELD = {"ct-bone": (150.0, 1300.0), "ct-soft": (-400.0, 400.0)}
+
+# For compositing, rows of (share of the range, red, green, blue, opacity).
+_SURFACES = {
+    "mri": [(0, 0.5, 0.3, 0.24, 0), (0.2, 0.9, 0.7, 0.58, 0.45), (0.5, 1, 0.88, 0.78, 0.8), (1, 1, 1, 0.97, 0.9)],
+    "ct-bone": [(0, 0.7, 0.35, 0.25, 0), (0.15, 0.92, 0.8, 0.62, 0.4), (0.4, 1, 0.95, 0.84, 0.8), (1, 1, 1, 1, 0.9)],
+    "ct-soft": [
+        (0, 0.8, 0.55, 0.42, 0),
+        (0.3, 0.95, 0.74, 0.6, 0.7),
+        (0.56, 0.8, 0.42, 0.36, 0.8),
+        (1, 1, 1, 0.95, 0.9),
+    ],
+    "solid": [(0, 0, 0, 0, 1), (1, 1, 1, 1, 1)],
+}
+
+
+class Style(NamedTuple):
+    """A look with nothing left to choose."""
+
+    look: Look
+    transfers: list[np.ndarray]  # for each channel, rows of (value, red, green, blue, opacity); levels, for labels
+    thresholds: list[float]
+
+
+class Histogram(NamedTuple):
+    """Landmarks among one channel's values."""
+
+    least: float  # both without outliers
+    most: float
+    background: float  # the median of the darker of Otsu's two classes
+    noise: float  # its deviation
+    split: float  # between the classes
+    dense: bool  # there is no dark background
+
+
+def _histogram(values: np.ndarray) -> Histogram:
+    values = np.sort(values)
+    least, most = values[int(0.002 * values.size)], values[int(0.9995 * (values.size - 1))]
+    if most == least:
+        least, most = values[0], values[-1]
+    if most == least:
+        span = abs(most) or 1.0
+        return Histogram(most - span * (most != 0), most + (most == 0), most - span * (most != 0), 0, most / 2, False)
+    shares, before = ((values - least) / (most - least)).clip(0, 1), np.arange(1, values.size)
+    separation = np.cumsum(shares - shares.mean())[:-1] ** 2 / (before * (values.size - before))
+    count = int(np.argmax(separation)) + 1
+    background = values[count // 2]
+    noise = background - values[int(0.16 * count)]
+    dense = shares[values.size // 4] > 0.2 and (shares < 0.1).mean() < 0.15
+    return Histogram(least, most, background, noise, (values[count - 1] + values[count]) / 2, bool(dense))
+
+
+class Stylist:
+    """Chooses what a look leaves open. The volume is surveyed once, and only if something is left open."""
+
+    def __init__(self, source: Source, space: Space) -> None:
+        self._source, self._space = source, space
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        return survey(self._source)
+
+    @functools.cached_property
+    def _histograms(self) -> list[Histogram]:
+        return [_histogram(values) for values in self.survey.values]
+
+    @functools.cached_property
+    def _preset(self) -> str:
+        source, values, histograms = self._source, self.survey.values[0], self._histograms
+        if source.meta.rgb and source.shape[1] >= 3:
+            return "solid" if self._space.size[0] == 1 else "photo"
+        if source.shape[1] == 1 and values.any():
+            whole = values.min() >= 0 and (values == np.rint(values)).all() and not values.all()
+            counts = np.unique(values[values != 0], return_counts=True)[1]
+            if whole and len(counts) > 1 and self.survey.repeats[values != 0].mean() > 0.6 > self._saturated(values):
+                return "labels"
+            air, water = (abs(values + 1000) < 80).mean(), (abs(values) < 150).mean()
+            is_ct = source.meta.extra.get("dicom", {}).get("Modality") == "CT" or min(air, water) > 0.04
+            if is_ct and values.min() < -500:
+                return "ct-bone" if (values > 300).mean() > 0.003 else "ct-soft"
+        if self._space.size.min() == 1 or (source.shape[1] == 1 and histograms[0].dense):
+            return "solid"
+        return (
+            "mri" if source.shape[1] == 1 and (self._space.oriented or self._space.unit == "millimeter") else "confocal"
+        )
+
+    def _saturated(self, values: np.ndarray) -> float:
+        """The share of non-zero values at the top, if many others lead up to it as at a soft edge."""
+        return float((values == values.max()).sum() / np.count_nonzero(values)) if len(np.unique(values)) > 16 else 0.0
+
+    def style(self, look: Look) -> Style:
+        count = self._source.shape[1]
+        preset = look.preset or (None if look.transfer else self._preset)
+        asked_grey = look.mode != "composite" or look.color or look.colormap or look.range
+        if preset == "labels" and not look.preset and asked_grey:
+            preset = "mri"
+        if preset == "labels" and (asked_grey or look.transfer):
+            refuse(
+                "preset", preset, "labels are composited in colours of their own, so leave out mode, colours and range"
+            )
+        if preset == "photo" and count < 3:
+            refuse("preset", preset, f"{self._source.name} has no red, green and blue; choose another")
+        if look.transfer:
+            transfers = [np.array(of_channel(look.transfer, channel)) for channel in range(count)]
+        else:
+            transfers = [self._transfer(look, str(preset), channel) for channel in range(count)]
+        thresholds = [self._threshold(look, preset, channel, rows) for channel, rows in enumerate(transfers)]
+        surface = look.mode == "isosurface" or (not look.transfer and preset in ("mri", "ct-bone", "ct-soft", "labels"))
+        chosen = {
+            "shading": surface,
+            "jitter": not look.transfer and preset != "solid",
+            "step": 0.25 if look.mode == "isosurface" else 0.5 if surface and look.mode == "composite" else 1.0,
+            "channels": tuple(range(3 if self._source.meta.rgb and count == 4 else count)),
+        }
+        if look.mode == "opacity" and look.translucency is None:
+            chosen["translucency"] = math.exp(-12 / self._thickness)
+        open_fields = {name: value for name, value in chosen.items() if getattr(look, name) is None}
+        interpolation = "nearest" if preset == "labels" else look.interpolation
+        look = dataclasses.replace(look, preset=preset, interpolation=interpolation, **open_fields)
+        return Style(look, transfers, thresholds)
+
+    @property
+    def _thickness(self) -> float:
+        """The volume's, in smallest voxel edges."""
+        return max(
+            float(
+                abs(np.linalg.det(self._space.matrix / self._space.edge) * self._space.size.prod(dtype=float))
+                ** (1 / 3)
+            ),
+            1,
+        )
+
+    def _threshold(self, look: Look, preset: str | None, channel: int, rows: np.ndarray) -> float:
+        if look.threshold:
+            return of_channel(look.threshold, channel)
+        low, high = rows[0, 0], rows[-1, 0]
+        if look.mode != "isosurface":
+            return low + 0.15 * (high - low)
+        if look.transfer or look.range or preset in ("photo", *_HOUNSFIELD):
+            values = np.linspace(low, high, TABLE_SIZE)
+            opacities = np.interp(values, rows[:, 0], rows[:, 4])
+            return values[np.argmax(opacities >= opacities.max() / 2)]
+        return self._histograms[channel].split
+
+    def _range(self, look: Look, preset: str, channel: int) -> tuple[float, float]:
+        if look.range:
+            return of_channel(look.range, channel)
+        if preset in _HOUNSFIELD and look.mode != "mean":
+            return _HOUNSFIELD[preset]
+        least, most, background, noise, split, _ = self._histograms[channel]
+        if self._source.meta.rgb and preset in ("solid", "photo") and self._source.dtype == np.uint8:
+            return 0, 255
+        if preset in ("solid", "photo"):
+            return least, most
+        if look.mode == "mean":
+            return background, max(self._brightest_mean(channel), background + (most - background) / 1000)
+        above_noise = min(background + 2.5 * noise, split)
+        if look.mode in _PROJECTIONS:
+            return min(background + noise, split), most
+        return max(above_noise, background + (0.55 if preset == "mri" else 0.3) * (split - background)), most
+
+    def _brightest_mean(self, channel: int) -> float:
+        """Nearly the greatest mean along any axis."""
+        indices, tops = self.survey.indices, []
+        for first, second in ((0, 1), (0, 2), (1, 2)):
+            lines = np.unique(indices[:, first] * self._space.size[second] + indices[:, second], return_inverse=True)[1]
+            tops.append(np.quantile(np.bincount(lines, self.survey.values[channel]) / np.bincount(lines), 0.998))
+        return float(max(tops))
+
+    def _color(self, look: Look, channel: int) -> np.ndarray | None:
+        meta, count = self._source.meta, self._source.shape[1]
+        if look.color:
+            return np.array(of_channel(look.color, channel))
+        if meta.rgb or look.preset == "photo":
+            return np.eye(max(count, 3))[channel, :3]
+        own = meta.channels[channel].color if meta.channels else None
+        if count == 1:
+            return None if own is None or min(own) == max(own) else np.array(own)
+        distinct = len({described.color for described in meta.channels}) > 1
+        return np.array(own if own and distinct and max(own) > 0 else _COLORS[channel % len(_COLORS)])
+
+    def _transfer(self, look: Look, preset: str, channel: int) -> np.ndarray:
+        if preset == "labels":
+            rows = np.column_stack([np.arange(TABLE_SIZE) + FIRST_LABEL - 1, _label_table(), np.full(TABLE_SIZE, 0.9)])
+            rows[0, 4] = 0
+            return rows
+        (low, high), color = self._range(look, preset, channel), self._color(look, channel)
+        on_light = look.background != "transparent" and np.mean(look.background) > 0.6
+        plain = np.full(3, 0.1 if on_light and look.mode in _PROJECTIONS else 1.0)
+        brightness, colors = np.ones_like(_SHARES), np.tile(plain if color is None else color, (len(_SHARES), 1))
+        if preset == "photo":
+            brightness, opacities = _SHARES, self._photo_opacities(look, channel, low, high)
+        elif preset == "solid" and look.mode != "isosurface":
+            brightness, opacities = _SHARES, brightness
+        elif look.mode in _PROJECTIONS:
+            opacities = np.minimum(_SHARES * 32, 1) if look.colormap else _SHARES**0.8
+        elif preset in _SURFACES and preset != "solid":
+            table = np.array(_SURFACES[preset])
+            *parts, opacities = (np.interp(_SHARES, table[:, 0], column) for column in table.T[1:])
+            colors = np.transpose(parts) if color is None else colors * np.mean(parts, axis=0)[:, None]
+        else:
+            brightness = np.minimum(0.3 + 1.1 * _SHARES, 1)
+            opacities = 1 - np.exp(-(_SHARES**1.5) * 60 / self._thickness)
+        colors = (
+            map_colors(of_channel(look.colormap, channel), _SHARES) if look.colormap else colors * brightness[:, None]
+        )
+        rows = np.column_stack([low + _SHARES * (high - low), colors, opacities])
+        return rows if high > low else rows[::-1]
+
+    @functools.cached_property
+    def _backdrop(self) -> np.ndarray:
+        """The colour at the slices' edges."""
+        y, x = self.survey.indices[:, 1:].T
+        return np.median(self.survey.values[:, np.isin(y, (y.min(), y.max())) | np.isin(x, (x.min(), x.max()))], axis=1)
+
+    def _photo_opacities(self, look: Look, channel: int, low: float, high: float) -> np.ndarray:
+        """Opaque where a colour is far from the backdrop's, as measured against the specimen's usual distance."""
+        distances = abs(self.survey.values[:3].T - self._backdrop[:3]).max(axis=1) / abs(high - low)
+        usual = np.median(distances[distances > 0.06]) if (distances > 0.06).any() else 0.1
+        away = abs(_SHARES - (self._backdrop[channel] - low) / (high - low))
+        start = max(0.45 * usual, 0.05)
+        return ((away - start) / (0.5 * usual)).clip(0, 1) * (0.7 if look.mode == "composite" else 1)
+
+    def content(self, look: Look) -> np.ndarray:
+        """(point, 3): indices that mark out what shows in any mode of this look."""
+        style = self.style(dataclasses.replace(look, mode="composite"))
+        shows = np.zeros(len(self.survey.indices), bool)
+        for channel in style.look.channels:
+            values, rows = self.survey.values[channel], style.transfers[channel]
+            if style.look.preset == "labels":
+                shows |= values != 0
+            else:
+                shows |= np.interp(values, rows[:, 0], rows[:, 4]) > 0.04 * rows[:, 4].max()
+        return self.survey.indices[shows]
+
+
+@functools.cache
+def _label_table() -> np.ndarray:
+    return np.roll(label_colors(TABLE_SIZE), 1, axis=0)

@@ -1,0 +1,85 @@
+"""One volume made ready to be pictured in any look, from any camera."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from voxkit.errors import VoxkitError
+from voxkit.raycast.camera import Camera, Content, View, find_content, place
+from voxkit.raycast.caster import Caster, Lattice
+from voxkit.raycast.look import Look, check_fit
+from voxkit.raycast.picture import develop, filled_in
+from voxkit.raycast.presets import Style, Stylist
+from voxkit.raycast.space import Evened, Space, evened
+from voxkit.raycast.values import number, numbers_of, refuse
+from voxkit.volume import Source
+
+LARGEST_SIDE, MOST_RAYS = 16384, 1 << 27
+
+# For each progressive picture, the stride of the pixels known by then and the lattices that are new in it.
+_REFINEMENTS = (
+    (4, [Lattice(0, 0, 4)]),
+    (2, [Lattice(2, 0, 4), Lattice(0, 2, 4), Lattice(2, 2, 4)]),
+    (1, [Lattice(1, 0, 2), Lattice(0, 1, 2), Lattice(1, 1, 2)]),
+)
+
+
+def checked_size(name: str, size: Any, supersample: int = 1) -> tuple[int, int]:
+    advice = f"give a width and a height from 1 to {LARGEST_SIDE}"
+    width, height = numbers_of(2, advice, number(1, LARGEST_SIDE, whole=True))(name, size)
+    if width * height * supersample**2 > MOST_RAYS:
+        refuse(name, size, f"a picture has at most {MOST_RAYS} rays, so lower the size or supersample")
+    return width, height
+
+
+class Studio:
+    """A picture depends only on the source, the look, the camera and the size: not on the cache or earlier pictures."""
+
+    def __init__(self, source: Source, memory: int, workers: int | None) -> None:
+        if source.dtype.kind not in "biuf" or 0 in source.shape:
+            raise VoxkitError(f"{source.name} holds no real numbers to render; give a volume of integers or floats")
+        self.source = evened(source)
+        self._shape, self.space = source.shape, Space(self.source)
+        self._stylist = Stylist(self.source, self.space)
+        self.caster = Caster(self.source, self.space, memory, workers)
+        self.level = 0  # of the last picture
+        self.style = functools.lru_cache(4)(self._style)
+        self.content = functools.lru_cache(4)(self._content)
+
+    def _style(self, look: Look) -> Style:
+        check_fit(look, self.source.name, self._shape)
+        if look.crop and isinstance(self.source, Evened):
+            look = dataclasses.replace(look, crop=(self.source.span(*look.crop[0]), *look.crop[1:]))
+        return self._stylist.style(look)
+
+    def _content(self, look: Look) -> Content:
+        bounds = self.space.bounds(self.style(look).look)
+        return find_content(self.space, self._stylist.content(look), self._stylist.survey.gaps, bounds)
+
+    def camera(self, view: View, look: Look, size: tuple[int, int], turn: float = 0.0) -> Camera:
+        """The view's camera, framed on what `look` shows and carried `turn` degrees around it."""
+        placed = view.position and view.target  # then the volume need not be surveyed
+        content = Content(np.zeros(3), np.zeros((1, 3)), 0.0) if placed else self.content(look)
+        return place(view, self.space, content, size[0] / size[1], turn)
+
+    def pictures(
+        self, look: Look, camera: Camera, size: tuple[int, int], progressive: bool, cancel: threading.Event
+    ) -> Iterator[np.ndarray]:
+        """The picture, after two coarser ones if `progressive`. Nothing more comes once `cancel` is set."""
+        style, (width, height) = self.style(look), (side * look.supersample for side in size)
+        self.level = level = self.caster.choose_level(style.look, camera, height)
+        image = np.zeros(width * height + 1, np.int32)
+        pixels = image[:-1].view(np.uint8).reshape(height, width, 4)
+        for stride, lattices in _REFINEMENTS if progressive else [(1, [Lattice()])]:
+            for lattice in lattices:
+                self.caster.cast(style, camera, level, image, width, lattice, cancel)
+            if cancel.is_set():
+                return
+            yield develop(filled_in(pixels, stride) if stride > 1 else pixels, style.look, camera, self.space)
+
+    def picture(self, look: Look, camera: Camera, size: tuple[int, int]) -> np.ndarray:
+        return next(self.pictures(look, camera, size, False, threading.Event()))
