@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import struct
 import sys
 import zlib
 
@@ -211,3 +212,43 @@ def test_czi_colour_tiles_and_a_missing_plane(tmp_path):
         assert volume.spacing == {"z": 1, "y": 0.2, "x": 0.2}
     with pytest.raises(VoxkitError, match="Z=1"):
         voxkit.open(tmp_path / "gap.czi")
+
+
+def write_lif(path, data, axes, channels):
+    """`axes` has a (DimID, size, stride) for each dimension, `channels` a (tag, offset) for each channel."""
+    dimensions = "".join(
+        f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="0" Length="{(size - 1) * 2e-6}" '
+        f'Unit="m" BytesInc="{stride}" BitInc="0"/>'
+        for number, size, stride in axes
+    )
+    described = "".join(
+        f'<ChannelDescription DataType="0" ChannelTag="{tag}" Resolution="{8 * data.itemsize}" Min="0" Max="255" '
+        f'NameOfMeasuredQuantity="" Unit="" LUTName="Cyan" IsLUTInverted="0" BytesInc="{offset}" BitInc="0"/>'
+        for tag, offset in channels
+    )
+    xml = (
+        '<LMSDataContainerHeader Version="2"><Element Name="all"><Children><Element Name="one"><Data><Image>'
+        f"<ImageDescription><Channels>{described}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
+        f'</Image></Data><Memory Size="{data.nbytes}" MemoryBlockID="B"/></Element></Children></Element>'
+        "</LMSDataContainerHeader>"
+    )
+    head = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
+    path.write_bytes(head + struct.pack("<IIBQBI", 0x70, 16, 0x2A, data.nbytes, 0x2A, 1) + b"B\0" + data.tobytes())
+
+
+def test_lif_channels_between_slices_and_padded_colour_rows(tmp_path):
+    data = blobs((5, 2, 9, 21))
+    write_lif(tmp_path / "a.lif", data, [(1, 21, 2), (2, 9, 42), (3, 5, 756)], [(0, 0), (0, 378)])
+    with voxkit.open(tmp_path / "a.lif") as volume:
+        assert_same(volume, data.swapaxes(0, 1))
+        assert (volume.spacing, volume.channels[1].color) == (pytest.approx(dict.fromkeys("zyx", 2)), (0, 1, 1))
+    padded = blobs((9, 24, 3), "u1")
+    write_lif(tmp_path / "b.lif", padded, [(1, 21, 3), (2, 9, 72)], [(3, 0), (2, 1), (1, 2)])
+    assert_same(voxkit.open(tmp_path / "b.lif"), np.moveaxis(padded[:, :21, ::-1], -1, 0))
+
+
+def test_nrrd_whose_voxels_are_the_last_bytes_of_a_gzip_file(tmp_path):
+    (tmp_path / "a.gz").write_bytes(gzip.compress(b"another header" + DATA.astype("<u2").tobytes()))
+    fields = "type: ushort\ndimension: 3\nsizes: 21 9 5\nendian: little\nencoding: gzip\nbyte skip: -1\n"
+    (tmp_path / "a.nhdr").write_text(f"NRRD0004\n{fields}data file: a.gz\n")
+    assert_same(voxkit.open(tmp_path / "a.nhdr"), DATA)

@@ -3,7 +3,8 @@ import shutil
 import imagecodecs
 import numpy as np
 import pytest
-from pydicom import Dataset, uid
+from pydicom import Dataset, dcmread, uid
+from pydicom.data import get_testdata_file
 from pydicom.dataset import FileMetaDataset
 from pydicom.encaps import encapsulate
 from samples import assert_same, blobs
@@ -117,6 +118,14 @@ def test_multi_frame_files_in_every_syntax(tmp_path, syntax):
     with voxkit.open(save(tmp_path, [dataset]) / "IM0") as volume:
         assert_same(volume[2], DATA[2])
         assert_same(volume, DATA)
+    (tmp_path / "IM0").write_bytes((tmp_path / "IM0").read_bytes()[:-100])
+    with pytest.raises(VoxkitError, match="IM0"):
+        voxkit.open(tmp_path / "IM0")
+
+
+def test_lossless_jpeg_in_colour_equals_the_same_picture_in_rle():
+    first, second = (get_testdata_file(f"SC_rgb_{name}.dcm", download=False) for name in ("jpeg_gdcm", "rle"))
+    assert_same(voxkit.open(first), np.moveaxis(dcmread(second).pixel_array, -1, 0))
 
 
 def test_colour_frames_and_files_without_a_preamble(tmp_path):

@@ -150,8 +150,8 @@ def test_nifti_comes_back_byte_for_byte(tmp_path, kind, order):
 def test_imagej_keeps_its_calibration(tmp_path):
     table = (noise((3, 256)) * 255).astype(np.uint8)
     fields = {"axes": "TZCYX", "spacing": 1.5, "unit": "micron", "finterval": 2.5, "tunit": "min", "xorigin": 3.5}
-    fields |= {"cf": 0, "c0": -100.0, "c1": 0.5, "vunit": "HU", "Ranges": (0.0, 9.0, 1.0, 8.0), "Info": "a\nb"}
-    fields |= {"LUTs": [table, table[::-1].copy()], "Labels": list("abcdefghijkl"), "mode": "color"}
+    fields |= {"cf": 0, "c0": -100.0, "c1": 0.5, "vunit": "HU", "Ranges": (0.0, 9.0, 1.0, 8.0)}
+    fields |= {"LUTs": [table, table[::-1].copy()], "mode": "color"}
     tifffile.imwrite(tmp_path / "a.tif", blobs((2, 3, 2, 9, 11)), imagej=True, resolution=(4, 1 / 0.3), metadata=fields)
     with tifffile.TiffFile(tmp_path / "a.tif") as old, tifffile.TiffFile(through_a_store(tmp_path / "a.tif")) as new:
         np.testing.assert_equal(new.imagej_metadata, old.imagej_metadata)

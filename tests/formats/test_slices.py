@@ -26,6 +26,12 @@ def test_natural_order_whatever_the_case_and_without_strays(tmp_path):
     assert_same(voxkit.open(folder / "[sS]1*"), GREY[2:])
 
 
+def test_a_preview_is_left_out(tmp_path):
+    save(tmp_path, ["1.tif", "2.tif", "3.tif", "preview.png"], GREY)
+    with pytest.warns(VoxkitWarning, match=r"preview\.png.*left out"):
+        assert_same(voxkit.open(tmp_path), GREY[:3])
+
+
 def test_a_gap_is_reported(tmp_path):
     save(tmp_path, ["1.png", "2.png", "4.png"], GREY)
     with pytest.warns(VoxkitWarning, match=r"gap.*2\.png and 4\.png"):

@@ -1,3 +1,4 @@
+import os
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -52,6 +53,20 @@ def test_axes_move_by_name(tmp_path, axes, ome):
         assert volume._source.meta.rgb == ("S" in axes)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs sparse files")
+def test_an_imagej_stack_of_over_4_gb_with_one_directory_entry(tmp_path):
+    plane, count = blobs((512, 512)), 9000
+    description = f"ImageJ=1.54f\nimages={count}\nslices={count}\n"
+    tifffile.imwrite(tmp_path / "a.tif", plane, byteorder=">", description=description, metadata=None)
+    with (tmp_path / "a.tif").open("r+b") as file:  # the slices between are a hole in the file
+        file.seek((count - 2) * plane.nbytes, os.SEEK_END)
+        file.write(plane.T.astype(">u2").tobytes())
+    with voxkit.open(tmp_path / "a.tif") as volume:
+        assert (volume.axes, len(volume)) == ("zyx", count)
+        assert_same(volume[-1], plane.T)
+    (tmp_path / "a.tif").unlink()
+
+
 def test_jpeg_pages_are_rgb(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", blobs((40, 50, 3), "u1"), compression="jpeg", rowsperstrip=16)
     assert_same(voxkit.open(tmp_path / "a.tif"), np.moveaxis(tifffile.imread(tmp_path / "a.tif"), -1, 0))
@@ -89,7 +104,8 @@ def test_a_set_of_files_opens_from_any_member_and_needs_them_all(tmp_path):
     for name, own, plane in zip(names, ids, DATA, strict=True):
         xml = (
             f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="{own}"><Image><Pixels Type="uint16" '
-            f'DimensionOrder="XYZCT" SizeX="50" SizeY="40" SizeZ="5" SizeC="1" SizeT="1">{planes}</Pixels></Image></OME>'
+            f'DimensionOrder="XYZCT" SizeX="50" SizeY="40" SizeZ="5" SizeC="1" SizeT="1">'
+            f"{planes}</Pixels></Image></OME>"
         )
         tifffile.imwrite(tmp_path / name, plane, description=xml.encode(), metadata=None)
     for path in (tmp_path, tmp_path / names[3], tmp_path / "*.tif"):

@@ -15,7 +15,7 @@ import numpy as np
 
 from voxkit.errors import VoxkitError
 from voxkit.formats.request import cut_short
-from voxkit.volume import Box, Shape, box_shape
+from voxkit.volume import Box, Shape, box_shape, whole
 
 _STEP = 1 << 18
 _CURSORS = 64  # places where reads ended: as many runs can be read by turns without going back
@@ -80,6 +80,14 @@ class Compressed(Plain):
                     while not cursor.state.eof:  # the checksum comes after the last voxel
                         self._advance(file, cursor, _STEP)
                 self._cursors = [*self._cursors[1 - _CURSORS :], cursor]
+
+    def length(self) -> int:
+        """Takes a pass over the stream."""
+        cursor = _Cursor(self._fresh_state(), self._start)
+        with self._lock, self._file.open("rb") as file:
+            while not cursor.state.eof:
+                self._advance(file, cursor, _STEP)
+        return cursor.given
 
     def _fresh_state(self) -> Any:
         return zlib.decompressobj(32 + zlib.MAX_WBITS) if self._method == "deflate" else bz2.BZ2Decompressor()
@@ -157,4 +165,4 @@ class RawArray:
         )
         runs = out.reshape(math.prod(wanted[:run]), -1).view(np.uint8)
         self._stream.fill([(corner + start, piece) for start, piece in zip(starts, runs, strict=True)])
-        return out[(..., *box[run + 1 :])]
+        return out[(*whole(wanted[: run + 1]), *box[run + 1 :])]

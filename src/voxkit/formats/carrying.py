@@ -49,7 +49,7 @@ def unpack(text: str | bytes | None, native: Metadata) -> tuple[Metadata, str]:
     """The metadata and axes that `pack` wrote. The format's own fields win: other tools may have edited those."""
     if not text:
         return native, ""
-    fields = json.loads(text)
+    fields = json.loads(text, parse_constant=int)  # refuses NaN, which no store can hold
     axes, carried = str(fields.pop("axes")), Metadata.from_json(fields)
     # Formats fill in steps of 1 and round the others.
     steps = {a: s for a, s in native.spacing.items() if not np.isclose(s, carried.spacing.get(a, 1.0), 1e-7, 0)}

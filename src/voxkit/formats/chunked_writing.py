@@ -56,6 +56,7 @@ def _each_chunk(source: Source, number: int, work: Callable[[Box, np.ndarray], A
 
 def _write_zarr(source: Source, path: Path, plan: list[Shape], labels: bool, workers: int | None) -> None:
     import zarr
+    from zarr.codecs import ZstdCodec
 
     attributes = {"ome": ome_attributes(source.axes, source.dtype, source.meta, plan), KEY: pack(source)}
     group = zarr.create_group(path, zarr_format=3, attributes=attributes)
@@ -66,7 +67,7 @@ def _write_zarr(source: Source, path: Path, plan: list[Shape], labels: bool, wor
             shape=on_axes(level.shape, level.axes),
             dtype=level.dtype,
             chunks=on_axes(_chunk(level), level.axes),
-            compressors=zarr.codecs.ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
+            compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
             dimension_names=list(level.axes),
             config={"write_empty_chunks": True},  # so that a lost chunk can be told from an empty one
         )

@@ -72,7 +72,7 @@ def _normal(frame: Frame) -> np.ndarray:
 
 def _arranged(path: Path, frames: list[Frame], request: Request) -> tuple[list[list[Frame]], str]:
     """The frames by t and z, and which of those two axes the volume has."""
-    frames = sorted(frames, key=lambda frame: (frame.counters[-1], frame.file.path, frame.index))
+    frames = sorted(frames, key=lambda frame: frame.counters[-1])
     one_file = len({frame.file.path for frame in frames}) == 1
     if len(frames) == 1:
         return [frames], ""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from voxkit.formats.request import cut_short, reading
 # Nothing else is copied: no name, number, date, UID or free text.
 KEPT_WORDS = ("Modality", "PhotometricInterpretation", "RescaleType")
 KEPT_NUMBERS = ("WindowCenter", "WindowWidth", "PixelPaddingValue", "SliceThickness", "GantryDetectorTilt")
+_FRAGMENT, _LAST_FRAGMENT = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
 _PIXEL_TAGS = {0x10: "PixelData", 0x08: "FloatPixelData", 0x09: "DoubleFloatPixelData"}
 _MACROS = (
     "PlanePosition",
@@ -139,7 +141,9 @@ def _file(path: Path, dataset: Any, stream: Any, shared: list[Any]) -> File:
         if head[4:6] in (b"OB", b"OW", b"OF", b"OD", b"UN"):
             options["pixel_vr"] = head[4:6].decode()
             stream.read(4)
-        if not syntax.is_encapsulated:
+        if syntax.is_encapsulated:
+            _require_all_fragments(path, stream)
+        else:
             Plain(path, stream.tell()).require(
                 size * 2 // 3 if "422" in options["photometric_interpretation"] else size
             )
@@ -151,6 +155,16 @@ def _file(path: Path, dataset: Any, stream: Any, shared: list[Any]) -> File:
     mosaic = "MOSAIC" in (dataset.get("ImageType") or ())
     seconds = milliseconds and milliseconds / 1000
     return File(path, series, description, syntax, stream.tell(), options, kept, seconds, cine, mosaic)
+
+
+def _require_all_fragments(path: Path, stream: Any) -> None:
+    """pydicom hands a cut frame to the decoder, which may make up the rest."""
+    start = stream.tell()
+    while (head := stream.read(8))[:4] == _FRAGMENT:
+        stream.seek(int.from_bytes(head[4:], "little"), os.SEEK_CUR)
+    if head[:4] != _LAST_FRAGMENT:
+        raise cut_short(path)
+    stream.seek(start)
 
 
 def _frame(file: File, index: int, sets: list[Any]) -> Frame:

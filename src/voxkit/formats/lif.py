@@ -1,14 +1,13 @@
-"""Leica LIF, through liffile."""
+"""Leica LIF, described by liffile. Each image is one block of plain bytes."""
 
-import contextlib
-import threading
+import math
 from pathlib import Path
 from typing import Any
 
 import liffile
 import numpy as np
 
-from voxkit.formats.binary import Plain
+from voxkit.formats.binary import Plain, RawArray
 from voxkit.formats.choosing import choose, positions, squeezed
 from voxkit.formats.request import Request, cut_short
 from voxkit.formats.source import FileSource, Stack
@@ -21,24 +20,36 @@ _COLORS |= {"yellow": (1, 1, 0), "gray": (1, 1, 1)}
 
 
 def open_source(path: Path, request: Request) -> Source:
-    with contextlib.ExitStack() as stack:
-        file, lock = stack.enter_context(liffile.LifFile(path)), threading.Lock()
+    with liffile.LifFile(path) as file:
         images = [image for image in file.images if not image.is_flim]
         choices = [choice for image in images for choice in positions(image.path, _letters(image), image.shape, image)]
         choice = choose(path, choices, request.select, "images")
-        image = choice.value
-        if image.memory_block.size < image.nbytes:
-            raise cut_short(path)
-        Plain(path, image.memory_block.offset).require(image.nbytes)
-        depth = max(0, image.ndim - 2 - ("S" in image.dims))
+        array, meta = _array(path, choice.value), _metadata(choice.value)
+        return FileSource(path, "LIF", array, _letters(choice.value), request, meta, position=choice.position)
 
-        def read(index: Shape, box: Box) -> np.ndarray:
-            with lock:
-                return np.asarray(image.frame(**dict(zip(image.dims, index, strict=False)))[box])
 
-        array, meta = Stack(image.shape[:depth], image.shape[depth:], image.dtype, read), _metadata(image)
-        close = stack.pop_all().close
-        return FileSource(path, "LIF", array, _letters(image), request, meta, position=choice.position, close=close)
+def _described(image: Any, kind: str) -> list[Any]:
+    return list(image.xml_element.iterfind(f"./Data/Image/ImageDescription/{kind}s/{kind}Description"))
+
+
+def _array(path: Path, image: Any) -> Any:
+    block, colour = image.memory_block, image.dims[-3:] == ("Y", "X", "S")
+    shape = image.shape
+    if colour:  # rows of colour pixels may be padded
+        row = next(int(axis.get("BytesInc")) for axis in _described(image, "Dimension") if axis.get("DimID") == "2")
+        shape = (*shape[:-2], row // (shape[-1] * image.itemsize), shape[-1])
+    if block.size < math.prod(shape) * image.itemsize:
+        raise cut_short(path)
+    stored = RawArray(Plain(path, block.offset), shape, image.dtype.newbyteorder("<"))
+    if not colour:
+        return stored
+    first = min(_described(image, "Channel"), key=lambda channel: int(channel.get("BytesInc")))
+    step = -1 if first.get("ChannelTag") == "3" else 1  # blue comes first
+
+    def read(_: Shape, box: Box) -> np.ndarray:
+        return stored[(*box[:-1], slice(0, shape[-1]))][..., ::step][..., box[-1]]
+
+    return Stack((), image.shape, image.dtype, read, stored.chunks)
 
 
 def _letters(image: Any) -> str:
@@ -47,9 +58,7 @@ def _letters(image: Any) -> str:
 
 def _metadata(image: Any) -> Metadata:
     steps = {name.lower(): float(at[-1] - at[0]) / (len(at) - 1) for name, at in image.coords.items() if len(at) > 1}
-    tables = [
-        item.get("LUTName", "").lower() for item in image.xml_element.iterfind("./Data/Image//ChannelDescription")
-    ]
+    tables = [channel.get("LUTName", "").lower() for channel in _described(image, "Channel")]
     channels = tuple(Channel("", tuple(map(float, _COLORS.get(table, ()))) or None) for table in tables)
     meters = {axis: step for axis, step in steps.items() if axis in ("z", "y", "x")}
     return Metadata(*micrometers(meters, steps.get("t")), channels=() if "S" in image.dims else channels)

@@ -58,6 +58,17 @@ def members(path: Path, deep: bool = False) -> list[Path]:
     return sorted(files, key=lambda file: (natural_key(str(file.with_suffix(""))), str(file)))
 
 
+def without_strays(name: Path, files: Sequence[Path]) -> list[Path]:
+    """Leaves out an image that differs from most in both its name and its suffix, such as a preview."""
+    kinds = [(tuple(natural_key(file.stem)[::2]), file.suffix.lower()) for file in files]
+    (pattern, suffix), count = collections.Counter(kinds).most_common(1)[0]
+    strays = {file for file, kind in zip(files, kinds, strict=True) if kind[0] != pattern and kind[1] != suffix}
+    if not strays or 2 * count <= len(files):
+        return list(files)
+    warn(f"{name}: {min(strays).name} is unlike the slices in name and kind, so it is left out")
+    return [file for file in files if file not in strays]
+
+
 def arrange(name: Path, files: Sequence[Path], colour: bool = False) -> tuple[dict[str, int], list[Path]]:
     """The sizes of the axes that sorted slice files span, and the files in that order. Warns of all that is odd."""
     common = Path(os.path.commonpath([file.parent for file in files]))

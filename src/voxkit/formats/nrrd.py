@@ -52,18 +52,20 @@ def open_source(path: Path, request: Request) -> Source:
     if encoding not in ("raw", "ascii", "text", "txt", *_METHODS):
         raise ValueError(f"its encoding is {encoding}")
     if dtype.itemsize > 1 and encoding in ("raw", *_METHODS):
-        dtype = dtype.newbyteorder({"little": "<", "big": ">"}[header["endian"].lower()])
+        dtype = np.dtype({"little": "<", "big": ">"}[header["endian"].lower()] + dtype.char)
 
     def open_piece(file: Path, piece: Shape) -> Any:
+        size = math.prod(piece) * dtype.itemsize  # a skip of -1 means that these are the last bytes
         with file.open("rb") as stream:
             stream.seek(end if field is None else 0)
             all(stream.readline() for _ in range(skipped_lines))
             start = stream.tell()
             if encoding in _METHODS:
-                return RawArray(Compressed(file, start, _METHODS[encoding]), piece, dtype, skip)
+                packed = Compressed(file, start, _METHODS[encoding])
+                return RawArray(packed, piece, dtype, packed.length() - size if skip == -1 else skip)
             if encoding != "raw":
                 return np.array(stream.read()[skip:].replace(b",", b" ").split()).astype(dtype).reshape(piece)
-        last = file.stat().st_size - math.prod(piece) * dtype.itemsize
+        last = file.stat().st_size - size
         return RawArray(Plain(file, max(start, last) if skip == -1 else start + skip), piece, dtype)
 
     files = [] if field is None else data_files(path, field, listed)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from voxkit.errors import UsageError, VoxkitError
+from voxkit.errors import UsageError, VoxkitError, warn
 from voxkit.formats.listing import IMAGE_SUFFIXES, is_dicom, is_glob, is_zarr, members
 from voxkit.formats.request import Request, reading
 from voxkit.volume import Source
@@ -49,7 +49,10 @@ def open_file(path: Path, request: Request) -> Source:
     if request.select not in (None, "0") and not form.selects:
         raise UsageError(f"{path} holds one volume; leave --select out")
     with reading(path, form.kind):
-        source: Source = importlib.import_module(f"voxkit.formats.{module}").open_source(path, request)
+        try:
+            source: Source = importlib.import_module(f"voxkit.formats.{module}").open_source(path, request)
+        except MemoryError:
+            raise ValueError("its header claims more than fits in memory") from None
     return source
 
 
@@ -79,9 +82,12 @@ def _reader_of(path: Path, request: Request) -> str:
 
 def _reader_of_set(path: Path) -> str:
     files = members(path)
-    if any(is_dicom(file) for file in files if file.suffix.lower() not in IMAGE_SUFFIXES):
-        return "dicom"
     images = [file for file in files if file.suffix.lower() in IMAGE_SUFFIXES]
+    dicoms = [file for file in files if file.suffix.lower() not in IMAGE_SUFFIXES and is_dicom(file)]
+    if len(dicoms) >= max(1, len(images)):
+        return "dicom"
+    if dicoms:
+        warn(f"{path} holds more image files than DICOM files, so those are left out; a glob can pick them")
     if images:
         from voxkit.formats.tiff import set_leader
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from voxkit.errors import VoxkitError, warn
-from voxkit.formats.listing import IMAGE_SUFFIXES, arrange, is_tiff, members
+from voxkit.formats.listing import IMAGE_SUFFIXES, arrange, is_tiff, members, without_strays
 from voxkit.formats.pictures import Layout, open_picture
 from voxkit.formats.request import Request, reading
 from voxkit.formats.source import FileSource, Stack
@@ -59,7 +59,7 @@ class _Slices(FileSource):
 
 def open_source(path: Path, request: Request) -> Source:
     files = [file for file in members(path) if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
-    return _Slices(path, files, request)
+    return _Slices(path, without_strays(path, files), request)
 
 
 def _other_size(file: Path, shape: Shape, usual: Layout) -> str:

@@ -65,23 +65,27 @@ def _imagej(fields: dict[str, Any], steps: dict[str, float], unit: str | None, p
     own = palette(page)
     tables = np.reshape(fields.get("LUTs", () if own is None or len(own) != 256 else own.T), (-1, 3, 256))
     channels = tuple(Channel("", tuple((table[:, -1] / 255).tolist())) for table in tables)
-    kept: dict[str, Any] = {key: str(fields[key]) for key in (*_IMAGEJ_WORDS, "Info") if key in fields}
+    # Not Info and Labels: ImageJ copies whole DICOM headers into them.
+    kept: dict[str, Any] = {key: str(fields[key]) for key in _IMAGEJ_WORDS if key in fields}
     kept |= {k: v for k in _IMAGEJ_NUMBERS if isinstance(v := fields.get(k), int | float) and math.isfinite(v)}
-    if "Labels" in fields:
-        kept["Labels"] = [fields["Labels"]] if isinstance(fields["Labels"], str) else list(fields["Labels"])
     if "Ranges" in fields and np.isfinite(fields["Ranges"]).all():
         kept["Ranges"] = list(map(float, fields["Ranges"]))
-    if len(tables):
+    if not np.array_equal(tables, _ramps(channels)):
         kept["LUTs"] = base64.b64encode(tables.astype(np.uint8).tobytes()).decode()
     slope, intercept = (kept.get("c1", 1.0), kept.get("c0", 0.0)) if kept.get("cf") == 0 else (1.0, 0.0)
     extra = {"imagej": kept} if kept else {}
     return Metadata(spacing, units, channels=channels, slope=float(slope), intercept=float(intercept), extra=extra)
 
 
+def _ramps(channels: tuple[Channel, ...]) -> np.ndarray:
+    ramps = [np.outer(channel.color or (), np.arange(256)) for channel in channels]
+    return np.rint(ramps).astype(np.uint8).reshape(-1, 3, 256)
+
+
 def imagej_fields(source: Source, rgb: bool) -> dict[str, Any]:
     """What tifffile writes into an ImageJ file's description and private tags."""
     meta, kept = source.meta, source.meta.extra.get("imagej", {})
-    fields: dict[str, Any] = {key: kept[key] for key in (*_IMAGEJ_NUMBERS, "Info", "Ranges") if key in kept}
+    fields: dict[str, Any] = {key: kept[key] for key in (*_IMAGEJ_NUMBERS, "Ranges") if key in kept}
     # A line break in a word would begin a new field.
     fields |= {
         key: re.sub(r"[^ -~]", lambda m: f"\\u{ord(m[0]):04X}", kept[key]) for key in _IMAGEJ_WORDS if key in kept
@@ -93,11 +97,8 @@ def imagej_fields(source: Source, rgb: bool) -> dict[str, Any]:
             fields[key] = symbol(unit).replace("µ", "u").replace("Å", "angstrom")
     if (meta.slope, meta.intercept) != (1, 0):
         fields |= {"cf": 0, "c0": meta.intercept, "c1": meta.slope, "vunit": fields.get("vunit", "Gray Value")}
-    if len(kept.get("Labels", ())) == math.prod(source.shape[:3]) // (source.shape[1] if rgb else 1):
-        fields["Labels"] = kept["Labels"]
     if meta.channels and all(channel.color for channel in meta.channels) and not rgb:
         tables = np.frombuffer(base64.b64decode(kept.get("LUTs", "")), np.uint8).reshape(-1, 3, 256)
-        ramps = [np.rint(np.outer(c.color or (), np.arange(256))).astype(np.uint8) for c in meta.channels]
-        fields["LUTs"] = list(tables) if len(tables) == len(ramps) else ramps
+        fields["LUTs"] = list(tables if len(tables) == len(meta.channels) else _ramps(meta.channels))
         fields.setdefault("mode", "composite")
     return fields

@@ -12,7 +12,7 @@ from voxkit.formats import ome_xml
 from voxkit.formats.carrying import pack, require_dtype
 from voxkit.formats.tiff_metadata import CARRIER_TAG, imagej_fields
 from voxkit.streaming import read_planes
-from voxkit.volume import Source
+from voxkit.volume import Shape, Source
 
 _CLASSIC_LIMIT = 2**32 - 2**25
 _PAGE_BYTES = 512  # room for a directory entry
@@ -41,7 +41,7 @@ def _resolution(source: Source) -> dict[str, Any]:
 def write(source: Source, path: Path) -> None:
     """A plain .tif is for ImageJ if that can hold the volume, else OME-TIFF, else pages with tifffile's description."""
     (times, channels, depth, height, width), rgb = source.shape, _is_rgb(source)
-    shape = (times, depth, 1, height, width, channels) if rgb else (times, depth, channels, height, width)
+    shape: Shape = (times, depth, 1, height, width, channels) if rgb else (times, depth, channels, height, width)
     big = source.nbytes + _PAGE_BYTES * times * channels * depth >= _CLASSIC_LIMIT
     named_ome, axes = path.name.lower().endswith((".ome.tif", ".ome.tiff")), "TZCYXS"[: len(shape)]
     if named_ome:
