@@ -14,6 +14,11 @@ def note(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def error_text(psnr: float, largest: float, estimated: bool = False) -> str:
+    about, at_most = ("about ", "at most ") if estimated else ("", "")
+    return f"PSNR {about}{psnr:.2f} dB, largest error {at_most}{largest:g}"
+
+
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     note(f"Warning: {message}")
 

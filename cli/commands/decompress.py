@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 import voxkit
 from voxkit.cli.console import working
@@ -13,6 +13,9 @@ from voxkit.cli.reading import Reading, with_reading
 def command(
     source: Src,
     dest: Annotated[Path, Argument(metavar="DST", help="Its suffix picks the format; none means a folder of slices.")],
+    bpv: Annotated[float | None, Option(metavar="X", help="Read a progressive store at X bits per voxel.")] = None,
+    reduce: Annotated[int, Option(metavar="N", help="2, 4 or 8: read at that much less resolution.")] = 1,
+    deblock: Annotated[bool, Option("--deblock", help="Smooth the faces between lossy cubes.")] = False,
     *,
     reading: Reading,
     workers: Workers = None,
@@ -21,6 +24,6 @@ def command(
 ) -> None:
     """Write a store back out as an ordinary file."""
     with working(quiet), reading.open(source) as volume:
-        voxkit.decompress(volume, dest, workers=workers, overwrite=overwrite)
+        voxkit.decompress(volume, dest, bpv=bpv, reduce=reduce, deblock=deblock, workers=workers, overwrite=overwrite)
     if not quiet:
         print(f"Wrote {dest}")

@@ -3,6 +3,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from voxkit.cli.console import error_text
 from voxkit.cli.options import Src
 from voxkit.cli.reading import Reading, with_reading
 from voxkit.sizes import format_bytes
@@ -47,6 +48,17 @@ def _list(path: str, choices: list[str], as_json: bool) -> None:
         print(f"  [{number}] {choice}")
 
 
+def _coding_lines(facts: dict[str, Any]) -> dict[str, Any]:
+    coding = dict(facts.get("coding", {}))
+    noise, progressive, _ = coding.pop("noise", ()), coding.pop("progressive", False), coding.pop("lossy", None)
+    words = [f"{key} {','.join(value) if isinstance(value, list) else value}" for key, value in coding.items()]
+    return {
+        "coding": ", ".join(words + ["progressive"] * progressive),
+        "lossy": facts.get("lossy") and error_text(facts["psnr"], facts["largest_error"], facts["error_estimated"]),
+        "noise": "; ".join(f"variance = {gain:g} × value {floor:+g}" for gain, floor in noise),
+    }
+
+
 def _lines(facts: dict[str, Any]) -> dict[str, Any]:
     def sizes(shape: list[int]) -> str:
         return " ".join(f"{axis}={size}" for axis, size in zip(facts["axes"], shape, strict=True))
@@ -62,7 +74,7 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
         "scaling": scaled and f"{facts['slope']:g} × stored value + {facts['intercept']:g}",
         "slices": "; ".join(text for key, text in _PER_SLICE.items() if facts[key]),
         "size": f"{stored}, {facts['bits_per_voxel']:.3g} bits per voxel (raw voxels: {raw})",
-        "coding": ", ".join(f"{key} {value}" for key, value in facts.get("coding", {}).items()),
+        **_coding_lines(facts),
         "bricks": "brick" in facts and sizes(facts["brick"]),
         "pyramid": "; ".join(map(sizes, facts.get("levels", [])[1:])),
     }

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from voxkit.cli.console import complain, working
+from voxkit.cli.console import complain, error_text, working
 from voxkit.cli.options import Quiet, Workers
 from voxkit.cli.reading import Reading, with_reading
 
@@ -29,4 +29,7 @@ def command(
         raise Exit(1)
     if not quiet:
         bricks = ", ".join(f"{count} {codec}" for codec, count in verdict.codecs.most_common())
-        print(f"{store} is sound (bricks: {bricks})" + (f", and every voxel equals {against}" if against else ""))
+        outcome = f", and every voxel equals {against}" if against else ""
+        if error := verdict.error:
+            outcome = f", and lossy as it records; against {against}: {error_text(error.psnr, error.largest)}"
+        print(f"{store} is sound (bricks: {bricks}){outcome}")

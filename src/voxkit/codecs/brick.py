@@ -5,11 +5,11 @@ import math
 import struct
 import zlib
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from voxkit.codecs.interface import Coded, Decoder, Grid, Options, Payloads
+from voxkit.codecs.interface import Coded, Grid, Options, Payloads
 from voxkit.codecs.ranges import measure_ranges, read_ranges, write_ranges
 from voxkit.codecs.registry import CODECS, codec_module, codec_name
 from voxkit.entropy.fields import FieldReader, FieldWriter
@@ -48,8 +48,8 @@ def brick_shape(shape: Shape, options: Options) -> Shape:
 
 
 def make_grid(shape: Shape, dtype: np.dtype, options: Options) -> Grid:
-    cube = (1, *shape[3:]) if CODECS[options.codec].slices else tuple(min(options.cube, size) for size in shape[2:])
-    return Grid(dtype, shape, cube)
+    slices = CODECS[options.codec].slices
+    return Grid(dtype, shape, tuple(map(min, (slices, *shape[3:]) if slices else (options.cube,) * 3, shape[2:])))
 
 
 def encode_brick(voxels: np.ndarray, options: Options) -> bytes:
@@ -71,6 +71,19 @@ def pack_brick(grid: Grid, coded: Coded, ranges: np.ndarray) -> bytes:
     write_ranges(fields, ranges)
     head = _LEAD.pack(_MAGIC, VERSION, len(fields.data)) + fields.data
     return b"".join([head, _CHECKSUM.pack(zlib.crc32(head)), *coded.payloads])
+
+
+def most_overhead(grid: Grid) -> int:
+    """A bound on the bytes of a brick besides `Coded.size`."""
+    fields = FieldWriter()
+    fields.varint(0, 0, *grid.shape, *grid.cube, MOST_VOXELS)
+    return (
+        _LEAD.size + len(fields.data) + _CHECKSUM.size + 4 + 20 * grid.channels + grid.count * (7 + 3 * grid.channels)
+    )
+
+
+def brick_codec(brick: bytes) -> str:
+    return codec_name(FieldReader(memoryview(brick)[_LEAD.size :]).varint())
 
 
 def head_checksum(brick: bytes) -> int:
@@ -104,7 +117,7 @@ class Brick:
         self._checksums[lengths > 0] = np.frombuffer(fields.raw(4 * int(np.count_nonzero(lengths))), "<u4")
         self._range_fields = head[fields.position :]
         self._bounds = np.concatenate([[0], np.cumsum(lengths)]) + _LEAD.size + len(head) + _CHECKSUM.size
-        self.size = int(self._bounds[-1])
+        self.head_size, self.size = int(self._bounds[0]), int(self._bounds[-1])
 
     @classmethod
     def from_bytes(cls, data: bytes | memoryview) -> "Brick":
@@ -117,8 +130,13 @@ class Brick:
         return read_ranges(FieldReader(self._range_fields), self.grid.count, self.grid.channels)
 
     @functools.cached_property
-    def decoder(self) -> Decoder:
-        return codec_module(self.codec).decoder(self.model, self.grid)
+    def decoder(self) -> Any:
+        """A `Decoder`; for a progressive codec, a `lossy.decoding.CubeDecoder`."""
+        ranges = [self.ranges] if CODECS[self.codec].progressive else []
+        return codec_module(self.codec).decoder(self.model, self.grid, *ranges)
+
+    def to_bytes(self) -> bytes:
+        return b"".join([self._read(0, self.head_size), *self.payloads(np.arange(self.grid.count))])
 
     def payloads(self, numbers: np.ndarray) -> list[memoryview]:
         """The checked payloads of these cubes, fetching each run of neighbours at once."""
@@ -135,20 +153,24 @@ class Brick:
                 parts.append(part)
         return parts
 
-    def cubes(self, numbers: np.ndarray) -> np.ndarray:
-        """These cubes as (cube, channel, z, y, x), valid until this thread next decodes."""
-        shape = (numbers.size, self.grid.channels, *self.grid.cube)
+    def cubes(self, numbers: np.ndarray, factor: int = 1) -> np.ndarray:
+        """These cubes as (cube, channel, z, y, x), valid until this thread next decodes.
+
+        A progressive brick can give them at a resolution lower by a `factor` of 2, 4 or 8.
+        """
+        shape = (numbers.size, self.grid.channels, *self.grid.reduced(factor).cube)
         cubes = scratch("decoded cubes", math.prod(shape), self.grid.dtype).reshape(shape)
-        self.decoder(Payloads.join(self.payloads(numbers)), numbers, cubes)
+        self.decoder(Payloads.join(self.payloads(numbers)), numbers, cubes, *[factor] * (factor > 1))
         return cubes
 
-    def read(self, parts: Sequence[tuple[Box, np.ndarray]]) -> None:
+    def read(self, parts: Sequence[tuple[Box, np.ndarray]], factor: int = 1) -> None:
         """Fill each array with its box of the brick, decoding the cubes that the boxes touch and no others."""
-        touched = [self.grid.touching(box) for box, _ in parts]
+        grid = self.grid.reduced(factor)
+        touched = [grid.touching(box) for box, _ in parts]
         numbers = touched[0] if len(parts) == 1 else np.unique(np.concatenate(touched))
-        cubes = self.cubes(numbers)
+        cubes = self.cubes(numbers, factor)
         for (box, out), own in zip(parts, touched, strict=True):
-            self.grid.join(cubes, np.searchsorted(numbers, own), own, box, out)
+            grid.join(cubes, np.searchsorted(numbers, own), own, box, out)
 
     def voxels(self) -> np.ndarray:
         out = np.empty(self.grid.shape, self.grid.dtype)

@@ -13,13 +13,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from voxkit.volume import Box, Shape, tile_counts
 
 PAYLOAD_MARGIN = 8  # readable bytes after the last payload, so that kernels can fetch whole words
+LOSSY_OPTIONS = ("bpv", "ratio", "psnr", "max_error", "noise_error")
 
 
 class Entry(NamedTuple):
@@ -27,10 +28,12 @@ class Entry(NamedTuple):
 
     module: str
     number: int | None  # None for one that only chooses among the others; never reuse a number
-    slices: bool = False  # its "cubes" are the whole slices of a brick
+    slices: int = 0  # if not 0, each of its "cubes" is this many whole slices of a brick
     offered: bool = True  # users can ask for it by name
     lossless: bool = True  # it can be used without a lossy option
     variants: tuple[str, ...] = ()  # the words that it knows in `Options.variant`
+    embedded: bool = False  # any prefix of a payload decodes
+    progressive: bool = False  # its bricks are those of `codecs.lossy`, whose decoder also takes the brick's ranges
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +46,26 @@ class Options:
     bpv: float | None = None  # as a codec sees it: the most bits of `Coded.size` for each true voxel of the brick
     variant: tuple[str, ...] = ()
     color: str = "auto"  # the transform across RGB channels
+    ratio: float | None = None
+    psnr: float | None = None
+    max_error: float | None = None
+    noise_error: float | None = None
+
+    @property
+    def lossy(self) -> bool:
+        return any(getattr(self, name) is not None for name in LOSSY_OPTIONS)
+
+    @property
+    def reversible(self) -> bool:
+        return self.codec == "wavelet" and ("cdf53" in self.variant or not self.lossy)
+
+    def without_loss(self) -> "Options":
+        return Options(self.codec if self.codec in ("predict", "bwt") else "auto", self.effort, self.cube)
+
+    def to_json(self) -> dict[str, Any]:
+        """Codec, effort and cube, and whatever else was chosen."""
+        fields = dataclasses.asdict(self) | {"variant": list(self.variant), "color": self.color.removeprefix("auto")}
+        return {name: value for name, value in fields.items() if value not in (None, [], "")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +98,12 @@ class Grid:
     def extents(self) -> np.ndarray:
         """The true (z, y, x) size of each cube."""
         return np.ascontiguousarray(np.minimum(self.shape[2:] - self.origins[:, 1:], self.cube), np.int32)
+
+    def reduced(self, factor: int) -> "Grid":
+        if factor == 1:
+            return self
+        steps = (factor,) * 3
+        return Grid(self.dtype, (*self.shape[:2], *tile_counts(self.shape[2:], steps)), tile_counts(self.cube, steps))
 
     def box(self, number: int) -> Box:
         (t, z, y, x), (depth, height, width) = self.origins[number].tolist(), self.extents[number].tolist()

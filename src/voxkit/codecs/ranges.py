@@ -40,3 +40,10 @@ def read_ranges(fields: FieldReader, count: int, channels: int) -> np.ndarray:
         for end in range(2):
             ranges[:, channel, end] = ladder.take(np.cumsum(fields.signed(count, _STEPS)), mode="clip")
     return ranges
+
+
+def stored_ranges(ranges: np.ndarray) -> np.ndarray:
+    """As a reader will get them."""
+    fields = FieldWriter()
+    write_ranges(fields, ranges)
+    return read_ranges(FieldReader(bytes(fields.data)), *ranges.shape[:2])

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.codecs.lossy.error import Error, measure_error
 from voxkit.destination import size_on_disk
 from voxkit.errors import DamageError, UsageError, VoxkitError
 from voxkit.jobs.opening import PathLike, opened
 from voxkit.store.reading import StoreSource
+from voxkit.store.record import is_recorded, recorded_error
 from voxkit.streaming import read_tiles
 from voxkit.tasks import run_tasks, tracked
 from voxkit.volume import Shape, Source, Volume, describe_box, on_axes
@@ -30,6 +32,7 @@ def describe(path: Any) -> dict[str, Any]:
         if isinstance(source, StoreSource):
             description = source.container.description
             facts |= {"coding": description.coding, "brick": on_axes(source.level.brick, source.axes)}
+            facts |= recorded_error(description.coding)
             facts["levels"] = [on_axes(level.shape, source.axes) for level in description.levels]
         return facts
 
@@ -38,10 +41,14 @@ def describe(path: Any) -> dict[str, Any]:
 class Verdict:
     problems: list[str] = dataclasses.field(default_factory=list)
     codecs: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)  # sound bricks of each
+    error: Error | None = None  # against the original, if one was given
 
 
 def verify(store: PathLike, against: Any = None, workers: int | None = None) -> Verdict:
-    """Decode every brick of every level, and compare the finest level with `against`, bit for bit."""
+    """Decode every brick of every level, and compare the finest level with `against`.
+
+    A lossless store must equal it bit for bit. A lossy one must differ from it by the error that it records.
+    """
     verdict = Verdict()
     with opened(store) as source:
         if not isinstance(source, StoreSource):
@@ -55,10 +62,21 @@ def verify(store: PathLike, against: Any = None, workers: int | None = None) -> 
                 if (original.shape, original.dtype) != (level.shape, level.dtype):
                     raise VoxkitError(f"{Volume(level)} and {Volume(original)} differ; give the store's own source")
                 _check_level(level, original, workers, verdict)
+                if (
+                    verdict.error
+                    and not verdict.problems
+                    and not is_recorded(level.container.description.coding, verdict.error)
+                ):
+                    verdict.problems.append(
+                        f"{level.name} differs from {original.name} by up to {verdict.error.largest:g}, with a PSNR of "
+                        f"{verdict.error.psnr:.2f} dB, which is not the error it records; give its own source"
+                    )
     return verdict
 
 
 def _check_level(level: StoreSource, original: Source | None, workers: int | None, verdict: Verdict) -> None:
+    lossy, errors = "lossy" in level.container.description.coding, {}
+
     def check(tile: tuple[Shape, np.ndarray | None]) -> tuple[str | None, str | None]:
         index, expected = tile
         try:
@@ -67,7 +85,11 @@ def _check_level(level: StoreSource, original: Source | None, workers: int | Non
         except DamageError as error:
             return None, str(error)
         bits = f"u{voxels.itemsize}"
-        if original and expected is not None and (wrong := np.count_nonzero(voxels.view(bits) != expected.view(bits))):
+        if lossy and expected is not None:
+            errors[index] = measure_error(expected, voxels)
+        elif (
+            original and expected is not None and (wrong := np.count_nonzero(voxels.view(bits) != expected.view(bits)))
+        ):
             region = describe_box(level.brick_box(index), level.axes)
             return None, f"{level.name} differs from {original.name} in {wrong} voxels at {region}; compress it again"
         return level.brick(index).codec, None
@@ -77,3 +99,5 @@ def _check_level(level: StoreSource, original: Source | None, workers: int | Non
     for codec, problem in tracked(results, "Verifying", level.level.heads.size):
         verdict.problems += [problem] if problem else []
         verdict.codecs.update([codec] if codec else [])
+    if errors:
+        verdict.error = Error.sum(errors[index] for index in sorted(errors))

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,16 @@ import numpy as np
 
 from voxkit.codecs.registry import make_options
 from voxkit.destination import size_on_disk, staged
-from voxkit.errors import UsageError, VoxkitError
+from voxkit.errors import UsageError, VoxkitError, require_choice
 from voxkit.formats.registry import find_writer
 from voxkit.jobs.opening import PathLike, opened
 from voxkit.store.blob import Blob, BlobSink
+from voxkit.store.cutting import AtRate
+from voxkit.store.deblocking import Deblocked
 from voxkit.store.locating import is_store_name, make_sink, require_store_name
 from voxkit.store.reading import StoreSource
+from voxkit.store.record import recorded_error
+from voxkit.store.reducing import Reduced
 from voxkit.store.writing import write_store
 from voxkit.volume import Source, Volume
 
@@ -28,6 +33,10 @@ class Compressed:
     raw_bytes: int
     stored_bytes: int
     source_bytes: int | None
+    lossy: bool = False
+    psnr: float = math.inf
+    largest_error: float = 0.0
+    error_estimated: bool = False  # a store that was cut down knows its PSNR roughly, and a bound on its largest error
 
     @property
     def bits_per_voxel(self) -> float:
@@ -41,6 +50,13 @@ def compress(
     codec: str = "auto",
     effort: str = "default",
     cube: int = 32,
+    bpv: float | None = None,
+    ratio: float | None = None,
+    psnr: float | None = None,
+    max_error: float | None = None,
+    noise_error: float | None = None,
+    variant: str | Sequence[str] | None = None,
+    color: str = "auto",
     pyramid: bool = False,
     labels: bool = False,
     workers: int | None = None,
@@ -51,9 +67,16 @@ def compress(
     `effort` trades speed for size. `cube` is the edge of the unit that decodes alone. `workers` is the number of
     threads, all cores by default; it does not change the bytes written. `pyramid` adds coarser levels, which hold
     means, or with `labels` the commonest value. The codec "zstd" writes standard chunks that open without voxkit.
+
+    It is lossless unless one of these is given: `bpv`, the most bits per voxel; `ratio`, raw over stored bytes; `psnr`,
+    the least in dB; `max_error`, the largest difference of any voxel; `noise_error`, the same in standard deviations of
+    the stack's shot noise. `variant` picks a wavelet or a block basis, and `color` the transform across channels.
+    With `bpv` or `ratio`, a `source` that is a progressive store is cut down without being encoded again.
     """
+    amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
     standard = codec == "zstd"
-    options, path = make_options("auto" if standard else codec, effort, cube), Path(dest)
+    options = make_options("auto" if standard else codec, effort, cube, variant=variant, color=color, **amounts)
+    path, coding = Path(dest), {}
     if standard and options != make_options():
         raise UsageError("the codec zstd is lossless, with one effort and no cubes; leave those options out")
     require_store_name(path)
@@ -64,33 +87,81 @@ def compress(
                 find_writer(path)(volume, fresh, pyramid=pyramid, labels=labels, workers=workers)
             else:
                 with contextlib.closing(make_sink(fresh)) as sink:
-                    write_store(volume, sink, options, workers, pyramid, labels)
+                    coding = write_store(volume, sink, options, workers, pyramid, labels).coding
         source_bytes = size_on_disk(volume.files) or None
-        return Compressed(math.prod(volume.shape), volume.nbytes, size_on_disk([path]), source_bytes)
+        return Compressed(
+            math.prod(volume.shape), volume.nbytes, size_on_disk([path]), source_bytes, **recorded_error(coding)
+        )
 
 
-def decompress(source: Any, dest: PathLike, *, workers: int | None = None, overwrite: bool = False) -> None:
-    """Write a store, or any other volume, in the format that `dest`'s suffix names. No suffix means a folder."""
+def decompress(
+    source: Any,
+    dest: PathLike,
+    *,
+    bpv: float | None = None,
+    reduce: int = 1,
+    deblock: bool = False,
+    workers: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a store, or any other volume, in the format that `dest`'s suffix names. No suffix means a folder.
+
+    `bpv` reads a progressive store at a lower rate. `reduce` is 2, 4 or 8, for that much less resolution along z, y and
+    x. `deblock` smooths the faces between lossy cubes; it leaves alone a store that has an error bound.
+    """
     write = find_writer(Path(dest))
     with opened(source, workers) as volume:
         _require_image(volume)
+        view = _viewed(volume, bpv, reduce, deblock)
         with staged(Path(dest), overwrite, volume.files) as fresh:
-            write(volume, fresh, **({"workers": workers} if is_store_name(fresh) else {}))
+            write(view, fresh, **({"workers": workers} if is_store_name(fresh) else {}))
 
 
 def encode(
-    array: Any, *, codec: str = "auto", effort: str = "default", cube: int = 32, workers: int | None = None
+    array: Any,
+    *,
+    codec: str = "auto",
+    effort: str = "default",
+    cube: int = 32,
+    bpv: float | None = None,
+    ratio: float | None = None,
+    psnr: float | None = None,
+    max_error: float | None = None,
+    noise_error: float | None = None,
+    variant: str | Sequence[str] | None = None,
+    color: str = "auto",
+    workers: int | None = None,
 ) -> bytes:
     """Compress an array into bytes that keep its shape and dtype. The options are those of `compress`."""
-    options, sink = make_options(codec, effort, cube), BlobSink()
+    amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
+    options, sink = make_options(codec, effort, cube, variant=variant, color=color, **amounts), BlobSink()
     with opened(array, workers) as volume:
         write_store(volume, sink, options, workers)
     return sink.data
 
 
-def decode(blob: bytes | bytearray | memoryview, *, workers: int | None = None) -> np.ndarray:
-    """The array that `encode` was given."""
-    return np.asarray(Volume(StoreSource(Blob(blob), workers=workers)))
+def decode(
+    blob: bytes | bytearray | memoryview,
+    *,
+    bpv: float | None = None,
+    reduce: int = 1,
+    deblock: bool = False,
+    workers: int | None = None,
+) -> np.ndarray:
+    """The array that `encode` was given. The options are those of `decompress`."""
+    return np.asarray(Volume(_viewed(StoreSource(Blob(blob), workers=workers), bpv, reduce, deblock)))
+
+
+def _viewed(source: Source, bpv: float | None, reduce: int, deblock: bool) -> Source:
+    require_choice("reduce", reduce, (1, 2, 4, 8))
+    if deblock and reduce != 1:
+        raise UsageError("deblock works at full resolution only; leave out deblock or reduce")
+    if bpv is not None or deblock:
+        if not isinstance(source, StoreSource):
+            raise UsageError(f"{source.name} is not a voxkit store; leave out bpv and deblock, or compress it first")
+        store = source if bpv is None else AtRate(source, bpv)
+        source = Deblocked(store) if deblock else store
+    return source if reduce == 1 else Reduced(source, reduce)
 
 
 def _require_image(source: Source) -> None:

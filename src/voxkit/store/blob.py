@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,9 +15,27 @@ from voxkit.volume import AXES, Metadata, Shape, tile_counts
 _MAGIC = b"VXK"
 
 
-class BlobSink(Sink):
+def _head(description: Description, entries: Iterable[tuple[int, int]]) -> bytes:
+    """`entries` are each brick's length and head checksum."""
+    fields, level = FieldWriter(), description.levels[0]
+    fields.raw(_MAGIC)
+    axes = sum(1 << AXES.index(axis) for axis in description.axes)
+    fields.varint(VERSION, axes, DTYPES.index(description.dtype), *level.shape, *level.brick)
+    for length, checksum in entries:
+        fields.varint(length)
+        fields.raw(checksum.to_bytes(4, "little"))
+    return bytes(fields.data) + zlib.crc32(fields.data).to_bytes(4, "little")
+
+
+class _InMemory(Container):
     name = "the encoded data"
 
+    def overhead(self, description: Description) -> int:
+        level = description.levels[0]
+        return len(_head(description, [(16 * math.prod(level.brick) + 4096, 0)] * level.heads.size))
+
+
+class BlobSink(_InMemory, Sink):
     def __init__(self) -> None:
         self._bricks: dict[Shape, bytes] = {}
         self.data = b""
@@ -28,20 +47,11 @@ class BlobSink(Sink):
         return lambda start, stop: self._bricks[index][start:stop]
 
     def finish(self, description: Description) -> None:
-        level, bricks = description.levels[0], [self._bricks[index] for index in sorted(self._bricks)]
-        fields = FieldWriter()
-        fields.raw(_MAGIC)
-        axes = sum(1 << AXES.index(axis) for axis in description.axes)
-        fields.varint(VERSION, axes, DTYPES.index(description.dtype), *level.shape, *level.brick)
-        for brick in bricks:
-            fields.varint(len(brick))
-            fields.raw(head_checksum(brick).to_bytes(4, "little"))
-        self.data = b"".join([fields.data, zlib.crc32(fields.data).to_bytes(4, "little"), *bricks])
+        bricks = [self._bricks[index] for index in sorted(self._bricks)]
+        self.data = b"".join([_head(description, [(len(brick), head_checksum(brick)) for brick in bricks]), *bricks])
 
 
-class Blob(Container):
-    name = "the encoded data"
-
+class Blob(_InMemory):
     def __init__(self, data: bytes | bytearray | memoryview) -> None:
         self._data = memoryview(data).cast("B")
         if self._data[:3] != _MAGIC:

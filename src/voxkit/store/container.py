@@ -39,6 +39,11 @@ class Description:
     meta: Metadata
     coding: dict[str, Any]  # how it was compressed, for people to read; bricks decode without it
 
+    @property
+    def checksum_slack(self) -> int:
+        """How many more digits the checksums in the JSON may have once the bricks are known."""
+        return 9 * (1 + len(self.levels))
+
     def to_json(self) -> dict[str, Any]:
         levels = [
             {
@@ -90,6 +95,10 @@ class Container(ABC):
     @abstractmethod
     def brick(self, level: int, index: Shape) -> ReadRange:
         """A reader of one brick's bytes, for any thread. Reading raises `DamageError` if the brick is missing."""
+
+    def overhead(self, description: Description) -> int:
+        """A close bound on the bytes that this kind of store needs besides its bricks."""
+        return 0
 
     def close(self) -> None:  # noqa: B027 (most hold nothing open)
         """Let go of open files."""

@@ -5,7 +5,9 @@ damage to them. Bricks are read past the library, which would hold one lock for 
 """
 
 import contextlib
+import dataclasses
 import json
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -49,6 +51,17 @@ class _Bricks(Container):
     def _corner(self, dataset: h5py.Dataset, index: Shape) -> Shape:
         return tuple(i * step for i, step in zip(on_axes(index, self.description.axes), dataset.chunks, strict=True))
 
+    def overhead(self, description: Description) -> int:
+        """By rehearsal. HDF5 is told to keep no spare space, so the bricks' sizes do not matter."""
+        with tempfile.TemporaryDirectory() as folder:
+            with contextlib.closing(Hdf5Sink(path := Path(folder, "rehearsal.h5"))) as sink:
+                for number, level in enumerate(description.levels):
+                    sink.begin(dataclasses.replace(description, levels=description.levels[: number + 1]))
+                    for index in np.ndindex(level.heads.shape):
+                        sink.put(number, index, b"0")
+                sink.finish(description)
+            return path.stat().st_size + description.checksum_slack
+
     def close(self) -> None:
         self._raw.close()
         if hasattr(self, "_file"):
@@ -82,7 +95,7 @@ class Hdf5File(_Bricks):
 
 class Hdf5Sink(_Bricks, Sink):
     def __init__(self, path: Path) -> None:
-        self._file = h5py.File(path, "w", libver=("v110", "v110"), locking=False)
+        self._file = h5py.File(path, "w", libver=("v110", "v110"), locking=False, fs_strategy="none")
         self._file.attrs["note"] = np.bytes_(HDF5_NOTE)
         super().__init__(path)
 

@@ -56,6 +56,9 @@ class _Chunks(Container):
 
         return read
 
+    def overhead(self, description: Description) -> int:
+        return sum(map(len, _documents(description).values())) + description.checksum_slack
+
 
 class ZarrFolder(_Chunks):
     def __init__(self, path: Path) -> None:
@@ -85,19 +88,24 @@ class ZarrSink(_Chunks, Sink):
         path.write_bytes(data)
 
     def finish(self, description: Description) -> None:
-        arrays = [_array_document(description, level) for level in description.levels]
-        for number, (level, array) in enumerate(zip(description.levels, arrays, strict=True)):
-            (self._root / str(number) / _HEADS).write_bytes(level.head_bytes)
-            _write_json(self._root / str(number) / _DOCUMENT, array)
-        factors = [level.factors for level in description.levels]
-        ome, own = ome_attributes(description.axes, description.dtype, description.meta, factors), description.to_json()
-        own["checksum"] = _checksum(ome, own, arrays)
-        group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome, "voxkit": own}}
-        _write_json(self._root / _DOCUMENT, group)  # last: without it, the folder does not open
+        for name, data in _documents(description).items():
+            (self._root / name).write_bytes(data)
 
 
-def _write_json(path: Path, document: dict[str, Any]) -> None:
-    path.write_text(json.dumps(document, separators=(",", ":"), allow_nan=False), encoding="ascii")
+def _documents(description: Description) -> dict[str, bytes]:
+    """The files besides the bricks. The group's comes last: without it, the folder does not open."""
+    files, arrays = {}, [_array_document(description, level) for level in description.levels]
+    for number, (level, array) in enumerate(zip(description.levels, arrays, strict=True)):
+        files |= {f"{number}/{_HEADS}": level.head_bytes, f"{number}/{_DOCUMENT}": _json_bytes(array)}
+    factors = [level.factors for level in description.levels]
+    ome, own = ome_attributes(description.axes, description.dtype, description.meta, factors), description.to_json()
+    own["checksum"] = _checksum(ome, own, arrays)
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome, "voxkit": own}}
+    return files | {_DOCUMENT: _json_bytes(group)}
+
+
+def _json_bytes(document: dict[str, Any]) -> bytes:
+    return json.dumps(document, separators=(",", ":"), allow_nan=False).encode("ascii")
 
 
 def _array_document(description: Description, level: Level) -> dict[str, Any]:

@@ -1,0 +1,73 @@
+"""How far decoded voxels lie from the original."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+_PIECE = 1 << 15  # voxels compared at once, which stay in the cache
+
+
+class Error(NamedTuple):
+    """Over the original's finite voxels. Any other that comes back different makes `largest` infinite."""
+
+    voxels: int = 0
+    root: float = 0.0  # of the summed squares, which themselves may overflow
+    largest: float = 0.0
+    low: float = math.inf  # the original's range
+    high: float = -math.inf
+
+    @property
+    def rms(self) -> float:
+        return self.root / math.sqrt(max(1, self.voxels))
+
+    @property
+    def peak(self) -> float:
+        return max(0.0, min(self.high - self.low, float(np.finfo(np.float64).max)))
+
+    @property
+    def psnr(self) -> float:
+        return psnr_of(self.peak, self.rms)
+
+    @classmethod
+    def sum(cls, errors: Iterable["Error"]) -> "Error":
+        voxels, roots, largest, lows, highs = zip(cls(), *errors, strict=True)
+        return cls(sum(voxels), math.hypot(*roots), max(largest), min(lows), max(highs))
+
+
+def psnr_of(peak: float, rms: float) -> float:
+    return math.inf if not rms else 20 * (math.log10(peak) - math.log10(rms)) if peak else -math.inf
+
+
+def distances(original: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    """|original - decoded|, exactly for integers. For NaN and infinity: 0 if they came back, else infinity."""
+    if original.dtype.kind != "f":
+        bits = f"u{original.itemsize}"
+        return np.maximum(original, decoded).view(bits) - np.minimum(original, decoded).view(bits)
+    with np.errstate(all="ignore"):
+        apart = abs(np.subtract(original, decoded, dtype=np.float64))
+    if (odd := np.isnan(apart)).any():
+        apart[odd] = np.where((original == decoded) | (np.isnan(original) & np.isnan(decoded)), 0, np.inf)[odd]
+    return apart
+
+
+def measure_error(original: np.ndarray, decoded: np.ndarray) -> Error:
+    first, second = original.reshape(-1), decoded.reshape(-1)
+    return Error.sum(_measure(first[at : at + _PIECE], second[at : at + _PIECE]) for at in range(0, first.size, _PIECE))
+
+
+def _measure(original: np.ndarray, decoded: np.ndarray) -> Error:
+    apart = distances(original, decoded)
+    root = largest = float(apart.max())
+    if 0 < largest < math.inf:
+        exponent = math.frexp(largest)[1] if original.dtype.kind == "f" else 0
+        scaled = np.ldexp(apart, -exponent) if exponent else apart.astype(np.float64)
+        root = math.sqrt(np.square(scaled, out=scaled).sum()) * math.ldexp(0.5, exponent) * 2
+    return finite_range(original)._replace(root=root, largest=largest)
+
+
+def finite_range(voxels: np.ndarray) -> Error:
+    """No error yet: only the count and the range of the finite voxels."""
+    finite = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
+    return Error(finite.size, 0.0, 0.0, float(finite.min()), float(finite.max())) if finite.size else Error()

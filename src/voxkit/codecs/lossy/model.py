@@ -1,0 +1,171 @@
+"""What a transform-coded brick stores besides its streams, and how a cube's payload is laid out."""
+
+import dataclasses
+import math
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.codecs.interface import Grid
+from voxkit.codecs.lossy.bases import BLOCKS, DYADIC, MOST_DEPTH, Axis, Family, Mode
+from voxkit.codecs.lossy.planes import PASSES, PLANES
+from voxkit.codecs.lossy.scan import SEGMENTS
+from voxkit.codecs.registry import BLOCK_BASES, WAVELETS
+from voxkit.entropy.fields import FieldReader, FieldWriter
+from voxkit.errors import DamageError, UsageError
+from voxkit.transforms.separable import EDGE
+
+MEAN_STEPS = 32
+MIX_SCALE = 127
+MOST_MODES = 64
+REVERSIBLE_UNIT = 0.5  # its weights are twice the lengths of the basis vectors
+_SPECIALS, _BOUNDED, _MIXED = 1, 2, 4
+_LIFTINGS = (*WAVELETS, "taps")
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    family: Family
+    unit: float  # the threshold of the last plane, in the voxels' units
+    passes: int  # decoding stops after this many
+    mixing: np.ndarray | None  # from components to channels, times `MIX_SCALE`; with cdf53 any means YCoCg-R
+    palette: tuple[Mode, ...]
+    modes: np.ndarray  # (cube, component): numbers in the palette
+    planes: np.ndarray  # (cube, component): the bit length of the largest coefficient, 0 where nothing is coded
+    means: np.ndarray  # (cube, channel): what is taken off before the transform, in `MEAN_STEPS` of the cube's range
+    growth: np.ndarray  # the rounded square root of the bytes that each of the last passes adds
+    specials: bool = False  # payloads say which voxels are NaN or infinite
+    spacing: float | None = None  # of the corrections, where there is an error bound
+
+    @property
+    def first_level(self) -> int:
+        return first_level(self.unit)
+
+    @property
+    def threshold(self) -> float:
+        """About the least coefficient that the brick keeps."""
+        return self.unit * threshold_after(self.passes)
+
+    def offsets(self, ranges: np.ndarray) -> np.ndarray:
+        return cube_offsets(ranges, self.means, self.family.reversible)
+
+    def to_bytes(self) -> bytes:
+        fields, family = FieldWriter(), self.family
+        flags = _SPECIALS * self.specials + _BOUNDED * (self.spacing is not None) + _MIXED * (self.mixing is not None)
+        fields.varint(flags, _LIFTINGS.index(family.lifting), BLOCK_BASES.index(family.blocks), self.passes)
+        fields.raw(np.array([self.unit, *family.taps, *[self.spacing] * (self.spacing is not None)], "<f8").tobytes())
+        fields.raw(np.array(family.variograms, "<u2").tobytes())
+        fields.raw(b"" if self.mixing is None else self.mixing.astype(np.int8).tobytes())
+        fields.varint(len(self.palette), *(8 * kind + depth for mode in self.palette for kind, depth in mode))
+        fields.signed(np.diff(self.planes.T.ravel(), prepend=0))
+        fields.unsigned(self.modes[self.planes > 0] if len(self.palette) > 1 else [])
+        fields.unsigned(self.means.T)
+        fields.varint(self.growth.size)
+        fields.unsigned(self.growth)
+        return bytes(fields.data)
+
+    @classmethod
+    def read(cls, data: bytes | memoryview, grid: Grid) -> "Model":
+        fields, channels, units = FieldReader(data), grid.channels, grid.count * grid.channels
+        flags, lifting = fields.varint(7), _LIFTINGS[fields.varint(len(_LIFTINGS) - 1)]
+        blocks, passes = BLOCK_BASES[fields.varint(len(BLOCK_BASES) - 1)], fields.varint(PASSES)
+        unit = _read_float(fields)
+        taps = tuple(_read_float(fields) for _ in range(4 * (lifting == "taps")))
+        spacing = _read_float(fields) if flags & _BOUNDED else None
+        variograms = np.frombuffer(fields.raw(6 * (EDGE - 1) * (blocks == "klt")), "<u2").reshape(3, -1)
+        family = Family(lifting, blocks, taps, tuple(map(tuple, variograms.tolist())))
+        mixing = np.frombuffer(fields.raw(channels**2), np.int8).reshape(channels, -1) if flags & _MIXED else None
+        palette = tuple(tuple(_read_axis(fields) for _ in range(3)) for _ in range(fields.varint(MOST_MODES)))
+        planes = np.cumsum(fields.signed(units, PLANES)).reshape(channels, -1).T
+        modes = np.zeros(planes.shape, np.int64)
+        if len(palette) > 1:
+            modes[planes > 0] = fields.unsigned(int(np.count_nonzero(planes > 0)), len(palette) - 1)
+        means = fields.unsigned(units, MEAN_STEPS).reshape(channels, -1).T
+        growth = fields.unsigned(fields.varint(passes), 1 << 16)
+        model = cls(
+            family, unit, passes, mixing, palette, modes, planes, means, growth, bool(flags & _SPECIALS), spacing
+        )
+        if not model._fits(grid):
+            raise DamageError("its brick claims a transform that cannot be")
+        return model
+
+    def _fits(self, grid: Grid) -> bool:
+        try:
+            self.family.filters()
+        except UsageError:
+            return False
+        if self.family.reversible and (
+            any(axis.kind != DYADIC for mode in self.palette for axis in mode)
+            or (self.mixing is not None and grid.channels < 3)
+        ):
+            return False
+        in_range = self.planes.min() >= 0 and self.planes.max() <= PLANES and self.unit > 0 and max(grid.cube) <= EDGE
+        return bool(self.palette and in_range and (grid.dtype.kind == "f" or not self.specials))
+
+
+def first_level(unit: float) -> int:
+    """The level before a brick's first pass. Levels count passes alike in all bricks: 3m ends the plane near 2⁻ᵐ."""
+    return -PASSES - 3 * (math.frexp(unit)[1] - 1)
+
+
+def threshold_after(passes: float) -> float:
+    """In units, and evenly between the planes."""
+    planes_left = PLANES - min(max(passes, 0), PASSES) / 3
+    return math.ldexp(1 + planes_left % 1, int(planes_left))
+
+
+def cube_offsets(ranges: np.ndarray, means: np.ndarray, whole: bool) -> np.ndarray:
+    shares = means / MEAN_STEPS
+    offsets = ranges[..., 0] * (1 - shares) + ranges[..., 1] * shares
+    return np.rint(offsets) if whole else offsets
+
+
+def _read_float(fields: FieldReader) -> float:
+    (value,) = struct.unpack("<d", fields.raw(8))
+    if not math.isfinite(value):
+        raise DamageError("a header field is out of range")
+    return float(value)
+
+
+def _read_axis(fields: FieldReader) -> Axis:
+    axis = Axis(*divmod(fields.varint(8 * BLOCKS + MOST_DEPTH), 8))
+    if axis.depth > MOST_DEPTH:
+        raise DamageError("its brick claims a transform that cannot be")
+    return axis
+
+
+class Parts(NamedTuple):
+    """A cube's payload. Spans are (start, end) in the data that it was read from."""
+
+    specials: bytes
+    corrections: list[tuple[int, int]]  # by channel: the number of planes in one byte, then a stream
+    streams: np.ndarray  # (component, segment, 2)
+
+
+def join_payload(model: Model, specials: bytes, corrections: Sequence[bytes], streams: Sequence[bytes]) -> bytes:
+    """`streams` are those of the cube's coded components."""
+    parts = [*[specials] * model.specials, *corrections, *streams]
+    if not any(parts):
+        return b""
+    fields = FieldWriter()
+    fields.varint(*map(len, parts[:-1]))
+    return b"".join([fields.data, *parts])
+
+
+def split_payload(model: Model, number: int, data: np.ndarray, start: int, end: int) -> Parts:
+    coded = model.planes[number] > 0
+    fixes = coded.size * (model.spacing is not None)
+    count, fields = model.specials + fixes + SEGMENTS * int(coded.sum()), FieldReader(data[start:end].data)
+    lengths = [fields.varint(end - start) if end > start else 0 for _ in range(count - 1)]
+    bounds = [start + fields.position]
+    for length in lengths:
+        bounds.append(bounds[-1] + length)
+    if bounds[-1] > end or (end > start and not count):
+        raise DamageError("a cube does not decode to its own length")
+    spans = list(zip(bounds, [*bounds[1:], end], strict=True))[:count]
+    specials = data[slice(*spans.pop(0))].tobytes() if model.specials else b""
+    streams = np.zeros((coded.size, SEGMENTS, 2), np.int64)
+    streams[coded] = np.reshape(spans[fixes:], (-1, SEGMENTS, 2))
+    return Parts(specials, spans[:fixes], streams)
