@@ -26,7 +26,7 @@ def test_voxels_axes_and_spacing_come_back(store):
 
 def test_a_region_decodes_only_its_cubes(store, monkeypatch):
     asked, decode = [], Brick.cubes
-    monkeypatch.setattr(Brick, "cubes", lambda brick, numbers: asked.append(numbers.size) or decode(brick, numbers))
+    monkeypatch.setattr(Brick, "cubes", lambda brick, numbers, _: asked.append(numbers.size) or decode(brick, numbers))
     assert_same(voxkit.open(store)[0, 3, 30:34, 5], DATA[0, 3, 30:34, 5])
     assert asked == [2]
 
