@@ -56,6 +56,10 @@ def vtk_window(data: np.ndarray, look: dict[str, Any], camera: voxkit.Camera) ->
         mapper.SetBlendModeToMaximumIntensity()
     renderer, window = vtk.vtkRenderer(), vtk.vtkRenderWindow()
     renderer.AddVolume(volume)
+    light = vtk.vtkLight()
+    light.SetLightTypeToHeadlight()
+    light.SetAmbientColor(1, 1, 1)  # VTK's own light has none, which switches the ambient term off
+    renderer.AddLight(light)
     view = renderer.GetActiveCamera()
     view.SetPosition(camera.position[::-1])
     view.SetFocalPoint(camera.target[::-1])

@@ -127,8 +127,8 @@ class Film:
 
     def _mix_views(self, first: View, second: View, share: float) -> View:
         """Angles are mixed as they stand, so 0 to 360 is a whole turn."""
-        azimuth, elevation = default_angles(self._studio.space)
-        centre = self._studio.content(self.scene.look).centre
+        content = self._studio.content(self.scene.look)
+        (azimuth, elevation), centre = default_angles(self._studio.space, content), content.centre
         fields = {
             name: _mix(*(default if (v := getattr(view, name)) is None else v for view in (first, second)), share)
             for name, default in {"azimuth": azimuth, "elevation": elevation, "target": centre, "fov": None}.items()

@@ -101,8 +101,12 @@ def find_content(space: Space, indices: np.ndarray, gaps: np.ndarray, bounds: np
     )
 
 
-def default_angles(space: Space) -> tuple[float, float]:
-    return (0.0, 0.0) if space.size.min() == 1 else (30.0, 15.0)
+def default_angles(space: Space, content: Content) -> tuple[float, float]:
+    """Azimuth and elevation. A slab that lies flat is seen from higher up, and a single slice straight on."""
+    if space.size.min() == 1:
+        return 0.0, 0.0
+    lies_flat = np.ptp(content.points @ space.up) < 0.7 * np.linalg.norm(content.points, axis=1).max()
+    return 30.0, 45.0 if lies_flat else 15.0
 
 
 def place(view: View, space: Space, content: Content, aspect: float, turn: float = 0.0) -> Camera:
@@ -123,7 +127,7 @@ def place(view: View, space: Space, content: Content, aspect: float, turn: float
         return Camera(position.tolist(), target.tolist(), up.tolist(), view.fov, view.orthographic)
     if abs(front @ up) > 0.99:
         front = space.up if abs(space.up @ up) < 0.99 else space.front
-    azimuth, elevation = default_angles(space)
+    azimuth, elevation = default_angles(space, content)
     azimuth, tilt = (
         azimuth if view.azimuth is None else view.azimuth,
         elevation if view.elevation is None else view.elevation,

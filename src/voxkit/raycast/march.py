@@ -179,6 +179,7 @@ def _advance(
                 fz, fy, fx = fractions
                 weights = eased(fz, interpolation), eased(fy, interpolation), eased(fx, interpolation)
             r, g, b, clear, least = splat(0.0), splat(0.0), splat(0.0), splat(1.0), splat(FULL)
+            matter, slopes = splat(0.0), (splat(0.0), splat(0.0), splat(0.0))
             counting = going if mode != OPACITY else splat(False)
             for channel in range(channels):
                 if channels > 1 and optics.scales[channel] == 0:
@@ -191,17 +192,12 @@ def _advance(
                 entry = table_entry(optics, channel, level)
                 if mode == COMPOSITE:
                     cr, cg, cb, opacity = look_up(optics, channel, entry)
-                    shows = sampling & (opacity > 0.0)
-                    if any_lane(shows):
-                        look_ahead = False
-                        if shading:
-                            mark = select(shows & (steps == 0.0), optics.face_steps, mark)
-                            slopes = gradient(pages.levels, inner, side, pages.paired, fractions)
-                            lit, gleam = lighting(rays.to_view, slopes, optics.scales[channel], (steps < mark) | ~shows)
-                            gleam *= opacity
-                            cr, cg = multiply_add(cr, lit, gleam), multiply_add(cg, lit, gleam)
-                            cb = multiply_add(cb, lit, gleam)
                     r, g, b, clear = r + cr, g + cg, b + cb, clear * ((FULL - opacity) * (1 / FULL))
+                    if shading and any_lane(sampling & (opacity > 0.0)):
+                        gz, gy, gx = gradient(pages.levels, inner, side, pages.paired, fractions)
+                        weight = opacity * optics.scales[channel]
+                        slopes = slopes[0] + gz * weight, slopes[1] + gy * weight, slopes[2] + gx * weight
+                    matter += opacity
                 elif mode == MAXIMUM:
                     best = max(load(state, row), select(sampling, entry, 0.0))
                     store(state, row, best)
@@ -213,14 +209,19 @@ def _advance(
                     mark = select(entry > 0.0, steps + optics.taps.size, mark)
                     counting |= trace(optics, channel, state, row, entry, steps, going)
             if mode == COMPOSITE:
-                share = select(sampling, 1.0 - alpha, 0.0)
-                alpha = multiply_add(share, 1.0 - clear, alpha)
-                share *= (1.0 - clear) * (1 / FULL) if channels > 1 and optics.true_color else splat(1 / FULL)
-                red, green, blue = (
-                    multiply_add(r, share, red),
-                    multiply_add(g, share, green),
-                    multiply_add(b, share, blue),
-                )
+                shows = sampling & (matter > 0.0)
+                look_ahead = not any_lane(shows)  # inside matter, asking for leaps costs more than it saves
+                if channels > 1 and optics.true_color:
+                    r, g, b = r * (1.0 - clear), g * (1.0 - clear), b * (1.0 - clear)
+                if shading and not look_ahead:
+                    mark = select(shows & (steps == 0.0), optics.face_steps, mark)
+                    lit, gleam = lighting(rays.to_view, slopes, matter, steps < mark)
+                    gleam *= (1.0 - clear) * FULL
+                    r, g, b = multiply_add(r, lit, gleam), multiply_add(g, lit, gleam), multiply_add(b, lit, gleam)
+                share = select(shows, 1.0 - alpha, 0.0)
+                alpha, share = multiply_add(share, 1.0 - clear, alpha), share * (1 / FULL)
+                red, green = multiply_add(r, share, red), multiply_add(g, share, green)
+                blue = multiply_add(b, share, blue)
                 counting = alpha < 1.0 - CLEAR_ENOUGH
             elif mode == MAXIMUM:
                 alpha = least

@@ -34,10 +34,14 @@ def along(matrix: np.ndarray, row: int, vector: Triple) -> Lanes:
 
 
 @inline
-def lighting(to_view: np.ndarray, slopes: Triple, scale: float, on_face: Lanes) -> tuple[Lanes, Lanes]:
-    """The factor on a colour and the highlight to add, under a light at the camera that shines on both sides."""
+def lighting(to_view: np.ndarray, slopes: Triple, matter: Lanes, on_face: Lanes) -> tuple[Lanes, Lanes]:
+    """The factor on a colour and the highlight to add, under a light at the camera that shines on both sides.
+
+    `slopes` sums the channels' gradients, in table entries, times their opacities; `matter` sums the opacities.
+    """
     forward, right, down = along(to_view, 0, slopes), along(to_view, 1, slopes), along(to_view, 2, slopes)
-    facing = multiply_add(forward, forward, (FAINT / scale) ** 2)
+    faint = max(matter, 1.0) * FAINT
+    facing = multiply_add(forward, forward, faint * faint)
     square = facing / multiply_add(right, right, multiply_add(down, down, facing))
     fourth = square * square
     eighth = fourth * fourth

@@ -43,12 +43,15 @@ def _trimmed(rows: np.ndarray) -> np.ndarray:
 def effective_transfer(style: Style, channel: int) -> np.ndarray:
     """The rows that a channel's table is made from. They span more than one value."""
     rows, look = style.transfers[channel], style.look
-    if look.mode == "isosurface":
+    if look.mode == "isosurface" and (look.threshold or not style.true_color):
         at, half = style.thresholds[channel], (rows[-1, 0] - rows[0, 0]) / 2 or 1.0
-        color = rows[np.argmax(rows[:, 1:4].sum(axis=1) * rows[:, 4]), 1:4]
+        color = rows[np.argmax(rows[:, 1:4].sum(axis=1) * rows[:, 4]), 1:4] * (1 if look.color else 0.85)
         if look.transfer or look.colormap:
             color = np.array([np.interp(at, rows[:, 0], column) for column in rows.T[1:4]])
-        return np.array([(at - half, *color, 0), (at, *color, 0), (at, *color, 1), (at + half, *color, 1)])
+        below, above = (1, 0) if style.is_inverted(channel) else (0, 1)
+        rows = np.array(
+            [(at - half, *color, below), (at, *color, below), (at, *color, above), (at + half, *color, above)]
+        )
     if look.mode == "composite" and look.preset not in ("photo", "labels"):
         rows = _trimmed(rows)
     if rows[0, 0] == rows[-1, 0]:
@@ -63,20 +66,22 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
     assert look.step is not None
     mode, step = COMPOSITE if look.mode == "isosurface" else MODES.index(look.mode), look.step * coarseness
     labels = look.preset == "labels"
-    true_color = look.preset == "photo" and not look.transfer and look.mode != "isosurface"
     transfers = [effective_transfer(style, channel) for channel in channels]
     slope, intercept = (1.0, 0.0) if labels else (source.meta.slope or 1.0, source.meta.intercept)
     ends = (np.array([rows[[0, -1], 0] for rows in transfers]) - intercept) / slope
     encoding = choose_encoding(source.dtype, ends, labels)
+    flipped = [style.is_inverted(channel) for channel in channels]  # so that the last entry is the most matter
+    ends[flipped] = ends[flipped, ::-1]
     spans = ends[:, 1] - ends[:, 0]
     per_value = (TABLE_SIZE - 1) / np.where(abs(spans) > 1e-290, spans, 1e-290)
     with np.errstate(over="ignore"):
-        scales = (per_value * encoding.units).clip(-1e30, 1e30) * np.isin(channels, look.channels)
+        scales = (per_value * encoding.units).clip(-1e8, 1e8) * np.isin(channels, look.channels)
         shifts = (per_value * (encoding.bases - ends[:, 0])).clip(-1e30, 1e30) * (scales != 0)
     tables = np.zeros((len(channels), TABLE_SIZE, 4), np.uint16)
     for channel in look.channels:
         exponent = of_channel(look.opacity, channel, 1.0) * (step if mode == COMPOSITE else 1)
-        tables[channel] = np.rint(tabulate(transfers[channel], exponent, not true_color) * 0xFFFF)
+        table = tabulate(transfers[channel], exponent, not style.true_color)
+        tables[channel] = np.rint(table[:: -1 if flipped[channel] else 1] * 0xFFFF)
     floors, taps, fade = np.zeros(len(channels)), np.ones(1), np.ones(1)
     if mode == MEAN:
         floors = np.rint(-np.divide(encoding.bases, encoding.units)).clip(0, 0xFFFF)
@@ -88,7 +93,7 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
         mode,
         INTERPOLATIONS.index(look.interpolation),
         bool(look.shading) and mode == COMPOSITE,
-        true_color,
+        style.true_color,
         look.normalize,
         tables,
         scales,

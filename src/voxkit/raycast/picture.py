@@ -6,12 +6,11 @@ import math
 import numpy as np
 from PIL import Image
 
+from voxkit.formats.units import METERS
 from voxkit.raycast.camera import Camera, pixel_slope, view_axes
 from voxkit.raycast.look import Look
 from voxkit.raycast.space import Space
 
-_METRES = {"kilometer": 1e3, "meter": 1.0, "centimeter": 1e-2, "millimeter": 1e-3, "micrometer": 1e-6}
-_METRES |= {"nanometer": 1e-9, "angstrom": 1e-10, "picometer": 1e-12}
 _SYMBOLS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
 _SMOOTH = 2  # lines are drawn this much larger, then averaged down
 
@@ -101,9 +100,9 @@ def bar_length(width: float, unit: str | None) -> tuple[float, str]:
     """A round length of at most a quarter of `width`, and its label."""
     power = 10.0 ** math.floor(math.log10(width / 4))
     length = max((n * power for n in (2, 5) if n * power <= width / 4), default=power)
-    if unit not in _METRES:
+    if unit not in METERS:
         return length, f"{length:g} {unit or 'units'}"
-    metres = length * _METRES[unit]
+    metres = length * METERS[unit]
     scale, symbol = next((pair for pair in _SYMBOLS if metres >= 0.999 * pair[0]), _SYMBOLS[-1])
     return length, f"{metres / scale:g} {symbol}"
 

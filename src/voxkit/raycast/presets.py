@@ -18,12 +18,13 @@ from voxkit.volume import Source
 
 _COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))
 _SHARES = np.linspace(0, 1, 65)  # of a channel's range, where a preset's transfer function has its rows
+_OPTICAL_DEPTH = 2.2
 _PROJECTIONS = ("maximum", "mean", "opacity")
 _HOUNSFIELD = {"ct-bone": (150.0, 1300.0), "ct-soft": (-400.0, 400.0)}
 
 # For compositing, rows of (share of the range, red, green, blue, opacity).
 _SURFACES = {
-    "mri": [(0, 0.5, 0.3, 0.24, 0), (0.2, 0.9, 0.7, 0.58, 0.45), (0.5, 1, 0.88, 0.78, 0.8), (1, 1, 1, 0.97, 0.9)],
+    "mri": [(0, 0.5, 0.3, 0.24, 0), (0.2, 0.84, 0.64, 0.53, 0.45), (0.5, 0.9, 0.76, 0.66, 0.8), (1, 1, 1, 0.97, 0.9)],
     "ct-bone": [(0, 0.7, 0.35, 0.25, 0), (0.15, 0.92, 0.8, 0.62, 0.4), (0.4, 1, 0.95, 0.84, 0.8), (1, 1, 1, 1, 0.9)],
     "ct-soft": [
         (0, 0.8, 0.55, 0.42, 0),
@@ -42,6 +43,15 @@ class Style(NamedTuple):
     transfers: list[np.ndarray]  # for each channel, rows of (value, red, green, blue, opacity); levels, for labels
     thresholds: list[float]
 
+    @property
+    def true_color(self) -> bool:
+        return self.look.preset == "photo" and not self.look.transfer
+
+    def is_inverted(self, channel: int) -> bool:
+        """Low values are the matter, as under a reversed range or on a white backdrop."""
+        rows = self.transfers[channel]
+        return not self.look.transfer and bool(rows[0, 4] > rows[-1, 4])
+
 
 class Histogram(NamedTuple):
     """Landmarks among one channel's values."""
@@ -51,24 +61,32 @@ class Histogram(NamedTuple):
     background: float  # the median of the darker of Otsu's two classes
     noise: float  # its deviation
     split: float  # between the classes
+    peak: float  # with most outliers
     dense: bool  # there is no dark background
+    tail: tuple[float, float] | None  # in a dense volume, the range of rare things that stand out, faintest first
 
 
 def _histogram(values: np.ndarray) -> Histogram:
     values = np.sort(values)
-    least, most = values[int(0.002 * values.size)], values[int(0.9995 * (values.size - 1))]
-    if most == least:
-        least, most = values[0], values[-1]
-    if most == least:
-        span = abs(most) or 1.0
-        return Histogram(most - span * (most != 0), most + (most == 0), most - span * (most != 0), 0, most / 2, False)
+
+    def at(share: float) -> float:
+        return float(values[int(share * (values.size - 1))])
+
+    least, most = (at(0.002), at(0.9995)) if at(0.002) < at(0.9995) else (at(0), at(1))
+    if most == least:  # a constant volume shows, unless it is zero
+        least, most = (most - abs(most), most) if most else (0.0, 1.0)
+        return Histogram(least, most, least, 0, (least + most) / 2, most, False, None)
     shares, before = ((values - least) / (most - least)).clip(0, 1), np.arange(1, values.size)
     separation = np.cumsum(shares - shares.mean())[:-1] ** 2 / (before * (values.size - before))
     count = int(np.argmax(separation)) + 1
-    background = values[count // 2]
+    background, split = values[count // 2], (values[count - 1] + values[count]) / 2
+    dense = bool(shares[values.size // 4] > 0.2 and (shares < 0.1).mean() < 0.15)
+    middle, spread, tail = at(0.5), (at(0.84) - at(0.16)) / 2, None
+    extreme = max(at(0.0005), most, key=lambda end: abs(end - middle))
+    if dense and abs(extreme - middle) > 4 * spread:  # noise alone reaches 3.3 deviations
+        tail = middle + math.copysign(0.8 * spread, extreme - middle), extreme
     noise = background - values[int(0.16 * count)]
-    dense = shares[values.size // 4] > 0.2 and (shares < 0.1).mean() < 0.15
-    return Histogram(least, most, background, noise, (values[count - 1] + values[count]) / 2, bool(dense))
+    return Histogram(least, most, background, noise, split, max(at(0.9999), most), dense, tail)
 
 
 class Stylist:
@@ -91,23 +109,25 @@ class Stylist:
         if source.meta.rgb and source.shape[1] >= 3:
             return "solid" if self._space.size[0] == 1 else "photo"
         if source.shape[1] == 1 and values.any():
-            whole = values.min() >= 0 and (values == np.rint(values)).all() and not values.all()
-            counts = np.unique(values[values != 0], return_counts=True)[1]
-            if whole and len(counts) > 1 and self.survey.repeats[values != 0].mean() > 0.6 > self._saturated(values):
+            if self._holds_labels():
                 return "labels"
             air, water = (abs(values + 1000) < 80).mean(), (abs(values) < 150).mean()
             is_ct = source.meta.extra.get("dicom", {}).get("Modality") == "CT" or min(air, water) > 0.04
             if is_ct and values.min() < -500:
                 return "ct-bone" if (values > 300).mean() > 0.003 else "ct-soft"
-        if self._space.size.min() == 1 or (source.shape[1] == 1 and histograms[0].dense):
+        if self._space.size.min() == 1 or (source.shape[1] == 1 and histograms[0].dense and not histograms[0].tail):
             return "solid"
         return (
             "mri" if source.shape[1] == 1 and (self._space.oriented or self._space.unit == "millimeter") else "confocal"
         )
 
-    def _saturated(self, values: np.ndarray) -> float:
-        """The share of non-zero values at the top, if many others lead up to it as at a soft edge."""
-        return float((values == values.max()).sum() / np.count_nonzero(values)) if len(np.unique(values)) > 16 else 0.0
+    def _holds_labels(self) -> bool:
+        """Whole numbers on a background of 0, in flat regions, none of which is the top of a soft edge."""
+        values = self.survey.values[0]
+        counts = np.unique(values[values != 0], return_counts=True)[1]
+        whole = values.min() == 0 and (values == np.rint(values)).all()
+        saturated = len(counts) > 16 and counts[-1] > 0.4 * counts.sum()
+        return bool(whole and len(counts) > 1 and not saturated and self.survey.repeats[values != 0].mean() > 0.6)
 
     def style(self, look: Look) -> Style:
         count = self._source.shape[1]
@@ -126,7 +146,9 @@ class Stylist:
         else:
             transfers = [self._transfer(look, str(preset), channel) for channel in range(count)]
         thresholds = [self._threshold(look, preset, channel, rows) for channel, rows in enumerate(transfers)]
-        surface = look.mode == "isosurface" or (not look.transfer and preset in ("mri", "ct-bone", "ct-soft", "labels"))
+        surface = look.mode == "isosurface" or (
+            not look.transfer and preset in ("mri", "ct-bone", "ct-soft", "labels", "photo")
+        )
         chosen = {
             "shading": surface,
             "jitter": not look.transfer and preset != "solid",
@@ -134,7 +156,7 @@ class Stylist:
             "channels": tuple(range(3 if self._source.meta.rgb and count == 4 else count)),
         }
         if look.mode == "opacity" and look.translucency is None:
-            chosen["translucency"] = math.exp(-12 / self._thickness)
+            chosen["translucency"] = math.exp(-30 / self._thickness)
         open_fields = {name: value for name, value in chosen.items() if getattr(look, name) is None}
         interpolation = "nearest" if preset == "labels" else look.interpolation
         look = dataclasses.replace(look, preset=preset, interpolation=interpolation, **open_fields)
@@ -155,9 +177,11 @@ class Stylist:
         if look.threshold:
             return of_channel(look.threshold, channel)
         low, high = rows[0, 0], rows[-1, 0]
+        if not look.transfer and rows[0, 4] > rows[-1, 4]:
+            low, high = high, low
         if look.mode != "isosurface":
             return low + 0.15 * (high - low)
-        if look.transfer or look.range or preset in ("photo", *_HOUNSFIELD):
+        if look.transfer or look.range or preset in ("photo", *_HOUNSFIELD) or self._histograms[channel].tail:
             values = np.linspace(low, high, TABLE_SIZE)
             opacities = np.interp(values, rows[:, 0], rows[:, 4])
             return values[np.argmax(opacities >= opacities.max() / 2)]
@@ -166,27 +190,46 @@ class Stylist:
     def _range(self, look: Look, preset: str, channel: int) -> tuple[float, float]:
         if look.range:
             return of_channel(look.range, channel)
-        if preset in _HOUNSFIELD and look.mode != "mean":
+        if preset in _HOUNSFIELD and look.mode not in ("mean", "maximum"):
             return _HOUNSFIELD[preset]
-        least, most, background, noise, split, _ = self._histograms[channel]
+        least, most, background, noise, split, peak, _, tail = self._histograms[channel]
+        if preset in _HOUNSFIELD and look.mode == "maximum":
+            return -200, max(peak, 200)
         if self._source.meta.rgb and preset in ("solid", "photo") and self._source.dtype == np.uint8:
             return 0, 255
         if preset in ("solid", "photo"):
             return least, most
+        if tail and look.mode != "mean":
+            return tail
         if look.mode == "mean":
             return background, max(self._brightest_mean(channel), background + (most - background) / 1000)
         above_noise = min(background + 2.5 * noise, split)
         if look.mode in _PROJECTIONS:
-            return min(background + noise, split), most
+            return min(background + noise, split), peak if look.mode == "maximum" else most
         return max(above_noise, background + (0.55 if preset == "mri" else 0.3) * (split - background)), most
+
+    @functools.cached_property
+    def _lines(self) -> list[np.ndarray]:
+        """For each axis, the number of the line along it that each sample lies on."""
+        indices, pairs = self.survey.indices, ((1, 2), (0, 2), (0, 1))
+        return [
+            np.unique(indices[:, a] * self._space.size[b] + indices[:, b], return_inverse=True)[1] for a, b in pairs
+        ]
+
+    def _line_means(self, values: np.ndarray) -> list[np.ndarray]:
+        return [np.bincount(lines, values) / np.bincount(lines) for lines in self._lines]
 
     def _brightest_mean(self, channel: int) -> float:
         """Nearly the greatest mean along any axis."""
-        indices, tops = self.survey.indices, []
-        for first, second in ((0, 1), (0, 2), (1, 2)):
-            lines = np.unique(indices[:, first] * self._space.size[second] + indices[:, second], return_inverse=True)[1]
-            tops.append(np.quantile(np.bincount(lines, self.survey.values[channel]) / np.bincount(lines), 0.998))
-        return float(max(tops))
+        return max(float(np.quantile(means, 0.998)) for means in self._line_means(self.survey.values[channel]))
+
+    def _absorption(self, channel: int, low: float, high: float) -> float:
+        """Per smallest voxel edge at the top of the range, so that the denser lines of sight are just seen through."""
+        density = ((self.survey.values[channel] - low) / (high - low)).clip(0, 1) ** 1.5
+        lengths = self._space.size * np.abs(np.diag(self._space.matrix)) / self._space.edge
+        depths = [length * means[means > 0] for length, means in zip(lengths, self._line_means(density), strict=True)]
+        usual = min(float(np.quantile(depth, 0.9)) for depth in depths) if depths[0].size else 1.0
+        return min(_OPTICAL_DEPTH / math.sqrt(self._source.shape[1]) / max(usual, 1e-9), 2.0)
 
     def _color(self, look: Look, channel: int) -> np.ndarray | None:
         meta, count = self._source.meta, self._source.shape[1]
@@ -214,14 +257,16 @@ class Stylist:
         elif preset == "solid" and look.mode != "isosurface":
             brightness, opacities = _SHARES, brightness
         elif look.mode in _PROJECTIONS:
-            opacities = np.minimum(_SHARES * 32, 1) if look.colormap else _SHARES**0.8
+            opacities = (
+                np.minimum(_SHARES * 32, 1) if look.colormap else _SHARES ** (1 if look.mode == "maximum" else 0.7)
+            )
         elif preset in _SURFACES and preset != "solid":
             table = np.array(_SURFACES[preset])
             *parts, opacities = (np.interp(_SHARES, table[:, 0], column) for column in table.T[1:])
             colors = np.transpose(parts) if color is None else colors * np.mean(parts, axis=0)[:, None]
         else:
-            brightness = np.minimum(0.3 + 1.1 * _SHARES, 1)
-            opacities = 1 - np.exp(-(_SHARES**1.5) * 60 / self._thickness)
+            brightness = np.minimum(0.35 + 1.4 * _SHARES, 1)
+            opacities = 1 - np.exp(-(_SHARES**1.5) * self._absorption(channel, low, high))
         colors = (
             map_colors(of_channel(look.colormap, channel), _SHARES) if look.colormap else colors * brightness[:, None]
         )
@@ -240,6 +285,10 @@ class Stylist:
         usual = np.median(distances[distances > 0.06]) if (distances > 0.06).any() else 0.1
         away = abs(_SHARES - (self._backdrop[channel] - low) / (high - low))
         start = max(0.45 * usual, 0.05)
+        if look.mode == "isosurface":
+            return (away > start) * 1.0
+        if look.mode == "mean":  # the backdrop dilutes a mean
+            return ((away - 0.01) / (0.2 * usual)).clip(0, 1)
         return ((away - start) / (0.5 * usual)).clip(0, 1) * (0.7 if look.mode == "composite" else 1)
 
     def content(self, look: Look) -> np.ndarray:

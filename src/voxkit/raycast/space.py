@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from voxkit.formats.space import in_unit
 from voxkit.raycast.look import Look
 from voxkit.raycast.values import unit_vector
 from voxkit.volume import Box, Metadata, Source
@@ -15,7 +16,7 @@ class Space:
     """Points are `matrix` @ (z, y, x): index × spacing, sheared along y and x where slices are tilted."""
 
     def __init__(self, source: Source) -> None:
-        meta = source.meta
+        meta = in_unit(source.meta, source.meta.units.get("x"))
         self.size = np.array(source.shape[2:])
         self.matrix = np.diag([meta.spacing.get(axis, 1.0) for axis in "zyx"])
         self.edge = float(np.abs(np.diag(self.matrix))[self.size > 1 if self.size.max() > 1 else slice(None)].min())
@@ -23,6 +24,9 @@ class Space:
         self.up, self.front = np.array([0.0, -1, 0]), np.array([-1.0, 0, 0])  # as an image viewer shows a slice
         self.mirrored = False  # the indices are left-handed in the patient, so the picture must be turned over
         self.oriented = False
+        extent = self.size * np.abs(np.diag(self.matrix))
+        if meta.rgb and extent[0] > 0.3 * extent[1:].min():  # a tall pile of photographs stands, its first on top
+            self.up, self.front = np.array([-1.0, 0, 0]), np.array([0.0, 1, 0])
         if meta.affine is not None and np.isfinite(meta.affine).all():
             turn, shear = np.linalg.qr(np.array(meta.affine)[:3, :3])
             if (abs(lengths := np.diag(shear)) > 1e-9 * abs(shear).max()).all():

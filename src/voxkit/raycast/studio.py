@@ -58,6 +58,8 @@ class Studio:
 
     def _content(self, look: Look) -> Content:
         bounds = self.space.bounds(self.style(look).look)
+        if look.box:
+            return find_content(self.space, np.zeros((0, 3)), np.zeros(3), bounds)
         return find_content(self.space, self._stylist.content(look), self._stylist.survey.gaps, bounds)
 
     def camera(self, view: View, look: Look, size: tuple[int, int], turn: float = 0.0) -> Camera:
