@@ -1,10 +1,13 @@
 from . import datasets as datasets
+from . import filters as filters
 from .errors import DamageError as DamageError
 from .errors import UsageError as UsageError
 from .errors import VoxkitError as VoxkitError
 from .errors import VoxkitWarning as VoxkitWarning
 from .jobs.alignment import Alignment as Alignment
 from .jobs.alignment import align as align
+from .jobs.cleaning import Cleaned as Cleaned
+from .jobs.cleaning import clean as clean
 from .jobs.compression import compress as compress
 from .jobs.compression import decode as decode
 from .jobs.compression import decompress as decompress

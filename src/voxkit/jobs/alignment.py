@@ -15,7 +15,7 @@ from voxkit.destination import staged
 from voxkit.errors import UsageError, require_choice
 from voxkit.jobs.opening import PathLike, opened
 from voxkit.jobs.opening import open as open_volume
-from voxkit.jobs.saving import find_saver, require_real_image
+from voxkit.jobs.saving import find_saver, require_real_image, require_storable
 from voxkit.registration.aligned import Aligned
 from voxkit.registration.camera import Camera
 from voxkit.registration.estimation import estimate
@@ -117,7 +117,7 @@ def align(
     # The result goes on reading from the source, so its files stay open until that is closed or dropped.
     with opened(open_volume(source), workers) as stack, contextlib.ExitStack() as staging:
         layout = _make_layout(stack, along)
-        _check_fill(stack, fill)
+        require_storable(stack, "fill", fill)
         options = Options(
             layout, model == "rigid", _find_channel(stack, channel), _find_reference(stack, layout, reference)
         )
@@ -168,15 +168,6 @@ def _check_finding(finding: dict[str, Any], apply: PathLike | None) -> None:
         raise UsageError(
             f"keep_trend cannot be {finding['keep_trend']!r}; give a number of slices from 3 up, such as 15"
         )
-
-
-def _check_fill(source: Source, fill: float | None) -> None:
-    if fill is None:
-        return
-    with np.errstate(invalid="ignore", over="ignore"):
-        stored = np.array(fill).astype(source.dtype).item() if isinstance(fill, numbers.Real) else None
-    if stored is None or not (stored == fill or (source.dtype.kind == "f" and not math.isinf(stored))):
-        raise UsageError(f"fill cannot be {fill!r}; give a value that the {source.dtype} of {source.name} can hold")
 
 
 def _make_layout(source: Source, along: str | None) -> Layout:

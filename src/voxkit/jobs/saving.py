@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import numbers
 import tempfile
 import threading
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 
 from voxkit.codecs.brick import brick_shape
 from voxkit.codecs.registry import make_options
-from voxkit.errors import VoxkitError
+from voxkit.errors import UsageError, VoxkitError
 from voxkit.formats.registry import find_writer
 from voxkit.store.locating import is_store_name, make_sink
 from voxkit.store.writing import write_store
@@ -79,3 +80,14 @@ def require_real_image(source: Source, verb: str) -> None:
         raise VoxkitError(f"{source.name} holds no image to {verb}; it needs a y and an x axis, and at least one voxel")
     if source.dtype.kind not in "biuf" or source.dtype.itemsize > 8:
         raise VoxkitError(f"{source.name} holds {source.dtype} values; convert them to integers or floats")
+
+
+def require_storable(source: Source, option: str, value: float | None) -> None:
+    if value is None:
+        return
+    with np.errstate(invalid="ignore", over="ignore"):
+        stored = np.array(float(value)).astype(source.dtype).item() if isinstance(value, numbers.Real) else None
+    if stored is None or not (stored == value or (source.dtype.kind == "f" and not math.isinf(stored))):
+        raise UsageError(
+            f"{option} cannot be {value!r}; give a value that the {source.dtype} of {source.name} can hold"
+        )

@@ -10,6 +10,7 @@ from voxkit.errors import VoxkitError
 from voxkit.registration.moves import Move, centre_of
 from voxkit.registration.resampling import nearest, resample
 from voxkit.registration.stack import Layout, plane_size, read_slices
+from voxkit.slabs import slab_shape
 from voxkit.tasks import run_all, worker_count
 from voxkit.volume import Box, Metadata, Source, box_shape
 
@@ -98,10 +99,7 @@ class Aligned(Source):
         pixels = max(math.prod(size), math.prod(layout.frame))
         plane = pixels * self.shape[1] * self.dtype.itemsize
         self._workers = max(1, min(worker_count(workers), memory // (2 * (_BYTES_A_PIXEL * pixels + 3 * plane))))
-        self._batch = max(1, memory // (6 * plane))  # one slab of the source, and two that a writer may hold
-        depth = min(max(source.grain[2], 2 * self._workers), self._batch, self.shape[2])
-        times = min(max(source.grain[0], 2 * self._workers // depth), self._batch // depth, self.shape[0])
-        self.grain = (times if depth == self.shape[2] else 1, self.shape[1], depth, *size)
+        self.grain = slab_shape(source, self.shape, 2 * self._workers, memory)
 
     def _outlines(self) -> np.ndarray:
         planes = (self._layout.planes(number, self._source.shape[2])[0] for number in range(self._layout.count))
@@ -129,6 +127,6 @@ class Aligned(Source):
         if self._source.grain[0] * self._source.grain[2] == 1:  # each slice decodes alone, so on the threads too
             run_all(lambda plane: place(plane, *read_slices(self._source, [plane], 1)), planes, self._workers)
         else:
-            slices = zip(planes, read_slices(self._source, planes, self._batch), strict=True)
+            slices = zip(planes, read_slices(self._source, planes, self.grain[0] * self.grain[2]), strict=True)
             run_all(lambda pair: place(*pair), slices, self._workers)
         return out

@@ -1,5 +1,6 @@
 """Matching one slice to another: search on small copies, let the overlap decide, then refine from coarse to fine."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,12 +10,20 @@ from voxkit.registration.moves import Move, centre_of, wrapped
 from voxkit.registration.outline import overlay
 from voxkit.registration.overlap import Fit, Overlap, invert
 from voxkit.registration.pyramid import Pyramid, whole_band
-from voxkit.registration.search import Thumbnail, angles_from_spectra, angles_from_sweep, find_shifts
+from voxkit.registration.search import (
+    Thumbnail,
+    angles_from_spectra,
+    angles_from_sweep,
+    find_shifts,
+    sharp_spectrum,
+    sharpest_peak,
+)
 
 # The most pixels in the copy that is searched for a shift, for a shift at each likely angle, and at every angle.
 _SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS = 70_000, 20_000, 4_000
-_OUTLINE_PIXELS = 200_000
+_OUTLINE_PIXELS = 270_000
 _FINALISTS = 3
+_STRAINED = 0.1  # noise alone gives a strain of about half this
 _EVEN_ODDS = 0.7  # the significance that gives a confidence of one half
 
 
@@ -32,6 +41,9 @@ class Picture:
         frame = pyramid.smooth[0].shape
         self.bands, self.frame, self.rigid = pyramid.bands, frame, rigid
         self.whole = whole_band(pyramid, _level_with(frame, _OUTLINE_PIXELS))
+        self.phases = functools.cache(
+            functools.partial(sharp_spectrum, pyramid.smooth[self.whole.step.bit_length() - 1])
+        )
         sizes = (_SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS) if rigid else (_SEARCH_PIXELS,)
         self.thumbnails = [Thumbnail(pyramid, _level_with(frame, pixels)) for pixels in sizes]
 
@@ -73,12 +85,24 @@ def _settle(fit: Fit, fixed: Picture, moving: Picture) -> Move:
     """
     centre, inverse = centre_of(fixed.frame), invert(fit.information, fixed.rigid)
     variance = np.trace((inverse @ fit.scatter @ inverse)[:2, :2]) / 2
-    odds = (fit.strain / 0.1) ** 4 + variance / 0.08**2
+    odds = (fit.strain / _STRAINED) ** 4 + variance / 0.08**2
     if odds < 0.05:
         return fit.move
     whole, light = overlay(fixed.whole, moving.whole, fit.move, centre, fixed.rigid)
     change, share = whole.after(fit.move.undone()), odds / (1 + odds) / (1 + (light / 0.3) ** 4)
     return Move(share * change.shift, share * change.angle).after(fit.move)
+
+
+def _prefer_identical(move: Move, fixed: Picture, moving: Picture) -> Move:
+    """For slices that differ in shape: the shift of whatever is the same in both to the last pixel, if that is far off.
+
+    A mould, a block face or a scanner's field of view goes straight through the stack while the specimen slants. It
+    gives a needle in the phase correlation, but has too little area to win on the overlap. A needle at zero is dust.
+    """
+    shift, height = sharpest_peak(fixed.phases(), moving.phases())
+    away = abs(shift - move.shift / fixed.whole.step)
+    decisive = height > 10 and away > 1.5 and height * away > 100 and abs(shift) > 2
+    return Move(shift * fixed.whole.step) if decisive else move
 
 
 def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Match | None:
@@ -97,6 +121,9 @@ def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Matc
     best = overlap.improve(fits[0].move, 0, 8, 0.003)
     odds = (max(best.significance, 0) / _EVEN_ODDS) ** 3
     shift, angle = _settle(best, fixed, moving) if odds > 0.05 else best.move
+    if best.strain > _STRAINED and not fixed.rigid:
+        identical = _prefer_identical(Move(shift), fixed, moving)
+        shift = identical.shift if _within(identical, reach) else shift
     if not _within(Move(shift), reach + 0.5):
         return None
     shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))

@@ -132,6 +132,23 @@ def find_shifts(fixed: Thumbnail, moving: Thumbnail, angle: float, reach: float)
     return [Move(shift * fixed.step, angle) for shift in shifts]
 
 
+def sharp_spectrum(image: np.ndarray) -> np.ndarray:
+    """The phases alone of an image that is faded at its edges, in a size that transforms quickly."""
+    size = [fft.next_fast_len(side, real=True) for side in image.shape]
+    spectrum = fft.rfft2((image - image.mean()) * np.outer(*map(_taper, image.shape)), (size[0], size[1] + size[1] % 2))
+    return spectrum / (np.abs(spectrum) + np.float32(1e-20))
+
+
+def sharpest_peak(fixed: np.ndarray, moving: np.ndarray) -> tuple[complex, float]:
+    """Of two `sharp_spectrum`s: the shift where they correlate best, and that peak's height in standard deviations."""
+    surface = fft.irfft2(fixed * moving.conj())
+    height, y, x = _peaks(surface, 1)[0]
+    steps = np.arange(-1, 2)
+    around = surface.take(int(y) + steps, 0, mode="wrap").take(int(x) + steps, 1, mode="wrap").clip(1e-20) ** 2
+    fraction = complex(steps @ around.sum(1), steps @ around.sum(0)) / float(around.sum())
+    return complex(y, x) + fraction, height / (float(surface.std()) + 1e-20)
+
+
 def angles_from_spectra(fixed: Thumbnail, moving: Thumbnail) -> list[float]:
     """Likely angles. A spectrum looks the same after half a turn, so they come in pairs."""
     agreement = fft.irfft((fixed.log_polar * moving.log_polar.conj()).sum(0), _DIRECTIONS)

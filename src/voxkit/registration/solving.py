@@ -14,7 +14,7 @@ from voxkit.registration.matching import NEAR, Link
 from voxkit.registration.moves import Move, wrapped
 
 SURE = 0.5  # a slice with less confidence is flagged
-_USABLE, _USABLE_IF_CONFIRMED = 0.3, 0.03
+_USABLE, _USABLE_IF_NEXT, _USABLE_IF_CONFIRMED = 0.3, 0.1, 0.03  # the least confidence of a link
 _ROUNDS = 6
 
 
@@ -29,24 +29,36 @@ def _tolerance(radius: float) -> float:
     return 2 + 0.02 * radius
 
 
-def _closed_triangles(links: Sequence[Link], radius: float) -> collections.Counter[tuple[int, int]]:
-    """For each link, how many routes through a third slice agree with it."""
-    moves = {(link.fixed, link.moving): link.match.move for link in links}
-    closed: collections.Counter[tuple[int, int]] = collections.Counter()
-    for (first, last), direct in moves.items():
+def _check_triangles(links: Sequence[Link], radius: float) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
+    """The pairs whose link a route through a third slice confirms, and those that sure routes only contradict."""
+    matches = {(link.fixed, link.moving): link.match for link in links}
+    confirmed: set[tuple[int, int]] = set()
+    contradicted: set[tuple[int, int]] = set()
+    for first, last in matches:
         for middle in range(first + 1, last):
-            if (first, middle) in moves and (middle, last) in moves:
-                round_trip = moves[first, middle].after(moves[middle, last]).after(direct.undone())
-                if round_trip.travel(radius) < _tolerance(radius):
-                    closed.update([(first, last), (first, middle), (middle, last)])
-    return closed
+            sides = [(first, middle), (middle, last), (first, last)]
+            if all(side in matches for side in sides):
+                one, two, direct = (matches[side].move for side in sides)
+                if one.after(two).after(direct.undone()).travel(radius) < _tolerance(radius):
+                    confirmed.update(sides)
+                elif all(matches[side].confidence >= SURE for side in sides):
+                    contradicted.update(sides)
+    return confirmed, contradicted - confirmed
 
 
 def usable(links: Sequence[Link], radius: float) -> list[Link]:
     """The links that are better than a guess, the most trusted first."""
-    closed = _closed_triangles(links, radius)
-    kept = [k for k in links if k.match.confidence >= (_USABLE_IF_CONFIRMED if closed[k[:2]] else _USABLE)]
-    return sorted(kept, key=lambda link: (-link.match.evidence * (1 if closed[link[:2]] else 0.3), link[:2]))
+    confirmed, contradicted = _check_triangles(links, radius)
+
+    def least_confidence(link: Link) -> float:
+        if link[:2] in confirmed:
+            return _USABLE_IF_CONFIRMED
+        return _USABLE_IF_NEXT if link.moving - link.fixed == 1 else _USABLE
+
+    def trust(link: Link) -> float:
+        return link.match.evidence / (link.moving - link.fixed) * (0.2 if link[:2] in contradicted else 1)
+
+    return sorted((link for link in links if link.match.confidence >= least_confidence(link)), key=trust, reverse=True)
 
 
 def pairs_across_gaps(links: Sequence[Link], numbers: Sequence[int]) -> list[tuple[int, int]]:

@@ -1,0 +1,52 @@
+"""The cleaned stack, as a source that repairs each slice when it is read."""
+
+import itertools
+
+import numpy as np
+
+from voxkit.filters._filling import fill_plane
+from voxkit.filters._repair import DEAD, GOOD, HOT, MISSING, STRIP_PIXELS, Criteria, classify, neighbours
+from voxkit.slabs import slab_shape
+from voxkit.tasks import run_all, worker_count
+from voxkit.volume import Box, Source, box_shape, whole
+
+_STRIP_BYTES, _PLANE_BYTES = 90, 16  # that a thread holds for each pixel of a strip, and of a slice
+
+
+class CleanedSource(Source):
+    """`counts` has the hot, dead, missing and unfilled pixels of each (t, c, z) that has been read."""
+
+    def __init__(self, source: Source, criteria: Criteria, workers: int | None, memory: int) -> None:
+        super().__init__(source.name, source.shape, source.dtype, source.axes, source.meta, source.files)
+        self._source, self._criteria = source, criteria
+        self.counts = np.zeros((*self.shape[:3], 4), np.int64)
+        pixels = self.shape[3] * self.shape[4]
+        need = _STRIP_BYTES * min(pixels, STRIP_PIXELS) + _PLANE_BYTES * pixels
+        self._workers = max(1, min(worker_count(workers), memory // (2 * need)))
+        # Each slab reads two slices more than it gives in 3D, so there it should be thick.
+        wanted = max(2 * self._workers, 16 * (criteria.dimensions == 3))
+        self.grain = slab_shape(source, self.shape, wanted, memory)
+
+    def read(self, box: Box) -> np.ndarray:
+        times, channels, slices, *_ = box
+        depth, dimensions = self.shape[2], self._criteria.dimensions
+        around = slice(
+            neighbours(slices.start, depth, dimensions).start, neighbours(slices.stop - 1, depth, dimensions).stop
+        )
+        slab = self._source.read((times, channels, around, *whole(self.shape[3:])))
+        out = np.empty(box_shape(box), self.dtype)
+
+        def repair(index: tuple[int, ...]) -> None:
+            t, c, z = index
+            near = neighbours(slices.start + z, depth, dimensions)
+            planes, here = [slab[t, c, other - around.start] for other in near], near.index(slices.start + z)
+            repaired = planes[here].copy()
+            if not (self.meta.rgb and channels.start + c == 3):  # opacity is no measurement
+                kinds, good = classify(planes, here, self._criteria)
+                unfilled = fill_plane(planes, list(good), here, kinds != GOOD, repaired)
+                found = [np.count_nonzero(kinds == kind) for kind in (HOT, DEAD, MISSING)]
+                self.counts[times.start + t, channels.start + c, slices.start + z] = *found, unfilled
+            out[index] = repaired[box[3:]]
+
+        run_all(repair, itertools.product(*map(range, out.shape[:3])), self._workers)
+        return out
