@@ -61,10 +61,6 @@ def with_reading(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-def open_volume(path: Path, axes: str | None = None, spacing: str | None = None) -> "Volume":
-    return Reading(axes=axes, spacing=spacing).open(path)
-
-
 def _parse_spacing(text: str | None) -> tuple[Any, str | None]:
     """From "2,0.5,0.5" or "z=2,t=30", with or without a unit of length at the end."""
     if text is None:

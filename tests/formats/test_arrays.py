@@ -106,6 +106,12 @@ def test_npy_and_raw(tmp_path, run):
             voxkit.open(tmp_path / "a.raw", **options)
 
 
+def test_a_folder_of_raw_slices(tmp_path):
+    for z, plane in enumerate(DATA, 8):
+        plane.astype("<u2").tofile(tmp_path / f"{z}.raw")
+    assert_same(voxkit.open(tmp_path, shape=DATA.shape, dtype="uint16"), DATA)
+
+
 def test_nothing_is_unpickled(tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", np.full((2, 2), None))
     zarr.create_array(tmp_path / "a.zarr", data=DATA, zarr_format=2, compressors=numcodecs.Pickle())

@@ -48,6 +48,8 @@ def test_slices_sort_along_the_normal_and_keep_their_scaling(tmp_path):
         assert volume.spacing == {"z": 2, "y": 0.5, "x": 0.25}
         assert volume.slope.tolist() == [[[1]], [[2]], [[3]], [[4]]]
         assert (volume.affine @ [4, 2, 1, 1]).tolist() == [2, -8, 7, 1]
+    with pytest.warns(VoxkitWarning, match="scaling"):
+        voxkit.open(tmp_path / "in", axes="cyx")
     text = (tmp_path / "a.ome.zarr/zarr.json").read_text()
     assert [word for word in ("CT", "Private", "4711", "19990102", "1.2.345") if word in text] == ["CT"]
 

@@ -90,6 +90,8 @@ class FileSource(ArraySource):
             raise VoxkitError(f"{path} claims slices of {sizes(self.shape[3:])}; its header must be damaged")
         rgb = "s" in letters and order[letters.index("s")] == "c" and self.shape[1] in (3, 4)
         self.meta = _fitted(dataclasses.replace(meta, rgb=rgb or meta.rgb), self.axes, self.shape)
+        if (meta.slice_scaling, meta.positions) != (self.meta.slice_scaling, self.meta.positions):
+            warn(f"{path}: its scaling or position of each slice does not fit these axes and sizes, so it is left out")
 
     def read(self, box: Box) -> np.ndarray:
         with reading(self.name, self._kind):

@@ -43,9 +43,8 @@ def open_source(path: Path, request: Request) -> Source:
             with open_tiff(leader) as file:
                 found = _not_ome(path, file, pages, request)
         files = list(dict.fromkeys([leader, *found.files]))
-        if not path.is_file() and (
-            others := {file.absolute() for file in _tiffs(path)} - _set_members(leader) - {*files}
-        ):
+        others = set() if path.is_file() else {file.absolute() for file in _tiffs(path)} - _set_members(leader)
+        if others := others - set(files):
             warn(f"{path}: {min(others).name} is no part of the OME-TIFF set of {leader.name}, so it is left out")
         close = stack.pop_all().close
     return FileSource(
