@@ -129,6 +129,14 @@ def test_what_a_format_cannot_hold_is_said(tmp_path):
         voxkit.decompress(Volume(source), tmp_path / "a.nii")
 
 
+@pytest.mark.parametrize("name", ["a.nii", "a.mrc", "a.tif", "a.nrrd"])
+def test_a_negative_step_keeps_its_size(tmp_path, name):
+    volume = voxkit.open(blobs((3, 9, 11)), spacing=(-2, 1, 1))
+    assert volume.spacing["z"] == -2
+    voxkit.decompress(volume, tmp_path / name)
+    assert voxkit.open(tmp_path / name).spacing["z"] == 2
+
+
 def through_a_store(path, **options):
     back = path.with_name(f"back-{path.name}")
     voxkit.compress(path, path.with_name("store.ome.zarr"), effort="fast", overwrite=True, **options)

@@ -89,7 +89,7 @@ def _header(source: Source) -> np.ndarray:
     fields |= dict(zip(("nxstart", "nystart", "nzstart"), kept.get("start", (0, 0, 0)), strict=True))
     fields |= {"mode": utils.mode_from_dtype(source.dtype), "mapc": 1, "mapr": 2, "maps": 3, "nversion": 20141}
     fields["ispg"] = _VOLUME_STACK if "t" in source.axes else int("z" in source.axes)
-    fields["cella"] = tuple(spacing.get(a, 1.0 if spacing else 0.0) * fields[f"m{a}"] for a in "xyz")
+    fields["cella"] = tuple(abs(spacing.get(a, 1.0 if spacing else 0.0)) * fields[f"m{a}"] for a in "xyz")
     fields |= {"cellb": tuple(kept.get("angles", (90, 90, 90))), "origin": tuple(kept.get("origin", (0, 0, 0)))}
     for key, value in (fields | {"map": b"MAP ", "machst": (0x44, 0x44, 0, 0)}).items():
         header[key] = value

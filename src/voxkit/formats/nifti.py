@@ -142,7 +142,7 @@ def _update(header: Any, meta: Metadata) -> None:
         meta,
         unit if unit is None or unit in _SPACE else "millimeter" if unit in ("centimeter", "inch") else "micrometer",
     )
-    steps, time = dict(meta.spacing), meta.units.get("t")
+    steps, time = {axis: abs(step) for axis, step in meta.spacing.items()}, meta.units.get("t")
     if time and time not in _TIME:
         steps["t"], time = steps["t"] * SECONDS[time], "second"
     if meta.affine and not (old.affine and np.allclose(meta.affine, old.affine, 1e-12, 0)):
