@@ -19,7 +19,7 @@ from voxkit.raycast.camera import Camera, View
 from voxkit.raycast.look import Look
 from voxkit.raycast.scene import Scene, changed_view, known_fields, read_scene
 from voxkit.raycast.studio import Studio, checked_size
-from voxkit.raycast.values import refuse
+from voxkit.raycast.values import naming, refuse
 from voxkit.sizes import parse_memory
 from voxkit.tasks import tracked, worker_count
 from voxkit.volume import Source
@@ -172,7 +172,10 @@ def render(
         size = check_movie(path, count, plan.size, plan.look.background == "transparent", frame_format)
         with staged(path, overwrite, volume.files) as fresh:
             studio, levels = _studio(volume, memory, workers), set()
-            film = Film(studio, dataclasses.replace(plan, size=size))
+            if scene is None:
+                studio.style(plan.look)  # a flag that does not fit the volume is named as a flag, not as a key
+            with naming("" if scene is None else f"{scene}: "):
+                film = Film(studio, dataclasses.replace(plan, size=size))
 
             def frames() -> Iterator[np.ndarray]:
                 for number in tracked(range(count), "Rendering", count):

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.errors import UsageError
 from voxkit.raycast.camera import Camera, View, default_angles, view_axes
 from voxkit.raycast.look import Look, of_channel
 from voxkit.raycast.scene import ANIMATED, Keyframe, Scene
 from voxkit.raycast.studio import Studio
-from voxkit.raycast.values import unit_vector
+from voxkit.raycast.values import naming, unit_vector
 
 _EASINGS: dict[str, Callable[[float], float]] = {
     "smooth": lambda t: t * t * (3 - 2 * t),
@@ -96,13 +95,16 @@ class Film:
         self.length = scene.length(studio.source.shape[0])
         self._tracks = {name: keys for name in ANIMATED if (keys := [k for k in scene.keyframes if name in k.look])}
         self._cameras = [key for key in scene.keyframes if key.camera]
-        studio.style(scene.look)
+        with naming("look."):
+            studio.style(scene.look)
+        with naming("camera."):
+            studio.camera(scene.camera, scene.look, scene.size)
         for i, key in enumerate(scene.keyframes):
-            try:
-                firsts = {name: keys[0].look[name] for name, keys in self._tracks.items() if keys[0].frame <= key.frame}
+            firsts = {name: keys[0].look[name] for name, keys in self._tracks.items() if keys[0].frame <= key.frame}
+            with naming(f"keyframes[{i}].look."):
                 studio.style(dataclasses.replace(scene.look, **firsts | key.look))
-            except UsageError as error:
-                raise UsageError(f"keyframes[{i}].look.{error}") from None
+            with naming(f"keyframes[{i}].camera."):
+                studio.camera(key.camera or scene.camera, scene.look, scene.size)
 
     def look(self, frame: int) -> Look:
         fields = {"time": frame * self._studio.source.shape[0] // self.length} if self.scene.play else {}

@@ -11,7 +11,7 @@ from voxkit.errors import UsageError, VoxkitError
 from voxkit.raycast.camera import View
 from voxkit.raycast.look import Look
 from voxkit.raycast.studio import checked_size
-from voxkit.raycast.values import choice, flag, number, refuse, settle
+from voxkit.raycast.values import choice, flag, naming, number, refuse, settle
 
 MOST_FRAMES, MOST_KEYFRAMES, LARGEST_FILE = 100_000, 2000, 4 << 20
 EASINGS = ("smooth", "linear", "in", "out", "hold")
@@ -80,10 +80,8 @@ def known_fields(options: Any, where: str, *kinds: Any, but: tuple[str, ...] = (
 
 
 def _changed(record: Any, where: str, fields: dict[str, Any]) -> Any:
-    try:
+    with naming(where):
         return dataclasses.replace(record, **fields)
-    except UsageError as error:
-        raise UsageError(f"{where}{error}") from None
 
 
 def changed_view(view: View, fields: dict[str, Any], where: str = "") -> View:
@@ -112,7 +110,6 @@ def parse_scene(data: Any) -> Scene:
             fields["camera"] = view = changed_view(view, given, f"{where}camera.")
         given = _table(fields.get("look", {}), f"{where}look.", ANIMATED)
         keyed = _changed(Look(), f"{where}look.", given)
-        _changed(look if look.transfer is None else Look(transfer=[(0, 0, 0, 0, 0)]), f"{where}look.", given)
         fields["look"] = {name: getattr(keyed, name) for name in given}
         keyframes.append(_changed(Keyframe(0), where, fields))
     return Scene(look, camera, tuple(keyframes), **top)
@@ -143,10 +140,8 @@ def read_scene(path: Path) -> Scene:
     except (ValueError, RecursionError) as error:
         cause = " ".join(str(error).split())[:200]
         raise UsageError(f"{path} is not valid {kind}: {cause}; correct it and save it as UTF-8") from None
-    try:
+    with naming(f"{path}: "):
         return parse_scene(tables)
-    except UsageError as error:
-        raise UsageError(f"{path}: {error}") from None
 
 
 def _differences(record: Any, base: Any) -> dict[str, Any]:

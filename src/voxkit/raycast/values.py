@@ -1,9 +1,10 @@
 """Checks on the values of looks, cameras and scenes. Each returns a plain, hashable value or raises a `UsageError`
 whose message starts with the value's name."""
 
+import contextlib
 import numbers
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -22,6 +23,15 @@ def refuse(name: str, value: Any, advice: str) -> NoReturn:
     except ValueError:  # an integer too long to print
         shown = "that large"
     raise UsageError(f"{name} cannot be {shown}; {advice}")
+
+
+@contextlib.contextmanager
+def naming(where: str) -> Iterator[None]:
+    """Put `where` before the name that a refusal in this block starts with."""
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(f"{where}{error}") from None
 
 
 def is_number(value: Any) -> bool:
