@@ -23,7 +23,7 @@ def interpolate(data, points, interpolation):
         )
     if interpolation == "cosine":
         points = below + (1 - np.cos(np.pi * (points - below))) / 2
-    return ndimage.map_coordinates(data, points, float, order=interpolation != "nearest", mode="nearest")
+    return ndimage.map_coordinates(data.astype(float), points, order=interpolation != "nearest", mode="nearest")
 
 
 def _rays(camera, size):

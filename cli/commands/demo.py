@@ -7,10 +7,12 @@ from typer import Argument, Exit, Option
 import voxkit
 from voxkit.cli.options import Overwrite
 
+_LOOK = ["--size", "640x640", "--shading", "--opacity", "5", "--opacity", "1.8", "--scale-bar"]
+
 
 def command(
     folder: Annotated[Path, Argument(metavar="[DIR]", help="Where the files go.")] = Path("voxkit-demo"),
-    orbit: Annotated[int, Option(min=1, metavar="FRAMES", help="The length of the fly-around.")] = 120,
+    orbit: Annotated[int, Option(min=1, metavar="FRAMES", help="The length of the fly-around.")] = 96,
     overwrite: Overwrite = False,
 ) -> None:
     """Make a sample stack, compress it, verify it and fly around it."""
@@ -23,7 +25,7 @@ def command(
     for arguments in (
         ["compress", stack, store, *replace],
         ["verify", store, "--against", stack],
-        ["render", store, movie, "--orbit", str(orbit), *replace],
+        ["render", store, movie, "--orbit", str(orbit), *_LOOK, *replace],
     ):
         print(f"\n$ voxkit {shlex.join(arguments)}", flush=True)
         if status := make_app()(arguments, standalone_mode=False):

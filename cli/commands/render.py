@@ -10,7 +10,11 @@ from voxkit.cli.options import Overwrite, Quiet, Src, Workers
 from voxkit.cli.reading import Reading, with_reading
 from voxkit.errors import UsageError
 
-Text, Texts, Number, Whole, Switch = str | None, list[str] | None, float | None, int | None, bool | None
+Text = str | None
+Texts = list[str] | None
+Number = float | None
+Whole = int | None
+Switch = bool | None
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -51,7 +55,7 @@ def command(
     step: Annotated[Number, _option("EDGES", "Between samples, in smallest voxel edges.  [default: by preset]")] = None,
     jitter: Annotated[Switch, Option(help="Offset each ray's samples, against rings.  [default: by preset]")] = None,
     supersample: Annotated[Whole, _option("N", "Cast N×N rays a pixel, up to 4.")] = None,
-    level: Annotated[Whole, _option("N", "The pyramid level; 0 is the finest.  [default: by pixel size]")] = None,
+    level: Annotated[Whole, _option("N", "The resolution; 0 is the finest.  [default: by pixel size]")] = None,
     time: Annotated[Whole, _option("N", "The time point, from 0.")] = None,
     cut: Annotated[Texts, _option("Z,Y,X:NORMAL", "Remove one side of a plane: 0,0,90:x or 9,9,9:0,1,1.")] = None,
     crop: Annotated[Text, _option("Z0:Z1,Y0:Y1,X0:X1", "Show only these voxels: 10:50,:,:200.")] = None,
@@ -87,7 +91,7 @@ def command(
         print(f"Wrote {dest} ({', '.join(facts + [f'preset {done.preset}'] * bool(done.preset))})")
         if any(done.levels) and level is None:
             used = " and ".join(map(str, done.levels))
-            print(f"Used pyramid level {used}, as finer voxels are smaller than a pixel; --level 0 uses the finest.")
+            print(f"Used the coarser level {used}, as finer voxels are smaller than a pixel; --level 0 prevents that.")
         print(f"Cube cache: {done.cache.hits} hits, {done.cache.misses} misses, {done.cache.evictions} evictions")
 
 

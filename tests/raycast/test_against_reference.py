@@ -4,6 +4,7 @@ from reference_raycaster import raycast
 from scipy import ndimage
 
 import voxkit
+from voxkit.volume import ArraySource, Metadata
 
 SPACING, SIZE = (2.0, 1.0, 1.5), (26, 22)
 FIELD = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(37, 70, 66)), 2.5)
@@ -23,7 +24,8 @@ MODES = {
 
 def check(data, camera, spacing=SPACING, **look):
     expected = raycast(data, spacing, camera, SIZE, **look)
-    errors = abs(voxkit.Renderer(voxkit.open(data, spacing=spacing), **look).render(camera, SIZE) - expected)
+    volume = voxkit.Volume(ArraySource("made", data, "zyx", Metadata(dict(zip("zyx", spacing, strict=True)))))
+    errors = abs(voxkit.Renderer(volume, **look).render(camera, SIZE) - expected)
     assert expected.mean() > 20
     assert errors.mean() < 0.4
     assert np.quantile(errors, 0.99) < 1.5  # float32 may put a rare sample on the other side of a hard edge

@@ -22,7 +22,7 @@ def large():
 
 
 def compressed(data, path, **options):
-    voxkit.compress(data, path, codec="zstd", **options)
+    voxkit.compress(data, path, **options)
     return path
 
 
@@ -92,14 +92,28 @@ def test_a_second_frame_and_a_new_look_only_hit(large):
     assert (renderer.cache.hits, renderer.cache.misses, renderer.cache.evictions) == (12, 12, 0)
 
 
+@pytest.mark.parametrize("memory", ["1GB", "400kB"])
+def test_a_file_of_slices_and_its_store_look_alike(tmp_path, large, memory):
+    data = large[:70, :100, :90]
+    voxkit.decompress(data, tmp_path / "a.tif")
+    sources = data, tmp_path / "a.tif", compressed(data, tmp_path / "a.ome.zarr")
+    pictures = []
+    for source in sources:
+        with voxkit.open(source) as volume:
+            pictures.append(voxkit.Renderer(volume, preset="confocal", memory=memory).render(size=(40, 40)))
+    assert pictures[0].max() > 100
+    assert all(np.array_equal(pictures[0], picture) for picture in pictures[1:])
+
+
 def test_too_little_memory_is_refused(large):
     with pytest.raises(voxkit.UsageError, match="at least"):
         voxkit.Renderer(large, transfer=FAINT, memory="10kB").render(voxkit.Camera((-9, 0, 0), (0, 0, 0)))
 
 
-def test_small_pictures_use_the_pyramid_and_say_so(tmp_path, run):
+@pytest.mark.parametrize("options", [{"pyramid": True}, {"codec": "dct", "psnr": 40}])
+def test_small_pictures_use_a_coarser_level_and_say_so(tmp_path, run, options):
     data = clouds((16, 16, 24), 1).repeat(8, 0).repeat(8, 1).repeat(8, 2)
-    store = compressed(data, tmp_path / "a.ome.zarr", pyramid=True)
+    store = compressed(data, tmp_path / "a.ome.zarr", **options)
     camera = voxkit.Camera((-900, -300, 400), (64, 64, 96), fov=14)
     coarse, fine = (voxkit.Renderer(store, transfer=FAINT, level=level) for level in (None, 0))
     assert abs(coarse.render(camera, (64, 64)) - fine.render(camera, (64, 64)).astype(float)).mean() < 1
@@ -107,7 +121,7 @@ def test_small_pictures_use_the_pyramid_and_say_so(tmp_path, run):
     assert coarse.cache.misses < fine.cache.misses / 4
     coarse.render(camera, (160, 160))
     assert coarse.level == 0
-    assert "pyramid level" in run("render", store, tmp_path / "a.png", "--size", "32x32").out
+    assert "coarser level" in run("render", store, tmp_path / "a.png", "--size", "32x32").out
 
 
 def test_progressive_pictures_cast_each_ray_once_and_grow_finer(large, monkeypatch):

@@ -1,6 +1,8 @@
 import contextlib
 import json
 import math
+import re
+import subprocess
 from pathlib import Path
 
 import imageio_ffmpeg
@@ -179,9 +181,10 @@ def test_every_output_holds_the_same_frames(folder, run):
     assert np.array_equal(tifffile.imread("all.tif"), frames)
     with Image.open("a.gif") as gif:
         assert abs(np.stack([f.convert("RGB") for f in ImageSequence.Iterator(gif)]) - frames.astype(int)).mean() < 1
-    facts, *decoded = imageio_ffmpeg.read_frames(str(Path("a: b%d.mp4").absolute()))
-    assert (facts["codec"], facts["pix_fmt"][:7], facts["fps"]) == ("h264", "yuv420p", 30)
-    assert abs(np.frombuffer(b"".join(decoded), np.uint8).reshape(frames.shape) - frames.astype(int)).mean() < 5
+    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-i", "file:a: b%d.mp4", "-f", "rawvideo", "-pix_fmt", "rgb24", "-"]
+    decoded = subprocess.run(command, capture_output=True, check=True)
+    assert re.search(rb"Video: h264.* yuv420p.* 30 fps", decoded.stderr)
+    assert abs(np.frombuffer(decoded.stdout, np.uint8).reshape(frames.shape) - frames.astype(int)).mean() < 5
 
 
 def test_an_odd_mp4_is_made_even(folder):

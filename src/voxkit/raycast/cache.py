@@ -16,15 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.errors import UsageError
+from voxkit.raycast.fetching import Resolution, is_sliced, read_pages, stored_ranges
 from voxkit.raycast.levels import Encoding
 from voxkit.raycast.records import CELLS, EMPTY, MISSING, PAGE, UNSEEN, Pages, slot_side
 from voxkit.sizes import format_bytes
-from voxkit.store.reading import StoreSource
-from voxkit.tasks import run_tasks
-from voxkit.volume import Box, Shape, Source, tile_counts, tiles
+from voxkit.volume import Shape, tile_counts
 
 _CORNERS = list(itertools.product((0, 1), repeat=3))[1:]
-_BATCH = 64  # pages that one thread reads together, so that the decoder's lanes are full
 _MARGIN = 32  # levels after the last slot that a load may touch
 
 
@@ -45,7 +43,7 @@ class CacheStats:
 class Contents(NamedTuple):
     """What a cache holds. Any change needs a new cache."""
 
-    source: Source
+    resolution: Resolution
     time: int
     encoding: Encoding
     reach: int
@@ -54,10 +52,10 @@ class Contents(NamedTuple):
 class CubeCache:
     def __init__(self, contents: Contents, memory: int, workers: int | None, stats: CacheStats) -> None:
         self.contents, self._workers, self._stats = contents, workers, stats
-        source, reach, paired = contents.source, contents.reach, contents.encoding.narrow
+        source, reach, paired = contents.resolution.source, contents.reach, contents.encoding.narrow
         self._grid = tile_counts(source.shape[2:], (PAGE,) * 3)
         # Whole slices are best read in their order. Otherwise the longest axis leads, which leaves the fewest rims.
-        self._by_slice = not isinstance(source, StoreSource) and source.grain[3] > PAGE
+        self._by_slice = is_sliced(contents.resolution)
         self._sweep = [0, 1, 2] if self._by_slice else sorted(range(3), key=lambda axis: -self._grid[axis])
         self._layers, self.side = 1 + 2 * reach, slot_side(reach)
         count, shape = math.prod(self._grid), (source.shape[1], *(self.side,) * 3)
@@ -86,7 +84,7 @@ class CubeCache:
 
     def _divide(self, memory: int, slot_bytes: int) -> tuple[int, int]:
         """How many slots and rims the memory is for."""
-        source, count = self.contents.source, math.prod(self._grid)
+        source, count = self.contents.resolution.source, math.prod(self._grid)
         most = (2**31 - 2 * _MARGIN) * 2 // slot_bytes  # kernels index with 32 bits
         spare = 2 * _MARGIN + 2
         if memory < slot_bytes + spare:
@@ -105,21 +103,7 @@ class CubeCache:
 
     @functools.cached_property
     def stored_ranges(self) -> np.ndarray | None:
-        """(page, channel, 2): bounds on the stored values in each page's slot, if the source knows them undecoded."""
-        source, time = self.contents[:2]
-        if not isinstance(source, StoreSource):
-            return None
-        bounds = np.full((*self._grid, source.shape[1], 2), -np.inf)  # the low bound is negated while merging
-        for index, place in tiles(source.shape, source.level.brick, self._box((0, 0, 0), self._grid)):
-            with source.naming_damage(index):
-                grid, ranges = source.brick(index).grid, source.brick(index).ranges * (-1, 1)
-            now = grid.origins[:, 0] == time - place[0].start
-            starts = grid.origins[now, 1:] + [part.start for part in place[2:]]
-            firsts, stops = (starts - self._layers).clip(0) // PAGE, (starts + grid.extents[now] - 1) // PAGE + 1
-            for first, stop, found in zip(firsts.tolist(), stops.tolist(), ranges[now], strict=True):
-                pages = bounds[(*map(slice, first, stop), place[1])]
-                np.maximum(pages, found, out=pages)
-        return (bounds * (-1, 1)).reshape(-1, source.shape[1], 2)
+        return stored_ranges(self.contents.resolution, self.contents.time, self._layers)
 
     def forget_maps(self, empty: np.ndarray | bool) -> None:
         """After a change in what shows: only the `empty` pages are known, and the others must be mapped again."""
@@ -157,7 +141,8 @@ class CubeCache:
         """
         ahead = self._in_order[front:]
         window = ahead[self._table[ahead] != EMPTY][: len(self._slots)]
-        wanted = window[self.pages.wanted[window]]
+        # Whole slices are read once for all their pages, rather than again for each that a ray comes to want.
+        wanted = window[self._table[window] == MISSING if self._by_slice else self.pages.wanted[window]]
         self.pages.wanted[wanted] = False
         slots = self._slot_of[wanted]
         self._make_room(wanted[slots < 0], window, front)
@@ -205,7 +190,9 @@ class CubeCache:
                 else:
                     takers.setdefault(other, []).append((page, corner))
         free = np.flatnonzero(self._page_of < 0).tolist()
-        for page, levels in self._read(sorted(takers)):
+        numbers, (resolution, time, encoding, _) = {self._index(page): page for page in sorted(takers)}, self.contents
+        for index, levels in read_pages(resolution, time, encoding, list(numbers), self._workers):
+            page = numbers[index]
             self._stats.misses += 1
             if self._slot_of[page] < 0 and free:
                 self._assign(page, free.pop())
@@ -247,35 +234,3 @@ class CubeCache:
             words &= 255
             words[: -self.side] |= words[self.side :] << 8
         self._whole[slot] = True
-
-    def _box(self, first: Shape, stop: Shape) -> Box:
-        source, time = self.contents[:2]
-        parts = zip(first, stop, source.shape[2:], strict=True)
-        space = (slice(a * PAGE, min(size, b * PAGE)) for a, b, size in parts)
-        return slice(time, time + 1), slice(0, source.shape[1]), *space
-
-    def _read(self, pages: list[int]) -> Iterator[tuple[int, np.ndarray]]:
-        source = self.contents.source
-        if isinstance(source, StoreSource):
-            span = tile_counts(source.level.brick[2:], (PAGE,) * 3)
-        else:
-            span = (1, *(max(8, size) for size in tile_counts(source.grain[3:], (PAGE,) * 2)))
-        groups: dict[Shape, list[int]] = {}
-        for page in pages:
-            groups.setdefault(tuple(i // n for i, n in zip(self._index(page), span, strict=True)), []).append(page)
-        size = max(_BATCH, len(self._slots) // 4) if self._by_slice else _BATCH
-        batches = [group[first : first + size] for group in groups.values() for first in range(0, len(group), size)]
-
-        def read(batch: list[int]) -> list[tuple[int, np.ndarray]]:
-            boxes = [self._box(index, tuple(i + 1 for i in index)) for index in map(self._index, batch)]
-            parts = (_padded(self.contents.encoding.levels(part[0])) for part in source.read_many(boxes))
-            return list(zip(batch, parts, strict=True))
-
-        return itertools.chain.from_iterable(run_tasks(read, batches, 1 if self._by_slice else self._workers))
-
-
-def _padded(levels: np.ndarray) -> np.ndarray:
-    for axis, size in enumerate(levels.shape[1:], 1):
-        if size < PAGE:
-            levels = levels.take(np.arange(PAGE), axis, mode="clip")
-    return levels

@@ -12,6 +12,7 @@ from voxkit.kernels.scratch import scratch
 from voxkit.raycast.cache import CacheStats, Contents, CubeCache
 from voxkit.raycast.camera import Camera, pixel_slope, view_axes
 from voxkit.raycast.cells import OVERSHOOT, map_cells
+from voxkit.raycast.fetching import resolutions
 from voxkit.raycast.look import Look
 from voxkit.raycast.march import march
 from voxkit.raycast.optics import Tables, make_tables
@@ -19,7 +20,6 @@ from voxkit.raycast.presets import Style
 from voxkit.raycast.records import COMMON_ROWS, COMPOSITE, CUBIC, FINISHED, HISTORY, OPACITY, Rays
 from voxkit.raycast.space import Space
 from voxkit.raycast.values import refuse
-from voxkit.store.reading import StoreSource
 from voxkit.tasks import run_all, worker_count
 from voxkit.volume import Source
 
@@ -40,11 +40,8 @@ class Caster:
 
     def __init__(self, source: Source, space: Space, memory: int, workers: int | None) -> None:
         self._space, self._memory, self._workers = space, memory, workers
-        self._levels, self._factors = [source], [np.ones(3)]
-        if isinstance(source, StoreSource) and not source.level_number:
-            for number, level in enumerate(source.container.description.levels[1:], 1):
-                self._levels.append(StoreSource(source.container, number, workers))
-                self._factors.append(np.array(level.factors[2:], float))
+        self._levels = resolutions(source, workers)
+        self._factors = [np.array(level.factors, float) for level in self._levels]
         self.stats, self._turn = CacheStats(), threading.Lock()
         self._cache: CubeCache | None = None
         self._prepared: tuple[Style, int, Tables] | None = None
@@ -54,7 +51,7 @@ class Caster:
         if look.level is not None:
             if look.level >= len(self._levels):
                 levels = f"levels 0 to {len(self._levels) - 1}" if self._levels[1:] else "no pyramid, only level 0"
-                refuse("level", look.level, f"{self._levels[0].name} has {levels}")
+                refuse("level", look.level, f"{self._levels[0].source.name} has {levels}")
             return look.level
         if look.preset == "labels" or len(self._levels) == 1:  # a pyramid of means would make up labels
             return 0
@@ -73,13 +70,11 @@ class Caster:
         before = self._prepared
         if before and self._cache and before[0] is style and before[1] == level:
             return before[2], self._cache
-        source, self._prepared = self._levels[level], None
+        source, self._prepared = self._levels[level].source, None
         longest = np.linalg.norm(np.abs(self._space.matrix) @ self._space.size) / self._space.edge
         tables = make_tables(style, source, self._coarseness(level), float(longest))
-        optics = tables.optics
-        contents = Contents(
-            source, style.look.time, tables.encoding, int(optics.shading or optics.interpolation == CUBIC)
-        )
+        reach = int(tables.optics.shading or tables.optics.interpolation == CUBIC)
+        contents = Contents(self._levels[level], style.look.time, tables.encoding, reach)
         if not self._cache or self._cache.contents != contents:
             self._cache, before = None, None  # two caches at once would break the budget
             self._cache = CubeCache(contents, self._memory, self._workers, self.stats)

@@ -28,7 +28,7 @@ class Space:
         if meta.rgb and extent[0] > 0.3 * extent[1:].min():  # a tall pile of photographs stands, its first on top
             self.up, self.front = np.array([-1.0, 0, 0]), np.array([0.0, 1, 0])
         if meta.affine is not None and np.isfinite(meta.affine).all():
-            turn, shear = np.linalg.qr(np.array(meta.affine)[:3, :3])
+            turn, shear = np.linalg.qr(np.array(meta.affine)[:3, :3] * np.sign(np.diag(self.matrix))[::-1])
             if (abs(lengths := np.diag(shear)) > 1e-9 * abs(shear).max()).all():
                 turn, shear = turn * np.sign(lengths), shear * np.sign(lengths)[:, None] / abs(lengths)
                 self.matrix = np.where(abs(shear) > 1e-4, shear, 0)[::-1, ::-1] @ self.matrix

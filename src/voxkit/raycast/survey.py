@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.raycast.fetching import slab_depth
 from voxkit.store.reading import StoreSource
 from voxkit.volume import Source, tile_counts
 
@@ -29,10 +30,10 @@ def survey(source: Source) -> Survey:
     times, channels, *size = source.shape
     moments = sorted({0, times // 2, times - 1})
     budget = _MOST_READ // (channels * len(moments))
-    if math.prod(size) <= budget:
-        tile = [max(32, source.grain[2]), *size[1:]]
-    elif isinstance(source, StoreSource):
-        tile = [32, 64, 64]
+    if isinstance(source, StoreSource):
+        tile = list(source.grain[2:]) if math.prod(size) <= budget else [32, 64, 64]
+    elif math.prod(size) <= budget:
+        tile = [slab_depth(source), *size[1:]]
     else:
         tile = [min(source.grain[2], 32), *(min(max(grain, 256), 2048) for grain in source.grain[3:])]
     tile = np.minimum(tile, size).tolist()
@@ -46,13 +47,19 @@ def survey(source: Source) -> Survey:
     parts = []
     for time, corner in itertools.product(moments, itertools.product(*map(_spread, counts, taken))):
         box = [slice(i * edge, min(n, (i + 1) * edge)) for i, edge, n in zip(corner, tile, size, strict=True)]
-        firsts = [min((s // 2 - b.start) % s, b.stop - b.start - 1) for b, s in zip(box, strides, strict=True)]
+        firsts = [(s // 2 - b.start) % s for b, s in zip(box, strides, strict=True)]
+        if taken != list(counts):  # a tile that was picked must not fall between the lattice's points
+            firsts = [first % (b.stop - b.start) for first, b in zip(firsts, box, strict=True)]
         picks = [np.arange(first, b.stop - b.start, s) for first, b, s in zip(firsts, box, strides, strict=True)]
+        if not all(map(len, picks)):
+            continue
         rows = source.read((slice(time, time + 1), slice(0, channels), *box))[0][:, picks[0][:, None], picks[1]]
         values, after = rows[..., picks[2]], rows[0].take(picks[2] + 1, axis=-1, mode="clip")
         indices = np.stack(np.meshgrid(*picks, indexing="ij"), axis=-1).reshape(-1, 3) + [b.start for b in box]
         parts.append((indices, values.reshape(channels, -1).T, (values[0] == after).ravel()))
     indices, stored, repeats = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort(indices.T[::-1])  # the same whatever the tiles were, so that a file and its store look alike
+    indices, stored, repeats = indices[order], stored[order], repeats[order]
     with np.errstate(all="ignore"):
         values = np.ascontiguousarray(stored.T, float) * source.meta.slope + source.meta.intercept
     for row in values:
