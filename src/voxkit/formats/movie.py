@@ -70,7 +70,7 @@ def write_movie(
         _write_tiff(path, frames, big=4 * count * size[0] * size[1] > 2**31)
     elif suffix:
         for frame in frames:
-            Image.fromarray(frame).save(path, **({} if suffix == ".png" else {"quality": 92}))
+            Image.fromarray(frame).save(path, quality=92)  # PNG ignores it
     else:
         path.mkdir()
         for number, frame in enumerate(frames):

@@ -107,7 +107,8 @@ class Film:
                 studio.camera(key.camera or scene.camera, scene.look, scene.size)
 
     def look(self, frame: int) -> Look:
-        fields = {"time": frame * self._studio.source.shape[0] // self.length} if self.scene.play else {}
+        times = self._studio.source.shape[0]
+        fields: dict[str, Any] = {"time": frame * times // self.length} if self.scene.play else {}
         for name, keys in self._tracks.items():
             first, second, share = _around(keys, frame)
             fields[name] = _mix_field(name, first.look[name], second.look[name], share)
@@ -131,10 +132,10 @@ class Film:
         """Angles are mixed as they stand, so 0 to 360 is a whole turn."""
         content = self._studio.content(self.scene.look)
         (azimuth, elevation), centre = default_angles(self._studio.space, content), content.centre
-        fields = {
-            name: _mix(*(default if (v := getattr(view, name)) is None else v for view in (first, second)), share)
-            for name, default in {"azimuth": azimuth, "elevation": elevation, "target": centre, "fov": None}.items()
-        }
+        fields = {"fov": _mix(first.fov, second.fov, share)}
+        for name, default in {"azimuth": azimuth, "elevation": elevation, "target": centre}.items():
+            start, end = (default if getattr(view, name) is None else getattr(view, name) for view in (first, second))
+            fields[name] = _mix(start, end, share)
         zoom = first.zoom * (second.zoom / first.zoom) ** share
         return dataclasses.replace(first, zoom=sorted((first.zoom, zoom, second.zoom))[1], **fields)
 

@@ -67,7 +67,8 @@ class CubeCache:
         self.pages = Pages(
             source.shape[2:],
             np.full(count + 1, MISSING, np.int32),
-            *self._grid[1:],
+            self._grid[1],
+            self._grid[2],
             np.zeros(count, np.int32),
             np.zeros(count, bool),
             levels,

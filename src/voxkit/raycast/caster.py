@@ -109,15 +109,10 @@ class Caster:
                 state = scratch("ray state", count * state_rows * WIDTH, np.float32).reshape(count, state_rows, WIDTH)
                 stops = scratch("ray stops", count * WIDTH, np.int32).reshape(count, WIDTH)
                 pixels = (bool(style.look.jitter), width, height, lattice.left, top, lattice.stride, columns, image)
+                rays = Rays._make((*geometry, *pixels, state, stops, np.full(count, -1, np.int32)))
                 cache.begin(eye)
                 try:
-                    self._sweep(
-                        tables,
-                        cache,
-                        Rays(*geometry, *pixels, state, stops, np.full(count, -1, np.int32)),
-                        packets,
-                        cancel,
-                    )
+                    self._sweep(tables, cache, rays, packets, cancel)
                 except BaseException:
                     self._cache = None  # it may hold half-filled slots
                     raise
@@ -186,7 +181,7 @@ def _empty_pages(ranges: np.ndarray | None, tables: Tables, dtype: np.dtype) -> 
         return False
     encoding, below = tables.encoding, tables.visible_below
     if encoding.labels:
-        return ~ranges.any(axis=(1, 2))
+        return np.abs(ranges).max(axis=(1, 2)) == 0
     with np.errstate(all="ignore"):
         ends = np.nan_to_num((ranges - np.array(encoding.bases)[:, None]) / np.array(encoding.units)[:, None])
     top, channels = below.shape[1] // 2 - 1, np.arange(len(below))
@@ -195,4 +190,4 @@ def _empty_pages(ranges: np.ndarray | None, tables: Tables, dtype: np.dtype) -> 
         low = np.zeros_like(low)
     if tables.optics.interpolation == CUBIC:
         low, high = (np.array([low, high]) + np.ceil(OVERSHOOT * (high - low)) * [[[-1]], [[1]]]).clip(0, top)
-    return ~(below[channels, 2 * high.astype(int) + 1] > below[channels, 2 * low.astype(int)]).any(axis=1)
+    return np.all(below[channels, 2 * high.astype(int) + 1] == below[channels, 2 * low.astype(int)], axis=1)

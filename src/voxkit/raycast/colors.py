@@ -58,7 +58,7 @@ def black_body(kelvins: np.ndarray) -> np.ndarray:
         for lobes in _OBSERVER
     ]
     spectra = waves**-5 / np.expm1(_SECOND_RADIATION_CONSTANT / (waves * kelvins[:, None]))
-    linear = (spectra @ np.transpose(observer) @ _XYZ_TO_RGB.T).clip(0)
+    linear = (spectra @ np.array(observer).T @ _XYZ_TO_RGB.T).clip(0)
     linear /= linear.max(axis=1, keepdims=True)
     return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear).clip(0, 1)
 

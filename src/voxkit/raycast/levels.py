@@ -26,7 +26,7 @@ class Encoding(NamedTuple):
                 numbers = voxels.astype(np.int64)
             return np.where(numbers == 0, 0, FIRST_LABEL + (numbers - 1) % (TABLE_SIZE - 1)).astype(np.uint16)
         if _is_short(voxels.dtype):
-            unsigned = voxels.astype(np.uint8 if self.narrow else np.uint16, copy=False)
+            unsigned: np.ndarray = voxels.astype(np.uint8 if self.narrow else np.uint16, copy=False)
             return unsigned ^ int(-self.bases[0]) if self.bases[0] else unsigned
         bases, units = (np.reshape(values, (-1, 1, 1, 1)) for values in (self.bases, self.units))
         with np.errstate(over="ignore", invalid="ignore"):

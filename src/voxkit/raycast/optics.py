@@ -88,7 +88,6 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
     elif mode == OPACITY:
         floors = (((np.array(style.thresholds) - intercept) / slope - ends[:, 0]) * per_value).clip(0, TABLE_SIZE)
         taps, fade = gaussian_taps(look.smoothing / step), _fade(float(look.translucency or 0) ** step, longest / step)
-    scales, shifts, floors, taps = (values.astype(np.float32) for values in (scales, shifts, floors, taps))
     optics = Optics(
         mode,
         INTERPOLATIONS.index(look.interpolation),
@@ -96,10 +95,10 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
         style.true_color,
         look.normalize,
         tables,
-        scales,
-        shifts,
-        floors,
-        taps,
+        scales.astype(np.float32),
+        shifts.astype(np.float32),
+        floors.astype(np.float32),
+        taps.astype(np.float32),
         np.array([fade, np.cumsum(fade)], np.float32),
         FACE_DEPTH / look.step,
     )

@@ -26,7 +26,7 @@ def filled_in(pixels: np.ndarray, stride: int) -> np.ndarray:
 
 def _image(pixels: np.ndarray) -> Image.Image:
     """Four bands that Pillow treats alike, since the colours are scaled by alpha already."""
-    return Image.frombuffer("CMYK", pixels.shape[1::-1], np.ascontiguousarray(pixels).data, "raw", "CMYK", 0, 1)
+    return Image.frombuffer("CMYK", pixels.shape[1::-1], np.ascontiguousarray(pixels), "raw", "CMYK", 0, 1)
 
 
 def develop(pixels: np.ndarray, look: Look, camera: Camera, space: Space) -> np.ndarray:

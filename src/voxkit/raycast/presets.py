@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -149,7 +149,7 @@ class Stylist:
         surface = look.mode == "isosurface" or (
             not look.transfer and preset in ("mri", "ct-bone", "ct-soft", "labels", "photo")
         )
-        chosen = {
+        chosen: dict[str, Any] = {
             "shading": surface,
             "jitter": not look.transfer and preset != "solid",
             "step": 0.25 if look.mode == "isosurface" else 0.5 if surface and look.mode == "composite" else 1.0,
