@@ -69,13 +69,10 @@ def raycast(data, spacing, camera, size, transfer, *, mode="composite", interpol
         if mode == "isosurface":
             colors, opacities = _colors(transfer, more["threshold"])[:3], (values >= more["threshold"]) * inside * 1.0
         if more.get("shading"):
-            offsets = np.eye(3)[..., None, None]
-            slopes = [
-                interpolate(data, points + d, "linear") - interpolate(data, points - d, "linear") for d in offsets
-            ]
-            slopes = np.stack(slopes, axis=-1) * abs(spacing).min() / spacing
-            faint = (np.ptp(transfer[:, 0]) * 8 / 4095) ** 2
-            cosine = np.sqrt(((slopes @ forward) ** 2 + faint) / ((slopes**2).sum(axis=2) + faint))[..., None]
+            slopes = np.stack(np.gradient(np.pad(data.astype(float), 1, "edge")), axis=-1)[1:-1, 1:-1, 1:-1]
+            slopes, faint = 2 * slopes * abs(spacing).min() / spacing, (np.ptp(transfer[:, 0]) * 8 / 4095) ** 2
+            cosines = np.sqrt(((slopes @ forward) ** 2 + faint) / ((slopes**2).sum(axis=3) + faint))
+            cosine = interpolate(cosines, points, "linear")[..., None]
             on_face = ((opacities[:, :1] > 0) & (steps * step < 6))[..., None]
             colors = np.where(on_face, colors, colors * (0.25 + 0.75 * cosine) + 0.15 * cosine**16)
         clear = np.cumprod(np.column_stack([np.ones(len(values)), 1 - opacities[:, :-1]]), axis=1)

@@ -25,7 +25,7 @@ from voxkit.kernels.lanes import (
     to_float,
     to_int,
 )
-from voxkit.raycast.modes import FULL, NOT_YET, along, lighting, look_up, pixel, projected, table_entry, trace
+from voxkit.raycast.modes import FAINT, FULL, NOT_YET, lighting, look_up, pixel, projected, table_entry, trace
 from voxkit.raycast.records import (
     ALPHA,
     BLUE,
@@ -53,7 +53,7 @@ from voxkit.raycast.records import (
     Rays,
     slot_side,
 )
-from voxkit.raycast.sampling import Four, Triple, eased, gradient, tricubic, trilinear
+from voxkit.raycast.sampling import Four, Triple, along, eased, facing, tricubic, trilinear
 
 CLEAR_ENOUGH = 1 / 512  # a ray ends once less than this shows through
 MOST_STEPS = 4e6  # float32 counts them exactly
@@ -179,7 +179,7 @@ def _advance(
                 fz, fy, fx = fractions
                 weights = eased(fz, interpolation), eased(fy, interpolation), eased(fx, interpolation)
             r, g, b, clear, least = splat(0.0), splat(0.0), splat(0.0), splat(1.0), splat(FULL)
-            matter, slopes = splat(0.0), (splat(0.0), splat(0.0), splat(0.0))
+            matter, cosine = splat(0.0), splat(0.0)
             counting = going if mode != OPACITY else splat(False)
             for channel in range(channels):
                 if channels > 1 and optics.scales[channel] == 0:
@@ -194,9 +194,10 @@ def _advance(
                     cr, cg, cb, opacity = look_up(optics, channel, entry)
                     r, g, b, clear = r + cr, g + cg, b + cb, clear * ((FULL - opacity) * (1 / FULL))
                     if shading and any_lane(sampling & (opacity > 0.0)):
-                        gz, gy, gx = gradient(pages.levels, inner, side, pages.paired, fractions)
-                        weight = opacity * optics.scales[channel]
-                        slopes = slopes[0] + gz * weight, slopes[1] + gy * weight, slopes[2] + gx * weight
+                        faint = (FAINT / optics.scales[channel]) ** 2
+                        cosine += opacity * facing(
+                            pages.levels, inner, side, pages.paired, fractions, rays.to_view, faint
+                        )
                     matter += opacity
                 elif mode == MAXIMUM:
                     best = max(load(state, row), select(sampling, entry, 0.0))
@@ -215,7 +216,7 @@ def _advance(
                     r, g, b = r * (1.0 - clear), g * (1.0 - clear), b * (1.0 - clear)
                 if shading and not look_ahead:
                     mark = select(shows & (steps == 0.0), optics.face_steps, mark)
-                    lit, gleam = lighting(rays.to_view, slopes, matter, steps < mark)
+                    lit, gleam = lighting(cosine / max(matter, 1.0), steps < mark)
                     gleam *= (1.0 - clear) * FULL
                     r, g, b = multiply_add(r, lit, gleam), multiply_add(g, lit, gleam), multiply_add(b, lit, gleam)
                 share = select(shows, 1.0 - alpha, 0.0)

@@ -7,9 +7,9 @@ import numpy as np
 
 from voxkit.kernels.jit import inline
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, gather, gather_two_words, load, multiply_add, select, splat, sqrt, store, to_int
+from voxkit.kernels.lanes import Lanes, gather, gather_two_words, load, multiply_add, select, splat, store, to_int
 from voxkit.raycast.records import FIRST, HISTORY, MEAN, OPACITY, TABLE_SIZE, Optics
-from voxkit.raycast.sampling import Four, Triple, halves
+from voxkit.raycast.sampling import Four, halves
 
 FULL = 65535.0  # 1 in a table
 AMBIENT, DIFFUSE, SPECULAR = 0.25, 0.75, 0.15  # and the highlight's exponent is 16
@@ -29,23 +29,12 @@ def look_up(optics: Optics, channel: int, entry: Lanes) -> Four:
 
 
 @inline
-def along(matrix: np.ndarray, row: int, vector: Triple) -> Lanes:
-    return multiply_add(vector[0], matrix[row, 0], multiply_add(vector[1], matrix[row, 1], vector[2] * matrix[row, 2]))
-
-
-@inline
-def lighting(to_view: np.ndarray, slopes: Triple, matter: Lanes, on_face: Lanes) -> tuple[Lanes, Lanes]:
-    """The factor on a colour and the highlight to add, under a light at the camera that shines on both sides.
-
-    `slopes` sums the channels' gradients, in table entries, times their opacities; `matter` sums the opacities.
-    """
-    forward, right, down = along(to_view, 0, slopes), along(to_view, 1, slopes), along(to_view, 2, slopes)
-    faint = max(matter, 1.0) * FAINT
-    facing = multiply_add(forward, forward, faint * faint)
-    square = facing / multiply_add(right, right, multiply_add(down, down, facing))
+def lighting(cosine: Lanes, on_face: Lanes) -> tuple[Lanes, Lanes]:
+    """The factor on a colour and the highlight to add, under a light at the camera that shines on both sides."""
+    square = cosine * cosine
     fourth = square * square
     eighth = fourth * fourth
-    lit = multiply_add(sqrt(square), DIFFUSE, AMBIENT)
+    lit = multiply_add(cosine, DIFFUSE, AMBIENT)
     return select(on_face, 1.0, lit), select(on_face, 0.0, eighth * eighth * SPECULAR)
 
 

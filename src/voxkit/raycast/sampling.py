@@ -1,4 +1,4 @@
-"""Values and gradients between voxels, sixteen at a time.
+"""Values and lighting between voxels, sixteen at a time.
 
 `at` is the index in `Pages.levels` of the voxel below each point, and `fractions` the (z, y, x) way to the next one.
 Gathers cost most, so each fetches as many neighbours as 32 or 64 bits hold.
@@ -17,6 +17,7 @@ from voxkit.kernels.lanes import (
     select,
     shift_right_unsigned,
     splat,
+    sqrt,
     to_float,
 )
 from voxkit.raycast.records import COSINE, NEAREST
@@ -60,21 +61,25 @@ def eased(fraction: Lanes, interpolation: int) -> Lanes:
 
 
 @inline
-def _bilinear(levels: np.ndarray, at: Lanes, side: int, paired: bool, fy: Lanes, fx: Lanes) -> Lanes:
+def _square(levels: np.ndarray, at: Lanes, side: int, paired: bool) -> Four:
+    """Two voxels along x from `at`, then the two in the next row."""
     word = gather_word(levels, at)
     if paired:
         left, lower_left, right, lower_right = _bytes(word)
-    else:
-        left, right = halves(word)
-        lower_left, lower_right = halves(gather_word(levels, at + side))
-    return _blend(_blend(left, right, fx), _blend(lower_left, lower_right, fx), fy)
+        return left, right, lower_left, lower_right
+    return halves(word) + halves(gather_word(levels, at + side))
+
+
+@inline
+def _bilinear(square: Four, fy: Lanes, fx: Lanes) -> Lanes:
+    return _blend(_blend(square[0], square[1], fx), _blend(square[2], square[3], fx), fy)
 
 
 @inline
 def trilinear(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple) -> Lanes:
     fz, fy, fx = fractions
-    near = _bilinear(levels, at, side, paired, fy, fx)
-    return _blend(near, _bilinear(levels, at + side * side, side, paired, fy, fx), fz)
+    near = _bilinear(_square(levels, at, side, paired), fy, fx)
+    return _blend(near, _bilinear(_square(levels, at + side * side, side, paired), fy, fx), fz)
 
 
 @inline
@@ -108,25 +113,39 @@ def tricubic(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: 
 
 
 @inline
-def _slope(row: Four, fraction: Lanes) -> Lanes:
-    return _blend(row[2] - row[0], row[3] - row[1], fraction)
+def along(matrix: np.ndarray, row: int, vector: Triple) -> Lanes:
+    return multiply_add(vector[0], matrix[row, 0], multiply_add(vector[1], matrix[row, 1], vector[2] * matrix[row, 2]))
 
 
 @inline
-def _in_plane(levels: np.ndarray, at: Lanes, side: int, paired: bool, fy: Lanes, fx: Lanes) -> Triple:
-    """The bilinear value, and its central differences along y and x."""
-    a, b = _two_rows(levels, at - side - 1, side, paired)
-    c, d = _two_rows(levels, at + side - 1, side, paired)
-    column = _blend(a[1], a[2], fx), _blend(b[1], b[2], fx), _blend(c[1], c[2], fx), _blend(d[1], d[2], fx)
-    return _blend(column[1], column[2], fy), _slope(column, fy), _blend(_slope(b, fx), _slope(c, fx), fy)
+def _cosine(to_view: np.ndarray, faint: float, gradient: Triple) -> Lanes:
+    forward, right, down = along(to_view, 0, gradient), along(to_view, 1, gradient), along(to_view, 2, gradient)
+    square = multiply_add(forward, forward, faint)
+    return sqrt(square / multiply_add(right, right, multiply_add(down, down, square)))
 
 
 @inline
-def gradient(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple) -> Triple:
-    """Along each axis, the trilinear value one voxel ahead less that one voxel behind."""
+def facing(
+    levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple, to_view: np.ndarray, faint: float
+) -> Lanes:
+    """The cosine between the view and each voxel's central differences, interpolated trilinearly.
+
+    Interpolating the gradient instead would draw rings where it passes through zero, as along a thin bright layer.
+    `faint` is the square of a gradient too weak to have a direction.
+    """
     fz, fy, fx = fractions
-    plane = side * side
-    near, far = _in_plane(levels, at, side, paired, fy, fx), _in_plane(levels, at + plane, side, paired, fy, fx)
-    before = _bilinear(levels, at - plane, side, paired, fy, fx)
-    after = _bilinear(levels, at + 2 * plane, side, paired, fy, fx)
-    return _slope((before, near[0], far[0], after), fz), _blend(near[1], far[1], fz), _blend(near[2], far[2], fz)
+    plane, total, weight = side * side, splat(0.0), 1.0 - fz
+    before = _square(levels, at - plane, side, paired)
+    for _ in range(2):
+        a, b = _two_rows(levels, at - side - 1, side, paired)
+        c, d = _two_rows(levels, at + side - 1, side, paired)
+        after = _square(levels, at + plane, side, paired)
+        cosines = (
+            _cosine(to_view, faint, (after[0] - before[0], c[1] - a[1], b[2] - b[0])),
+            _cosine(to_view, faint, (after[1] - before[1], c[2] - a[2], b[3] - b[1])),
+            _cosine(to_view, faint, (after[2] - before[2], d[1] - b[1], c[2] - c[0])),
+            _cosine(to_view, faint, (after[3] - before[3], d[2] - b[2], c[3] - c[1])),
+        )
+        total = multiply_add(_bilinear(cosines, fy, fx), weight, total)
+        before, at, weight = (b[1], b[2], c[1], c[2]), at + plane, fz
+    return total
