@@ -1,42 +1,110 @@
-"""Lossless size and one-thread speed on the core volumes, beside JPEG XL, JPEG-LS and bzip2."""
+"""Lossless size and one-thread speed on the core volumes, beside JPEG XL, JPEG-LS, Blosc, Tomoz and bzip2.
+
+Name tables to run only those: default, fast, max, bwt, cube.
+"""
 
 import bz2
+import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
+import zarr
 from common import fastest, geometric_mean, peer_figures, print_table, shared_module
 
 import voxkit
 from voxkit.volume import tiles
 
+Row = dict[str, float]
 
-def measure(entry: dict[str, Any], data: np.ndarray) -> dict[str, float]:
-    peers, row = peer_figures(entry["name"])["bits_per_voxel"], {}
-    with voxkit.open(data) as volume, tempfile.TemporaryDirectory() as folder:
-        for codec, peer in (("auto", "jpeg_xl"), ("bwt", "bzip2_cubes")):
-            bits = voxkit.compress(volume, Path(folder, f"{codec}.ome.zarr"), codec=codec).bits_per_voxel
-            row[f"{codec} size / {peer}"] = bits / peers[peer]
-    shifted = (data.astype(np.int32) - min(0, int(data.min()))).astype(f"u{data.itemsize}")
+
+def stored_bits(data: np.ndarray, **options: str) -> float:
+    with voxkit.open(data, axes="tczyx") as volume, tempfile.TemporaryDirectory() as folder:
+        return voxkit.compress(volume, Path(folder, "a.ome.zarr"), **options).bits_per_voxel
+
+
+def race(
+    data: np.ndarray,
+    parts: list[np.ndarray],
+    peer: str,
+    pack: Callable,
+    unpack: Callable,
+    repeats: int = 3,
+    **options: str,
+) -> Row:
+    """voxkit on the whole volume against a peer on its parts."""
+    blob, packed = voxkit.encode(data, **options), [pack(part) for part in parts]
+    encoding = fastest(lambda: voxkit.encode(data, workers=1, **options), repeats)
+    decoding = fastest(lambda: voxkit.decode(blob, workers=1), repeats)
+    return {
+        f"encode × {peer}": fastest(lambda: [pack(part) for part in parts], repeats) / encoding,
+        f"decode × {peer}": fastest(lambda: [unpack(part) for part in packed], repeats) / decoding,
+        "encode Mvoxel/s": data.size / encoding / 1e6,
+        "decode Mvoxel/s": data.size / decoding / 1e6,
+    }
+
+
+def boxes(data: np.ndarray, edge: int) -> list[np.ndarray]:
+    return [np.ascontiguousarray(data[box]) for _, box in tiles(data.shape, (1, 1, edge, edge, edge))]
+
+
+def default(data: np.ndarray, peers: Row) -> Row:
+    bits, shifted = stored_bits(data), (data.astype(np.int32) - min(0, int(data.min()))).astype(f"u{data.itemsize}")
     slices = list(shifted.reshape(-1, *data.shape[-2:]))
-    coded = [imagecodecs.jpegls_encode(part) for part in slices]
-    blob = voxkit.encode(data)
-    theirs = fastest(lambda: [imagecodecs.jpegls_encode(part) for part in slices])
-    row["auto encode × JPEG-LS"] = theirs / fastest(lambda: voxkit.encode(data, workers=1))
-    theirs = fastest(lambda: [imagecodecs.jpegls_decode(part) for part in coded])
-    row["auto decode × JPEG-LS"] = theirs / fastest(lambda: voxkit.decode(blob, workers=1))
-    cubes = [bz2.compress(data[box].tobytes()) for _, box in tiles(data.shape, (1, 1, 32, 32, 32))]
-    blob = voxkit.encode(data, codec="bwt")
-    theirs = fastest(lambda: [bz2.decompress(cube) for cube in cubes], 1)
-    row["bwt decode × bzip2"] = theirs / fastest(lambda: voxkit.decode(blob, workers=1), 1)
-    return row
+    speeds = race(data, slices, "JPEG-LS", imagecodecs.jpegls_encode, imagecodecs.jpegls_decode)
+    return {"bits per voxel": bits, "size / JPEG XL": bits / peers["jpeg_xl"]} | speeds
 
+
+def fast(data: np.ndarray, peers: Row) -> Row:
+    def pack(part: np.ndarray) -> bytes:
+        return imagecodecs.blosc_encode(part, 5, compressor="zstd", shuffle=1, typesize=part.itemsize, numthreads=1)
+
+    speeds = race(
+        data, boxes(data, 64), "Blosc", pack, lambda part: imagecodecs.blosc_decode(part, numthreads=1), effort="fast"
+    )
+    return {"size / Blosc": stored_bits(data, effort="fast") / peers["blosc_zstd"]} | speeds
+
+
+def most(data: np.ndarray, peers: Row) -> Row:
+    import tomoz
+
+    bits, stacks = stored_bits(data, effort="max"), list(data.reshape(-1, *data.shape[-3:]))
+    codec = (lambda stack: tomoz.encode(stack, threads=1)), (lambda blob: tomoz.decode(blob, threads=1))
+    speeds = race(data, stacks, "Tomoz", *codec, repeats=1, effort="max")
+    return {"size / Tomoz": bits / peers["tomoz"], "size / JPEG XL": bits / peers["jpeg_xl"]} | speeds
+
+
+def bwt(data: np.ndarray, peers: Row) -> Row:
+    speeds = race(data, boxes(data, 32), "bzip2", bz2.compress, bz2.decompress, repeats=1, codec="bwt")
+    return {"size / bzip2": stored_bits(data, codec="bwt") / peers["bzip2_cubes"]} | speeds
+
+
+def cube(data: np.ndarray, _: Row) -> Row:
+    """Forty random cubes from an open store, against the Blosc chunks at the same places through zarr."""
+    corners = np.random.default_rng(0).integers(0, data.shape, (40, data.ndim)).tolist()
+
+    def milliseconds(array: zarr.Array | voxkit.Volume, edge: int) -> float:
+        places = [(t, c, *(slice(n // edge * edge, n // edge * edge + edge) for n in rest)) for t, c, *rest in corners]
+        return 1e3 * fastest(lambda: [array[place] for place in places]) / len(places)
+
+    with tempfile.TemporaryDirectory() as folder, voxkit.open(data, axes="tczyx") as volume:
+        blosc = zarr.codecs.BloscCodec(cname="zstd", clevel=5, shuffle="shuffle")
+        chunks = zarr.create_array(Path(folder, "b.zarr"), data=data, chunks=(1, 1, 64, 64, 64), compressors=blosc)
+        voxkit.compress(volume, Path(folder, "a.ome.zarr"))
+        with voxkit.open(Path(folder, "a.ome.zarr")) as store:
+            ours, theirs = milliseconds(store, 32), milliseconds(chunks, 64)
+    return {"cube, ms": ours, "Blosc chunk, ms": theirs, "speed × Blosc": theirs / ours}
+
+
+TABLES = {"default": default, "fast": fast, "max": most, "bwt": bwt, "cube": cube}
 
 if __name__ == "__main__":
     corpus = shared_module("corpus")
-    rows = {entry["name"]: measure(entry, corpus.load(entry)) for entry in corpus.core()}
-    columns = list(next(iter(rows.values())))
-    rows["geometric mean"] = {column: geometric_mean(row[column] for row in rows.values()) for column in columns}
-    print_table(["volume", *columns], [[name, *row.values()] for name, row in rows.items()])
+    volumes = {entry["name"]: corpus.load(entry) for entry in corpus.core()}
+    for title in sys.argv[1:] or TABLES:
+        rows = {name: TABLES[title](data, peer_figures(name)["bits_per_voxel"]) for name, data in volumes.items()}
+        columns = list(next(iter(rows.values())))
+        rows["geometric mean"] = {column: geometric_mean(row[column] for row in rows.values()) for column in columns}
+        print_table([title, *columns], [[name, *row.values()] for name, row in rows.items()])

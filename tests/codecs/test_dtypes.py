@@ -26,7 +26,7 @@ def test_any_small_array(data):
 @pytest.mark.parametrize("dtype", WIDE)
 def test_random_bits(codec, dtype):
     """As floats these hold NaNs of many payloads, and subnormals."""
-    data = np.frombuffer(np.random.default_rng(0).bytes(2 * 20**3 * int(dtype[1])), dtype).reshape(2, 20, 20, 20)
+    data = np.frombuffer(np.random.default_rng(0).bytes(2 * 40**3 * int(dtype[1])), dtype).reshape(2, 40, 40, 40)
     assert round_trip(data, codec=codec, cube=16) < 1.2 * data.nbytes
 
 

@@ -46,7 +46,7 @@ def test_zarr_picks(folder):
 
 def test_zarr_neither_invents_nor_changes_a_brick(tmp_path):
     voxkit.compress(DATA, tmp_path / "a.zarr")
-    (tmp_path / "a.zarr/0/c/0/0/0/1").unlink()
+    (tmp_path / "a.zarr/0/c/0/0/0/0").unlink()
     array = zarr.open(tmp_path / "a.zarr/0")
     with pytest.raises(voxkit.DamageError, match="missing"):
         array[...]

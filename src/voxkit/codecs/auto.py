@@ -19,7 +19,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
 
 def encode_symbols(symbols: Symbols, options: Options) -> Coded:
     predicted = predict.encode_symbols(symbols, options)
-    sample = bwt.sample_cubes(symbols)
+    sample = bwt.sample_cubes(symbols) if options.effort != "fast" else []
     if not sample or (symbols.cubes.size > _TINY and not _repeats(symbols, sample)):
         return predicted
     choice, sorted_size = bwt.choose_filter(symbols, sample)

@@ -17,10 +17,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from voxkit.kernels.copying import copy_boxes
 from voxkit.volume import Box, Shape, tile_counts
 
-PAYLOAD_MARGIN = 8  # readable bytes after the last payload, so that kernels can fetch whole words
 LOSSY_OPTIONS = ("bpv", "ratio", "psnr", "max_error", "noise_error")
+PAYLOAD_MARGIN = 64  # readable bytes after the last payload, so that kernels can fetch whole words
 
 
 class Entry(NamedTuple):
@@ -118,8 +119,10 @@ class Grid:
     def split(self, voxels: np.ndarray) -> np.ndarray:
         """The brick's voxels as a stack of cubes."""
         cubes = np.empty((self.count, self.channels, *self.cube), self.dtype)
-        for number, (cube, (depth, height, width)) in enumerate(zip(cubes, self.extents.tolist(), strict=True)):
-            cube[:, :depth, :height, :width] = voxels[self.box(number)][0]
+        places = _with_channel(np.arange(self.count)[:, None] * np.array([1, 0, 0, 0]), 0)
+        sizes = np.insert(self.extents, 0, self.channels, axis=1)
+        copy_boxes(voxels.astype(self.dtype, copy=False), _with_channel(self.origins, 0), cubes, places, sizes)
+        for cube, (depth, height, width) in zip(cubes, self.extents.tolist(), strict=True):
             if (depth, height, width) != self.cube:
                 cube[:, :depth, :height, width:] = cube[:, :depth, :height, width - 1 : width]
                 cube[:, :depth, height:] = cube[:, :depth, height - 1 : height]
@@ -131,10 +134,14 @@ class Grid:
         corner, stop = (np.array([getattr(box[a], end) for a in (0, 2, 3, 4)]) for end in ("start", "stop"))
         origins = self.origins[numbers]
         firsts, stops = np.maximum(origins, corner), np.minimum(origins + np.array([1, *self.cube]), stop)
-        rows = np.column_stack([picks, firsts - corner, (firsts - origins)[:, 1:], (stops - firsts)[:, 1:]]).tolist()
-        for pick, t, z, y, x, k, j, i, depth, height, width in rows:
-            part = cubes[pick, box[1], k : k + depth, j : j + height, i : i + width]
-            out[t, :, z : z + depth, y : y + height, x : x + width] = part
+        starts, sizes = firsts - origins, stops - firsts
+        starts[:, 0], sizes[:, 0] = picks, box[1].stop - box[1].start
+        source = cubes.astype(out.dtype, copy=False)
+        copy_boxes(source, _with_channel(starts, box[1].start), out, _with_channel(firsts - corner, 0), sizes)
+
+
+def _with_channel(points: np.ndarray, channel: int) -> np.ndarray:
+    return np.column_stack([points[:, 0], np.full(len(points), channel), points[:, 1:]])
 
 
 class Coded(NamedTuple):

@@ -28,6 +28,7 @@ CODECS = {
     "wavelet": Entry(_LOSSY, 4, variants=WAVELETS, progressive=True),
     "dct": Entry(_LOSSY, 5, lossless=False, variants=BLOCK_BASES, progressive=True),
     "mixed": Entry(_LOSSY, 6, offered=False, progressive=True),
+    "rice": Entry("voxkit.codecs.predict.fast", 32, offered=False),
     **CLASSIC,
 }
 

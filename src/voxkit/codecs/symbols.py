@@ -56,9 +56,7 @@ def to_symbols(cubes: np.ndarray, grid: Grid) -> Symbols:
         used = _choose_alphabet(counts)
         fields.varint(low - np.iinfo(grid.dtype).min, high - low)
         fields.string(encode_bitmap(used))
-        table = np.zeros(tallies.shape[1], np.uint16)
-        table[places] = np.cumsum(used) - 1
-        _translate(bits, numbers, table, stack, np.arange(numbers.size), channel)
+        _translate(bits, numbers, places[used], stack, np.arange(numbers.size), channel, to_symbols=True)
         all_counts.append(counts[used])
     stack = stack.reshape(numbers.size, *cubes.shape[1:])
     return Symbols(bytes(fields.data), varied, stack, grid.extents[varied], all_counts)
@@ -106,9 +104,34 @@ def read_symbols(
         decode_symbols(payloads.pick(places), grid.extents[numbers[places]], stack)
         source, target = (array.reshape(*array.shape[:2], -1) for array in (stack, cubes.view(bits)))
         for channel, alphabet in enumerate(alphabets):
-            _translate(source, np.arange(places.size), alphabet, target, places, channel)
+            _translate(source, np.arange(places.size), alphabet, target, places, channel, to_symbols=False)
 
     return decode
+
+
+def _translate(
+    source: np.ndarray,
+    numbers: np.ndarray,
+    alphabet: np.ndarray,
+    target: np.ndarray,
+    places: np.ndarray,
+    channel: int,
+    to_symbols: bool,
+) -> None:
+    """Turn the cubes `source[numbers]` into `target[places]`. Most alphabets have too few gaps to need a table."""
+    gaps, top = np.diff(alphabet).astype(np.int64) - 1, np.iinfo(alphabet.dtype).max
+    jumps = np.flatnonzero(gaps)
+    if jumps.size <= 2:
+        limits = (alphabet[jumps] - alphabet[0], -gaps[jumps]) if to_symbols else (jumps, gaps[jumps])
+        rule = [alphabet[0], top, 0] if to_symbols else [0, 0xFFFF, alphabet[0]]
+        rule += [*np.column_stack(limits).ravel(), 0, 0, 0, 0]
+        _shift(source, numbers, np.array(rule, np.int64).astype(np.uint16), target, places, channel)
+    elif to_symbols:
+        table = np.zeros(top + 1, np.uint16)
+        table[alphabet] = np.arange(alphabet.size)
+        _look_up(source, numbers, table, target, places, channel)
+    else:
+        _look_up(source, numbers, alphabet, target, places, channel)
 
 
 @kernel
@@ -124,7 +147,7 @@ def _count(cubes: np.ndarray, numbers: np.ndarray, channel: int, tallies: np.nda
 
 
 @kernel
-def _translate(
+def _look_up(
     source: np.ndarray, numbers: np.ndarray, table: np.ndarray, target: np.ndarray, places: np.ndarray, channel: int
 ) -> None:
     last = uint64(table.size - 1)
@@ -132,3 +155,17 @@ def _translate(
         given, wanted = source[numbers[index], channel], target[places[index], channel]
         for at in range(given.size):
             wanted[at] = table[min(uint64(given[at]), last)]
+
+
+@kernel
+def _shift(
+    source: np.ndarray, numbers: np.ndarray, rule: np.ndarray, target: np.ndarray, places: np.ndarray, channel: int
+) -> None:
+    """Subtract `rule[0]` under the mask `rule[1]`; then add `rule[2]`, and a step past each of two limits."""
+    low, mask, base = rule[0], rule[1], rule[2]
+    first, first_step, second, second_step = rule[3], rule[4], rule[5], rule[6]
+    for index in range(numbers.size):
+        given, wanted = source[numbers[index], channel], target[places[index], channel]
+        for at in range(given.size):
+            rank = np.uint16((given[at] - low) & mask)
+            wanted[at] = rank + base + first_step * (rank > first) + second_step * (rank > second)

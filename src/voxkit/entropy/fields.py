@@ -20,10 +20,10 @@ class FieldWriter:
                 value >>= 7
             self.data.append(value)
 
-    def raw(self, data: bytes) -> None:
+    def raw(self, data: bytes | memoryview) -> None:
         self.data += data
 
-    def string(self, data: bytes) -> None:
+    def string(self, data: bytes | memoryview) -> None:
         self.varint(len(data))
         self.raw(data)
 

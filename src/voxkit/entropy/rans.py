@@ -1,7 +1,7 @@
-"""rANS with fixed tables: one stream for each lane, a 32-bit state, 16-bit words.
+"""rANS with fixed tables: one stream of bits for each lane, and a 28-bit state.
 
 The encoder works from the last symbol to the first, so that the decoder reads forward. Each token may be
-followed by up to 16 raw bits. A sound stream leaves the decoder in `START_STATE`, at its last word.
+followed by up to 14 raw bits. A sound stream leaves the decoder in `START_STATE`, at its last bit.
 """
 
 import numpy as np
@@ -10,11 +10,13 @@ from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError
 from voxkit.kernels.jit import inline, int64, kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, lane_numbers, scatter, select, shift_right_unsigned, store, to_float, to_int
+from voxkit.kernels.lanes import Lanes, gather_word, lane_numbers, scatter_word, select, store, to_float, to_int
 
-PRECISION = 12  # frequency, offset and an 8-bit token then fill one 32-bit table entry
+PRECISION = 10  # 12 would save 0.15% of the size, but the tables would not stay in the cache
 SLOTS = 1 << PRECISION
-START_STATE = 1 << 16
+START_STATE = 1 << 18
+STATE_BITS = 18 + PRECISION
+_MEANING_SHIFT = 22  # a table entry has a token's frequency, the offset in it, and 10 bits of meaning at the top
 _LARGEST_ROOT = 1 << 15
 
 
@@ -86,14 +88,16 @@ def _normalise(roots: np.ndarray, frequencies: np.ndarray) -> None:
 
 
 @kernel
-def fill_slots(frequencies: np.ndarray, slots: np.ndarray) -> None:
+def fill_slots(frequencies: np.ndarray, meanings: np.ndarray, slots: np.ndarray) -> None:
     """Build the decoder's table, `SLOTS` entries for each used context. `slots` has `WIDTH` spare entries."""
     for context in range(frequencies.shape[0]):
         start = context * SLOTS
         for token in range(frequencies.shape[1]):
             frequency = int64(frequencies[context, token])
             for offset in range(0, frequency, WIDTH):
-                entries = ((lane_numbers() + offset) << PRECISION) + ((token << 24) + frequency - 1)
+                entries = ((lane_numbers() + offset) << PRECISION) + (
+                    (meanings[token] << _MEANING_SHIFT) + frequency - 1
+                )
                 store(slots, start + offset, entries)
             start += frequency
 
@@ -105,44 +109,42 @@ def pack_ranges(frequencies: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _spill(state: Lanes, full: Lanes, words: np.ndarray, position: Lanes) -> tuple[Lanes, Lanes]:
-    """Words are written downward, from before `position`."""
-    scatter(words, position - 1, state)
-    return select(full, shift_right_unsigned(state, 16), state), select(full, position - 1, position)
-
-
-@inline
-def put_token(state: Lanes, entry: Lanes, words: np.ndarray, position: Lanes) -> tuple[Lanes, Lanes]:
+def put_token(state: Lanes, entry: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The new state, and the bits that it sheds with their count."""
     frequency = entry & 0xFFFF
-    state, position = _spill(state, shift_right_unsigned(state, 32 - PRECISION) >= frequency, words, position)
+    count = select(state >> (STATE_BITS - PRECISION) >= frequency, PRECISION, 0)
+    bits, state = state & ((1 << count) - 1), state >> count
     # Lanes cannot divide integers. The float quotient is off by at most one, which the remainder shows.
-    quotient = to_int(to_float(shift_right_unsigned(state, 1)) * 2.0 / to_float(frequency))
+    quotient = to_int(to_float(state) / to_float(frequency))
     remainder = state - quotient * frequency
     quotient += select(remainder < 0, -1, select(remainder >= frequency, 1, 0))
-    return state + quotient * (SLOTS - frequency) + (entry >> 16), position
+    return state + quotient * (SLOTS - frequency) + (entry >> 16), bits, count
 
 
 @inline
-def put_bits(state: Lanes, bits: Lanes, count: Lanes, words: np.ndarray, position: Lanes) -> tuple[Lanes, Lanes]:
-    state, position = _spill(state, (shift_right_unsigned(state, 16) >> (16 - count)) > 0, words, position)
-    return (state << count) | bits, position
+def put_bits(data: np.ndarray, position: Lanes, recent: Lanes, bits: Lanes, count: Lanes) -> tuple[Lanes, Lanes]:
+    """Put up to 25 bits before the bit `position`, where the `recent` ones begin. Return both anew."""
+    recent = recent << count | bits
+    stop = (position + 7) & -8
+    position -= count
+    scatter_word(data, (stop >> 3) - 4, recent << (position + 32 - stop))
+    return position, recent
 
 
 @inline
-def take_token(state: Lanes, entry: Lanes) -> tuple[Lanes, Lanes]:
-    """The token of the table `entry` for this state's slot, and the state without it."""
-    frequency, offset = (entry & (SLOTS - 1)) + 1, (entry >> PRECISION) & (SLOTS - 1)
-    return shift_right_unsigned(entry, 24), frequency * shift_right_unsigned(state, PRECISION) + offset
+def peek(data: np.ndarray, start: Lanes, position: Lanes, length: Lanes) -> Lanes:
+    """The 25 bits from the bit `position` of the streams that begin at the bytes `start`."""
+    return gather_word(data, start + min(position >> 3, length)) >> (position & 7)
 
 
 @inline
-def take_bits(state: Lanes, count: Lanes) -> tuple[Lanes, Lanes]:
-    return state & ((1 << count) - 1), shift_right_unsigned(state, count)
+def take_token(state: Lanes, entry: Lanes) -> Lanes:
+    """The state without the token whose table `entry` belongs to its slot."""
+    return ((entry & (SLOTS - 1)) + 1) * (state >> PRECISION) + ((entry >> PRECISION) & (SLOTS - 1))
 
 
 @inline
-def refill(state: Lanes, upcoming: Lanes, position: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Move a word from `upcoming`, the next two of the stream, into each state that has run low."""
-    low = (state & -START_STATE) == 0
-    state = select(low, (state << 16) | (upcoming & 0xFFFF), state)
-    return state, select(low, upcoming >> 16, upcoming), select(low, position + 2, position)
+def refill(state: Lanes, upcoming: Lanes) -> tuple[Lanes, Lanes]:
+    """Move bits from `upcoming` into each state that has run low. Return the states, and how many bits each took."""
+    low = state < START_STATE
+    return select(low, state << PRECISION | upcoming & (SLOTS - 1), state), select(low, PRECISION, 0)

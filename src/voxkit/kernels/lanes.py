@@ -42,6 +42,21 @@ def _order(builder: Any, value: Any, order: list[int], other: Any = None) -> Any
     return builder.shuffle_vector(value, value if other is None else other, ir.VectorType(_I32, len(order))(order))
 
 
+next_lanes = _unary(INTS, INTS, lambda builder, value: _order(builder, value, [*range(1, WIDTH), WIDTH - 1]))
+
+
+def has_feature(context: Any, feature: str) -> bool:
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def in_halves(builder: Any, name: str, result: ir.Type, shared: list[Any], vectors: list[Any]) -> Any:
+    """Call a 256-bit LLVM function on each half of `vectors`, and join the results."""
+    size = vectors[0].type.count // 2
+    halves = ([_order(builder, vector, [*range(start, start + size)]) for vector in vectors] for start in (0, size))
+    low, high = (call_llvm(builder, name, result, *shared, *half) for half in halves)
+    return _order(builder, low, [*range(WIDTH)], high)
+
+
 @intrinsic
 def lane_sum(_: Any, lanes: Any) -> Any:
     """The sum of all lanes, added in the same order on every CPU."""
@@ -128,7 +143,7 @@ def _check(context: Any, builder: Any, array: Any, first: Any, last: Any, count:
         context.call_conv.return_user_exc(builder, IndexError, ("a lane is out of bounds",))
 
 
-def _span(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
+def span_of(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
     """A pointer to `count` elements of the array `args[0]`, from the index `args[1]`."""
     array = context.make_array(sig.args[0])(context, builder, args[0])
     start = context.cast(builder, args[1], sig.args[1], types.int64)
@@ -143,7 +158,7 @@ def load(_: Any, array: Any, start: Any) -> Any:
     """Sixteen elements from `start`; integers are widened to int32."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return _widen(builder, builder.load(_span(context, builder, sig, args, WIDTH), align=1), array.dtype)
+        return _widen(builder, builder.load(span_of(context, builder, sig, args, WIDTH), align=1), array.dtype)
 
     lanes = _lanes_of(array)
     return (lanes(array, start), emit) if lanes else None
@@ -154,7 +169,7 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write sixteen elements from `start`; integers keep their low bits."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        builder.store(_narrow(builder, args[2], array.dtype), _span(context, builder, sig, args, WIDTH), align=1)
+        builder.store(_narrow(builder, args[2], array.dtype), span_of(context, builder, sig, args, WIDTH), align=1)
         return context.get_dummy_value()
 
     return (types.none(array, start, lanes), emit) if _lanes_of(array) == lanes else None
@@ -200,34 +215,66 @@ def gather_word(_: Any, array: Any, indices: Any) -> Any:
     return (INTS(array, indices), emit) if _lanes_of(array) == INTS and indices == INTS else None
 
 
+def _scatter(context: Any, builder: Any, sig: Any, args: Any, value: Any, count: int) -> Any:
+    name = f"llvm.masked.scatter.v16{value.type.element.intrinsic_name}.v16p0"
+    pointers = _addresses(context, builder, sig, args, count)
+    call_llvm(builder, name, ir.VoidType(), value, pointers, _I32(1), MASK.vector([1] * WIDTH))
+    return context.get_dummy_value()
+
+
 @intrinsic
 def scatter(_: Any, array: Any, indices: Any, lanes: Any) -> Any:
     """`array[indices] = lanes`; integers keep their low bits."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        value = _narrow(builder, args[2], array.dtype)
-        name = f"llvm.masked.scatter.v16{value.type.element.intrinsic_name}.v16p0"
-        pointers = _addresses(context, builder, sig, args, 1)
-        call_llvm(builder, name, ir.VoidType(), value, pointers, _I32(1), MASK.vector([1] * WIDTH))
-        return context.get_dummy_value()
+        return _scatter(context, builder, sig, args, _narrow(builder, args[2], array.dtype), 1)
 
     return (types.none(array, indices, lanes), emit) if _lanes_of(array) == lanes and indices == INTS else None
 
 
+@intrinsic
+def scatter_word(_: Any, array: Any, indices: Any, lanes: Any) -> Any:
+    """Write 32 bits from each of `array[indices]`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _scatter(context, builder, sig, args, args[2], 32 // array.dtype.bitwidth)
+
+    return (types.none(array, indices, lanes), emit) if _lanes_of(array) == lanes == indices == INTS else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of an element that will soon be needed. An index outside the array does no harm."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.gep(data, [context.cast(builder, args[1], index, types.int64)])
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
 def _permute(context: Any, builder: Any, table: Any, indices: Any) -> Any:
-    size, features = table.type.count, context.codegen().magic_tuple()[2].split(",")
+    size = table.type.count
+    if size == 4 and has_feature(context, "avx2") and not has_feature(context, "avx512f"):
+        floats = builder.bitcast(_order(builder, table, [0, 1, 2, 3] * 2), ir.VectorType(ir.FloatType(), 8))
+        return in_halves(builder, "llvm.x86.avx.vpermilvar.ps.256", floats.type, [floats], [indices])
     indices = builder.and_(indices, INTS.vector([size - 1] * WIDTH))
-    if "+avx512f" in features:
+    if has_feature(context, "avx512f"):
         table = _order(builder, table, [i % size for i in range(WIDTH)])
         return call_llvm(builder, "llvm.x86.avx512.permvar.si.512", INTS.vector, table, indices)
-    if "+avx2" in features:
-        halves = [_order(builder, indices, [*range(start, start + 8)]) for start in (0, 8)]
-        found = []
-        for start in range(0, size, 8):
-            part = _order(builder, table, [*range(start, start + 8)])
-            low, high = (call_llvm(builder, "llvm.x86.avx2.permd", part.type, part, half) for half in halves)
-            found.append(_order(builder, low, [*range(WIDTH)], high))
+    if has_feature(context, "avx2"):
+        parts = [_order(builder, table, [*range(start, start + 8)]) for start in range(0, size, 8)]
+        found = [in_halves(builder, "llvm.x86.avx2.permd", part.type, [part], [indices]) for part in parts]
         return builder.select(builder.icmp_signed("<", indices, INTS.vector([8] * WIDTH)), found[0], found[-1])
+    if size == 4:
+        result = _order(builder, table, [0] * WIDTH)
+        for entry in range(1, size):
+            picked = builder.icmp_signed("==", indices, INTS.vector([entry] * WIDTH))
+            result = builder.select(picked, _order(builder, table, [entry] * WIDTH), result)
+        return result
     result = INTS.vector(ir.Undefined)
     for lane in map(_I32, range(WIDTH)):
         entry = builder.extract_element(table, builder.extract_element(indices, lane))
@@ -238,7 +285,7 @@ def _permute(context: Any, builder: Any, table: Any, indices: Any) -> Any:
 def _lookup(size: int) -> Any:
     def typer(_: Any, array: Any, start: Any, indices: Any) -> Any:
         def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-            table = builder.load(_span(context, builder, sig, args, size), align=1)
+            table = builder.load(span_of(context, builder, sig, args, size), align=1)
             found = _permute(context, builder, builder.bitcast(table, ir.VectorType(_I32, size)), args[2])
             return builder.bitcast(found, sig.return_type.vector)
 
@@ -249,7 +296,7 @@ def _lookup(size: int) -> Any:
 
 
 # `array[start + indices % size]` for a short table of 32-bit entries: a register shuffle, far cheaper than a gather.
-lookup8, lookup16 = _lookup(8), _lookup(16)
+lookup4, lookup8, lookup16 = _lookup(4), _lookup(8), _lookup(16)
 
 
 @intrinsic
@@ -261,12 +308,13 @@ def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, target_st
             begin, stride = (context.cast(builder, args[i], sig.args[i], types.int64) for i in (first + 1, first + 2))
             row_sig = types.none(sig.args[first], types.int64)
             starts = (builder.add(begin, builder.mul(stride, _I64(row))) for row in range(WIDTH))
-            return [_span(context, builder, row_sig, (args[first], at), WIDTH) for at in starts]
+            return [span_of(context, builder, row_sig, (args[first], at), WIDTH) for at in starts]
 
         block = [builder.load(row, align=1) for row in rows(0)]
-        zips = [[half + i // 2 + WIDTH * (i % 2) for i in range(WIDTH)] for half in (0, 8)]
-        for _ in range(4):
-            block = [_order(builder, block[i], order, block[i + 8]) for i in range(8) for order in zips]
+        for size in (1, 2, 4, 8):  # swap the off-diagonal blocks of this size: one cheap shuffle for each row
+            lower = [i + (WIDTH - size) * bool(i & size) for i in range(WIDTH)]
+            orders = (lower, [i + size for i in lower])
+            block = [_order(builder, block[i & ~size], orders[bool(i & size)], block[i | size]) for i in range(WIDTH)]
         for value, row in zip(block, rows(3), strict=True):
             builder.store(value, row, align=1)
         return context.get_dummy_value()

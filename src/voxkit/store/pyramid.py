@@ -57,7 +57,9 @@ class Halved(Source):
             return np.take_along_axis(members, votes.argmax(axis=0)[None], axis=0)[0]
         if self.dtype.kind == "f":
             with np.errstate(invalid="ignore"):
-                return (members.astype(np.float64) / len(members)).sum(axis=0)
+                while len(members) > 1:  # in pairs, so that equal values give that very value
+                    members = members[::2] / np.float64(2) + members[1::2] / np.float64(2)
+            return members[0]
         # Quotients and remainders apart, so that no sum overflows. Halves go to the even side, which keeps the mean.
         shift, mask = len(members).bit_length() - 1, len(members) - 1
         rests = (members & mask).sum(axis=0, dtype=self.dtype)

@@ -1,175 +1,178 @@
 """Fitting one channel's model to a sample of its voxels."""
 
-import functools
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from voxkit.codecs.predict import regression
-from voxkit.codecs.predict.layout import CANDIDATES, NORTH, PLACES, PREVIOUS, WEST, Layout, Tap, row_start
-from voxkit.codecs.predict.model import LARGEST_WEIGHT, Model, blank_weights, error_taps, term_mask
+from voxkit.codecs.predict.layout import (
+    BIAS,
+    CANDIDATES,
+    PLACES,
+    WEIGHT_BITS,
+    WEST_PAIR,
+    Layout,
+    Tap,
+    row_start,
+    taps_of,
+    usable,
+)
+from voxkit.codecs.predict.model import LARGEST_CONSTANT, Model
+from voxkit.codecs.predict.sampling import sample_rows
 from voxkit.codecs.predict.voxel import (
     CLASSES,
-    FLAT,
-    PLAIN,
+    CONTEXTS,
+    KIND_CONTEXTS,
+    LARGEST_SHORT,
     SPREAD_BITS,
     SPREAD_TERMS,
-    WEIGHT_BITS,
     Tables,
-    activity_at,
-    class_of,
-    kind_at,
-    predict,
-    spread_terms,
+    activity_of,
+    brightness_of,
+    halves,
+    kind_of,
+    north_of,
+    settings_of,
 )
-from voxkit.kernels.jit import kernel, uint64
+from voxkit.kernels.jit import kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import lane_sum, load, select, splat, store
+from voxkit.kernels.lanes import gather_word, lane_sum, load, select, splat, store, to_float
+from voxkit.kernels.pairs import PAIRED, equal_pairs, load_pairs, pair_up, store_pairs
 from voxkit.kernels.scratch import scratch
 
 
 class Effort(NamedTuple):
-    taps: int
-    least_gain: float  # the share of the squared error that another tap must remove
-    vectors: int  # sampled in the commonest place
+    pairs: int
+    error_pairs: int
+    least_gain: float  # the share of the squared error that another pair must remove
+    samples: int  # in the commonest place
     rounds: int  # of reweighting
+    percentiles: tuple[int, ...]  # of activity, between the classes
 
 
-EFFORTS = {"fast": Effort(8, 5e-3, 512, 1), "default": Effort(24, 6e-4, 2560, 3), "max": Effort(56, 5e-5, 16384, 4)}
-_VOXELS_TO_SPLIT = 40_000  # in a place, before weights for each class repay their bytes
-_SELECTION_VECTORS = 768
+EFFORTS = {
+    "default": Effort(11, 5, 1.2e-3, 32768, 3, (35, 70, 92)),
+    "max": Effort(32, 12, 1e-4, 1 << 19, 4, (14, 32, 52, 70, 84, 94)),
+}
+_VOXELS_TO_SPLIT = 4000  # for each class in a place, before weights of its own repay their bytes
 _LAYERS = 1 - min(tap[0] for tap in CANDIDATES)
+_NEEDED = ((0, 0, -1, -1), (0, -1, 0, 0), (-1, 0, 0, -1), (-2, 0, 0, -1), (-3, 0, 0, -1))
 
 
 class Fitter:
-    """`work` is (group, work array). Call `fit_prediction`, fill the layer of errors, then call `fit_spread`."""
+    """Call `fit_prediction`, fill the layer of errors, then call `fit_spread`. A sample is 32 × its row + its x."""
 
     def __init__(
-        self, work: np.ndarray, layout: Layout, sizes: np.ndarray, channel: int, counts: np.ndarray, effort: str
+        self,
+        work: np.ndarray,
+        layout: Layout,
+        extents: np.ndarray,
+        channel: int,
+        top: int,
+        background: int,
+        effort: Effort,
     ) -> None:
-        self._work, self._layout, self._effort = work.ravel(), layout, EFFORTS[effort]
-        groups, z, y, x, self._places, population = _sample_positions(layout, len(work), self._effort.vectors)
-        self._vectors = groups * work.shape[1] + row_start(layout, channel, z, y) + x * WIDTH
-        inside = (sizes[groups] > np.stack([z, y, x], axis=1)[:, :, None]).all(axis=1)
-        none, thresholds = np.zeros(0, np.int64), np.zeros(CLASSES - 1, np.int32)
-        self._model = model = Model(
-            channel, counts.size - 1, _find_background(counts), True, thresholds, none, none, *blank_weights(0, channel)
-        )
-        activity, kinds, hits = self._survey()
-        flat = inside & (kinds == FLAT)
+        self._work, self._layout, self._effort = work, layout, effort
+        cubes, z, y, self._places, population = sample_rows(extents, effort.samples)
+        self._rows = row_start(layout, cubes, channel, z, y)
+        inside = np.arange(PAIRED) < extents[cubes, 2:]
+        thresholds, sets = np.zeros(len(effort.percentiles), np.int32), np.zeros(PLACES, np.int64)
+        self._model = model = Model(channel, top, background, True, thresholds, (), effort.error_pairs, sets)
+        activity, self._brightness, kinds, hits = surveyed = np.zeros((4, *inside.shape), np.int16)
+        _survey(work, self._rows, self._places, model.tables(layout), surveyed)
+        flat, hits = inside & (kinds == CONTEXTS - KIND_CONTEXTS), hits > 0
         model.flat = bool(np.count_nonzero(hits & flat) > 0.7 * np.count_nonzero(flat) + 0.002 * inside.size)
-        wanted = inside & ~(hits & (kinds != PLAIN) & ((kinds != FLAT) | model.flat))
+        wanted = inside & ~(hits & (kinds > 0) & (~flat | model.flat))
         if wanted.any():
-            ordered = np.sort(activity[wanted])
-            thresholds[:] = ordered[ordered.size * np.array([12, 26, 42, 58, 73, 85, 95]) // 100]
-        self._floor = np.float32(1 + thresholds[0])
+            ordered = np.cumsum(np.bincount(activity[wanted]))
+            thresholds[:] = np.searchsorted(ordered, ordered[-1] * np.array(effort.percentiles) // 100, "right")
+        self._floor = np.float32(1 + thresholds[0] // 2)
         sampled = np.bincount(self._places, minlength=PLACES)
         kept = np.bincount(self._places, wanted.sum(axis=1), PLACES).astype(np.int64)
-        model.sets = np.where(kept * population > _VOXELS_TO_SPLIT * sampled, CLASSES, np.minimum(kept, 1))
-        classes = np.searchsorted(thresholds, activity) * (model.sets[self._places] > 1)[:, None]
+        split = kept * population > _VOXELS_TO_SPLIT * model.classes * sampled
+        model.sets = np.where(split, model.classes, np.minimum(kept, 1))
+        classes = sum(activity > threshold for threshold in thresholds.tolist())
+        classes[:, 0] = CLASSES - 1 if model.classes == CLASSES else classes[:, 0]
+        classes *= split[self._places, None]
         self._activity, self._wanted = activity, wanted
         self._bounds, self._order = _sort_by_set(np.where(wanted, self._places[:, None] * CLASSES + classes, -1))
         self._at = self._positions(self._order)
 
     def fit_prediction(self) -> Model:
-        model = self._model
-        model.chosen = self._choose_taps()
-        model.weights = blank_weights(model.chosen.size, model.channel)[0]
-        features, mask = self._tap_features(self._at, model.taps), term_mask(model.taps, 1)
+        self._model = model = dataclasses.replace(self._model, chosen=self._choose_pairs())
+        features = self._tap_features(self._at, model.pairs)
         weights, sizes = self._first_weights(self._order)
-        plan = (mask, _layers(model.taps), self._bounds, self._effort.rounds)
+        plan = (model.masks[0], _layers(model.pairs), self._bounds, self._effort.rounds)
         _fit_sets(features, *plan, weights, sizes, model.weights, *_space(features))
         model.weights[model.sets == 1] = model.weights[model.sets == 1, :, :1]
         return model
 
     def fit_spread(self) -> Model:
-        model, tables = self._model, self._model.tables(self._layout)
-        terms = np.zeros((2, *self._activity.shape), np.int32)
-        _survey_spread(self._work, self._vectors, self._places, tables, terms[0], terms[1])
-        features = _feature_space(SPREAD_TERMS + tables.error_taps.size + 1, self._at.size)
-        used = features[:, : self._at.size]
-        used[0], used[1], used[2:4] = 1, self._activity.take(self._order), terms.reshape(2, -1)[:, self._order]
-        offsets = np.append(tables.error_taps, self._layout.layer)
-        _gather_features(self._work, self._at, offsets, features[SPREAD_TERMS:])
+        model, layout = self._model, self._layout
+        offsets = layout.offsets([*model.error_pairs, (0, 0, 0, 0)]) + layout.layer
+        features = _feature_space(SPREAD_TERMS + 2 * offsets.size, self._at.size)
+        _gather_features(self._work, self._at, offsets, 0, features[SPREAD_TERMS:])
+        features = features[:-1]
+        features[0] = 1
+        features[1:SPREAD_TERMS, : self._at.size] = self._activity.take(self._order), self._brightness.take(self._order)
         weights, _ = self._first_weights(self._order)
         found: np.ndarray = np.zeros((PLACES * CLASSES, len(features)))
-        mask = term_mask(error_taps(model.channel), SPREAD_TERMS)
         rows, gram, _, _, fitted = _space(features)
-        _fit_spread_sets(features, mask, self._bounds, self._effort.rounds, weights, found, rows, gram, fitted)
+        _fit_spread_sets(
+            features, model.masks[1], self._bounds, self._effort.rounds, weights, found, rows, gram, fitted
+        )
         found = found[:, :-1].reshape(PLACES, CLASSES, -1).transpose(0, 2, 1) * (1 << SPREAD_BITS)
         found[:, 0] /= 1 << (SPREAD_BITS - 2)
         found = np.where((model.sets > 1)[:, None, None], found, found[:, :, :1])
-        model.spread_weights = np.ascontiguousarray(np.rint(np.nan_to_num(found).clip(0, LARGEST_WEIGHT)), np.int32)
+        model.spread_weights[:] = np.rint(np.nan_to_num(found).clip(0, LARGEST_SHORT))
         return model
 
-    def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        activity, kinds, hits = np.zeros((3, self._vectors.size, WIDTH), np.int32)
-        _survey(self._work, self._vectors, self._places, self._model.tables(self._layout), activity, kinds, hits)
-        return activity, kinds, hits > 0
-
     def _positions(self, samples: np.ndarray) -> np.ndarray:
-        return (self._vectors[samples // WIDTH] + samples % WIDTH).astype(np.int32)
+        return (self._rows[samples >> 5] + (samples & (PAIRED - 1))).astype(np.int32)
 
     def _first_weights(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weights of 1 / size², with the activity as each error's likely size; 0 for the fillers, numbered -1."""
         sizes = self._activity.take(samples).astype(np.float32) + self._floor
         return np.where(samples >= 0, 1 / (sizes * sizes), np.float32(0)), sizes
 
-    def _tap_features(self, at: np.ndarray, taps: list[Tap]) -> np.ndarray:
-        features = _feature_space(len(taps) + 2, at.size)
-        _gather_features(self._work, at, self._layout.offsets([*taps, (0, 0, 0, 0)]), features[1:])
+    def _tap_features(self, at: np.ndarray, pairs: tuple[Tap, ...]) -> np.ndarray:
+        features = _feature_space(2 * len(pairs) + 3, at.size)
+        _gather_features(self._work, at, self._layout.offsets([*pairs, (0, 0, 0, 0)]), BIAS, features[1:])
         features[0] = 1
-        return features
+        return features[:-1]
 
-    def _choose_taps(self) -> np.ndarray:
+    def _choose_pairs(self) -> tuple[int, ...]:
         """The neighbours that predict best in the commonest place, and those that the faces cannot do without."""
-        model, layout = self._model, self._layout
+        model, effort = self._model, self._effort
         place = int(np.argmax(np.bincount(self._places, minlength=PLACES)))
-        extent, reachable = (model.channel + 1, *layout[:3]), term_mask(CANDIDATES, 0)[place]
-        fits = [all(-step < size for step, size in zip(tap, extent, strict=True)) for tap in CANDIDATES]
-        needed = np.array([tap in (WEST, NORTH, PREVIOUS) or tap[1:] == (0, 0, 0) for tap in CANDIDATES]) & fits
-        offered = np.flatnonzero(fits & reachable)[::-1]
+        extent = (model.channel + 1, self._layout.depth, self._layout.height)
+        fitting = [
+            n for n, pair in enumerate(CANDIDATES) if all(-s < size for s, size in zip(pair, extent, strict=False))
+        ]
+        chosen = {number for number in fitting if CANDIDATES[number] in _NEEDED}
+        offered = [number for number in reversed(fitting) if usable(CANDIDATES[number], place)]
         samples = np.flatnonzero(self._wanted & (self._places == place)[:, None])
-        samples = samples[: min(samples.size // WIDTH, _SELECTION_VECTORS * self._effort.taps // 24) * WIDTH]
+        samples = samples[:: max(1, 3 * samples.size // effort.samples) | 1]
+        samples = samples[: samples.size // WIDTH * WIDTH]
         if samples.size:
-            taps = [CANDIDATES[index] for index in offered]
-            features = self._tap_features(self._positions(samples), taps)
+            pairs = (*(CANDIDATES[number] for number in offered), WEST_PAIR)
+            features = self._tap_features(self._positions(samples), pairs)
             rows, gram, means, _, _ = _space(features)
-            count = _centre(features, np.ones(len(features) - 1, bool), _layers(taps), 0, samples.size, rows, means)
+            count = _centre(features, np.ones(len(features) - 1, bool), _layers(pairs), 0, samples.size, rows, means)
             regression.gram_matrix(features, rows[:count], 0, samples.size, self._first_weights(samples)[0], gram)
-            taken = np.append(True, needed[offered])
-            least_gain = max(self._effort.least_gain, 3 / samples.size)
-            regression.choose_features(gram, count, taken, 1 + self._effort.taps, least_gain)
-            needed[offered] |= taken[1:]
-        return np.flatnonzero(needed)
+            taken = np.array([*(number in chosen for number in offered), True])
+            most = 1 + effort.pairs + 2 * min(model.channel, 2)
+            regression.choose_pairs(gram, taken, most, max(effort.least_gain, 6 / samples.size))
+            chosen.update(number for number, take in zip(offered, taken, strict=False) if take)
+        return tuple(sorted(chosen))
 
 
-def _find_background(counts: np.ndarray) -> int:
-    """The commonest symbol, if it stands out from the symbols beside it as no noise would."""
+def find_background(counts: np.ndarray) -> int:
+    """The commonest symbol, if it stands out from the symbols beside it as no noise would; else -1."""
     mode = int(np.argmax(counts))
     beside = counts[max(mode - 1, 0) : mode + 2].sum() - counts[mode]
     return mode if counts[mode] > 2 * beside + counts.sum() // 200 else -1
-
-
-@functools.lru_cache(maxsize=32)
-def _sample_positions(layout: Layout, groups: int, most: int) -> tuple[np.ndarray, ...]:
-    """Group, z, y, x and place of well-spread vectors, more of them in commoner places; and each place's vectors."""
-    z, y, x = np.indices(layout[:3]).reshape(3, -1)
-    places = 12 * np.minimum(z, 1) + 4 * np.minimum(y, 2) + np.where((x > 1) & (x == layout.width - 1), 3, x.clip(0, 2))
-    population = np.bincount(places, minlength=PLACES) * groups
-    picks = []
-    for place in np.flatnonzero(population):
-        size = population[place]
-        count = min(
-            size, max(16, int(most * np.sqrt(size / population.max()) / (1 if size == population.max() else 2)))
-        )
-        step = int(size * 0.6180339887)
-        while np.gcd(step, size) != 1:
-            step += 1
-        group, member = np.divmod(np.arange(count) * step % size, size // groups)
-        picks.append((group, np.flatnonzero(places == place)[member]))
-    group, voxel = map(np.concatenate, zip(*picks, strict=True))
-    return group, z[voxel], y[voxel], x[voxel], places[voxel], population
 
 
 def _sort_by_set(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -181,9 +184,9 @@ def _sort_by_set(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return bounds, order
 
 
-def _layers(taps: list[Tap]) -> np.ndarray:
+def _layers(pairs: tuple[Tap, ...]) -> np.ndarray:
     """How many channels back each term lies; -1 for the constant."""
-    return np.array([-1, *(-tap[0] for tap in taps)])
+    return np.array([-1, *(-tap[0] for tap in taps_of(pairs))])
 
 
 def _feature_space(count: int, samples: int) -> np.ndarray:
@@ -209,39 +212,31 @@ def _distribute(sets: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
 @kernel
 def _survey(
     work: np.ndarray,
-    vectors: np.ndarray,
+    rows: np.ndarray,
     places: np.ndarray,
     tables: Tables,
-    activity: np.ndarray,
-    kinds: np.ndarray,
-    hits: np.ndarray,
+    found: np.ndarray,
 ) -> None:
-    for index in range(vectors.size):
-        kind, expected = kind_at(work, vectors[index], places[index], tables)
-        store(activity, index * WIDTH, activity_at(work, vectors[index], places[index], tables))
-        store(kinds, index * WIDTH, kind)
-        store(hits, index * WIDTH, select(load(work, vectors[index]) == expected, 1, 0))
+    activity, brightness, kinds, hits = found[0], found[1], found[2], found[3]
+    for index in range(rows.size):
+        at, place = rows[index], places[index]
+        settings, north = halves(settings_of(work, at, place, tables)), north_of(work, at, place, tables)
+        even = kind_of(settings[0], load_pairs(work, at - 2), north << 16 >> 16, tables)
+        odd = kind_of(settings[1], load_pairs(work, at - 1), north >> 16, tables)
+        store_pairs(activity, index * PAIRED, activity_of(work, at, place, tables))
+        store_pairs(brightness, index * PAIRED, brightness_of(work, at, place, tables))
+        store_pairs(kinds, index * PAIRED, pair_up(even[0], odd[0]))
+        store_pairs(hits, index * PAIRED, equal_pairs(load_pairs(work, at), pair_up(even[1], odd[1])) & 0x10001)
 
 
 @kernel
-def _survey_spread(
-    work: np.ndarray, vectors: np.ndarray, places: np.ndarray, tables: Tables, distances: np.ndarray, roots: np.ndarray
-) -> None:
-    for index in range(vectors.size):
-        at, place = vectors[index], places[index]
-        prediction = predict(work, at, place, class_of(activity_at(work, at, place, tables), tables), tables)
-        distance, brightness = spread_terms(work, at, place, prediction, tables)
-        store(distances, index * WIDTH, distance)
-        store(roots, index * WIDTH, brightness)
-
-
-@kernel
-def _gather_features(work: np.ndarray, at: np.ndarray, offsets: np.ndarray, features: np.ndarray) -> None:
-    for first in range(0, at.size, 4 * WIDTH):
-        for row in range(offsets.size):
-            offset, target = offsets[row], features[row]
-            for sample in range(first, min(first + 4 * WIDTH, at.size)):
-                target[uint64(sample)] = work[uint64(at[uint64(sample)] + offset)]
+def _gather_features(work: np.ndarray, at: np.ndarray, offsets: np.ndarray, bias: int, features: np.ndarray) -> None:
+    """Two rows of `features` for the pair at each offset."""
+    for first in range(0, at.size, WIDTH):
+        for index in range(offsets.size):
+            pairs = gather_word(work, load(at, first) + offsets[index])
+            store(features[2 * index], first, to_float((pairs << 16 >> 16) + bias))
+            store(features[2 * index + 1], first, to_float((pairs >> 16) + bias))
 
 
 @kernel
@@ -337,20 +332,20 @@ def _fit_sets(
             anchor = _anchor(layers, rows, count, layer)
             if anchor < 0:
                 continue
-            level = _rounded(coefficients[anchor] * (1 << WEIGHT_BITS))
+            level = _rounded(coefficients[anchor] * (1 << WEIGHT_BITS), LARGEST_SHORT)
             constant -= level * means[anchor] / (1 << WEIGHT_BITS)
             level += (1 << WEIGHT_BITS) * (layer == 0)
             for index in range(1, count - 1):
                 if index != anchor and layers[rows[index]] == layer:
-                    result[rows[index]] = _rounded(coefficients[index] * (1 << WEIGHT_BITS))
+                    result[rows[index]] = _rounded(coefficients[index] * (1 << WEIGHT_BITS), LARGEST_SHORT)
                     level -= result[rows[index]]
-            result[rows[anchor]] = _rounded(level)
-        result[0] = _rounded(16 * constant)
+            result[rows[anchor]] = _rounded(float(level), LARGEST_SHORT)
+        result[0] = _rounded(16 * constant, LARGEST_CONSTANT)
 
 
 @kernel
-def _rounded(value: float) -> int:
-    return int(np.rint(value)) if abs(value) < LARGEST_WEIGHT else 0
+def _rounded(value: float, limit: int) -> int:
+    return int(np.rint(value)) if abs(value) < limit else 0
 
 
 @kernel

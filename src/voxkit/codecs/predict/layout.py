@@ -1,28 +1,42 @@
-"""The work array of sixteen cubes, and the neighbours that a voxel has in it.
+"""The work array of a cube, and the neighbours that a voxel has in it.
 
-The array is uint16 [channel][values, errors][z][y][x][lane], with a margin around each layer. The margin repeats
-the nearest voxel, so a neighbour outside the cube is the one at clamped coordinates.
+The array is int16 [channel][values, errors][z][y][x], with a margin around each layer; values are symbols less `BIAS`.
+The margin repeats the nearest voxel, but the left one repeats the first voxel of the row before, which is known sooner.
 """
 
-import functools
-import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from voxkit.kernels.jit import inline, kernel, uint64
-from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import load, store, transpose
+from voxkit.kernels.pairs import PAIRED, load_pairs, store_pairs
 from voxkit.volume import Shape
 
-Tap: TypeAlias = tuple[int, int, int, int]  # steps along c, z, y and x
+Tap: TypeAlias = tuple[int, int, int, int]  # steps along c, z, y and x; a pair is a tap and the one after it along x
 
-MARGIN, DEPTH_MARGIN = 3, 2
-WEST, NORTH, PREVIOUS = (0, 0, 0, -1), (0, 0, -1, 0), (0, -1, 0, 0)
+BIAS = 1 << 15
+WEIGHT_BITS = 12  # after the point
+BOTH_BIASES = -0x7FFF8000  # the top bit of each half of a pair
+NORTH, PREVIOUS = (0, 0, -1, 0), (0, -1, 0, 0)
+WEST_PAIR = (0, 0, 0, -2)
+PLACES = 4  # a row's place says which neighbours it has: 1 for rows above it, plus 2 for planes before it
 
-# A voxel's place says which neighbours it has: z is 0 or more; y is 0, 1 or more; x is 0, 1, more, or the last.
-PLACES = 24
+_MARGIN_X, _MARGIN_Y, _MARGIN_Z = 4, 3, 2
+
+# Part of the format: a model names its pairs by their position here. In each channel the nearest comes first.
+CANDIDATES: list[Tap] = [
+    (c, z, y, x)
+    for c, z, y, starts in (
+        *((0, 0, -1, (-1, 1, -3, 3)), (0, 0, -2, (0, -2, 2)), (0, 0, -3, (-1, 1))),
+        *((0, -1, 0, (0, -2, 2)), (0, -1, -1, (-1, 1, -3)), (0, -1, 1, (-1, 1, -3))),
+        *((0, -1, -2, (0, -2)), (0, -1, 2, (0, -2)), (0, -2, 0, (-1, 1)), (0, -2, -1, (-1, 1)), (0, -2, 1, (-1, 1))),
+        *((-1, 0, 0, (-1, 1, -3)), (-1, 0, -1, (-1, 1)), (-1, 0, 1, (-1, 1)), (-1, 0, -2, (0,)), (-1, 0, 2, (0,))),
+        *((-1, -1, 0, (0,)), (-2, 0, 0, (-1, 1)), (-2, 0, -1, (-1, 1)), (-2, 0, 1, (-1,)), (-2, -1, 0, (0,))),
+        *((-3, 0, 0, (-1,)), (-3, 0, -1, (-1,))),
+    )
+    for x in starts
+]
 
 
 class Layout(NamedTuple):
@@ -34,116 +48,113 @@ class Layout(NamedTuple):
     row: int
     plane: int
     layer: int
+    cube: int
     first: int  # of the voxel (0, 0, 0) in its layer
 
     @classmethod
-    def of(cls, cube: Shape) -> "Layout":
-        row = (cube[2] + 2 * MARGIN) * WIDTH
-        plane = (cube[1] + 2 * MARGIN) * row
-        first = DEPTH_MARGIN * plane + MARGIN * (row + WIDTH)
-        return cls(cube[0], cube[1], cube[2], row, plane, (cube[0] + DEPTH_MARGIN) * plane, first)
+    def of(cls, channels: int, cube: Shape) -> "Layout":
+        row = cube[2] + 2 * _MARGIN_X
+        plane = (cube[1] + 2 * _MARGIN_Y) * row
+        layer = (cube[0] + _MARGIN_Z) * plane + 2 * PAIRED  # rows are read and written 32 wide, however short
+        size = -(-2 * channels * layer // 64) * 64 + 32  # an odd number of cache lines spreads cubes over the cache
+        first = _MARGIN_Z * plane + _MARGIN_Y * row + _MARGIN_X
+        return cls(cube[0], cube[1], cube[2], row, plane, layer, size, first)
 
     def offsets(self, taps: Sequence[Tap] | np.ndarray) -> np.ndarray:
-        return np.asarray(taps, np.int64) @ np.array([2 * self.layer, self.plane, self.row, WIDTH])
+        return np.asarray(taps, np.int64).reshape(-1, 4) @ np.array([2 * self.layer, self.plane, self.row, 1])
 
 
-def _candidates() -> list[Tap]:
-    def reach(tap: Tap) -> int:
-        return 4 * tap[0] ** 2 + 2 * tap[1] ** 2 + tap[2] ** 2 + tap[3] ** 2
-
-    around = list(itertools.product(range(-MARGIN, MARGIN + 1), repeat=2))
-    own = [(0, 0, y, x) for y, x in around if (y, x) < (0, 0) and y * y + x * x <= 13]
-    own += [(0, z, y, x) for z, most in ((-1, 8), (-2, 2)) for y, x in around if y * y + x * x <= most]
-    earlier = [(c, 0, y, x) for c in (-1, -2) for y, x in around if y * y + x * x <= (5 if c == -1 else 2)]
-    earlier += [(-1, -1, 0, 0), (-2, -1, 0, 0), (-3, 0, 0, 0), (-3, 0, 0, -1), (-3, 0, -1, 0)]
-    return sorted(own + earlier, key=lambda tap: (reach(tap), [-step for step in tap]))
+def taps_of(pairs: Sequence[Tap]) -> list[Tap]:
+    return [(c, z, y, x + step) for c, z, y, x in pairs for step in (0, 1)]
 
 
-CANDIDATES = _candidates()  # part of the format: a model names its taps by their position here
+def paired(weights: np.ndarray, axis: int) -> np.ndarray:
+    """Each two weights along `axis` as one pair."""
+    low, high = (weights.take(range(half, weights.shape[axis], 2), axis) for half in (0, 1))
+    return low & 0xFFFF | high << 16
 
 
-def usable(taps: Sequence[Tap] | np.ndarray) -> np.ndarray:
-    """(place, tap): whether the tap is read there. It is not where its first step leaves the cube at once."""
-    c, z, y, x = np.asarray(taps).reshape(-1, 4).T
-    place = np.arange(PLACES)[:, None]
-    return np.where(z < 0, place >= 12, (c < 0) | np.where(y < 0, place % 12 >= 4, (place % 4 > 0) & (x < 0)))
-
-
-@functools.cache
-def with_stand_ins(taps: tuple[Tap, ...]) -> np.ndarray:
-    """(place, tap, 4): the taps, with the first usable of north, previous and west for each that is not."""
-    spare = np.array([NORTH, PREVIOUS, WEST])[np.where(usable([NORTH, PREVIOUS, WEST]), [0, 1, 2], 2).min(axis=1)]
-    return np.where(usable(taps)[..., None], np.array(taps), spare[:, None])
+def usable(tap: Tap, place: int) -> bool:
+    """A tap is not read where its first step leaves the cube at once."""
+    c, z, y, _ = tap
+    return place >= 2 if z < 0 else c < 0 or y == 0 or place % 2 == 1
 
 
 @inline
-def place_of(z: int, y: int, x: int, layout: Layout) -> int:
-    return 12 * min(z, 1) + 4 * min(y, 2) + (3 if x > 1 and x == layout.width - 1 else min(x, 2))
+def place_of(z: int, y: int) -> int:
+    return 2 * min(z, 1) + min(y, 1)
 
 
 @inline
-def row_start(layout: Layout, channel: int, z: Any, y: Any) -> Any:
-    return 2 * channel * layout.layer + layout.first + z * layout.plane + y * layout.row
+def row_start(layout: Layout, cube: int, channel: int, z: int, y: int) -> int:
+    return cube * layout.cube + 2 * channel * layout.layer + layout.first + z * layout.plane + y * layout.row
 
 
 @inline
-def repeat_left(work: np.ndarray, at: int) -> None:
-    for step in range(1, MARGIN + 1):
-        store(work, at - step * WIDTH, load(work, at))
+def _fill(work: np.ndarray, start: int, value: int) -> None:
+    for step in range(_MARGIN_X):
+        work[uint64(start + step)] = value
+
+
+@inline
+def begin_row(work: np.ndarray, start: int, z: int, y: int, layout: Layout, at_origin: int) -> int:
+    """Fill the left margin of the row at `start`, and return its value."""
+    lead = work[uint64(start - (layout.row if y else layout.plane))] if y or z else at_origin
+    _fill(work, start - _MARGIN_X, lead)
+    return lead
+
+
+@inline
+def finish_row(work: np.ndarray, start: int, z: int, y: int, height: int, width: int, layout: Layout) -> None:
+    """Fill the other margins that the row at `start` completes, in a cube of this height and width."""
+    _fill(work, start + width, work[uint64(start + width - 1)])
+    if y == 0 or y == height - 1:
+        _repeat_row(work, start - _MARGIN_X, z, y, height, layout.row, layout.plane)
+
+
+@kernel
+def _repeat_row(work: np.ndarray, start: int, z: int, y: int, height: int, row: int, plane: int) -> None:
+    for step in range(1, _MARGIN_Y + 1):
+        if y == 0:
+            _copy(work, start, start - step * row, row)
+        if y == height - 1:
+            _copy(work, start, start + step * row, row)
+    if z == 0 and y == height - 1:
+        whole_plane = start - (y + _MARGIN_Y) * row
+        _copy(work, whole_plane, whole_plane - plane, plane)
 
 
 @inline
 def _copy(work: np.ndarray, source: int, target: int, count: int) -> None:
-    for offset in range(0, count, WIDTH):
-        store(work, target + offset, load(work, source + offset))
+    if count < PAIRED:
+        for offset in range(count):
+            work[uint64(target + offset)] = work[uint64(source + offset)]
+        return
+    for offset in range(0, count, PAIRED):
+        store_pairs(work, target + min(offset, count - PAIRED), load_pairs(work, source + min(offset, count - PAIRED)))
 
 
 @kernel
-def finish_row(work: np.ndarray, start: int, z: int, y: int, height: int, width: int, layout: Layout) -> None:
-    """Fill the margins that the row at `start` completes, in cubes of at most `height` and `width`."""
-    last, whole_row = start + (width - 1) * WIDTH, start - MARGIN * WIDTH
-    repeat_left(work, start)
-    for step in range(1, MARGIN + 1):
-        store(work, last + step * WIDTH, load(work, last))
-    for step in range(1, MARGIN + 1):
-        if y == 0:
-            _copy(work, whole_row, whole_row - step * layout.row, layout.row)
-        if y == height - 1:
-            _copy(work, whole_row, whole_row + step * layout.row, layout.row)
-    if z == 0 and y == height - 1:
-        whole_plane = whole_row - (y + MARGIN) * layout.row
-        _copy(work, whole_plane, whole_plane - layout.plane, layout.plane)
+def lay_out(cubes: np.ndarray, extents: np.ndarray, channel: int, lead: int, work: np.ndarray, layout: Layout) -> None:
+    """Copy one channel of a stack of symbols into its layer of values, margins included."""
+    for cube in range(len(cubes)):
+        depth, height, width = extents[cube, 0], extents[cube, 1], extents[cube, 2]
+        for z in range(depth):
+            for y in range(height):
+                start, row = row_start(layout, cube, channel, z, y), cubes[cube, channel, z, y]
+                begin_row(work, start, z, y, layout, lead - BIAS)
+                if row.size == PAIRED:
+                    store_pairs(work, start, load_pairs(row, 0) ^ BOTH_BIASES)
+                else:
+                    for x in range(width):
+                        work[uint64(start + x)] = row[x] - BIAS
+                finish_row(work, start, z, y, height, width, layout)
 
 
-def group_extents(extents: np.ndarray) -> np.ndarray:
-    """(group, axis, lane): each lane's extent, 0 for the lanes that the last group leaves empty."""
-    padded = np.zeros((-(-len(extents) // WIDTH) * WIDTH, 3), np.int32)
-    padded[: len(extents)] = extents
-    return np.ascontiguousarray(padded.reshape(-1, WIDTH, 3).transpose(0, 2, 1))
-
-
-@kernel
-def exchange(cubes: np.ndarray, work: np.ndarray, layout: Layout, to_lanes: bool) -> None:
-    """Copy up to sixteen cubes into the lanes of `work`, margins included, or back out of them."""
-    count, channels = cubes.shape[:2]
-    cube_size = channels * layout.depth * layout.height * layout.width
-    blocked = layout.width // WIDTH * WIDTH if count == WIDTH else 0
-    for channel in range(channels):
-        for z in range(layout.depth):
-            for y in range(layout.height):
-                start = row_start(layout, channel, z, y)
-                flat = ((channel * layout.depth + z) * layout.height + y) * layout.width
-                for x in range(0, blocked, WIDTH):
-                    if to_lanes:
-                        transpose(cubes, flat + x, cube_size, work, start + x * WIDTH, WIDTH)
-                    else:
-                        transpose(work, start + x * WIDTH, WIDTH, cubes, flat + x, cube_size)
-                for lane in range(count if blocked < layout.width else 0):
-                    row = cubes[lane, channel, z, y]
-                    for x in range(blocked, layout.width):
-                        if to_lanes:
-                            work[uint64(start + x * WIDTH + lane)] = row[uint64(x)]
-                        else:
-                            row[uint64(x)] = work[uint64(start + x * WIDTH + lane)]
-                if to_lanes:
-                    finish_row(work, start, z, y, layout.height, layout.width, layout)
+@inline
+def copy_row_out(work: np.ndarray, start: int, row: np.ndarray) -> None:
+    if row.size == PAIRED:
+        store_pairs(row, 0, load_pairs(work, start) ^ BOTH_BIASES)
+    else:
+        for x in range(row.size):
+            row[x] = work[uint64(start + x)] + BIAS

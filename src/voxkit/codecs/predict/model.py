@@ -5,12 +5,33 @@ import functools
 
 import numpy as np
 
-from voxkit.codecs.predict.layout import CANDIDATES, PLACES, Layout, Tap, usable, with_stand_ins
-from voxkit.codecs.predict.voxel import CLASSES, ERROR_TAPS, NEAR, SPREAD_TERMS, Tables
+from voxkit.codecs.predict.layout import (
+    BIAS,
+    CANDIDATES,
+    PLACES,
+    WEIGHT_BITS,
+    WEST_PAIR,
+    Layout,
+    Tap,
+    paired,
+    taps_of,
+    usable,
+)
+from voxkit.codecs.predict.voxel import (
+    CLASSES,
+    EARLIER_ERRORS,
+    ERROR_PAIRS,
+    FEW_CLASSES,
+    KIND_STARTS,
+    LARGEST_SHORT,
+    SPREAD_BITS,
+    SPREAD_TERMS,
+    Tables,
+)
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError
 
-LARGEST_WEIGHT = 1 << 22
+LARGEST_CONSTANT = 1 << 22
 
 
 @dataclasses.dataclass
@@ -19,27 +40,57 @@ class Model:
     top: int
     background: int
     flat: bool
-    thresholds: np.ndarray
-    chosen: np.ndarray  # positions in CANDIDATES, ascending
+    thresholds: np.ndarray  # of activity; `FEW_CLASSES - 1` or `CLASSES - 2` of them
+    chosen: tuple[int, ...]  # positions in CANDIDATES, ascending
+    error_count: int  # of ERROR_PAIRS
     sets: np.ndarray  # for each place its number of weight sets: 0 (no voxel is there), 1, or one for each class
-    weights: np.ndarray
-    spread_weights: np.ndarray
+    weights: np.ndarray = dataclasses.field(init=False)  # (place, 1 + tap, class)
+    spread_weights: np.ndarray = dataclasses.field(init=False)  # (place, SPREAD_TERMS + error tap, class)
+
+    def __post_init__(self) -> None:
+        self.weights, self.spread_weights = (np.zeros((*mask.shape, CLASSES), np.int32) for mask in self.masks)
 
     @property
-    def taps(self) -> list[Tap]:
-        """The nearest last, so that the sum waits for the newest voxel only at its end."""
-        return [CANDIDATES[index] for index in self.chosen[::-1]]
+    def classes(self) -> int:
+        return FEW_CLASSES if self.thresholds.size < FEW_CLASSES else CLASSES
+
+    @property
+    def pairs(self) -> tuple[Tap, ...]:
+        """Each channel's nearest last."""
+        return (*(CANDIDATES[index] for index in reversed(self.chosen)), WEST_PAIR)
+
+    @property
+    def error_pairs(self) -> tuple[Tap, ...]:
+        return (WEST_PAIR, *ERROR_PAIRS[: self.error_count], *[EARLIER_ERRORS][: self.channel])
+
+    @property
+    def masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """(place, term): the weights and the spread weights that are in use."""
+        return term_mask(self.pairs, 1), term_mask(self.error_pairs, SPREAD_TERMS)
 
     def tables(self, layout: Layout) -> Tables:
-        near, error_taps = _fixed_offsets(layout, self.channel)
-        taps = layout.offsets(np.reshape(self.taps, (-1, 4)))
-        arrays = (near, self.thresholds, taps, self.weights, error_taps, self.spread_weights)
-        return Tables(*arrays, self.top, self.background, self.flat)
+        weights, spread = self.weights.astype(np.int64), self.spread_weights.astype(np.int64)
+        constant = (weights[:, :1] << WEIGHT_BITS - 4) + BIAS * (
+            weights[:, 1:].sum(1, keepdims=True) - (1 << WEIGHT_BITS)
+        )
+        return Tables(
+            _near_offsets(layout),
+            tuple(self.thresholds.tolist()),
+            layout.offsets(self.pairs[:-1]),
+            np.concatenate([constant, paired(weights[:, -2:], 1), paired(weights[:, 1:-2], 1)], axis=1).astype(
+                np.int32
+            ),
+            layout.offsets(self.error_pairs[1:]) + layout.layer,
+            np.concatenate([spread[:, :1] << SPREAD_BITS - 2, paired(spread[:, 1:], 1)], axis=1).astype(np.int32),
+            KIND_STARTS,
+            self.top,
+            self.background,
+            self.flat,
+        )
 
     def write(self, fields: FieldWriter) -> None:
-        fields.varint(self.background + 1, self.flat, *np.diff(self.thresholds, prepend=0), self.chosen.size)
-        fields.unsigned(np.diff(self.chosen, prepend=-1) - 1)
-        fields.unsigned(np.minimum(self.sets, 2))
+        fields.varint(self.background + 1, self.flat, self.classes == CLASSES, *np.diff(self.thresholds, prepend=0))
+        fields.varint(sum(1 << index for index in self.chosen), self.error_count, *np.minimum(self.sets, 2))
         for weights, stored in zip((self.weights, self.spread_weights), self._stored(), strict=True):
             steps = np.diff(weights, axis=2, prepend=0)
             for part in (slice(0, 1), slice(1, None)):  # constants have another size than weights
@@ -47,40 +98,34 @@ class Model:
 
     @classmethod
     def read(cls, fields: FieldReader, channel: int, top: int) -> "Model":
-        background, flat = fields.varint(top + 1) - 1, bool(fields.varint(1))
-        thresholds = np.cumsum([fields.varint(1 << 20) for _ in range(CLASSES - 1)]).astype(np.int32)
-        chosen = np.cumsum(fields.unsigned(fields.varint(len(CANDIDATES)), len(CANDIDATES)) + 1) - 1
-        if any(index >= len(CANDIDATES) or CANDIDATES[index][0] < -channel for index in chosen.tolist()):
+        background, flat, many = fields.varint(top + 1) - 1, bool(fields.varint(1)), fields.varint(1)
+        steps = [fields.varint(LARGEST_SHORT) for _ in range(CLASSES - 2 if many else FEW_CLASSES - 1)]
+        bitmap, error_count = fields.varint((1 << len(CANDIDATES)) - 1), fields.varint(len(ERROR_PAIRS))
+        chosen = tuple(index for index in range(len(CANDIDATES)) if bitmap >> index & 1)
+        if any(CANDIDATES[index][0] < -channel for index in chosen):
             raise DamageError("its brick's model names a neighbour that does not exist")
-        sets = np.array([0, 1, CLASSES])[fields.unsigned(PLACES, 2)]
-        model = cls(channel, top, background, flat, thresholds, chosen, sets, *blank_weights(chosen.size, channel))
+        sets = np.array([(0, 1, CLASSES if many else FEW_CLASSES)[fields.varint(2)] for _ in range(PLACES)])
+        model = cls(channel, top, background, flat, np.cumsum(steps, dtype=np.int32), chosen, error_count, sets)
         for weights, stored in zip((model.weights, model.spread_weights), model._stored(), strict=True):
             for part in (slice(0, 1), slice(1, None)):
-                weights[:, part][stored[:, part]] = fields.signed(int(stored[:, part].sum()), 2 * LARGEST_WEIGHT)
+                weights[:, part][stored[:, part]] = fields.signed(int(stored[:, part].sum()), 2 * LARGEST_CONSTANT)
             np.cumsum(weights, axis=2, out=weights)
         return model
 
     def _stored(self) -> list[np.ndarray]:
         """Which weights and spread weights the model's bytes hold; the others are 0 or equal the class before."""
         in_use = (np.arange(CLASSES) < self.sets[:, None])[:, None, :]
-        masks = (term_mask(self.taps, 1), term_mask(error_taps(self.channel), SPREAD_TERMS))
-        return [mask[:, :, None] & in_use for mask in masks]
+        return [mask[:, :, None] & in_use for mask in self.masks]
 
 
-def error_taps(channel: int) -> tuple[Tap, ...]:
-    return ERROR_TAPS if channel else ERROR_TAPS[1:]
-
-
-def term_mask(taps: list[Tap] | tuple[Tap, ...], leading: int) -> np.ndarray:
+@functools.lru_cache(maxsize=256)
+def term_mask(pairs: tuple[Tap, ...], leading: int) -> np.ndarray:
     """(place, term): the leading terms, which every place has, then the taps that are usable there."""
-    return np.hstack([np.ones((PLACES, leading), bool), usable(taps)])
-
-
-def blank_weights(taps: int, channel: int) -> tuple[np.ndarray, np.ndarray]:
-    spread_terms = SPREAD_TERMS + len(error_taps(channel))
-    return np.zeros((PLACES, 1 + taps, CLASSES), np.int32), np.zeros((PLACES, spread_terms, CLASSES), np.int32)
+    return np.array([[True] * leading + [usable(tap, place) for tap in taps_of(pairs)] for place in range(PLACES)])
 
 
 @functools.lru_cache(maxsize=64)
-def _fixed_offsets(layout: Layout, channel: int) -> tuple[np.ndarray, np.ndarray]:
-    return layout.offsets(with_stand_ins(NEAR)), layout.offsets(error_taps(channel)) + layout.layer
+def _near_offsets(layout: Layout) -> np.ndarray:
+    row, plane = layout.row, layout.plane
+    above, before = [-row, -2 * row], [-plane, row - plane]
+    return np.array([[0] * 4, above * 2, before * 2, above + before])

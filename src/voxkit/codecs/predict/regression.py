@@ -99,21 +99,38 @@ def evaluate(
 
 
 @kernel
-def choose_features(gram: np.ndarray, count: int, forced: np.ndarray, most: int, least_gain: float) -> None:
-    """Mark in `forced`, up to `most` in all, the features that in turn cut the remaining error most."""
-    target, taken = count - 1, 0
+def choose_pairs(gram: np.ndarray, taken: np.ndarray, most: int, least_gain: float) -> None:
+    """Mark in `taken`, up to `most` in all, the pairs that in turn cut the remaining error most.
+
+    The features are a constant, then two for each pair, then the target.
+    """
+    target, count = 2 * taken.size + 1, 0
     for i in range(target):
         gram[i, i] = gram[i, i] * (1.0 + 1e-5) + 1e-20
-    for i in range(target):
-        if forced[i]:
-            sweep(gram, count, i, True)
-            taken += 1
-    for _ in range(taken, most):
+    sweep(gram, target + 1, 0, True)
+    for pair in range(taken.size):
+        if taken[pair]:
+            _take_pair(gram, target, pair)
+            count += 1
+    for _ in range(count, most):
         best, best_gain = -1, least_gain * gram[target, target]
-        for i in range(target):
-            if not forced[i] and gram[i, i] > 1e-19 and gram[i, target] ** 2 > best_gain * gram[i, i]:
-                best, best_gain = i, gram[i, target] ** 2 / gram[i, i]
+        for pair in range(taken.size):
+            i, j = 2 * pair + 1, 2 * pair + 2
+            if taken[pair] or gram[i, i] < 1e-19:
+                continue
+            share = gram[i, j] / gram[i, i]
+            gain, left = gram[i, target] ** 2 / gram[i, i], gram[j, j] - share * gram[i, j]
+            gain += (gram[j, target] - share * gram[i, target]) ** 2 / left if left > 1e-19 else 0.0
+            if gain > best_gain:
+                best, best_gain = pair, gain
         if best < 0:
             break
-        sweep(gram, count, best, True)
-        forced[best] = True
+        _take_pair(gram, target, best)
+        taken[best] = True
+
+
+@kernel
+def _take_pair(gram: np.ndarray, target: int, pair: int) -> None:
+    for feature in (2 * pair + 1, 2 * pair + 2):
+        if gram[feature, feature] > 1e-19:
+            sweep(gram, target + 1, feature, True)

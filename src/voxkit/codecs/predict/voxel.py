@@ -1,124 +1,225 @@
-"""What the encoder and the decoder compute for each voxel, in integers and in the same way."""
+"""What the encoder and the decoder compute for each voxel, in integers and in the same way.
+
+A row takes two steps. All that rests on earlier rows is summed for the whole row at once, its even and its odd
+voxels on the lanes. What rests on the two voxels to the west is added afterwards: in the decoder, for sixteen cubes.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.codecs.predict.layout import NORTH, PREVIOUS, WEST, Layout, Tap
+from voxkit.codecs.predict.layout import BIAS, WEIGHT_BITS, Tap
 from voxkit.kernels.jit import inline, uint64
-from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, float_bits, load, lookup8, select, splat, sqrt, store, to_float, to_int
-
-CLASSES = 8  # of activity, each with weights of its own
-WEIGHT_BITS, SPREAD_BITS = 12, 10
-
-NEAR = (WEST, NORTH, PREVIOUS, (0, 0, -1, 1), (0, 0, -1, -1), (0, 0, -2, 0), (0, -1, 1, 0), (0, -1, 0, 1))
-ERROR_TAPS: tuple[Tap, ...] = (
-    *((-1, 0, 0, 0), (0, -1, -1, 0), (0, -1, 1, 0), (0, -1, 0, -1), (0, -1, 0, 1), PREVIOUS),
-    *((0, 0, -2, 0), (0, 0, -1, 2), (0, 0, -1, 1), (0, 0, -1, -1), NORTH, (0, 0, 0, -2), WEST),
+from voxkit.kernels.lanes import (
+    Lanes,
+    float_bits,
+    float_from_bits,
+    lane_numbers,
+    lookup4,
+    lookup8,
+    select,
+    shift_right_unsigned,
+    splat,
+    to_float,
+    to_int,
 )
-SPREAD_TERMS = 4  # before the errors: a constant, the activity, the distance to west and north, the brightness
+from voxkit.kernels.pairs import add_pairs, distance_of_pairs, dot_pairs, equal_pairs, load_pairs, pair_up
 
-PLAIN, FRINGE, EDGE, INSIDE, FLAT = range(5)  # kinds of neighbourhood; the middle three have background in them
-PLAIN_CONTEXTS, KIND_CONTEXTS = 124, 32
+CLASSES, FEW_CLASSES = 8, 4  # each with weights of its own; AVX2 picks one of four weights far sooner than one of eight
+SPREAD_BITS = 10
+LARGEST_SHORT = 0x7FFF
+
+# A model takes the first few of these pairs of errors, and one from the channel before if there is one.
+ERROR_PAIRS: tuple[Tap, ...] = (
+    *((0, 0, -1, -1), (0, -1, 0, 0), (0, 0, -1, 1), (0, -1, 1, -1), (0, 0, -2, 0), (0, -1, -1, -1)),
+    *((0, -1, 0, -2), (0, 0, -2, -2), (0, -1, 1, 1), (0, -2, 0, 0), (0, 0, -3, -1), (0, -1, -1, 1)),
+)
+EARLIER_ERRORS = (-1, 0, 0, 0)
+SPREAD_TERMS = 3  # before the errors: a constant, the activity and the brightness
+
+LEVEL = 5  # the setting of a voxel whose north and previous are equal; 0 to 3 count background among its neighbours
+FINE_STEPS = 13  # of spread, below which the fraction of the prediction matters
+PLAIN_CONTEXTS, KIND_CONTEXTS = 64 + 3 * FINE_STEPS, 32
 CONTEXTS = PLAIN_CONTEXTS + 4 * KIND_CONTEXTS
 TOKENS = 129  # token 0 is the expected value of a neighbourhood that is not plain
+# By setting, plus 1 where west has the expected value: the first context of that kind, or 0 for a plain voxel.
+KIND_STARTS = np.array(
+    [0 if k < 0 else PLAIN_CONTEXTS + k * KIND_CONTEXTS for k in (-1, 0, 0, 1, 2, -1, 3, -1)], np.int32
+)
+
+_ONES = 0x10001
 
 
 class Tables(NamedTuple):
-    """One channel's model as the kernels read it. Offsets are into the work array."""
+    """One channel's model as the kernels read it. Offsets are into the work array, and weights come in pairs."""
 
-    near: np.ndarray  # (place, len(NEAR))
-    thresholds: np.ndarray  # (CLASSES - 1,)
-    taps: np.ndarray
-    weights: np.ndarray  # (place, 1 + tap, class); the constant comes first
-    error_taps: np.ndarray
-    spread_weights: np.ndarray  # (place, SPREAD_TERMS + error tap, class)
+    near: np.ndarray  # (place, 4): north, the row above that, previous and the row below that, or their stand-ins
+    thresholds: tuple[int, ...]  # a tuple, so that kernels are compiled for their number
+    pairs: np.ndarray
+    weights: np.ndarray  # (place, 2 + pair, class): the constant and the west pair come first
+    error_pairs: np.ndarray
+    spread_weights: np.ndarray  # (place, 3 + pair, class): first the constant, activity and brightness, west
+    kind_starts: np.ndarray
     top: int  # the largest symbol
     background: int  # a symbol that fills whole areas, or -1
     flat: bool  # whether equal neighbours have contexts of their own
 
 
 @inline
-def begin_channel(work: np.ndarray, start: int, tables: Tables) -> None:
-    """The first voxel has no neighbour, so it is given one."""
-    store(work, start - WIDTH, splat(max(tables.background, 0)))
+def halves(pairs: Lanes) -> tuple[Lanes, Lanes]:
+    """Of pairs that are not negative."""
+    return pairs & 0xFFFF, pairs >> 16
 
 
 @inline
-def _near(work: np.ndarray, at: int, place: int, tables: Tables, which: int) -> Lanes:
-    return load(work, at + tables.near[uint64(place), which])
+def _many(tables: Tables) -> bool:
+    """Whether there are `CLASSES` classes, the last of them for the first voxel of each row."""
+    return len(tables.thresholds) >= FEW_CLASSES
 
 
 @inline
-def activity_at(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
-    """Leaves out west, the voxel decoded last, so that the CPU can start on a voxel before that one is done."""
-    north, previous = _near(work, at, place, tables, 1), _near(work, at, place, tables, 2)
-    total = abs(north - _near(work, at, place, tables, 3)) + abs(north - _near(work, at, place, tables, 4))
-    total += abs(north - _near(work, at, place, tables, 5))
-    total += abs(previous - _near(work, at, place, tables, 6)) + abs(previous - _near(work, at, place, tables, 7))
-    return total
+def _weight(weights: np.ndarray, term: int, classes: Lanes, t: Tables) -> Lanes:
+    return lookup8(weights, term * CLASSES, classes) if _many(t) else lookup4(weights, term * CLASSES, classes)
 
 
 @inline
-def class_of(activity: Lanes, tables: Tables) -> Lanes:
-    found = splat(0)
-    for index in range(CLASSES - 1):
-        found = select(activity > tables.thresholds[index], index + 1, found)
-    return found
+def _near(at: int, place: int, tables: Tables, which: int) -> int:
+    return at + tables.near[uint64(place), which]
 
 
 @inline
-def predict(work: np.ndarray, at: int, place: int, classes: Lanes, tables: Tables) -> Lanes:
-    """The prediction in sixteenths. Sums may wrap on the way; they wrap alike everywhere."""
-    taps, weights = tables.taps, tables.weights
-    start = place * (taps.size + 1) * CLASSES
-    total = lookup8(weights, start, classes) << (WEIGHT_BITS - 4)
-    for tap in range(taps.size):
-        total += lookup8(weights, start + (tap + 1) * CLASSES, classes) * load(work, at + taps[tap])
-    return min(max(total >> (WEIGHT_BITS - 4), 0), tables.top << 4)
+def activity_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+    """As pairs."""
+    north, previous = _near(at, place, tables, 0), _near(at, place, tables, 2)
+    above, before = load_pairs(work, north), load_pairs(work, previous)
+    total = distance_of_pairs(above, load_pairs(work, north - 1))
+    total = add_pairs(total, distance_of_pairs(above, load_pairs(work, north + 1)))
+    total = add_pairs(total, distance_of_pairs(above, load_pairs(work, _near(at, place, tables, 1))))
+    total = add_pairs(total, distance_of_pairs(before, load_pairs(work, previous + 1)))
+    total = add_pairs(total, distance_of_pairs(before, load_pairs(work, _near(at, place, tables, 3))))
+    return total if place else splat(0)
 
 
 @inline
-def kind_at(work: np.ndarray, at: int, place: int, tables: Tables) -> tuple[Lanes, Lanes]:
-    """The kind of neighbourhood, and the value that token 0 stands for."""
-    west, background = _near(work, at, place, tables, 0), tables.background
-    if background < 0 and not tables.flat:
-        return splat(PLAIN), west
-    north, previous = _near(work, at, place, tables, 1), _near(work, at, place, tables, 2)
-    count = select(north == background, 1, 0) + select(previous == background, 1, 0)
-    count += select(_near(work, at, place, tables, 3) == background, 1, 0) + select(west == background, 1, 0)
-    flat = (west == north) & (west == previous) & (count == 0) & tables.flat
-    return select(flat, FLAT, select(count > 1, count - 1, count)), select(flat, west, background)
+def classes_of(activity: Lanes, tables: Tables) -> tuple[Lanes, Lanes]:
+    low, high = halves(activity)
+    even = odd = splat(0)
+    for index in range(len(tables.thresholds)):
+        even -= select(low > tables.thresholds[index], -1, 0)
+        odd -= select(high > tables.thresholds[index], -1, 0)
+    return select(lane_numbers() == 0, CLASSES - 1, even) if _many(tables) else even, odd
 
 
 @inline
-def spread_terms(work: np.ndarray, at: int, place: int, prediction: Lanes, tables: Tables) -> tuple[Lanes, Lanes]:
-    level = prediction >> 4
-    distance = abs(level - _near(work, at, place, tables, 0)) + abs(level - _near(work, at, place, tables, 1))
-    # Shot noise grows with the root of the brightness. Below 2²² this float root, cut off, is the integer root.
-    return distance, to_int(sqrt(to_float(prediction << 2)))
+def settings_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+    """As pairs."""
+    settings = splat(0)
+    if place and (tables.background >= 0 or tables.flat):
+        north = _near(at, place, tables, 0)
+        above, before = load_pairs(work, north), load_pairs(work, _near(at, place, tables, 2))
+        if tables.background >= 0:
+            background = (tables.background ^ BIAS) * _ONES
+            settings = (equal_pairs(above, background) & _ONES) + (equal_pairs(before, background) & _ONES)
+            settings += equal_pairs(load_pairs(work, north + 1), background) & _ONES
+        if tables.flat:
+            settings |= equal_pairs(above, before) & equal_pairs(settings, 0) & (LEVEL * _ONES)
+    return settings
 
 
 @inline
-def context_at(
-    work: np.ndarray, at: int, place: int, activity: Lanes, classes: Lanes, prediction: Lanes, kind: Lanes, t: Tables
-) -> Lanes:
-    """The context: the kind, the error to expect in quarter octaves, and where that is small the fraction."""
-    taps, weights = t.error_taps, t.spread_weights
-    start = place * (taps.size + SPREAD_TERMS) * CLASSES
-    total = (lookup8(weights, start, classes) << (SPREAD_BITS - 2)) + lookup8(weights, start + 8, classes) * activity
-    for tap in range(taps.size):
-        total += lookup8(weights, start + (tap + SPREAD_TERMS) * CLASSES, classes) * load(work, at + taps[tap])
-    distance, brightness = spread_terms(work, at, place, prediction, t)
-    total += lookup8(weights, start + 16, classes) * distance + lookup8(weights, start + 24, classes) * brightness
-    step = _quarter_octaves(min(max(total >> (SPREAD_BITS - 2), 4), (1 << 18) - 1)) - 8
-    plain = select(step < 20, (step << 2) + (((prediction + 8) >> 2) & 3), step + 60)
-    return select(kind == PLAIN, plain, (kind << 5) + (step >> 1) + (PLAIN_CONTEXTS - KIND_CONTEXTS))
+def north_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+    """As pairs. The first row of a cube, which has no row to stand in for north, sees its left margin."""
+    return load_pairs(work, _near(at, place, tables, 0)) if place else splat((work[uint64(at - 1)] & 0xFFFF) * _ONES)
 
 
 @inline
-def _quarter_octaves(value: Lanes) -> Lanes:
+def brightness_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+    """As pairs. Shot noise grows with the root of the brightness; halving a float's bits comes near enough to it."""
+    if not place:
+        return splat(0)
+    north, previous = _near(at, place, tables, 0), _near(at, place, tables, 2)
+    return pair_up(_root(work, north - 1, previous), _root(work, north, previous + 1))
+
+
+@inline
+def _root(work: np.ndarray, first: int, second: int) -> Lanes:
+    total = dot_pairs(load_pairs(work, first), _ONES) + dot_pairs(load_pairs(work, second), _ONES) + 4 * BIAS
+    return to_int(float_from_bits((float_bits(to_float(total)) >> 1) + (131 << 22)))
+
+
+@inline
+def _sum_pairs(
+    work: np.ndarray, at: int, pairs: np.ndarray, weights: np.ndarray, first: int, classes: Lanes, t: Tables
+) -> tuple[Lanes, Lanes]:
+    even = odd = splat(0)
+    for pair in range(pairs.size):
+        even += dot_pairs(load_pairs(work, at + pairs[pair]), _weight(weights, first + pair, classes[0], t))
+        odd += dot_pairs(load_pairs(work, at + pairs[pair] + 1), _weight(weights, first + pair, classes[1], t))
+    return even, odd
+
+
+@inline
+def begin_prediction(work: np.ndarray, at: int, place: int, classes: Lanes, t: Tables) -> tuple[Lanes, Lanes]:
+    """Sums may wrap on the way; they wrap alike everywhere."""
+    first = place * (t.pairs.size + 2)
+    even, odd = _sum_pairs(work, at, t.pairs, t.weights, first + 2, classes, t)
+    return even + _weight(t.weights, first, classes[0], t), odd + _weight(t.weights, first, classes[1], t)
+
+
+@inline
+def finish_prediction(begun: Lanes, west: Lanes, place: int, classes: Lanes, t: Tables) -> Lanes:
+    """The prediction in sixteenths, less the bias. `west` is the pair of voxels before this one."""
+    total = begun + dot_pairs(west, _weight(t.weights, place * (t.pairs.size + 2) + 1, classes, t))
+    return min(max(total >> (WEIGHT_BITS - 4), -BIAS << 4), (t.top - BIAS) << 4)
+
+
+@inline
+def begin_context(
+    work: np.ndarray, at: int, place: int, activity: Lanes, classes: Lanes, t: Tables
+) -> tuple[Lanes, Lanes]:
+    """For the even and the odd voxels: the spread so far, the setting and the class, in 26, 3 and 3 bits."""
+    first = place * (t.error_pairs.size + 3)
+    even, odd = _sum_pairs(work, at, t.error_pairs, t.spread_weights, first + 3, classes, t)
+    brightness, settings = brightness_of(work, at, place, t), halves(settings_of(work, at, place, t) << 3)
+    even = _with_terms(even, pair_up(activity, brightness), first, classes[0], t)
+    odd = _with_terms(odd, pair_up(activity >> 16, brightness >> 16), first, classes[1], t)
+    return even | settings[0], odd | settings[1]
+
+
+@inline
+def _with_terms(total: Lanes, terms: Lanes, first: int, classes: Lanes, t: Tables) -> Lanes:
+    total += _weight(t.spread_weights, first, classes, t)
+    total += dot_pairs(terms, _weight(t.spread_weights, first + 1, classes, t))
+    return min(total, (1 << 26) - 1) << 6 | classes
+
+
+@inline
+def finish_context(
+    begun: Lanes, west: Lanes, west_errors: Lanes, north: Lanes, prediction: Lanes, place: int, t: Tables
+) -> tuple[Lanes, Lanes]:
+    """The context, and the value that token 0 stands for.
+
+    A context tells the kind of voxel, the error to expect in quarter octaves, and where that is small the fraction.
+    """
+    first, weights = place * (t.error_pairs.size + 3), t.spread_weights
+    total = shift_right_unsigned(begun, 6) + dot_pairs(west_errors, _weight(weights, first + 2, begun, t))
+    step = quarter_octaves(min(max(total >> (SPREAD_BITS - 2), 4), (1 << 18) - 1)) - 8
+    context = min((step << 2) + (((prediction + 8) >> 2) & 3), max(step + 3 * FINE_STEPS, 4 * FINE_STEPS - 1))
+    if t.background < 0 and not t.flat:
+        return context, north
+    kind_start, expected = kind_of((begun >> 3) & 7, west, north, t)
+    return select(kind_start == 0, context, kind_start + (step >> 1)), expected
+
+
+@inline
+def kind_of(setting: Lanes, west: Lanes, north: Lanes, tables: Tables) -> tuple[Lanes, Lanes]:
+    """The first context of the voxel's kind, or 0 for a plain voxel; and the value that such a kind expects."""
+    expected = select(setting == LEVEL, north, tables.background - BIAS)
+    return lookup8(tables.kind_starts, 0, setting - select(west >> 16 == expected, -1, 0)), expected
+
+
+@inline
+def quarter_octaves(value: Lanes) -> Lanes:
     """Four times the position of the top bit, plus the two bits below it."""
     return (float_bits(to_float(value)) >> 21) - (127 << 2)
 
@@ -128,8 +229,8 @@ def to_token(residual: Lanes) -> tuple[Lanes, Lanes]:
     """The token and its raw bits. Magnitudes below 16 have a token each; larger ones share four to an octave."""
     sign = residual >> 31
     magnitude = residual ^ sign
-    token = 2 * select(magnitude < 16, magnitude, _quarter_octaves(magnitude)) + 1 - sign
-    return token, magnitude & ((1 << raw_bit_count(token)) - 1)
+    token = 2 * select(magnitude < 16, magnitude, quarter_octaves(magnitude)) + 1 - sign
+    return token, residual & ((1 << raw_bit_count(token)) - 1)
 
 
 @inline
@@ -137,19 +238,24 @@ def raw_bit_count(token: Lanes) -> Lanes:
     return select(token > 32, ((token - 1) >> 3) - 2, 0)
 
 
+def _meaning(token: int) -> int:
+    """For the decoder's table: the residual above its raw bits, how many those are, and whether it is token 0."""
+    bucket, count = (token - 1) >> 1, max(0, ((token - 1) >> 3) - 2) if token > 32 else 0
+    return ((4 + bucket % 4 if count else bucket) ^ -(token % 2 == 0)) << 5 | count << 1 if token else 1
+
+
+MEANINGS = np.array([_meaning(token) for token in range(TOKENS)])
+
+
 @inline
-def from_token(token: Lanes, count: Lanes, bits: Lanes) -> Lanes:
-    bucket = (token - 1) >> 1
-    return select(token > 32, ((4 + (bucket & 3)) << count) + bits, bucket) ^ -((token - 1) & 1)
+def value_of(entry: Lanes, upcoming: Lanes, prediction: Lanes, expected: Lanes) -> tuple[Lanes, Lanes]:
+    """A voxel from the table entry of its token, and how many of the `upcoming` bits it takes."""
+    count = (entry >> 23) & 15
+    value = ((prediction + 8) >> 4) + ((entry >> 27) << count) + (upcoming & ((1 << count) - 1))
+    return select(entry << 9 < 0, expected, value), count
 
 
 @inline
 def error_of(value: Lanes, prediction: Lanes) -> Lanes:
     """In eighths."""
-    return min(abs((value << 4) - prediction) >> 1, 0xFFFF)
-
-
-@inline
-def settle(work: np.ndarray, at: int, lanes: Lanes, inside: Lanes, in_width: Lanes, layout: Layout) -> None:
-    """Store `lanes`. A cube that ends before `at` repeats its edge instead."""
-    store(work, at, select(inside, lanes, select(in_width, load(work, at - layout.row), load(work, at - WIDTH))))
+    return min(abs((value << 4) - prediction) >> 1, LARGEST_SHORT)

@@ -1,0 +1,264 @@
+"""`predict` at the effort `fast`: a row's even voxels come from earlier rows, and its odd ones also from the even.
+
+No voxel waits for its western neighbour, so one cube fills the lanes. Residuals are Rice-coded, half a row to a block.
+"""
+
+import functools
+import struct
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.codecs.interface import Coded, Decoder, Grid, Payloads
+from voxkit.codecs.predict import regression
+from voxkit.codecs.predict.layout import (
+    BIAS,
+    NORTH,
+    PLACES,
+    PREVIOUS,
+    WEIGHT_BITS,
+    Layout,
+    Tap,
+    begin_row,
+    copy_row_out,
+    finish_row,
+    lay_out,
+    paired,
+    place_of,
+    row_start,
+    taps_of,
+    usable,
+)
+from voxkit.codecs.predict.sampling import sample_rows
+from voxkit.codecs.symbols import SymbolDecoder, Symbols, read_symbols
+from voxkit.entropy import rice
+from voxkit.entropy.fields import FieldReader, FieldWriter
+from voxkit.errors import DamageError
+from voxkit.kernels.jit import inline, int64, kernel, uint64
+from voxkit.kernels.lane_type import WIDTH
+from voxkit.kernels.lanes import Lanes, lane_numbers, next_lanes, select, splat, sqrt, store, to_float
+from voxkit.kernels.pairs import dot_pairs, load_pairs, pair_up, store_pairs
+from voxkit.kernels.scratch import scratch
+
+_OWN_PAIRS = ((0, 0, -1, -1), (0, 0, -1, 1), (0, 0, -2, 0), (0, -1, 0, -1), (0, -1, -1, 0), (0, -1, 1, 0))
+_EARLIER_PAIRS = ((-1, 0, 0, -1), (-1, 0, -1, 0))
+_EARLIER_HERE = (-1, 0, 0, 0)
+_STREAMS = (("unary bits", rice.MOST_UNARY_BITS), ("low bits", WIDTH * rice.LARGEST_ORDER))
+_SIZES = struct.Struct("<HH")  # of the two streams of a cube's channel
+_SAMPLE = 12288
+_LARGEST_WEIGHT = 0x7FFF
+
+
+class _Model(NamedTuple):
+    pairs: np.ndarray  # offsets into the work array
+    weights: np.ndarray  # (place, even or odd, 1 + pair), in pairs; the first is for west and east
+    top: int  # the largest symbol
+
+
+def _pairs(channel: int) -> tuple[Tap, ...]:
+    return _OWN_PAIRS + (_EARLIER_PAIRS if channel else ())
+
+
+@functools.cache
+def _anchors(channel: int) -> np.ndarray:
+    """(place, even or odd, term): the term that each is taken relative to, so that a flat area is predicted exactly.
+
+    The terms are west, east and the taps. One that is its own anchor, or has -1, has no weight of its own.
+    """
+    taps, anchors = taps_of(_pairs(channel)), np.full((PLACES, 2, 2 + 2 * len(_pairs(channel))), -1)
+    for place in range(1, PLACES):
+        own = 2 + taps.index(NORTH if place % 2 else PREVIOUS)
+        anchors[place, 1, :2] = own
+        for term, tap in enumerate(taps, 2):
+            if usable(tap, place):
+                anchors[place, :, term] = 2 + taps.index(_EARLIER_HERE) if tap[0] else own
+    return anchors
+
+
+def _stored(channel: int) -> np.ndarray:
+    return (_anchors(channel) >= 0) & (_anchors(channel) != np.arange(_anchors(channel).shape[2]))
+
+
+def _make_model(layout: Layout, channel: int, top: int, stored: np.ndarray) -> _Model:
+    anchors, weights = _anchors(channel), np.zeros(_anchors(channel).shape, np.int64)
+    weights[_stored(channel)] = stored
+    weights -= np.einsum("pot,pota->poa", weights, anchors[..., None] == np.arange(anchors.shape[2]))
+    weights[np.arange(1, PLACES), :, anchors[1:, 1, 0]] += 1 << WEIGHT_BITS
+    weights[0, 1, :2] = 1 << WEIGHT_BITS - 1
+    return _Model(layout.offsets(_pairs(channel)), paired(weights, 2).astype(np.int32), top)
+
+
+def encode_symbols(symbols: Symbols) -> Coded:
+    fields, (count, channels), extents = FieldWriter(), symbols.cubes.shape[:2], symbols.extents
+    layout = Layout.of(channels, symbols.cubes.shape[2:])
+    work, rows = scratch("cubes with margins", count * layout.cube, np.int16), sample_rows(extents, _SAMPLE)
+    blocks = 2 * layout.depth * layout.height
+    unary, low = (scratch(name, blocks * bits // 32 + 1, np.uint32) for name, bits in _STREAMS)
+    room = np.empty(2 * WIDTH, np.int32)
+    parts: list[list[bytes]] = [[] for _ in range(count)]
+    for channel, histogram in enumerate(symbols.counts):
+        lay_out(symbols.cubes, extents, channel, 0, work, layout)
+        starts = row_start(layout, rows.cubes, channel, rows.z, rows.y)
+        stored = _fit(work, layout, channel, starts, rows.places, extents[rows.cubes, 2])
+        fields.signed(stored)
+        model = _make_model(layout, channel, histogram.size - 1, stored)
+        for cube, own in enumerate(parts):
+            sizes = _encode(work, layout, cube, channel, extents[cube], model, unary, low, room)
+            own += (
+                _SIZES.pack(*sizes),
+                unary.data.cast("B")[: sizes[0]].tobytes(),
+                low.data.cast("B")[: sizes[1]].tobytes(),
+            )
+    return Coded("rice", symbols.header + fields.data, symbols.spread([b"".join(own) for own in parts]))
+
+
+def _fit(
+    work: np.ndarray, layout: Layout, channel: int, starts: np.ndarray, places: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    anchors, offsets = _anchors(channel), layout.offsets([(0, 0, 0, -1), (0, 0, 0, 1), *taps_of(_pairs(channel))])
+    found, gram = np.zeros(anchors.shape), np.zeros((offsets.size + 1, offsets.size + 5))
+    for place, odd in np.ndindex(PLACES, 2):
+        terms, rows = np.flatnonzero(_stored(channel)[place, odd]), np.flatnonzero(places == place)
+        if terms.size and rows.size:
+            ends = np.array([[*offsets[terms], 0], offsets[[*anchors[place, odd, terms], anchors[place, 1, 0]]]])
+            stride = rows.size * WIDTH | WIDTH
+            features = scratch("features", (terms.size + 2) * stride, np.float32).reshape(-1, stride)
+            _gather_differences(work, starts[rows] + odd, widths[rows] - odd, ends, features)
+            regression.gram_matrix(features, np.arange(terms.size + 1), 0, rows.size * WIDTH, features[-1], gram)
+            coefficients = np.zeros(terms.size)
+            regression.solve(gram, terms.size + 1, 1e-5 + 1 / (rows.size * WIDTH), False, coefficients)
+            found[place, odd, terms] = coefficients * (abs(coefficients).sum() < 6)  # the anchor's weight must fit too
+    return np.rint(np.nan_to_num(found[_stored(channel)]) * (1 << WEIGHT_BITS)).astype(np.int64)
+
+
+@kernel
+def _gather_differences(
+    work: np.ndarray, starts: np.ndarray, widths: np.ndarray, ends: np.ndarray, features: np.ndarray
+) -> None:
+    """A feature for each column of `ends`, and last a weight that keeps edges from outweighing the rest."""
+    for row in range(starts.size):
+        total = splat(0)
+        for term in range(ends.shape[1]):
+            value, anchor = load_pairs(work, starts[row] + ends[0, term]), load_pairs(work, starts[row] + ends[1, term])
+            difference = (value << 16 >> 16) - (anchor << 16 >> 16)
+            store(features[term], row * WIDTH, to_float(difference))
+            total += abs(difference)
+        size = to_float(total + 4 * ends.shape[1])
+        store(features[-1], row * WIDTH, select(2 * lane_numbers() < widths[row], 1.0 / (size * sqrt(size)), 0.0))
+
+
+@inline
+def _sum_rows(work: np.ndarray, at: int, place: int, model: _Model) -> tuple[Lanes, Lanes]:
+    """What earlier rows give the even and the odd voxels. The first row of all starts from symbol 0."""
+    even = odd = splat(1 << WEIGHT_BITS - 1)
+    for pair in range(model.pairs.size):
+        even += dot_pairs(load_pairs(work, at + model.pairs[pair]), model.weights[uint64(place), 0, uint64(pair + 1)])
+        odd += dot_pairs(
+            load_pairs(work, at + model.pairs[pair] + 1), model.weights[uint64(place), 1, uint64(pair + 1)]
+        )
+    return even if place else splat(-BIAS << WEIGHT_BITS), odd
+
+
+@inline
+def _between(even: Lanes, place: int, width: int, model: _Model) -> Lanes:
+    east = select(2 * lane_numbers() + 2 < width, next_lanes(even), even)
+    return dot_pairs(pair_up(even, east), model.weights[uint64(place), 1, 0])
+
+
+@inline
+def _rounded(total: Lanes, model: _Model) -> Lanes:
+    return min(max(total >> WEIGHT_BITS, -BIAS), model.top - BIAS)
+
+
+@kernel
+def _encode(
+    work: np.ndarray,
+    layout: Layout,
+    cube: int,
+    channel: int,
+    extent: np.ndarray,
+    model: _Model,
+    unary: np.ndarray,
+    low: np.ndarray,
+    room: np.ndarray,
+) -> tuple[int, int]:
+    """Return the length of each stream in bytes."""
+    highs, lows, even_order, odd_order, width = (unary, 0, 0), (low, 0, 0), 0, 0, int64(extent[2])
+    for z in range(extent[0]):
+        for y in range(extent[1]):
+            at, place = row_start(layout, cube, channel, z, y), place_of(z, y)
+            values, (even, odd) = load_pairs(work, at), _sum_rows(work, at, place, model)
+            even = rice.zigzag((values - _rounded(even, model)) << 16 >> 16)
+            odd = _rounded(odd + _between(values, place, width, model), model)
+            odd = rice.zigzag(((values >> 16) - odd) << 16 >> 16)
+            highs, lows, even_order = rice.put_block(highs, lows, even, (width + 1) >> 1, even_order, room)
+            if width > 1:
+                highs, lows, odd_order = rice.put_block(highs, lows, odd, width >> 1, odd_order, room)
+    return rice.close(highs), rice.close(lows)
+
+
+def decoder(model: memoryview, grid: Grid) -> Decoder:
+    return read_symbols(model, grid, _open_coder)
+
+
+def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> SymbolDecoder:
+    layout = Layout.of(grid.channels, grid.cube)
+    models = [
+        _make_model(layout, channel, size - 1, fields.signed(int(_stored(channel).sum()), _LARGEST_WEIGHT))
+        for channel, size in enumerate(alphabet_sizes)
+    ]
+
+    def decode(payloads: Payloads, extents: np.ndarray, cubes: np.ndarray) -> None:
+        data, work = payloads.data, scratch("cubes with margins", layout.cube, np.int16)
+        words = data[: data.size // 4 * 4].view("<i4")
+        ones = scratch("ones", 2 * layout.depth * layout.height * (WIDTH + 1) + 5 * WIDTH, np.uint16)
+        starts, table = payloads.starts, rice.ONES_IN_BYTE
+        for cube, extent, start, end in zip(cubes, extents, starts.tolist(), payloads.ends.tolist(), strict=True):
+            for channel, model in enumerate(models):
+                unary_size, low_size = _SIZES.unpack_from(data, start)
+                unary = start + _SIZES.size, start + _SIZES.size + unary_size
+                low, start = (unary[1], unary[1] + low_size), unary[1] + low_size
+                if start > end or not _decode(
+                    data, words, unary, low, layout, channel, extent, model, table, ones, work, cube
+                ):
+                    raise DamageError("a cube does not decode to its own length")
+
+    return decode
+
+
+@kernel
+def _decode(
+    data: np.ndarray,
+    words: np.ndarray,
+    unary: tuple[int, int],
+    low: tuple[int, int],
+    layout: Layout,
+    channel: int,
+    extent: np.ndarray,
+    model: _Model,
+    table: np.ndarray,
+    ones: np.ndarray,
+    work: np.ndarray,
+    cube: np.ndarray,
+) -> bool:
+    codes, index, position = rice.find_ones(data, unary[0], unary[1], table, ones), 0, 8 * low[0]
+    height, width, even_order, odd_order = int64(extent[1]), int64(extent[2]), 0, 0
+    for z in range(extent[0]):
+        for y in range(height):
+            even_order = rice.take_order(ones, index, even_order)
+            even_steps = rice.unzigzag(rice.take_block(ones, index + 1, words, position, even_order))
+            count = (width + 1) >> 1 if even_order >= 0 else 0
+            index, position = index + 1 + count, position + count * even_order
+            odd_order = rice.take_order(ones, index, odd_order) if width > 1 else -1
+            odd_steps = rice.unzigzag(rice.take_block(ones, index + 1, words, position, odd_order))
+            count = width >> 1 if odd_order >= 0 else 0
+            index, position = index + (width > 1) + count, position + count * odd_order
+            at, place = row_start(layout, 0, channel, z, y), place_of(z, y)
+            even, odd = _sum_rows(work, at, place, model)
+            even = _rounded(even, model) + even_steps
+            odd = _rounded(odd + _between(even, place, width, model), model) + odd_steps
+            begin_row(work, at, z, y, layout, -BIAS)
+            store_pairs(work, at, pair_up(even, odd))
+            copy_row_out(work, at, cube[channel, z, y])
+            finish_row(work, at, z, y, height, width, layout)
+    return index == codes and (position + 7) >> 3 == low[1]
