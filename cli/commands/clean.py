@@ -41,7 +41,6 @@ def command(
             overwrite=overwrite,
         )
     if not quiet:
+        share = f"{done.repaired} of {done.voxels} voxels ({done.repaired / done.voxels:.4%})"
         kinds = f"{done.hot} hot, {done.dead} dead, {done.missing} missing"
-        print(
-            f"Wrote {dest}: repaired {done.repaired} of {done.voxels} voxels ({done.repaired / done.voxels:.4%}): {kinds}"
-        )
+        print(f"Wrote {dest}: repaired {share}: {kinds}")

@@ -184,12 +184,15 @@ def _stray_zeros(pixels: np.ndarray, median: np.ndarray, noise: float) -> np.nda
         return zero & known
     levels = np.sort(median[known][:: median.size // 20_000 | 1])
     edges = np.unique(levels[np.arange(_LEVELS) * len(levels) // _LEVELS])
-    smallest = float(pixels.min(where=pixels > 0, initial=pixels[known].max()))
-    nearly_zero = (pixels > 0) & (pixels <= np.maximum(np.minimum(median / 3, noise), smallest))
+    values = np.unique(pixels[known][:: median.size // 20_000 | 1]).astype(float)
+    step = 1.01 * np.diff(values[:4]).min() if len(values) > 1 else 0  # what one photon adds, where they are counted
+    reach = np.maximum(np.minimum(median / 3, noise), step)
+    window = np.maximum(reach / 4, step)  # values within reach of zero are counted by their density right next to it
+    nearly_zero = (pixels > 0) & (pixels <= window) & known
     sizes = np.diff(np.searchsorted(levels, edges), append=len(levels)) * (known.sum() / len(levels))
     zeros, nearly = (
-        np.bincount(np.searchsorted(edges[1:], median[which & known], "right"), minlength=len(edges))
-        for which in (zero, nearly_zero)
+        np.bincount(np.searchsorted(edges[1:], median[which], "right"), weights, len(edges))
+        for which, weights in ((zero & known, None), (nearly_zero, reach[nearly_zero] / window[nearly_zero]))
     )
     bright = slice(len(edges) // 2, None)
     dead = sizes * np.clip((zeros - nearly)[bright].sum() / sizes[bright].sum(), 0, _MOST_DEAD)

@@ -12,6 +12,7 @@ from voxkit.errors import VoxkitError
 from voxkit.registration.camera import Camera, find_unmoving
 from voxkit.registration.matching import NEAR, Link, Matched, Options, match_pairs, match_run
 from voxkit.registration.moves import Move
+from voxkit.registration.pairs import Match
 from voxkit.registration.solving import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable
 from voxkit.registration.stack import Layout, read_greys
 from voxkit.tasks import run_tasks, tracked, worker_count
@@ -36,16 +37,36 @@ def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: Optio
 
 
 def _find_camera(source: Source, options: Options, workers: int) -> Camera:
-    """What stays put belongs to the camera only if, with it hidden, the rest is seen to move."""
-    layout = options.layout
+    """What stays put belongs to the camera only if, without it, the rest is seen to move and matches better."""
+    layout, radius = options.layout, _radius(options.layout)
     greys = read_greys(source, _spread(layout.count, _CAMERA_SAMPLES), layout, options.channel, options.batch)
-    if not (camera := find_unmoving(greys, options.camera)):
+    if not (found := find_unmoving(greys, options.camera)):
         return options.camera
+
+    def sure_matches(camera: Camera, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
+        links = _match_each(source, pairs, dataclasses.replace(options, camera=camera), workers)
+        return {link[:2]: link.match for link in links if link.match.confidence >= SURE}
+
     pairs = [pair for series in layout.series() for pair in itertools.pairwise(series)]
-    trials = [pairs[index] for index in _spread(len(pairs), _TRIAL_PAIRS)]
-    links = _match_each(source, trials, dataclasses.replace(options, camera=camera), workers)
-    travels = [link.match.move.travel(_radius(layout)) for link in links if link.match.confidence >= SURE]
-    return camera if travels and np.median(travels) > 1.5 * layout.binning else options.camera
+    trials = sure_matches(found, [pairs[index] for index in _spread(len(pairs), _TRIAL_PAIRS)])
+    if not trials or np.median([match.move.travel(radius) for match in trials.values()]) <= 1.5 * layout.binning:
+        return options.camera
+
+    def gains(matches: dict[tuple[int, int], Match], others: dict[tuple[int, int], Match]) -> list[float]:
+        """How much better each trial matches than in `others`; without bound if that has lost it."""
+        return [
+            match.quality / others[pair].quality
+            if pair in others and others[pair].move.after(match.move.undone()).travel(radius) < 1.5 * layout.binning
+            else math.inf
+            for pair, match in matches.items()
+        ]
+
+    # Smooth parts of the specimen also seem to stay put. Subtracting them leaves a ghost, and hiding them loses pixels.
+    marks_only = Camera(found.hidden)
+    masked = sure_matches(marks_only, list(trials))
+    if np.median(gains(trials, masked)) > 1.05:
+        return found
+    return marks_only if max(gains(masked, sure_matches(options.camera, list(masked)))) > 0.95 else options.camera
 
 
 def _runs(layout: Layout, workers: int) -> list[range]:

@@ -40,6 +40,7 @@ _MISFIT = 0.03  # of a patch's energy never matches: no patch may outweigh the r
 class Fit(NamedTuple):
     move: Move
     evidence: float  # a log-likelihood ratio against unrelated slices, for which it is near 0
+    coverage: float  # the share of the fixed slice's patches that could be compared
     significance: float  # the evidence against its spread by chance, over those bands where that is highest
     strain: float  # the share of the residual that would go if each patch could shift alone
     information: np.ndarray  # 3×3: the inverse covariance of (dy, dx, angle), up to a factor
@@ -140,8 +141,9 @@ class Overlap:
             if length < tolerance:
                 break
         significance = (sums[:, _EVIDENCE] / np.sqrt(sums[:, _PATCHES] + 10)).max()
+        coverage = total[_PATCHES] / max(sum(len(band.patches) for band, _ in self._pairs[level:]), 1)
         strain = total[_LOCAL_GAIN] / (total[_RESIDUAL] + 1e-9)
-        return Fit(move, total[_EVIDENCE], significance, strain, information, total[_SCATTER + SYMMETRIC])
+        return Fit(move, total[_EVIDENCE], coverage, significance, strain, information, total[_SCATTER + SYMMETRIC])
 
     def _compare(self, move: Move, level: int) -> np.ndarray:
         """The running totals from the coarsest band down to `level`."""

@@ -30,6 +30,7 @@ _EVEN_ODDS = 0.7  # the significance that gives a confidence of one half
 class Match(NamedTuple):
     move: Move  # takes the second slice onto the first
     evidence: float
+    quality: float  # the evidence that a full overlap would give
     confidence: float  # from 0 to 1
     information: np.ndarray  # 3×3, for (dy, dx, angle)
 
@@ -65,10 +66,15 @@ def _within(move: Move, reach: float) -> bool:
     return max(abs(move.shift.real), abs(move.shift.imag)) <= reach
 
 
+def _merit(fit: Fit) -> float:
+    """Many sections are nearly symmetric, so a large turn has to fit clearly better than a small one."""
+    return fit.evidence * (1 - 0.2 * math.sin(fit.move.angle / 2) ** 2)
+
+
 def _ranked(fits: list[Fit], level: int, radius: float, reach: float) -> list[Fit]:
     """Best first, without those that are out of reach or have run into a better one."""
     kept: list[Fit] = []
-    for fit in sorted(fits, key=lambda fit: -fit.evidence):
+    for fit in sorted(fits, key=_merit, reverse=True):
         back = fit.move.undone()
         apart = all(other.move.after(back).travel(radius) > 2 << level for other in kept)
         if apart and _within(fit.move, reach + (1 << level)):
@@ -127,4 +133,10 @@ def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Matc
     if not _within(Move(shift), reach + 0.5):
         return None
     shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))
-    return Match(Move(shift, wrapped(angle)), best.evidence, odds / (1 + odds), best.information)
+    return Match(
+        Move(shift, wrapped(angle)),
+        best.evidence,
+        best.evidence / max(best.coverage, 0.05),
+        odds / (1 + odds),
+        best.information,
+    )

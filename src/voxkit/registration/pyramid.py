@@ -11,6 +11,7 @@ from voxkit.kernels.lanes import load, multiply_add, splat, store
 from voxkit.registration.patches import MARGIN, PATCH
 
 _TAPS = np.array([math.comb(8, k) / 256 for k in range(9)], np.float32)  # leaves 6% at the next level's Nyquist
+_SOFT_TAPS = np.array([0, 0, -1, 4, 10, 4, -1, 0, 0], np.float32) / 16  # flat at first, zero at Nyquist
 _REACH = len(_TAPS) // 2
 _SMALLEST_SIDE = 12
 _MOST_PATCHES = 1200  # for each band; more would add time, and no accuracy that a slice could use
@@ -33,30 +34,30 @@ class Pyramid:
 
 
 @kernel
-def _blur_rows(padded: np.ndarray, row: np.ndarray, out: np.ndarray) -> None:
+def _blur_rows(padded: np.ndarray, taps: np.ndarray, row: np.ndarray, out: np.ndarray) -> None:
     """`padded` is larger than `out` by the filter's reach all round, and a vector more on the right."""
     stride, width = padded.shape[1], out.shape[1]
     for y in range(out.shape[0]):
         for x in range(0, width + 2 * _REACH, WIDTH):
             total = splat(np.float32(0))
             for k in range(2 * _REACH + 1):
-                total = multiply_add(load(padded, (y + k) * stride + x), _TAPS[k], total)
+                total = multiply_add(load(padded, (y + k) * stride + x), taps[k], total)
             store(row, x, total)
         for x in range(0, width, WIDTH):
             total = splat(np.float32(0))
             for k in range(2 * _REACH + 1):
-                total = multiply_add(load(row, x + k), _TAPS[k], total)
+                total = multiply_add(load(row, x + k), taps[k], total)
             store(out, y * width + x, total)
 
 
-def blur(image: np.ndarray, slope: bool = False) -> np.ndarray:
+def blur(image: np.ndarray, slope: bool = False, taps: np.ndarray = _TAPS) -> np.ndarray:
     """A float32 image under a Gaussian of 1.4 pixels. With `slope`, a ramp stays one up to the edge."""
     height, width = image.shape
     wide = -(-width // WIDTH) * WIDTH
     rims = (_REACH, _REACH), (_REACH, wide - width + WIDTH - _REACH)
     padded = np.pad(image, rims, "reflect", reflect_type="odd" if slope else "even")
     out = np.empty((height, wide), np.float32)
-    _blur_rows(np.ascontiguousarray(padded), np.empty(wide + WIDTH, np.float32), out)
+    _blur_rows(np.ascontiguousarray(padded), taps, np.empty(wide + WIDTH, np.float32), out)
     return out[:, :width]
 
 
@@ -86,12 +87,19 @@ def build_pyramid(image: np.ndarray) -> Pyramid | None:
     pyramid = Pyramid([], [], [])
     while not pyramid.bands or min(image.shape) >= _SMALLEST_SIDE:
         smooth = blur(image, slope=True)
-        pyramid.bands.append(_make_band(image, smooth, known, 1 << len(pyramid.bands)))
+        pyramid.bands.append(
+            _make_band(image if pyramid.bands else _softened(image), smooth, known, 1 << len(pyramid.bands))
+        )
         pyramid.smooth.append(image)
         pyramid.known.append(known)
         image = np.ascontiguousarray(smooth[::2, ::2])
         known = None if known is None else blur(known)[::2, ::2]
     return pyramid
+
+
+def _softened(image: np.ndarray) -> np.ndarray:
+    """Without the highest frequencies, which alias: between pixels their phase cannot be known."""
+    return blur(image, slope=True, taps=_SOFT_TAPS)
 
 
 def whole_band(pyramid: Pyramid, level: int) -> Band:
@@ -107,6 +115,8 @@ def _make_band(image: np.ndarray, smooth: np.ndarray, known: np.ndarray | None, 
     values, inner = _with_margin(image.shape)
     np.subtract(image, smooth, out=inner)
     _hide(inner, known)
+    if rim := min(min(image.shape) // 12, 2):  # the filter has guessed at what lies beyond, alike in every slice
+        inner[:rim] = inner[-rim:] = inner[:, :rim] = inner[:, -rim:] = np.nan
     grid, half = _patch_grid(image.shape), PATCH // 2
     top, left = (MARGIN + math.ceil(first) - half for first in (grid[0, 0].real, grid[0, 0].imag))
     squares = np.square(values[top::2, left::2][: grid.shape[0] * half, : grid.shape[1] * half])

@@ -45,7 +45,8 @@ def _side_cuts(source: Source, layout: Layout, moves: Move, channel: int | None,
 def _plot_moves(shifts: Axes, confidence: Axes, table: Table) -> None:
     numbers = np.arange(len(table.angles))
     lines = [*shifts.plot(numbers, table.shifts, ".-", label=["dy", "dx"], markersize=4, linewidth=1)]
-    shifts.set(title="Moves", ylabel="shift (pixels)")
+    shifts.set_title("Moves", loc="left")
+    shifts.set(ylabel="shift (pixels)")
     if table.angles.any():
         angles = shifts.twinx()
         lines += angles.plot(numbers, table.angles, ".:", label="angle", color="C2", markersize=4, linewidth=1)

@@ -79,10 +79,10 @@ def _misfits(links: Sequence[Link], count: int) -> tuple[set[int], set[int]]:
     """The slices that match far worse than those on both sides do, and those of them that the chain can do without."""
     own, steps, across = np.zeros(count), np.zeros(count + 1), np.zeros(count)
     for fixed, moving, match in links:
-        own[[fixed, moving]] = np.maximum(own[[fixed, moving]], match.evidence)
-        across[fixed + 1 : moving] = np.maximum(across[fixed + 1 : moving], match.evidence)
+        own[[fixed, moving]] = np.maximum(own[[fixed, moving]], match.quality)
+        across[fixed + 1 : moving] = np.maximum(across[fixed + 1 : moving], match.quality)
         if moving == fixed + 1:
-            steps[moving] = match.evidence
+            steps[moving] = match.quality
     misfits = set()
     for number in np.flatnonzero(own).tolist():
         sides = steps[max(number - NEAR, 0) : number].max(initial=0), steps[number + 2 :][:NEAR].max(initial=0)
@@ -177,7 +177,7 @@ def _limit_by_cuts(confidence: np.ndarray, links: Sequence[Link], left_out: Coll
 
 
 def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: float) -> Solution:
-    """Place `count` slices by links between near ones. The first sound slice stays where it is.
+    """Place `count` slices by links between near ones. The first that is not flagged stays where it is.
 
     `radius` is the distance from the centre, in pixels, at which an error of angle is measured.
     """
@@ -196,7 +196,8 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
             moves.shift[number], moves.angle[number] = moves.at(other).after(step)
     confidence = _confidence(moves, links, all_links, radius)
     _limit_by_cuts(confidence, sound, left_out)
-    return Solution(moves, confidence, (confidence < SURE) | np.isin(np.arange(count), list(misfits)))
+    flagged = (confidence < SURE) | np.isin(np.arange(count), list(misfits))
+    return Solution(moves.at(np.argmin(flagged)).undone().after(moves), confidence, flagged)
 
 
 def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:

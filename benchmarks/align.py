@@ -1,0 +1,190 @@
+"""Alignment beside scikit-image and pystackreg, and pixel repair. Name the parts to run, or none for all."""
+
+import itertools
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from common import geometric_mean, print_table, shared_module
+from PIL import Image
+from scipy import fft, ndimage
+from skimage.registration import phase_cross_correlation
+
+import voxkit
+
+SEEDS = (11, 12, 13)
+PAPER_JOB = 248, 1554, 2069
+
+
+def load(name: str) -> np.ndarray:
+    """(c, z, y, x)."""
+    corpus = shared_module("corpus")
+    return corpus.load(next(entry for entry in corpus.entries() if entry["name"] == name))[0]
+
+
+def chained(stack: Iterable[np.ndarray], normalization: str | None) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):  # about blank slices
+        steps = [
+            phase_cross_correlation(a, b, upsample_factor=50, normalization=normalization)[0]
+            for a, b in itertools.pairwise(stack)
+        ]
+    return np.cumsum([(0, 0), *steps], 0)
+
+
+def shaken_stacks(names: list[str]) -> None:
+    """Neighbour error in pixels, as the geometric mean over the seeds."""
+    shaken, rows = shared_module("shaken"), {}
+
+    def errors(name: str, harsh: bool, seed: int) -> list[float]:
+        stack, truth, counts = shaken.shake(name, harsh, seed)
+        found = voxkit.align(stack).shifts, chained(stack, None), chained(stack, "phase")
+        return [shaken.score(shifts, truth, counts)[0] for shifts in found]
+
+    for name in names:
+        runs = [errors(name, False, seed) + errors(name, True, seed) for seed in SEEDS]
+        rows[name] = list(map(geometric_mean, zip(*runs, strict=True)))
+    rows["geometric mean"] = list(map(geometric_mean, zip(*rows.values(), strict=True)))
+    peers = ["scikit-image", "whitened"]
+    print_table(["stack", "clean", *peers, "harsh", *peers], [[name, *row] for name, row in rows.items()])
+
+
+def shaken() -> None:
+    shaken_stacks(shared_module("shaken").STACKS)
+
+
+def others() -> None:
+    core = [entry["name"] for entry in shared_module("corpus").core()]
+    shaken_stacks([name for name in core if name not in shared_module("shaken").STACKS] + ["em_isbi2012"])
+
+
+def precision() -> None:
+    """One image against itself: the worst error of eight known moves."""
+    random, rows = np.random.default_rng(0), []
+    for name in ("image_barbara", "image_boat", "image_goldhill", "em_isbi2012"):
+        image, middle = load(name)[0, 0].astype(np.float32), np.s_[:, 106:-106, 106:-106]
+        shifts, angles = random.uniform(-12, 12, (9, 2)), random.uniform(-180, 180, 9)
+        shifts[0], angles[0] = 0, 0
+        shifted = np.stack([ndimage.shift(image, -shift) for shift in shifts])
+        turned = np.stack([ndimage.rotate(s, -angle, reshape=False) for s, angle in zip(shifted, angles, strict=True)])
+        plain, rigid = voxkit.align(shifted[middle]), voxkit.align(turned[middle], model="rigid")
+        worst = [float(np.hypot(*(found - shifts).T).max()) for found in (plain.shifts, rigid.shifts)]
+        peer = float(np.hypot(*(chained(shifted[middle], "phase") - shifts).T).max())
+        rows.append([name, worst[0], peer, worst[1], float(abs(rigid.angles - angles).max())])
+    print_table(["image", "shift, px", "scikit-image, px", "rigid, px", "rigid, degrees"], rows)
+
+
+def neighbour_correlation(stack: np.ndarray) -> float:
+    return float(np.mean([np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in itertools.pairwise(stack)]))
+
+
+def misaligned() -> None:
+    """Both tools' moves are made by the same code, with the background as the fill."""
+    from pystackreg import StackReg
+
+    rows = []
+    for name, model in (
+        ("photo_mouse_histology", "rigid"),
+        ("misaligned_pc12", "rigid"),
+        ("misaligned_pc12", "translation"),
+    ):
+        stack = load(name).mean(0, np.float32)
+        peer = StackReg(StackReg.RIGID_BODY if model == "rigid" else StackReg.TRANSLATION)
+        inverse = np.linalg.inv(peer.register_stack(stack, reference="previous"))  # on (x, y, 1)
+        centre = (np.array(stack.shape[:0:-1]) - 1) / 2
+        dx, dy = (inverse[:, :2] @ [*centre, 1] - centre).T
+        with tempfile.TemporaryDirectory() as folder:
+            moves = np.stack([dy, dx, np.degrees(np.arctan2(inverse[:, 0, 1], inverse[:, 0, 0]))], 1)
+            np.savetxt(Path(folder, "peer.csv"), moves, delimiter=",", header="dy,dx,angle", comments="")
+            results = voxkit.align(stack, model=model), voxkit.align(stack, apply=Path(folder, "peer.csv"))
+        stacks = stack, *(np.asarray(result.volume) for result in results)
+        rows.append([f"{name}, {model}", *(f"{neighbour_correlation(aligned):.4f}" for aligned in stacks)])
+    print_table(["stack", "before", "voxkit", "pystackreg"], rows)
+
+
+def photographs(shifts: np.ndarray) -> Iterator[np.ndarray]:
+    """RGB slices of the paper's size: a small sample stack enlarged, with fine grain that changes slowly, and noise."""
+    (count, height, width), random, margin = PAPER_JOB, np.random.default_rng(0), int(abs(shifts).max())
+    size = height + 2 * margin, width + 2 * margin
+    small = np.asarray(voxkit.datasets.sections((count, size[0] // 8 + 1, size[1] // 8 + 1), jitter=0)[0])
+    grains = [ndimage.gaussian_filter(random.standard_normal(size, np.float32), 1.5) * 0.3 for _ in range(2)]
+    for z, (dy, dx) in enumerate(shifts):
+        window = np.s_[margin + dy : margin + dy + height, margin + dx : margin + dx + width]
+        colours = np.stack(
+            [np.asarray(Image.fromarray(c).resize((8 * c.shape[1], 8 * c.shape[0])))[window] for c in small[:, z]], -1
+        )
+        grain = (
+            1
+            + np.cos(z / 3, dtype=np.float32) * grains[0][window]
+            + np.sin(z / 3, dtype=np.float32) * grains[1][window]
+        )
+        noise = random.integers(-3, 4, colours.shape, np.int8)
+        yield (240 - (np.float32(240) - colours) * grain[..., None] + noise).clip(0, 255).astype(np.uint8)
+
+
+def peak_memory(*arguments: object) -> tuple[float, float]:
+    """The seconds and peak megabytes of a voxkit command, on Linux."""
+    code = (
+        "import atexit, voxkit.cli; atexit.register(lambda: print(open('/proc/self/status').read())); voxkit.cli.main()"
+    )
+    start = time.perf_counter()
+    run = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments), "-q"], capture_output=True, text=True, check=True
+    )
+    return time.perf_counter() - start, int(run.stdout.split("VmHWM:")[1].split()[0]) * 1.024e-3
+
+
+def paper_shifts() -> np.ndarray:
+    return np.random.default_rng(1).integers(-60, 61, (PAPER_JOB[0], 2))
+
+
+def speed(folder: Path) -> None:
+    """Both read the TIFF files. scikit-image gets float32 and all cores for its FFTs, and is timed on 24 slices."""
+    files, truth = sorted(folder.iterdir()), paper_shifts()
+    voxkit.align(voxkit.datasets.sections()[0])
+    start = time.perf_counter()
+    found = voxkit.align(folder).shifts
+    ours, start = time.perf_counter() - start, time.perf_counter()
+    with fft.set_workers(-1):
+        peer = chained((tifffile.imread(file) @ np.ones(3, np.float32) for file in files[:24]), "phase")
+    theirs = (time.perf_counter() - start) * (len(files) - 1) / 23
+    errors = [float(np.sqrt((np.diff(s - truth[: len(s)], axis=0) ** 2).sum(1).mean())) for s in (found, peer)]
+    print_table(
+        ["voxkit, s", "scikit-image, s", "ratio", "voxkit, px", "scikit-image, px"],
+        [[ours, theirs, theirs / ours, *errors]],
+    )
+
+
+def paper() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder, store = Path(name, "photos"), Path(name, "aligned.ome.zarr")
+        folder.mkdir()
+        for z, photograph in enumerate(photographs(paper_shifts())):
+            tifffile.imwrite(folder / f"{z:03}.tif", photograph)
+        speed(folder)
+        runs = [[m, *peak_memory("align", folder, store, "--overwrite", "--memory", m)] for m in ("1GB", "200MB")]
+        print_table(["--memory", "to a store, s", "peak, MB"], runs)
+
+
+def repair() -> None:
+    """One voxel in 1000 is set to the stack's maximum, one to zero and one to NaN."""
+    random, rows = np.random.default_rng(0), []
+    for entry in shared_module("corpus").entries():
+        for channel, stack in enumerate(load(entry["name"]) if entry["kind"] in ("confocal", "lightsheet") else ()):
+            lot, planted = random.integers(1000, size=stack.shape), stack.astype(np.float32)
+            planted[lot == 0], planted[lot == 1], planted[lot == 2] = stack.max(), 0, np.nan
+            found = voxkit.filters.find_defects(planted)
+            groups = lot == 0, (lot == 1) & (stack > 0), (lot == 1) & (stack > stack.max() / 10), lot == 2, lot > 2
+            rows.append([f"{entry['name']} {channel}", *(f"{found[group].mean():.3%}" for group in groups)])
+    print_table(["stack and channel", "hot", "dead", "dead, where bright", "missing", "others altered"], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (shaken, others, precision, misaligned, paper, repair)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
