@@ -7,12 +7,12 @@ from typer import Argument, Exit, Option
 import voxkit
 from voxkit.cli.options import Overwrite
 
-_LOOK = ["--size", "640x640", "--shading", "--opacity", "5", "--opacity", "1.8", "--scale-bar"]
+_LOOK = ["--size", "600x600", "--fps", "20", "--shading", "--opacity", "5", "--opacity", "1.8", "--scale-bar"]
 
 
 def command(
     folder: Annotated[Path, Argument(metavar="[DIR]", help="Where the files go.")] = Path("voxkit-demo"),
-    orbit: Annotated[int, Option(min=1, metavar="FRAMES", help="The length of the fly-around.")] = 96,
+    orbit: Annotated[int, Option(min=1, metavar="FRAMES", help="The length of the fly-around.")] = 80,
     overwrite: Overwrite = False,
 ) -> None:
     """Make a sample stack, compress it, verify it and fly around it."""

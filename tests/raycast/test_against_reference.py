@@ -4,7 +4,6 @@ from reference_raycaster import raycast
 from scipy import ndimage
 
 import voxkit
-from voxkit.volume import ArraySource, Metadata
 
 SPACING, SIZE = (2.0, 1.0, 1.5), (26, 22)
 FIELD = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(37, 70, 66)), 2.5)
@@ -24,7 +23,7 @@ MODES = {
 
 def check(data, camera, spacing=SPACING, **look):
     expected = raycast(data, spacing, camera, SIZE, **look)
-    volume = voxkit.Volume(ArraySource("made", data, "zyx", Metadata(dict(zip("zyx", spacing, strict=True)))))
+    volume = voxkit.open(data, spacing=spacing)
     errors = abs(voxkit.Renderer(volume, **look).render(camera, SIZE) - expected)
     assert expected.mean() > 20
     assert errors.mean() < 0.4

@@ -171,6 +171,13 @@ def test_cuts_and_crops():
     assert np.array_equal(slanted, np.add(*np.indices((40, 40))) <= 39)
 
 
+def test_a_cut_face_shows_its_values_unshaded():
+    ramp = np.broadcast_to(np.arange(41, dtype=np.uint8) * 5, (41, 41, 41))  # its gradient is across the view
+    look = {"transfer": [(0, 0, 0, 0, 1), (255, 1, 1, 1, 1)], "shading": True}
+    assert flat(ramp, cut=[(20, 0, 0), "-z"], **look)[30, 41, 0] == pytest.approx(157.5, abs=1)
+    assert flat(ramp, **look)[30, 41, 0] < 157.5 / 3
+
+
 def test_supersampling_gives_an_edge_its_coverage():
     image = flat(SOLID, transfer=WHITE, cut=[(0, 0, 15.25), "x"], supersample=4)
     assert image[30, 24:27, 0].tolist() == [255, 64, 0]

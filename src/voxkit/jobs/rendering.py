@@ -2,6 +2,7 @@
 
 import dataclasses
 import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from voxkit.raycast.studio import Studio, checked_size
 from voxkit.raycast.values import naming, refuse
 from voxkit.sizes import parse_memory
 from voxkit.tasks import tracked, worker_count
-from voxkit.volume import Source
+from voxkit.volume import Source, Volume
 
 DEFAULT_ORBIT = 120  # frames of a movie for which nothing else says what moves
 
@@ -58,7 +59,10 @@ class Renderer:
         workers: int | None = None,
         **look: Any,
     ) -> None:
-        self._look, self._studio = Look(), _studio(open_volume(volume)._source, memory, workers)
+        source = open_volume(volume)._source
+        if not isinstance(volume, Volume):
+            weakref.finalize(self, source.close)
+        self._look, self._studio = Look(), _studio(source, memory, workers)
         self.update(mode=mode, interpolation=interpolation, step=step, shading=shading, transfer=transfer, **look)
 
     def update(self, **look: Any) -> None:
@@ -100,7 +104,7 @@ class Renderer:
 
         The last is that of `render`. Setting `cancel`, from any thread, ends the pictures in the middle of one.
         """
-        return self._studio.pictures(self._look, *self._shot(camera, size), True, cancel or threading.Event())
+        yield from self._studio.pictures(self._look, *self._shot(camera, size), True, cancel or threading.Event())
 
     def _shot(self, camera: Camera | None, size: tuple[int, int]) -> tuple[Camera, tuple[int, int]]:
         size = checked_size("size", size, self._look.supersample)
@@ -115,7 +119,7 @@ class Renderer:
 
     @property
     def level(self) -> int:
-        """The pyramid level of the last picture. 0 is the full resolution."""
+        """The pyramid level or reduction of the last picture. 0 is the full resolution."""
         return self._studio.level
 
 

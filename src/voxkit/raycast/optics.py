@@ -90,6 +90,7 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
     elif mode == OPACITY:
         floors = (((np.array(style.thresholds) - intercept) / slope - ends[:, 0]) * per_value).clip(0, TABLE_SIZE)
         taps, fade = gaussian_taps(look.smoothing / step), _fade(float(look.translucency or 0) ** step, longest / step)
+    flat_faces = not look.transfer or look.cut or look.crop or look.mode == "isosurface"
     optics = Optics(
         mode,
         INTERPOLATIONS.index(look.interpolation),
@@ -102,7 +103,7 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
         floors.astype(np.float32),
         taps.astype(np.float32),
         np.array([fade, np.cumsum(fade)], np.float32),
-        FACE_DEPTH / look.step,
+        FACE_DEPTH / look.step if flat_faces else 0.0,
     )
     return Tables(optics, encoding, _count_visible(optics, 256 if encoding.narrow else 65536))
 

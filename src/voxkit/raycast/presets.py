@@ -127,7 +127,8 @@ class Stylist:
         counts = np.unique(values[values != 0], return_counts=True)[1]
         whole = values.min() == 0 and (values == np.rint(values)).all()
         saturated = len(counts) > 16 and counts[-1] > 0.4 * counts.sum()
-        return bool(whole and len(counts) > 1 and not saturated and self.survey.repeats[values != 0].mean() > 0.6)
+        several = len(counts) > (1 if values.max() <= 16 else 2)  # two large values are more likely a phantom
+        return bool(whole and several and not saturated and self.survey.repeats[values != 0].mean() > 0.6)
 
     def style(self, look: Look) -> Style:
         count = self._source.shape[1]
