@@ -72,7 +72,9 @@ def raycast(data, spacing, camera, size, transfer, *, mode="composite", interpol
             slopes = np.stack(np.gradient(np.pad(data.astype(float), 1, "edge")), axis=-1)[1:-1, 1:-1, 1:-1]
             slopes, faint = 2 * slopes * abs(spacing).min() / spacing, (np.ptp(transfer[:, 0]) * 8 / 4095) ** 2
             cosines = np.sqrt(((slopes @ forward) ** 2 + faint) / ((slopes**2).sum(axis=3) + faint))
-            cosine = interpolate(cosines, points, "linear")[..., None]
+            weights = np.minimum((slopes**2).sum(axis=3) + faint, 32**2 * faint)
+            cosine = interpolate(cosines * weights, points, "linear") / interpolate(weights, points, "linear")
+            cosine = cosine[..., None]
             on_face = ((opacities[:, :1] > 0) & (steps * step < 6) & (mode == "isosurface"))[..., None]
             colors = np.where(on_face, colors, colors * (0.25 + 0.75 * cosine) + 0.15 * cosine**16)
         clear = np.cumprod(np.column_stack([np.ones(len(values)), 1 - opacities[:, :-1]]), axis=1)

@@ -33,6 +33,7 @@ from voxkit.raycast.records import (
     CELLS,
     COMMON_ROWS,
     COMPOSITE,
+    COSINE,
     CUBIC,
     EMPTY,
     FINISHED,
@@ -254,7 +255,7 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
     """Advance these packets. One whose rays have all ended goes into the image; any other says what it waits for."""
     channels, state = optics.scales.size, rays.state
     own_size = (state.shape[1] - COMMON_ROWS) // channels * WIDTH
-    plain = optics.mode == COMPOSITE and optics.interpolation == LINEAR and channels == 1 and not pages.reach
+    plain = optics.mode == COMPOSITE and channels == 1 and not pages.reach
     for packet in packets:
         x, y = _pixels(rays, packet)
         ray, own = _aim(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
@@ -262,7 +263,9 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
             for row in range(0, channels * own_size, WIDTH):
                 store(state, own + row, splat(NOT_YET if row % own_size == FIRST * WIDTH else 0.0))
         if plain:  # with constants, the compiler makes a loop that keeps all in registers
-            color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, LINEAR, False, 1, 0)
+            color, stops = _advance(
+                pages, optics, rays, packet, ray, COMPOSITE, min(optics.interpolation, COSINE), False, 1, 0
+            )
         else:
             color, stops = _advance(
                 pages,

@@ -25,6 +25,8 @@ from voxkit.raycast.records import COSINE, NEAREST
 Triple: TypeAlias = tuple[Lanes, Lanes, Lanes]
 Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
+_TRUSTED = 32.0  # times a faint gradient: from here on, a voxel's direction counts in full
+
 
 @inline
 def halves(word: Lanes) -> tuple[Lanes, Lanes]:
@@ -118,10 +120,13 @@ def along(matrix: np.ndarray, row: int, vector: Triple) -> Lanes:
 
 
 @inline
-def _cosine(to_view: np.ndarray, faint: float, gradient: Triple) -> Lanes:
+def _cosine(to_view: np.ndarray, faint: float, gradient: Triple) -> tuple[Lanes, Lanes]:
+    """The cosine times its weight, and the weight."""
     forward, right, down = along(to_view, 0, gradient), along(to_view, 1, gradient), along(to_view, 2, gradient)
     square = multiply_add(forward, forward, faint)
-    return sqrt(square / multiply_add(right, right, multiply_add(down, down, square)))
+    total = multiply_add(right, right, multiply_add(down, down, square))
+    weight = min(total, faint * _TRUSTED**2)
+    return sqrt(square / total) * weight, weight
 
 
 @inline
@@ -131,21 +136,20 @@ def facing(
     """The cosine between the view and each voxel's central differences, interpolated trilinearly.
 
     Interpolating the gradient instead would draw rings where it passes through zero, as along a thin bright layer.
-    `faint` is the square of a gradient too weak to have a direction.
+    Weak gradients count less, or they would speckle such a layer. `faint` is the square of one that has no direction.
     """
     fz, fy, fx = fractions
-    plane, total, weight = side * side, splat(0.0), 1.0 - fz
+    plane, total, weights, share = side * side, splat(0.0), splat(0.0), 1.0 - fz
     before = _square(levels, at - plane, side, paired)
     for _ in range(2):
         a, b = _two_rows(levels, at - side - 1, side, paired)
         c, d = _two_rows(levels, at + side - 1, side, paired)
         after = _square(levels, at + plane, side, paired)
-        cosines = (
-            _cosine(to_view, faint, (after[0] - before[0], c[1] - a[1], b[2] - b[0])),
-            _cosine(to_view, faint, (after[1] - before[1], c[2] - a[2], b[3] - b[1])),
-            _cosine(to_view, faint, (after[2] - before[2], d[1] - b[1], c[2] - c[0])),
-            _cosine(to_view, faint, (after[3] - before[3], d[2] - b[2], c[3] - c[1])),
-        )
-        total = multiply_add(_bilinear(cosines, fy, fx), weight, total)
-        before, at, weight = (b[1], b[2], c[1], c[2]), at + plane, fz
-    return total
+        first = _cosine(to_view, faint, (after[0] - before[0], c[1] - a[1], b[2] - b[0]))
+        second = _cosine(to_view, faint, (after[1] - before[1], c[2] - a[2], b[3] - b[1]))
+        third = _cosine(to_view, faint, (after[2] - before[2], d[1] - b[1], c[2] - c[0]))
+        fourth = _cosine(to_view, faint, (after[3] - before[3], d[2] - b[2], c[3] - c[1]))
+        total = multiply_add(_bilinear((first[0], second[0], third[0], fourth[0]), fy, fx), share, total)
+        weights = multiply_add(_bilinear((first[1], second[1], third[1], fourth[1]), fy, fx), share, weights)
+        before, at, share = (b[1], b[2], c[1], c[2]), at + plane, fz
+    return total / weights
