@@ -9,8 +9,14 @@ from voxkit.cli.options import Overwrite, Quiet, Src, Workers
 from voxkit.cli.reading import Reading, with_reading
 from voxkit.sizes import format_bytes
 
-_CODECS = "auto; predict or bwt; wavelet or dct; zstd, to open without voxkit."
-_VARIANTS = "For wavelet: cdf97, cdf53, haar, daubechies4, or four taps as 3:6:2:-1. For dct: dct, klt or hadamard."
+_CODECS = (
+    "auto; predict or bwt; wavelet or dct; zstd, to open without voxkit. "
+    "To compare with: ezw, rohr, dwt-dct, fractal, fractal-dct or wfa."
+)
+_VARIANTS = (
+    "For wavelet: cdf97, cdf53, haar, daubechies4, or four taps as 3:6:2:-1. For dct: dct, klt or hadamard. "
+    "For ezw: two-ten, plain. For dwt-dct: drop-finest. For wfa: cosine, wavelet, still, sharp."
+)
 
 
 @with_reading

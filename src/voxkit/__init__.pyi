@@ -15,5 +15,6 @@ from .jobs.compression import encode as encode
 from .jobs.opening import open as open
 from .jobs.rendering import Renderer as Renderer
 from .jobs.rendering import render as render
+from .jobs.wavelet_search import search_wavelets as search_wavelets
 from .raycast.camera import Camera as Camera
 from .volume import Volume as Volume

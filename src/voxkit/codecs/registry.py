@@ -123,6 +123,8 @@ def parse_taps(word: str) -> tuple[float, ...]:
 
 def require_fitting(options: Options, name: str, dtype: np.dtype, channels: int) -> None:
     """What can be checked only once the volume is known."""
+    if CODECS[options.codec].slices and (dtype.kind not in "iu" or dtype.itemsize > 2):
+        raise UsageError(f"{name} holds {dtype}, but {options.codec} takes 8- and 16-bit integers; use the codec auto")
     if options.reversible and (dtype.kind not in "iub" or dtype.itemsize > 2):
         raise UsageError(
             f"{name} holds {dtype}, but the reversible wavelet takes 8- and 16-bit integers; use the codec auto"

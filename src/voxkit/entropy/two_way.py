@@ -35,7 +35,7 @@ NUMBER_BITS = 16
 
 _MARGIN = 8  # bytes that a writer needs beyond those that it may fill
 _MEMORY = 160  # an adaptive bit is the mean of its history until that is this long, and then forgets
-_LONGEST = 26  # bits in a number
+_LONGEST = 29  # so that every number fits an int32
 _COST_UNIT = 1024
 _COSTS = np.rint(-_COST_UNIT * log2((np.arange(4096) + 0.5) / 4096)).astype(np.int32)
 
@@ -161,7 +161,7 @@ def code_raw(stream: Stream, length: int, value: int) -> int:
 
 @kernel
 def code_number(stream: Stream, context: int, value: int, kind: int) -> int:
-    """A number of at most 27 bits, under the `NUMBER_BITS` adaptive bits from `context * NUMBER_BITS`.
+    """A number of size at most 2³⁰, under the `NUMBER_BITS` adaptive bits from `context * NUMBER_BITS`.
 
     `kind` is COUNT, SIGNED or NONZERO. In order: whether it is 0; whether its size exceeds 1; the length of the size
     less 1, in unary; that number's bits after its leading 1, of which the first is adaptive; a raw sign.

@@ -22,6 +22,7 @@ from voxkit.store.reading import StoreSource
 from voxkit.store.record import recorded_error
 from voxkit.store.reducing import Reduced
 from voxkit.store.writing import write_store
+from voxkit.store.zooming import Zoomed
 from voxkit.volume import Source, Volume
 
 
@@ -100,6 +101,7 @@ def decompress(
     *,
     bpv: float | None = None,
     reduce: int = 1,
+    zoom: float | None = None,
     deblock: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
@@ -107,12 +109,13 @@ def decompress(
     """Write a store, or any other volume, in the format that `dest`'s suffix names. No suffix means a folder.
 
     `bpv` reads a progressive store at a lower rate. `reduce` is 2, 4 or 8, for that much less resolution along z, y and
-    x. `deblock` smooths the faces between lossy cubes; it leaves alone a store that has an error bound.
+    x. `deblock` smooths the faces between lossy cubes; it leaves alone a store that has an error bound. `zoom`, up
+    to 16, decodes a store of the codec wfa, fractal or fractal-dct with that many times the rows and columns.
     """
     write = find_writer(Path(dest))
     with opened(source, workers) as volume:
         _require_image(volume)
-        view = _viewed(volume, bpv, reduce, deblock)
+        view = _viewed(volume, bpv, reduce, zoom, deblock)
         with staged(Path(dest), overwrite, volume.files) as fresh:
             write(view, fresh, **({"workers": workers} if is_store_name(fresh) else {}))
 
@@ -145,22 +148,27 @@ def decode(
     *,
     bpv: float | None = None,
     reduce: int = 1,
+    zoom: float | None = None,
     deblock: bool = False,
     workers: int | None = None,
 ) -> np.ndarray:
     """The array that `encode` was given. The options are those of `decompress`."""
-    return np.asarray(Volume(_viewed(StoreSource(Blob(blob), workers=workers), bpv, reduce, deblock)))
+    return np.asarray(Volume(_viewed(StoreSource(Blob(blob), workers=workers), bpv, reduce, zoom, deblock)))
 
 
-def _viewed(source: Source, bpv: float | None, reduce: int, deblock: bool) -> Source:
+def _viewed(source: Source, bpv: float | None, reduce: int, zoom: float | None, deblock: bool) -> Source:
     require_choice("reduce", reduce, (1, 2, 4, 8))
     if deblock and reduce != 1:
         raise UsageError("deblock works at full resolution only; leave out deblock or reduce")
+    if zoom is not None and (deblock or reduce != 1):
+        raise UsageError("zoom goes with neither reduce nor deblock; leave them out")
     if bpv is not None or deblock:
         if not isinstance(source, StoreSource):
             raise UsageError(f"{source.name} is not a voxkit store; leave out bpv and deblock, or compress it first")
         store = source if bpv is None else AtRate(source, bpv)
         source = Deblocked(store) if deblock else store
+    if zoom is not None:
+        return Zoomed(source, zoom)
     return source if reduce == 1 else Reduced(source, reduce)
 
 

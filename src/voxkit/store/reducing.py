@@ -18,7 +18,7 @@ class Reduced(Source):
 
     def __init__(self, finer: Source, factor: int) -> None:
         factors = (1, 1, *(int(factor) if size > 1 else 1 for size in finer.shape[2:]))
-        meta = _reduced_metadata(finer, factors)
+        meta = rescaled_metadata(finer, factors)
         super().__init__(finer.name, tile_counts(finer.shape, factors), finer.dtype, finer.axes, meta, finer.files)
         self._finer, self._factor, self._averaged = finer, int(factor), finer
         for _ in range(self._factor.bit_length() - 1):
@@ -41,12 +41,13 @@ class Reduced(Source):
         return out
 
 
-def _reduced_metadata(finer: Source, factors: Shape) -> Metadata:
+def rescaled_metadata(finer: Source, factors: tuple[Any, ...]) -> Metadata:
+    """For voxels that are `factors` times as large. Along y and x they may be any positive numbers."""
     meta, steps = finer.meta, dict(zip("zyx", factors[2:], strict=True))
-    if meta.slice_scaling is not None:
+    if meta.slice_scaling is not None and steps["z"] > 1:
         raise VoxkitError(f"{finer.name} scales each slice differently, so they cannot be averaged; leave out --reduce")
     changes: dict[str, Any] = {"extra": {}}  # a format's own header describes the full resolution
-    changes["spacing"] = meta.spacing | {axis: meta.spacing.get(axis, 1.0) * n for axis, n in steps.items() if n > 1}
+    changes["spacing"] = meta.spacing | {axis: meta.spacing.get(axis, 1.0) * n for axis, n in steps.items() if n != 1}
     shift = (np.array(factors[:1:-1]) - 1) / 2
     if meta.affine is not None:
         to_finer = np.diag([*factors[:1:-1], 1.0])

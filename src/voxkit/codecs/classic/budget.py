@@ -12,8 +12,8 @@ from voxkit.entropy.logarithm import log2
 # From a cube's number and the most bytes wanted: its stream, and that stream's length after each stage of the coder.
 Embed: TypeAlias = Callable[[int, int], tuple[bytes, np.ndarray]]
 
-_TRIALS = 8  # once there is a result that fits
-_CLOSE = 0.998
+_CLOSE = 0.998  # the share of the budget at which the search stops
+_FAIR, _TRIALS = 0.985, 8  # it settles for this share after so many trials
 
 
 def most_bytes(voxels: int) -> int:
@@ -64,24 +64,32 @@ def search_quality(
     Size falls about as a power of the step, so this takes secant steps on its logarithm, inside the bracket so far.
     """
     too_fine, fitting, slope = -1, QUALITIES, -1.1 / 256
-    best: tuple[int, Frame, list[bytes]] | None = None
+    tried: dict[int, int] = {}
+    best: tuple[Frame, list[bytes]] | None = None
     last: tuple[int, float] | None = None
-    trials = 0
     while True:
-        payloads = write(frame)
-        size, quality, trials = sum(map(len, payloads)), frame.quality, trials + 1
+        payloads, quality = write(frame), frame.quality
+        size = tried[quality] = sum(map(len, payloads))
         if size > budget:
-            too_fine = quality
+            too_fine = max(too_fine, quality)
         else:
-            fitting = quality
-            if best is None or size >= best[0]:
-                best = size, frame, payloads
-        if fitting - too_fine <= 1 or (best and (best[0] >= close * budget or trials >= _TRIALS)):
-            return best[1:] if best else (frame, payloads)
+            fitting = min(fitting, quality)
+            if best is None or size >= tried[best[0].quality]:
+                best = frame, payloads
+        share, closed = tried[best[0].quality] / max(budget, 1) if best else 0.0, fitting - too_fine <= 1
+        if share >= close or (share >= _FAIR and (closed or len(tried) >= _TRIALS)):
+            break
+        if (closed and (too_fine < 0 or best is None)) or (best and len(tried) >= 3 * _TRIALS):
+            break
         excess = float(log2((size + 1) / ((1 + close) / 2 * budget + 1)))
         if last and abs(quality - last[0]) > 8:
             slope = min((excess - last[1]) / (quality - last[0]), slope / 4)
         last, wanted = (quality, excess), quality - round(excess / slope)
-        if too_fine >= 0 and fitting < QUALITIES and not too_fine <= wanted <= fitting:
+        if closed:  # on a small picture size jumps about, and a quality nearby may come closer
+            wanted = min(set(range(QUALITIES)) - set(tried), key=lambda other: (abs(other - too_fine), other))
+        elif too_fine >= 0 and fitting < QUALITIES and not too_fine <= wanted <= fitting:
             wanted = (too_fine + fitting) // 2
-        frame = dataclasses.replace(frame, quality=min(max(wanted, too_fine + 1), fitting - 1))
+        else:
+            wanted = min(max(wanted, too_fine + 1), fitting - 1)
+        frame = dataclasses.replace(frame, quality=wanted)
+    return best or (frame, payloads)

@@ -31,7 +31,8 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
 
     def write_slice(spectrum: np.ndarray, step: float) -> bytes:
         stream = writer(most_bytes(spectrum.size), _ADAPTIVE_BITS)
-        _code_bands(stream, bands, (spectrum / step + np.copysign(_ROUNDING, spectrum)).astype(np.int32))
+        steps = np.clip(spectrum / step + np.copysign(_ROUNDING, spectrum), -(1 << 30), 1 << 30)
+        _code_bands(stream, bands, steps.astype(np.int32))
         return finish(stream)
 
     budget = frame.budget(grid, options) or 0

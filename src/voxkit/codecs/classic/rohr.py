@@ -105,7 +105,7 @@ def _code_buckets(
     label, last_bit, writing = _LABELS, 8 * data.size, cursor[1]
     while True:
         following, widest, node = label - 1, int64(0), -1
-        while following > 0 and starts[following] == starts[following + 1]:
+        while writing and following > 0 and starts[following] == starts[following + 1]:
             following -= 1
         drop = code_gamma(cursor, data, label - following)
         if cursor[0] > last_bit:

@@ -105,7 +105,11 @@ def _finish_plane(canvas: np.ndarray, automaton: Automaton, frame: Frame, streng
     if not frame.flags & _WAVELET:
         return smooth(canvas, automaton.nodes, frame.step, strength, zoom)
     bands = np.pad(canvas * zoom, [(0, size * (zoom - 1)) for size in canvas.shape])  # finer bands are zero
-    return wavelet.inverse(bands, wavelet.CDF97, _WAVELET_LEVELS + zoom.bit_length() - 1).astype(np.float32)
+    image = wavelet.inverse(bands, wavelet.CDF97, _WAVELET_LEVELS + zoom.bit_length() - 1).astype(np.float32)
+    for _ in range(2 if zoom > 1 else 0):  # a pixel has come to the first of its fine pixels: move it to their middle
+        rows = np.pad(image, [(zoom // 2, 0), (0, 0)], "edge")
+        image = ((rows[: len(image)] + rows[1 : len(image) + 1]) / 2).T
+    return image
 
 
 def _code_group(stream: Stream, slices: list[_Slice], shape: Shape, step: float) -> None:
