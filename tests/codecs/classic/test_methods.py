@@ -18,7 +18,7 @@ from voxkit.transforms import wavelet
 
 def psnr(picture, **options):
     decoded = voxkit.decode(voxkit.encode(picture, **options))
-    return 10 * np.log10(255**2 / np.mean(np.square(decoded.astype(float) - picture)))
+    return 10 * np.log10(255**2 / max(np.mean(np.square(decoded.astype(float) - picture)), 1e-9))
 
 
 @pytest.fixture(scope="module")

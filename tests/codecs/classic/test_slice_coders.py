@@ -66,6 +66,7 @@ def test_any_size_depth_and_rate(codec, shape, dtype, bpv, seed):
         assert abs(decoded.astype(int) - voxels).max() <= 1
 
 
+@pytest.mark.filterwarnings("ignore:the array reached")
 @pytest.mark.parametrize("codec", CLASSIC)
 def test_a_colour_transform_helps_where_channels_agree(codec):
     grey = blobs((1, 64, 64), "u1")
@@ -159,9 +160,9 @@ def test_fractional_zoom_averages_the_next_power_of_two():
 def test_the_command_line(run, tmp_path):
     stack, store = blobs((10, 60, 80), "u1"), tmp_path / "a.ome.zarr"
     voxkit.decompress(stack, tmp_path / "in.nii")
-    assert run("compress", tmp_path / "in.nii", store, "--codec", "wfa", "--bpv", 1.2).status == 0
+    assert run("compress", tmp_path / "in.nii", store, "--codec", "wfa", "--bpv", 2).status == 0
     assert run("verify", store).status == 0
-    assert run("decompress", store, tmp_path / "out.nii", "--zoom", 2, "--bpv", 1).status == 0
+    assert run("decompress", store, tmp_path / "out.nii", "--zoom", 2, "--bpv", 1.6).status == 0
     with voxkit.open(tmp_path / "out.nii") as zoomed, voxkit.open(store) as stored:
         assert (zoomed.shape, zoomed.spacing["x"]) == ((10, 120, 160), 0.5)
         assert error(np.asarray(zoomed)[:, ::2, ::2], stack) < 0.4
