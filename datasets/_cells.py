@@ -23,7 +23,7 @@ def cells(shape: tuple[int, int, int] = (112, 224, 224), *, seed: int = 0) -> Vo
     light = ndimage.gaussian_filter(np.stack([900 * nuclei, 700 * membranes]).clip(0), (0, 0.5, 0.8, 0.8))
     voxels = (100 + random.poisson(light + 2)).astype(np.uint16)
     spacing = {axis: 56 / size for axis, size in zip("zyx", shape, strict=True)}
-    channels = (Channel("nuclei", (1.0, 0.65, 0.25)), Channel("membranes", (0.35, 0.8, 1.0)))
+    channels = (Channel("nuclei", (1.0, 0.58, 0.12)), Channel("membranes", (0.2, 0.7, 1.0)))
     meta = Metadata(spacing, dict.fromkeys("zyx", "micrometer"), channels=channels)
     return Volume(ArraySource("cells", voxels, "czyx", meta))
 

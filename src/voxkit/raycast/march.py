@@ -255,17 +255,18 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
     """Advance these packets. One whose rays have all ended goes into the image; any other says what it waits for."""
     channels, state = optics.scales.size, rays.state
     own_size = (state.shape[1] - COMMON_ROWS) // channels * WIDTH
-    plain = optics.mode == COMPOSITE and channels == 1 and not pages.reach
+    plain, narrow = channels == 1 and not pages.reach, min(optics.interpolation, COSINE)
     for packet in packets:
         x, y = _pixels(rays, packet)
         ray, own = _aim(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
         if rays.waits_for[packet] < 0:
             for row in range(0, channels * own_size, WIDTH):
                 store(state, own + row, splat(NOT_YET if row % own_size == FIRST * WIDTH else 0.0))
-        if plain:  # with constants, the compiler makes a loop that keeps all in registers
-            color, stops = _advance(
-                pages, optics, rays, packet, ray, COMPOSITE, min(optics.interpolation, COSINE), False, 1, 0
-            )
+        # With constants, and a bound that rules out tricubic sampling, the compiler makes far leaner loops.
+        if plain and optics.mode == COMPOSITE:
+            color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, narrow, False, 1, 0)
+        elif plain and optics.mode == MAXIMUM:
+            color, stops = _advance(pages, optics, rays, packet, ray, MAXIMUM, narrow, False, 1, 0)
         else:
             color, stops = _advance(
                 pages,
