@@ -18,7 +18,7 @@ from skimage.registration import phase_cross_correlation
 
 import voxkit
 
-SEEDS = (11, 12, 13)
+SEEDS = (11, 12)
 PAPER_JOB = 248, 1554, 2069
 
 

@@ -16,6 +16,7 @@ from voxkit.volume import Box, Metadata, Source, box_shape
 
 _BYTES_A_PIXEL = 28  # that a thread holds while it resamples one channel
 _ROUNDING = 1e-6
+_MOST_GROWTH, _SMALL = 64, 1 << 24  # of a padded slice, and the pixels that it may have in any case
 
 
 def _corners(size: tuple[int, int]) -> np.ndarray:
@@ -94,6 +95,11 @@ class Aligned(Source):
         top, left, *size = (0, 0, *layout.frame) if frame == "keep" else _window(self._outlines(), frame)
         if not all(size):
             raise VoxkitError(f"the aligned slices of {source.name} have no area in common; use --frame keep or pad")
+        if math.prod(size) > _MOST_GROWTH * math.prod(layout.frame) + _SMALL:
+            raise VoxkitError(
+                f"padded, the slices of {source.name} would be {size[0]}×{size[1]}, far larger than they are; "
+                "check the shifts, or use --frame keep"
+            )
         self._origin, meta = complex(top, left), _with_origin(source.meta, top, left)
         super().__init__(source.name, (*source.shape[:3], *size), source.dtype, source.axes, meta, source.files)
         pixels = max(math.prod(size), math.prod(layout.frame))

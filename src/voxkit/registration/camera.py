@@ -39,7 +39,7 @@ def _median_of_rows(image: np.ndarray) -> np.ndarray:
 
 
 def _marks(mean: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """Where the mean slice has specks, lines or sharp edges that stand out, without the halo that they have in `shared`."""
+    """Where the mean slice has specks, lines or sharp edges, without the halo that they have in `shared`."""
     thin = np.square(mean - _median_of_rows(_median_of_rows(mean).T).T)
     sharp = np.square(mean - blur(mean, slope=True))
     usual = 36 * np.median(thin[::3, ::3])  # four standard deviations

@@ -91,7 +91,7 @@ def _settle(fit: Fit, fixed: Picture, moving: Picture) -> Move:
     """
     centre, inverse = centre_of(fixed.frame), invert(fit.information, fixed.rigid)
     variance = np.trace((inverse @ fit.scatter @ inverse)[:2, :2]) / 2
-    odds = (fit.strain / _STRAINED) ** 4 + variance / 0.08**2
+    odds = (fit.strain / _STRAINED) ** 8 + variance / 0.08**2
     if odds < 0.05:
         return fit.move
     whole, light = overlay(fixed.whole, moving.whole, fit.move, centre, fixed.rigid)

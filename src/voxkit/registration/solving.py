@@ -30,20 +30,21 @@ def _tolerance(radius: float) -> float:
 
 
 def _check_triangles(links: Sequence[Link], radius: float) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
-    """The pairs whose link a route through a third slice confirms, and those that sure routes only contradict."""
+    """The pairs whose link a route through a third slice confirms, and those that a confirmed route contradicts."""
     matches = {(link.fixed, link.moving): link.match for link in links}
-    confirmed: set[tuple[int, int]] = set()
-    contradicted: set[tuple[int, int]] = set()
+    triangles = []
     for first, last in matches:
         for middle in range(first + 1, last):
-            sides = [(first, middle), (middle, last), (first, last)]
+            sides = (first, middle), (middle, last), (first, last)
             if all(side in matches for side in sides):
                 one, two, direct = (matches[side].move for side in sides)
-                if one.after(two).after(direct.undone()).travel(radius) < _tolerance(radius):
-                    confirmed.update(sides)
-                elif all(matches[side].confidence >= SURE for side in sides):
-                    contradicted.update(sides)
-    return confirmed, contradicted - confirmed
+                sure = all(matches[side].confidence >= SURE for side in sides)
+                triangles.append((set(sides), one.after(two).after(direct.undone()).travel(radius), sure))
+    confirmed = {side for sides, gap, _ in triangles if gap < _tolerance(radius) for side in sides}
+    # Between sections that differ much no triangle closes well, and only a gap far above the usual is a contradiction.
+    usual = np.median([gap for _, gap, sure in triangles if sure] or [0])
+    broken = [sides - confirmed for sides, gap, sure in triangles if sure and gap > 8 * usual]
+    return confirmed, {side for sides in broken if len(sides) == 1 for side in sides}
 
 
 def usable(links: Sequence[Link], radius: float) -> list[Link]:

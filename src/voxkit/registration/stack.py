@@ -74,14 +74,21 @@ def read_greys(
     slices = read_slices(source, itertools.chain.from_iterable(planes), batch)
     colours = slice(3 if source.meta.rgb else None) if channel is None else slice(channel, channel + 1)
     for group in planes:
-        grey = np.zeros(layout.binned_frame, np.float32)
+        grey = np.zeros(layout.binned_frame, np.result_type(source.dtype, np.float32))
         for pixels in itertools.islice(slices, len(group)):
             height, width = (side // layout.binning for side in pixels.shape[1:])
             grey[height:], grey[:, width:] = np.nan, np.nan
             with np.errstate(over="ignore", invalid="ignore"):
                 for plane in pixels[colours]:
                     add_binned(plane, layout.binning, grey[:height, :width])
-        yield grey
+        yield grey if grey.dtype == np.float32 else _narrowed(grey)
+
+
+def _narrowed(grey: np.ndarray) -> np.ndarray:
+    """Without its offset, which could swallow all detail in float32."""
+    with np.errstate(over="ignore"):
+        known = grey[np.isfinite(grey)]
+        return (grey - (known.mean() if known.size else 0)).astype(np.float32)
 
 
 def add_binned(plane: np.ndarray, binning: int, total: np.ndarray) -> None:
