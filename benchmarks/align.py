@@ -102,9 +102,9 @@ def misaligned() -> None:
             moves = np.stack([dy, dx, np.degrees(np.arctan2(inverse[:, 0, 1], inverse[:, 0, 0]))], 1)
             np.savetxt(Path(folder, "peer.csv"), moves, delimiter=",", header="dy,dx,angle", comments="")
             results = voxkit.align(stack, model=model), voxkit.align(stack, apply=Path(folder, "peer.csv"))
-        stacks = stack, *(np.asarray(result.volume) for result in results)
+        stacks = stack, *(np.asarray(result.volume) for result in results), peer.transform_stack(stack)
         rows.append([f"{name}, {model}", *(f"{neighbour_correlation(aligned):.4f}" for aligned in stacks)])
-    print_table(["stack", "before", "voxkit", "pystackreg"], rows)
+    print_table(["stack", "before", "voxkit", "pystackreg's moves", "pystackreg's own output"], rows)
 
 
 def photographs(shifts: np.ndarray) -> Iterator[np.ndarray]:

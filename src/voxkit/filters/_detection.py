@@ -170,7 +170,9 @@ def _least_noise(distance: np.ndarray, median: np.ndarray, at_limit: np.ndarray,
         return 0.0
     distance, median = distance[counted], median[counted]
     rounding = 1e-6 * float(np.abs(median).mean()) if dtype.kind == "f" else 0.5
-    return max(float(np.quantile(distance[median <= np.median(median)], 0.98)) / 2.6, rounding)
+    dark = distance[median <= np.median(median)]
+    # Single photons differ widely in size, so their tail reaches twice as far as a Gaussian's would.
+    return max(float(np.quantile(dark, 0.98)) / (2.6 if np.median(dark) else 1.3), rounding)
 
 
 def _stray_zeros(pixels: np.ndarray, median: np.ndarray, noise: float) -> np.ndarray:

@@ -23,6 +23,7 @@ from voxkit.registration.search import (
 _SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS = 70_000, 20_000, 4_000
 _OUTLINE_PIXELS = 270_000
 _FINALISTS = 3
+_UNMISTAKABLE = 100  # the height of a peak, in standard deviations
 _STRAINED = 0.1  # noise alone gives a strain of about half this
 _EVEN_ODDS = 0.7  # the significance that gives a confidence of one half
 
@@ -99,16 +100,22 @@ def _settle(fit: Fit, fixed: Picture, moving: Picture) -> Move:
     return Move(share * change.shift, share * change.angle).after(fit.move)
 
 
-def _prefer_identical(move: Move, fixed: Picture, moving: Picture) -> Move:
-    """For slices that differ in shape: the shift of whatever is the same in both to the last pixel, if that is far off.
+def _final_move(fit: Fit, fixed: Picture, moving: Picture, reach: float) -> Move:
+    """`_settle`, unless the slices differ in shape and yet have something that is the same to the last pixel.
 
-    A mould, a block face or a scanner's field of view goes straight through the stack while the specimen slants. It
-    gives a needle in the phase correlation, but has too little area to win on the overlap. A needle at zero is dust.
+    Grain, a mould or a scanner's field of view goes straight through the stack while the specimen slants. It gives a
+    needle in the phase correlation, though it may have too little area to win on the overlap. A needle at zero is dust.
     """
-    shift, height = sharpest_peak(fixed.phases(), moving.phases())
-    away = abs(shift - move.shift / fixed.whole.step)
-    decisive = height > 10 and away > 1.5 and height * away > 100 and abs(shift) > 2
-    return Move(shift * fixed.whole.step) if decisive else move
+    if fixed.rigid or fit.strain < 0.7 * _STRAINED:
+        return _settle(fit, fixed, moving)
+    step = fixed.whole.step
+    needle, height = sharpest_peak(fixed.phases(), moving.phases())
+    if height > _UNMISTAKABLE and abs(needle - fit.move.shift / step) < 1:
+        return fit.move
+    settled = _settle(fit, fixed, moving)
+    away = abs(needle - settled.shift / step)
+    decisive = height > 10 and away > 1.5 and height * away > _UNMISTAKABLE and abs(needle) > 2
+    return Move(needle * step) if decisive and _within(Move(needle * step), reach) else settled
 
 
 def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Match | None:
@@ -126,10 +133,7 @@ def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Matc
         return None
     best = overlap.improve(fits[0].move, 0, 8, 0.003)
     odds = (max(best.significance, 0) / _EVEN_ODDS) ** 3
-    shift, angle = _settle(best, fixed, moving) if odds > 0.05 else best.move
-    if best.strain > _STRAINED and not fixed.rigid:
-        identical = _prefer_identical(Move(shift), fixed, moving)
-        shift = identical.shift if _within(identical, reach) else shift
+    shift, angle = _final_move(best, fixed, moving, reach) if odds > 0.05 else best.move
     if not _within(Move(shift), reach + 0.5):
         return None
     shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))

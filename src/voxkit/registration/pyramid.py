@@ -14,7 +14,8 @@ _TAPS = np.array([math.comb(8, k) / 256 for k in range(9)], np.float32)  # leave
 _SOFT_TAPS = np.array([0, 0, -1, 4, 10, 4, -1, 0, 0], np.float32) / 16  # flat at first, zero at Nyquist
 _REACH = len(_TAPS) // 2
 _SMALLEST_SIDE = 12
-_MOST_PATCHES = 1200  # for each band; more would add time, and no accuracy that a slice could use
+# For each band; more would add time, and no accuracy that a slice could use. Large slices have more full bands.
+_MOST_PATCHES, _MOST_PATCHES_IF_LARGE, _LARGE = 1200, 400, 1_000_000
 _FAINT = 1e-3  # of a band's mean energy: below it a patch holds rounding errors, not detail
 
 
@@ -81,7 +82,8 @@ def build_pyramid(image: np.ndarray) -> Pyramid | None:
     values = image if known is None else image[seen]
     if not values.size or (low := float(values.min())) == (high := float(values.max())):
         return None
-    image = (image - np.float32(low / 2 + high / 2)) * np.float32(1 / max(high - low, 1e-37))  # keeps squares in range
+    image = image - np.float32(low / 2 + high / 2)
+    image *= np.float32(1 / max(high - low, 1e-37))  # keeps squares in range
     if known is not None:
         image = fill_hidden(image, seen)
     pyramid = Pyramid([], [], [])
@@ -112,6 +114,7 @@ def whole_band(pyramid: Pyramid, level: int) -> Band:
 
 
 def _make_band(image: np.ndarray, smooth: np.ndarray, known: np.ndarray | None, step: int) -> Band:
+    most = _MOST_PATCHES_IF_LARGE if image.size * step**2 > _LARGE else _MOST_PATCHES
     values, inner = _with_margin(image.shape)
     np.subtract(image, smooth, out=inner)
     _hide(inner, known)
@@ -123,8 +126,10 @@ def _make_band(image: np.ndarray, smooth: np.ndarray, known: np.ndarray | None, 
     energy = np.fmax(squares, 0).reshape(len(grid), half, -1).sum(1).reshape(grid.size, half).sum(1) / half**2
     floor = _FAINT * float(energy.mean()) + 1e-14
     chosen = np.flatnonzero(energy > floor)
-    if len(chosen) > _MOST_PATCHES:
-        chosen = np.sort(np.argpartition(energy, -_MOST_PATCHES)[-_MOST_PATCHES:])
+    if len(chosen) > most:
+        # The strongest patches are mostly edges, which change from slice to slice: take others from all over too.
+        spread = chosen[np.linspace(0, len(chosen) - 1, most // 2).astype(int)]
+        chosen = np.union1d(spread, np.argpartition(energy, -most // 2)[-most // 2 :])
     return Band(values, step, grid.ravel()[chosen], floor)
 
 

@@ -79,9 +79,17 @@ def read_greys(
             height, width = (side // layout.binning for side in pixels.shape[1:])
             grey[height:], grey[:, width:] = np.nan, np.nan
             with np.errstate(over="ignore", invalid="ignore"):
-                for plane in pixels[colours]:
+                for plane in _summed_if_bytes(pixels[colours]):
                     add_binned(plane, layout.binning, grey[:height, :width])
         yield grey if grey.dtype == np.float32 else _narrowed(grey)
+
+
+def _summed_if_bytes(channels: np.ndarray) -> np.ndarray:
+    """The interleaved colours of a photograph add up faster as integers."""
+    if channels.dtype != np.uint8 or len(channels) != 3:
+        return channels
+    total = np.add(channels[0], channels[1], dtype=np.uint16)
+    return np.add(total, channels[2], out=total)[None]
 
 
 def _narrowed(grey: np.ndarray) -> np.ndarray:
