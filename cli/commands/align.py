@@ -90,7 +90,7 @@ def _name_doubtful(found: "Alignment") -> None:
     doubtful = found.flagged.nonzero()[0]
     for number in doubtful[:_MOST_NAMED]:
         file, confidence = found.files[number], found.confidence[number]
-        why = "it matches far worse than the slices around it" if confidence >= 0.5 else f"confidence {confidence:.2f}"
+        why = f"confidence {confidence:.2f}" if confidence < 0.5 else "it matches far worse than the slices around it"
         note(f"Warning: slice {number}{f' ({file})' * bool(file)} is doubtful: {why}")
     if len(doubtful) > _MOST_NAMED:
         note(f"Warning: so are slices {', '.join(map(str, doubtful[_MOST_NAMED:]))}")

@@ -99,6 +99,13 @@ def test_two_slices_forty_percent_apart(views, shift):
     assert error(voxkit.align(noisy(views([(0, 0), shift]), 0.1)).shifts[1], shift) < 0.1
 
 
+def test_a_tapering_specimen_stays_centred(views, truth):
+    radius = np.hypot(*(np.indices((256, 256)) - 128))
+    cones = [ndimage.gaussian_filter(1.0 * (radius < 36 - 3 * z), 1) for z in range(8)]
+    stack = np.concatenate([views([shift], image=cone) for shift, cone in zip(truth, cones, strict=True)])
+    assert error(voxkit.align(stack).shifts, truth) < 0.2
+
+
 def test_one_slice_stays(scene):
     found = voxkit.align(scene)
     assert found.shifts.tolist() == [[0, 0]]
