@@ -19,6 +19,7 @@ from voxkit.registration.search import (
     sharpest_peak,
 )
 
+FAINTEST = 0.01  # no match with less confidence is ever used
 # The most pixels in the copy that is searched for a shift, for a shift at each likely angle, and at every angle.
 _SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS = 70_000, 20_000, 4_000
 _OUTLINE_PIXELS = 270_000
@@ -133,7 +134,7 @@ def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Matc
         return None
     best = overlap.improve(fits[0].move, 0, 8, 0.003)
     odds = (max(best.significance, 0) / _EVEN_ODDS) ** 3
-    shift, angle = _final_move(best, fixed, moving, reach) if odds > 0.05 else best.move
+    shift, angle = _final_move(best, fixed, moving, reach) if odds > FAINTEST else best.move
     if not _within(Move(shift), reach + 0.5):
         return None
     shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))

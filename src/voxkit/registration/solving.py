@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from voxkit.registration.matching import NEAR, Link
 from voxkit.registration.moves import Move, wrapped
+from voxkit.registration.pairs import FAINTEST
 
 SURE = 0.5  # a slice with less confidence is flagged
 _USABLE, _USABLE_IF_NEXT, _USABLE_IF_CONFIRMED = 0.3, 0.1, 0.03  # the least confidence of a link
@@ -52,6 +53,8 @@ def usable(links: Sequence[Link], radius: float) -> list[Link]:
     confirmed, contradicted = _check_triangles(links, radius)
 
     def least_confidence(link: Link) -> float:
+        if link.moving - link.fixed == 1 and link.match.move.travel(radius) < 0.6 * radius:
+            return FAINTEST  # chance would have put it anywhere in the frame
         if link[:2] in confirmed:
             return _USABLE_IF_CONFIRMED
         return _USABLE_IF_NEXT if link.moving - link.fixed == 1 else _USABLE
