@@ -4,11 +4,14 @@ Each module of `commands` is one command, named as the module, whose function is
 inside that function, so that `--help` is quick.
 """
 
+import contextlib
 import importlib
 import pkgutil
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import typer
@@ -16,6 +19,8 @@ import typer
 from voxkit.cli import commands
 from voxkit.cli.console import complain, show_warning
 from voxkit.errors import UsageError, VoxkitError
+
+_STOPS, _INTERRUPTED = (signal.SIGINT, signal.SIGTERM), 130
 
 
 def _show_version(wanted: bool) -> None:
@@ -40,9 +45,30 @@ def make_app() -> typer.Typer:
     return app
 
 
+def _interrupt(*_: object) -> None:
+    """The first signal lets the work clean up. A second ends the process at once, which loses nothing either."""
+    for number in _STOPS:
+        signal.signal(number, signal.SIG_DFL)
+    raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def _stoppable() -> Iterator[None]:
+    """Batch systems stop a job with SIGTERM. A signal that the caller has turned off stays off."""
+    numbers = _STOPS if threading.current_thread() is threading.main_thread() else ()
+    before = {n: signal.signal(n, _interrupt) for n in numbers if signal.getsignal(n) not in (signal.SIG_IGN, None)}
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exit with 0 when done, 1 for bad data or a failed check, 2 for bad usage."""
-    with warnings.catch_warnings():
+    """Exit with 0 when done, 1 for bad data or a failed check, 2 for bad usage, 130 when interrupted."""
+    with warnings.catch_warnings(), _stoppable():
         warnings.showwarning = show_warning
         try:
             make_app()(arguments, prog_name="voxkit")

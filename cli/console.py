@@ -26,9 +26,16 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @contextlib.contextmanager
 def working(quiet: bool) -> Iterator[None]:
     """Show a bar for each stage of the work in this block, and say so if kernels have to be compiled."""
-    if quiet:
-        yield
-        return
+    try:
+        with contextlib.nullcontext() if quiet else _bars():
+            yield
+    except KeyboardInterrupt as error:
+        note("; ".join(["Interrupted", *getattr(error, "__notes__", ())]))
+        raise
+
+
+@contextlib.contextmanager
+def _bars() -> Iterator[None]:
     from rich.console import Console
     from rich.progress import Progress, TaskID
 

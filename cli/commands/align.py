@@ -5,7 +5,7 @@ from typer import Argument, Option
 
 import voxkit
 from voxkit.cli.console import note, working
-from voxkit.cli.options import Memory, Overwrite, Quiet, Src, Workers
+from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
 from voxkit.cli.reading import Reading, with_reading
 from voxkit.errors import UsageError
 
@@ -19,7 +19,7 @@ _MOST_NAMED = 20
 def command(
     source: Src,
     dest: Annotated[
-        Path | None, Argument(metavar="[DST]", help="A file, a folder or a store. Without it, only moves are found.")
+        str | None, Argument(metavar="[DST]", help="A file, a folder or a store. Without it, only moves are found.")
     ] = None,
     model: Annotated[str, Option(metavar="NAME", help="translation, or rigid to find rotation too.")] = "translation",
     shifts: Annotated[Path | None, Option(metavar="FILE.csv", help="Write each slice's move here.")] = None,
@@ -51,7 +51,8 @@ def command(
     *,
     reading: Reading,
     workers: Workers = None,
-    memory: Memory = "1GB",
+    memory: Memory = None,
+    scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
@@ -77,6 +78,7 @@ def command(
             report=report,
             workers=workers,
             memory=memory,
+            scheduler=scheduler,
             overwrite=overwrite,
         )
     _name_doubtful(found)

@@ -1,18 +1,17 @@
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 import voxkit
 from voxkit.cli.console import working
-from voxkit.cli.options import Memory, Overwrite, Quiet, Src, Workers
+from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
 from voxkit.cli.reading import Reading, with_reading
 
 
 @with_reading
 def command(
     source: Src,
-    dest: Annotated[Path, Argument(metavar="DST", help="A file, a folder or a store.")],
+    dest: Annotated[str, Argument(metavar="DST", help="A file, a folder or a store.")],
     threshold: Annotated[
         float,
         Option(metavar="SIGMAS", help="How far a bad pixel stands out from the noise; inf fills only missing ones."),
@@ -24,7 +23,8 @@ def command(
     *,
     reading: Reading,
     workers: Workers = None,
-    memory: Memory = "1GB",
+    memory: Memory = None,
+    scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
@@ -38,6 +38,7 @@ def command(
             missing=missing,
             workers=workers,
             memory=memory,
+            scheduler=scheduler,
             overwrite=overwrite,
         )
     if not quiet:

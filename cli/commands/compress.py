@@ -1,11 +1,10 @@
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 import voxkit
 from voxkit.cli.console import error_text, working
-from voxkit.cli.options import Overwrite, Quiet, Src, Workers
+from voxkit.cli.options import Memory, Overwrite, Quiet, Resume, Scheduler, Src, Workers
 from voxkit.cli.reading import Reading, with_reading
 from voxkit.sizes import format_bytes
 
@@ -22,7 +21,7 @@ _VARIANTS = (
 @with_reading
 def command(
     source: Src,
-    dest: Annotated[Path, Argument(metavar="DST", help="The store to write: NAME.ome.zarr or NAME.h5.")],
+    dest: Annotated[str, Argument(metavar="DST", help="The store to write, NAME.ome.zarr or NAME.h5, or its URL.")],
     codec: Annotated[str, Option(metavar="NAME", help=_CODECS)] = "auto",
     effort: Annotated[str, Option(metavar="LEVEL", help="fast, default or max.")] = "default",
     cube: Annotated[int, Option(metavar="EDGE", help="8, 16 or 32: the unit that decodes alone.")] = 32,
@@ -42,6 +41,9 @@ def command(
     *,
     reading: Reading,
     workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
@@ -67,6 +69,9 @@ def command(
             pyramid=pyramid,
             labels=labels,
             workers=workers,
+            memory=memory,
+            scheduler=scheduler,
+            resume=resume,
             overwrite=overwrite,
         )
     if not quiet:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from voxkit.cli.console import working
-from voxkit.cli.options import Overwrite, Quiet, Src, Workers
+from voxkit.cli.options import Overwrite, Quiet, Resume, Scheduler, Src, Workers
 from voxkit.cli.reading import Reading, with_reading
 from voxkit.errors import UsageError
 
@@ -73,6 +73,8 @@ def command(
     memory: Annotated[str, _option("SIZE", "For the cache of decoded cubes.")] = "1GB",
     reading: Reading,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:

@@ -1,30 +1,32 @@
 import contextlib
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from voxkit.cli.console import complain, error_text, working
-from voxkit.cli.options import Quiet, Workers
+import voxkit
+from voxkit.cli.console import complain, error_text, note, working
+from voxkit.cli.options import Memory, Quiet, Scheduler, Workers
 from voxkit.cli.reading import Reading, with_reading
 
 
 @with_reading
 def command(
-    store: Annotated[Path, Argument(metavar="STORE")],
-    against: Annotated[Path | None, Option(metavar="SRC", help="Also compare every voxel with this original.")] = None,
+    store: Annotated[str, Argument(metavar="STORE", help="A store or its URL.")],
+    against: Annotated[str | None, Option(metavar="SRC", help="Also compare every voxel with this original.")] = None,
     *,
     reading: Reading,
     workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
     quiet: Quiet = False,
 ) -> None:
-    """Check every checksum of a store and decode all of it."""
-    from voxkit.jobs.checking import verify
-
+    """Check every checksum of a store, decode all of it, and list all damage."""
     with working(quiet), reading.open(against) if against else contextlib.nullcontext() as original:
-        verdict = verify(store, original, workers)
+        verdict = voxkit.verify(store, original, workers=workers, memory=memory, scheduler=scheduler)
     for problem in verdict.problems:
         complain(problem)
+    if verdict.lost and not quiet:
+        note("Restore it from a backup, or rescue every sound cube with: voxkit decompress --salvage")
     if verdict.problems:
         raise Exit(1)
     if not quiet:

@@ -6,6 +6,8 @@ from .errors import VoxkitError as VoxkitError
 from .errors import VoxkitWarning as VoxkitWarning
 from .jobs.alignment import Alignment as Alignment
 from .jobs.alignment import align as align
+from .jobs.checking import Verdict as Verdict
+from .jobs.checking import verify as verify
 from .jobs.cleaning import Cleaned as Cleaned
 from .jobs.cleaning import clean as clean
 from .jobs.compression import compress as compress

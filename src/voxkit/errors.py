@@ -15,6 +15,10 @@ class DamageError(VoxkitError):
     """Compressed data fails a checksum, or is not what an encoder writes."""
 
 
+class InterruptedWorkError(VoxkitError):
+    """The work stopped for a reason outside its input, such as a lost cluster."""
+
+
 class VoxkitWarning(UserWarning):
     """The work goes on, but on a guess or with a limit that the user should know of."""
 

@@ -6,9 +6,10 @@ import contextvars
 import functools
 import os
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from voxkit.errors import UsageError
 
@@ -16,7 +17,14 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Reporter: TypeAlias = Callable[[str, int, int], None]  # label, steps done, steps in all
 
-_THREAD_NAME = "voxkit-worker"
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.alone = False
+        self.started: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
+
+
+_thread = _Thread()
 _reporter: contextvars.ContextVar[Reporter | None] = contextvars.ContextVar("reporter", default=None)
 
 
@@ -28,23 +36,44 @@ def worker_count(workers: int | None) -> int:
     return workers
 
 
-def run_tasks(function: Callable[[Item], Result], items: Iterable[Item], workers: int | None) -> Iterator[Result]:
-    """`function` of each item, in order. Items are drawn only a few ahead, so memory stays bounded."""
+def run_tasks(
+    function: Callable[[Item], Result], items: Iterable[Item], workers: int | None, ahead: int | None = None
+) -> Iterator[Result]:
+    """`function` of each item, in order. Only `ahead` items, or two a thread, are under way: memory stays bounded."""
     count = worker_count(workers)
-    if count == 1 or threading.current_thread().name.startswith(_THREAD_NAME):
+    if count == 1 or _thread.alone:
         yield from map(function, items)
         return
     running: collections.deque[Future[Result]] = collections.deque()
     try:
         for item in items:
             running.append(_pool(count).submit(function, item))
-            if len(running) >= 2 * count:
+            _thread.started.add(running[-1])
+            if len(running) >= (ahead or 2 * count):
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:
-        # After a failure no task may go on writing to what the caller is about to remove.
-        wait([future for future in running if not future.cancel()])
+        _end(running)
+
+
+def _end(futures: Iterable[Future[Any]]) -> None:
+    wait([future for future in futures if not future.cancel()])
+
+
+def settle() -> None:
+    """End all tasks that this thread started. After a failure, none may write to what is about to be removed."""
+    _end(list(_thread.started))
+
+
+@contextlib.contextmanager
+def one_thread(alone: bool = True) -> Iterator[None]:
+    """Run the tasks of this block one by one in this thread, which is itself one of many."""
+    before, _thread.alone = _thread.alone, alone
+    try:
+        yield
+    finally:
+        _thread.alone = before
 
 
 def run_all(function: Callable[[Item], object], items: Iterable[Item], workers: int | None) -> None:
@@ -54,7 +83,7 @@ def run_all(function: Callable[[Item], object], items: Iterable[Item], workers: 
 @functools.cache
 def _pool(count: int) -> ThreadPoolExecutor:
     """Threads outlive a call so that their scratch arrays do."""
-    return ThreadPoolExecutor(count, _THREAD_NAME)
+    return ThreadPoolExecutor(count, "voxkit-worker", setattr, (_thread, "alone", True))
 
 
 if hasattr(os, "register_at_fork"):

@@ -5,13 +5,14 @@ import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from voxkit.errors import UsageError
+from voxkit.places import Place, Url
 
 AXES = "tczyx"
 Shape: TypeAlias = tuple[int, ...]
@@ -47,6 +48,10 @@ def tiles(shape: Sequence[int], tile: Sequence[int], box: Box | None = None) -> 
 
 def tile_counts(shape: Sequence[int], tile: Sequence[int]) -> Shape:
     return tuple(-(-size // step) for size, step in zip(shape, tile, strict=True))
+
+
+def tile_box(shape: Sequence[int], tile: Sequence[int], index: Sequence[int]) -> Box:
+    return tuple(slice(i * step, min(size, (i + 1) * step)) for i, step, size in zip(index, tile, shape, strict=True))
 
 
 def describe_box(box: Box, axes: str) -> str:
@@ -92,6 +97,14 @@ class Metadata:
 class Source(ABC):
     """Voxels that are read on demand, from any thread, always as (t, c, z, y, x) in native byte order."""
 
+    serial = False  # reads must come in order, as from a gzip stream, or each uses all threads by itself
+    in_memory = False  # reads cost neither time nor memory
+    recipe: "Callable[[], Source] | None" = None  # opens it again on a worker of a cluster
+    decoding_need = 0  # bytes of scratch arrays that a thread holds once it has read
+    checksummed = False  # it is no store, but voxkit wrote it, and each chunk has a checksum
+    request = ""  # how its files were asked to be read, such as which scene
+    url: Url | None = None  # where it lies, if not in `files`
+
     def __init__(
         self, name: str, shape: Sequence[int], dtype: Any, axes: str, meta: Metadata, files: Sequence[Path] = ()
     ) -> None:
@@ -119,6 +132,10 @@ class Source(ABC):
         """Let go of open files."""
 
     @property
+    def places(self) -> tuple[Place, ...]:
+        return (self.url,) if self.url else self.files
+
+    @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
@@ -134,6 +151,8 @@ class ArraySource(Source):
         shape = [array.shape[order.index(axis)] if axis in order else 1 for axis in AXES]
         super().__init__(name, shape, array.dtype, order, meta or Metadata(), files)
         self._array, self._order = array, order
+        self.serial = getattr(array, "sequential", False) is True
+        self.in_memory = isinstance(array, np.ndarray) and array.dtype.isnative
         grain = dict(zip(order, grain_of(array), strict=True))
         self.grain = tuple(max(1, min(size, grain.get(axis, 1))) for axis, size in zip(AXES, self.shape, strict=True))
 

@@ -1,16 +1,19 @@
 """The cleaned stack, as a source that repairs each slice when it is read."""
 
-import itertools
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from voxkit.filters._filling import fill_plane
 from voxkit.filters._repair import DEAD, GOOD, HOT, MISSING, STRIP_PIXELS, Criteria, classify, neighbours
+from voxkit.resources import current
 from voxkit.slabs import slab_shape
-from voxkit.tasks import run_all, worker_count
-from voxkit.volume import Box, Source, box_shape, whole
+from voxkit.tasks import run_tasks, worker_count
+from voxkit.volume import Box, Shape, Source, box_shape, whole
 
 _STRIP_BYTES, _PLANE_BYTES = 90, 16  # that a thread holds for each pixel of a strip, and of a slice
+_Neighbourhood: TypeAlias = tuple[list[np.ndarray], int, Criteria | None]  # planes, the one to repair, and how
 
 
 class CleanedSource(Source):
@@ -36,17 +39,26 @@ class CleanedSource(Source):
         slab = self._source.read((times, channels, around, *whole(self.shape[3:])))
         out = np.empty(box_shape(box), self.dtype)
 
-        def repair(index: tuple[int, ...]) -> None:
+        def planes_at(index: Shape) -> _Neighbourhood:
             t, c, z = index
             near = neighbours(slices.start + z, depth, dimensions)
             planes, here = [slab[t, c, other - around.start] for other in near], near.index(slices.start + z)
-            repaired = planes[here].copy()
-            if not (self.meta.rgb and channels.start + c == 3):  # opacity is no measurement
-                kinds, good = classify(planes, here, self._criteria)
-                unfilled = fill_plane(planes, list(good), here, kinds != GOOD, repaired)
-                found = [np.count_nonzero(kinds == kind) for kind in (HOT, DEAD, MISSING)]
-                self.counts[times.start + t, channels.start + c, slices.start + z] = *found, unfilled
-            out[index] = repaired[box[3:]]
+            opacity = self.meta.rgb and channels.start + c == 3  # which is no measurement
+            return planes, here, None if opacity else self._criteria
 
-        run_all(repair, itertools.product(*map(range, out.shape[:3])), self._workers)
+        indices, cluster = list(np.ndindex(out.shape[:3])), current().cluster
+        tasks = map(planes_at, indices)
+        results = cluster.map(_repair, tasks) if cluster else run_tasks(_repair, tasks, self._workers)
+        for index, (repaired, counts) in zip(indices, results, strict=True):
+            out[index], self.counts[box[:3]][index] = repaired[box[3:]], counts
         return out
+
+
+def _repair(neighbourhood: _Neighbourhood) -> tuple[np.ndarray, Sequence[int]]:
+    planes, here, criteria = neighbourhood
+    repaired = planes[here].copy()
+    if criteria is None:
+        return repaired, [0] * 4
+    kinds, good = classify(planes, here, criteria)
+    unfilled = fill_plane(planes, list(good), here, kinds != GOOD, repaired)
+    return repaired, [*(int(np.count_nonzero(kinds == kind)) for kind in (HOT, DEAD, MISSING)), unfilled]

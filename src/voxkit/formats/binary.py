@@ -145,7 +145,7 @@ class RawArray:
         if min(self.shape, default=0) < 1 or offset < 0 or self.dtype.kind not in "biufc":
             raise VoxkitError(f"{stream.path} holds {self.shape} of {self.dtype}, not an image; check its header")
         stream.require(offset + math.prod(self.shape) * self.dtype.itemsize)
-        self._stream, self._offset = stream, offset
+        self._stream, self._offset, self.sequential = stream, offset, stream.sequential
         self._strides = [math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize for axis in range(len(self.shape))]
         # Rows are read whole. A few samples to a pixel do not make a row.
         self._rows = max((axis for axis in range(len(self.shape)) if math.prod(self.shape[axis + 1 :]) > 16), default=0)

@@ -1,111 +1,152 @@
-"""OME-Zarr and HDF5 with standard codecs only, which open without voxkit."""
+"""OME-Zarr and HDF5 with standard codecs only, which open without voxkit.
 
+As for a store, any thread or worker packs a chunk into a file of its own, and one writer adds the rest at the end.
+"""
+
+import contextlib
+import dataclasses
+import functools
 import math
 import zlib
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from voxkit.destination import Stage
+from voxkit.errors import DamageError
 from voxkit.formats.carrying import KEY, pack
 from voxkit.formats.space import in_unit
+from voxkit.places import read_or_empty, written_locally
+from voxkit.resources import current, using
+from voxkit.store.locating import is_hdf5_name
 from voxkit.store.ome import ome_attributes
 from voxkit.store.pyramid import Halved, halvings, plan_levels
-from voxkit.streaming import read_tiles
-from voxkit.tasks import run_tasks, tracked
-from voxkit.volume import AXES, ArraySource, Box, Shape, Source, on_axes, tile_counts
+from voxkit.store.zarr_folder import chunk_name
+from voxkit.streaming import map_tiles, reading_need
+from voxkit.tasks import tracked
+from voxkit.volume import AXES, Box, Metadata, Shape, Source, box_shape, on_axes, overlap, tile_counts, tiles, within
 
 _CHUNK, _FLAT_CHUNK = (1, 1, 32, 128, 128), (1, 1, 1, 512, 512)
 _DEFLATE_LEVEL, _ZSTD_LEVEL = 4, 5
+_COPIES = 8  # of a chunk, that a thread holds
 
 
-def write(
-    source: Source, path: Path, *, pyramid: bool = False, labels: bool = False, workers: int | None = None
-) -> None:
-    """`pyramid` and `labels` are as for a store."""
+class _Level(Source):
+    """The staged chunks of one resolution. HDF5 gets shuffle and deflate, since zstd would need a plugin there."""
+
+    def __init__(self, stage: Stage, number: int, shape: Shape, dtype: np.dtype, axes: str) -> None:
+        super().__init__(stage.path.name, shape, dtype, axes, Metadata())
+        self._stage, self._number, self._shuffled = stage, number, is_hdf5_name(stage.path)
+        self._root = stage.work / "chunks" if self._shuffled else stage.path
+        self.grain = tuple(map(min, shape, _CHUNK if shape[2] > 1 else _FLAT_CHUNK))
+        self.counts = tile_counts(shape, self.grain)
+        self.recipe = functools.partial(_Level, stage, number, shape, dtype, axes)
+
+    def put(self, index: Shape, voxels: np.ndarray, _: None) -> None:
+        padded = np.zeros(self.grain, self.dtype.newbyteorder("<"))
+        padded[tuple(map(slice, voxels.shape))] = voxels
+        if self._shuffled:
+            data = zlib.compress(padded.reshape(-1, 1).view(np.uint8).T.tobytes(), _DEFLATE_LEVEL)
+        else:
+            data = _zstd().encode(padded.tobytes())
+        self._stage.put(self._root, chunk_name(self._number, index, self.axes), data)
+
+    def packed(self, index: Shape) -> bytes:
+        return read_or_empty(self._root / chunk_name(self._number, index, self.axes))
+
+    def _chunk(self, index: Shape) -> np.ndarray:
+        data = self.packed(index)
+        try:
+            plain = np.frombuffer(zlib.decompress(data) if self._shuffled else _zstd().decode(data or b"?"), np.uint8)
+            ordered = plain.reshape(self.dtype.itemsize, -1).T.ravel() if self._shuffled else plain
+            return ordered.view(self.dtype.newbyteorder("<")).reshape(self.grain)
+        except (zlib.error, RuntimeError, ValueError):
+            raise DamageError(f"{self.name}: a chunk just written does not read back; check the disk") from None
+
+    def has(self, index: Shape) -> bool:
+        with contextlib.suppress(DamageError):
+            return bool(self._chunk(index).size)
+        return False
+
+    def read(self, box: Box) -> np.ndarray:
+        out = np.empty(box_shape(box), self.dtype)
+        for index, place in tiles(self.shape, self.grain, box):
+            out[within(overlap(place, box), box)] = self._chunk(index)[within(overlap(place, box), place)]
+        return out
+
+
+def _zstd() -> Any:
+    import numcodecs
+
+    return numcodecs.Zstd(_ZSTD_LEVEL, checksum=True)
+
+
+def write(source: Source, stage: Stage, *, pyramid: bool = False, labels: bool = False) -> None:
+    """`pyramid` and `labels` are as for a store. Each level is made from the one before: the source is read once."""
     plan = [(1,) * len(AXES), *(plan_levels(source) if pyramid else ())]
-    (_write_zarr if path.suffix.lower() == ".zarr" else _write_hdf5)(source, path, plan, labels, workers)
+    levels = [
+        _Level(stage, number, tile_counts(source.shape, factors), source.dtype, source.axes)
+        for number, factors in enumerate(plan)
+    ]
+    need = _COPIES * math.prod(levels[0].grain) * source.dtype.itemsize + source.decoding_need
+    with using(current().for_threads(need, source.name, reading_need(source))):
+        _write_level(source, levels[0], "Writing", stage.resumed)
+        for number in range(1, len(plan)):
+            halved = Halved(levels[number - 1], halvings(plan[number], plan[number - 1]), labels)
+            _write_level(halved, levels[number], f"Level {number}", stage.resumed)
+    (_finish_hdf5 if is_hdf5_name(stage.path) else _finish_zarr)(source, stage, plan, levels)
 
 
-def _write_levels(source: Source, plan: list[Shape], labels: bool, write_level: Callable[[int, Source], Any]) -> None:
-    """Each level is made from the array that `write_level` returned for the one before, so the source is read once."""
-    for number, factors in enumerate(plan):
-        array = write_level(number, source)
-        if number + 1 < len(plan):
-            written = ArraySource(source.name, array, source.axes, source.meta)
-            source = Halved(written, halvings(plan[number + 1], factors), labels)
+def _write_level(source: Source, level: _Level, label: str, resumed: bool) -> None:
+    done = np.zeros(level.counts, bool)
+    if resumed:
+        done.flat = list(tracked(current().map(level.has, np.ndindex(level.counts)), "Resuming", done.size))
+    written = map_tiles(level.put, source, level.grain, wanted=lambda index: not done[index])
+    for _ in tracked(written, label, done.size - int(done.sum())):
+        pass
 
 
-def _chunk(source: Source) -> Shape:
-    return tuple(map(min, source.shape, _CHUNK if source.shape[2] > 1 else _FLAT_CHUNK))
-
-
-def _each_chunk(source: Source, number: int, work: Callable[[Box, np.ndarray], Any], workers: int | None) -> Any:
-    """The results of `work` on each chunk's box and voxels, both on the source's own axes."""
-    chunk = _chunk(source)
-
-    def task(tile: tuple[Shape, np.ndarray]) -> Any:
-        index, voxels = tile
-        box = [slice(i * step, i * step + size) for i, step, size in zip(index, chunk, voxels.shape, strict=True)]
-        return work(on_axes(box, source.axes), voxels.reshape(on_axes(voxels.shape, source.axes)))
-
-    results = run_tasks(task, read_tiles(source, chunk), workers)
-    return tracked(results, f"Level {number}" if number else "Writing", math.prod(tile_counts(source.shape, chunk)))
-
-
-def _write_zarr(source: Source, path: Path, plan: list[Shape], labels: bool, workers: int | None) -> None:
+def _finish_zarr(source: Source, stage: Stage, plan: list[Shape], levels: list[_Level]) -> None:
     import zarr
     from zarr.codecs import ZstdCodec
 
+    documents: dict[str, Any] = {}
     attributes = {"ome": ome_attributes(source.axes, source.dtype, source.meta, plan), KEY: pack(source)}
-    group = zarr.create_group(path, zarr_format=3, attributes=attributes)
-
-    def write_level(number: int, level: Source) -> Any:
-        array = group.create_array(
+    group = zarr.create_group(zarr.storage.MemoryStore(documents), zarr_format=3, attributes=attributes)
+    for number, level in enumerate(levels):
+        group.create_array(
             str(number),
             shape=on_axes(level.shape, level.axes),
             dtype=level.dtype,
-            chunks=on_axes(_chunk(level), level.axes),
+            chunks=on_axes(level.grain, level.axes),
             compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
             dimension_names=list(level.axes),
-            config={"write_empty_chunks": True},  # so that a lost chunk can be told from an empty one
         )
-        for _ in _each_chunk(level, number, array.__setitem__, workers):
-            pass
-        return array
-
-    _write_levels(source, plan, labels, write_level)
+    for name in sorted(documents, key=lambda name: "/" not in name):  # the group's comes last
+        stage.put(stage.path, name, documents[name].to_bytes())
 
 
-def _write_hdf5(source: Source, path: Path, plan: list[Shape], labels: bool, workers: int | None) -> None:
-    """With shuffle and deflate: zstd would need a plugin. Chunks are packed here, to use all threads."""
-    import h5py
+def _finish_hdf5(source: Source, stage: Stage, plan: list[Shape], levels: list[_Level]) -> None:
+    from voxkit.hdf5_access import creating
+    from voxkit.store.hdf5_file import dataset_name
 
-    def write_level(number: int, level: Source) -> Any:
-        chunk, shape = on_axes(_chunk(level), level.axes), on_axes(level.shape, level.axes)
-        filters = {"shuffle": True, "compression": "gzip", "compression_opts": _DEFLATE_LEVEL}
-        dataset = file.create_dataset(
-            f"level{number}" if number else "volume", shape, level.dtype, chunks=chunk, **filters
-        )
-        dataset.attrs.update(_hdf5_attributes(level) | ({} if number else {KEY: pack(level)}))
-
-        def packed(box: Box, voxels: np.ndarray) -> tuple[Shape, bytes]:
-            padded = np.pad(voxels, [(0, full - size) for full, size in zip(chunk, voxels.shape, strict=True)])
-            shuffled = np.ascontiguousarray(padded).reshape(-1, 1).view(np.uint8).T.tobytes()
-            return tuple(part.start for part in box), zlib.compress(shuffled, _DEFLATE_LEVEL)
-
-        for corner, data in _each_chunk(level, number, packed, workers):
-            dataset.id.write_direct_chunk(corner, data)
-        return dataset
-
-    with h5py.File(path, "w", locking=False) as file:
-        _write_levels(source, plan, labels, write_level)
+    filters = {"shuffle": True, "compression": "gzip", "compression_opts": _DEFLATE_LEVEL}
+    with written_locally(stage.path) as path, creating(path) as (file, check):
+        for number, (factors, level) in enumerate(zip(plan, levels, strict=True)):
+            shape, chunk = (on_axes(sizes, level.axes) for sizes in (level.shape, level.grain))
+            dtype = level.dtype.newbyteorder("<")
+            dataset = file.create_dataset(dataset_name(number), shape, dtype, chunks=chunk, **filters)
+            dataset.attrs.update(_hdf5_attributes(source, factors) | ({} if number else {KEY: pack(source)}))
+            for index, box in tracked(tiles(level.shape, level.grain), "Packing", math.prod(level.counts)):
+                dataset.id.write_direct_chunk(on_axes([part.start for part in box], level.axes), level.packed(index))
+                check()
 
 
-def _hdf5_attributes(level: Source) -> dict[str, Any]:
-    attributes = {"axes": level.axes, "spacing": [level.meta.spacing.get(axis, 1.0) for axis in level.axes]}
-    if "x" in level.meta.units:  # for Fiji and ilastik
-        steps = in_unit(level.meta, "micrometer").spacing
+def _hdf5_attributes(source: Source, factors: Shape) -> dict[str, Any]:
+    scaled = {a: source.meta.spacing.get(a, 1.0) * n for a, n in zip(AXES, factors, strict=True) if n > 1}
+    meta = dataclasses.replace(source.meta, spacing=source.meta.spacing | scaled)
+    attributes = {"axes": source.axes, "spacing": [meta.spacing.get(axis, 1.0) for axis in source.axes]}
+    if "x" in meta.units:  # for Fiji and ilastik
+        steps = in_unit(meta, "micrometer").spacing
         attributes["element_size_um"] = [steps.get(axis, 1.0) for axis in "zyx"]
     return attributes

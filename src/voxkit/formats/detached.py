@@ -40,6 +40,8 @@ def spread_over(files: Sequence[Path], shape: Shape, open_piece: Callable[[Path,
     if not depth:
         return pieces[0]
     numbers = np.arange(len(files)).reshape(shape[:depth])
-    return Stack(
+    stack = Stack(
         shape[:depth], shape[depth:], pieces[0].dtype, lambda i, box: pieces[numbers[i]][box], pieces[0].chunks
     )
+    stack.sequential = pieces[0].sequential and len(shape) - depth > 2  # single slices are read whole, in any order
+    return stack

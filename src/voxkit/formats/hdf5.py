@@ -15,6 +15,7 @@ from voxkit.formats.choosing import Choice, choose, sizes
 from voxkit.formats.hdf5_layouts import Image, require_readable, text_of
 from voxkit.formats.request import Request
 from voxkit.formats.source import FileSource, letters_of
+from voxkit.places import Place
 from voxkit.volume import Metadata, Source
 
 with contextlib.suppress(ImportError):
@@ -27,15 +28,18 @@ def open_source(path: Path, request: Request) -> Source:
         file = stack.enter_context(h5py.File(holder, "r", locking=False))
         named = file.get(request.select) if request.select else None
         if isinstance(named, h5py.Dataset):
-            image = _dataset(path, named)
+            image = describe_dataset(path, named)
             image = image._replace(**hdf5_layouts.describe_cells(named, xml))
         else:
             choices = hdf5_layouts.imaris(path, file) or hdf5_layouts.big_data_viewer(path, file, xml)
             image = choose(path, choices or _datasets(path, file), request.select, "datasets").value()
         files = [holder, *([xml] if xml else [])]
-        return FileSource(
+        own = KEY in getattr(image.array, "attrs", ())
+        source = FileSource(
             path, "HDF5", image.array, image.letters, request, image.meta, files, close=stack.pop_all().close
         )
+        source.checksummed = own
+        return source
 
 
 def _datasets(path: Path, file: h5py.File) -> list[Choice]:
@@ -50,12 +54,12 @@ def _datasets(path: Path, file: h5py.File) -> list[Choice]:
     else:
         file.visititems(note)
     return [
-        Choice(name, f"{sizes(item.shape)} {item.dtype.name}", lambda item=item: _dataset(path, item))
+        Choice(name, f"{sizes(item.shape)} {item.dtype.name}", lambda item=item: describe_dataset(path, item))
         for name, item in found.items()
     ]
 
 
-def _dataset(path: Path, dataset: h5py.Dataset) -> Image:
+def describe_dataset(path: Place, dataset: h5py.Dataset) -> Image:
     if not dataset.shape:
         raise VoxkitError(f"{path}: {dataset.name} is a single value, not an image; select another dataset")
     require_readable(path, dataset)

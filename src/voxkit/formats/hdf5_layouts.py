@@ -17,6 +17,7 @@ from voxkit.formats.listing import natural_key
 from voxkit.formats.request import missing_member
 from voxkit.formats.source import Stack
 from voxkit.formats.units import unit_names
+from voxkit.places import Place
 from voxkit.volume import Box, Channel, Metadata, Shape, grain_of
 
 
@@ -32,7 +33,7 @@ def text_of(value: Any) -> str:
     return value.rstrip(b"\0").decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def require_readable(path: Path, dataset: h5py.Dataset) -> None:
+def require_readable(path: Place, dataset: h5py.Dataset) -> None:
     """HDF5 reads a virtual dataset's missing source as the fill value."""
     folder = Path(dataset.file.filename).parent
     for source in dataset.virtual_sources() if dataset.is_virtual else ():

@@ -1,4 +1,4 @@
-"""Writing rendered frames: an MP4, a GIF, one image, a TIFF of pages, or a folder of numbered images."""
+"""Writing rendered frames: an MP4, a GIF, one image, or a TIFF of pages."""
 
 import contextlib
 import subprocess
@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
+from voxkit.destination import SIGNATURE
 from voxkit.errors import UsageError, VoxkitError, require_choice, warn
 
 FRAME_FORMATS = ("png", "tif")
@@ -58,8 +60,7 @@ def write_movie(
     frames: Iterable[np.ndarray],
     count: int,
     size: tuple[int, int],
-    fps: float,
-    frame_format: str | None = None,
+    fps: float
 ) -> None:
     suffix = path.suffix.lower()
     if suffix == ".mp4":
@@ -68,13 +69,11 @@ def write_movie(
         _write_gif(path, iter(frames), count, fps)
     elif suffix in _TIFFS:
         _write_tiff(path, frames, big=4 * count * size[0] * size[1] > 2**31)
-    elif suffix:
-        for frame in frames:
-            Image.fromarray(frame).save(path, quality=92)  # PNG ignores it
     else:
-        path.mkdir()
-        for number, frame in enumerate(frames):
-            write_movie(path / frame_name(number, count, frame_format), [frame], 1, size, fps)
+        signature = PngInfo()
+        signature.add_text("Software", SIGNATURE)
+        for frame in frames:
+            Image.fromarray(frame).save(path, quality=92, pnginfo=signature)  # each format ignores the other's
 
 
 def _write_tiff(path: Path, frames: Iterable[np.ndarray], big: bool) -> None:
@@ -83,7 +82,7 @@ def _write_tiff(path: Path, frames: Iterable[np.ndarray], big: bool) -> None:
     with tifffile.TiffWriter(path, bigtiff=big) as file:
         for frame in frames:
             alpha = ["unassalpha"] * (frame.shape[2] - 3)
-            file.write(frame, photometric="rgb", extrasamples=alpha, compression="zlib", metadata=None)
+            file.write(frame, photometric="rgb", extrasamples=alpha, compression="zlib", metadata=None, software=SIGNATURE)
 
 
 def _write_gif(path: Path, frames: Iterator[np.ndarray], count: int, fps: float) -> None:

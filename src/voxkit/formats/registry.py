@@ -38,7 +38,7 @@ _READERS = {
     "raw": _Format("raw voxels", ()),
 }
 _WRITERS = {".tif": "tiff_writing", ".tiff": "tiff_writing", ".nii": "nifti", ".nii.gz": "nifti", ".nrrd": "nrrd"}
-_WRITERS |= {".mrc": "mrc", ".npy": "npy"} | dict.fromkeys((".zarr", ".h5", ".hdf5"), "chunked_writing")
+_WRITERS |= {".mrc": "mrc", ".npy": "npy"}
 
 
 def open_file(path: Path, request: Request) -> Source:
@@ -98,11 +98,11 @@ def _reader_of_set(path: Path) -> str:
 
 
 def find_writer(path: Path) -> Callable[..., None]:
-    """A function of a source and a path. A name without a suffix is a folder of slices."""
+    """A function of a source and a path. A name without a suffix is a folder of slices. Zarr and HDF5 are apart."""
     module = next((module for suffix, module in _WRITERS.items() if path.name.lower().endswith(suffix)), None)
     if module is None and path.suffix and not path.is_dir():
         raise UsageError(
-            f"{path}: voxkit does not write that format; end the name in {', '.join(_WRITERS)}, "
+            f"{path}: voxkit does not write that format; end the name in {', '.join(_WRITERS)}, .zarr, .h5, "
             "or give it no suffix for a folder of slices"
         )
     loaded = importlib.import_module(f"voxkit.formats.{module or 'tiff_writing'}")

@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.errors import UsageError, VoxkitError, warn
+from voxkit.errors import DamageError, UsageError, VoxkitError, warn
 from voxkit.formats.choosing import sizes
 from voxkit.formats.request import Request, reading
 from voxkit.formats.units import METERS, SECONDS
-from voxkit.volume import AXES, ArraySource, Box, Channel, Metadata, Shape, box_shape, grain_of
+from voxkit.places import Place, RemoteError
+from voxkit.volume import AXES, ArraySource, Box, Channel, Metadata, Shape, box_shape, describe_box, grain_of
 
 _MOST_SLICE_PIXELS = 2**36
 
@@ -30,6 +31,7 @@ class Stack:
     ) -> None:
         self.shape, self.dtype = (*outer, *inner), np.dtype(dtype).newbyteorder("=")
         self.chunks = (*(1 for _ in outer), *(grain or inner))
+        self.sequential = False
         self._depth, self._read = len(outer), read
 
     def __getitem__(self, box: Box) -> np.ndarray:
@@ -48,6 +50,7 @@ class _Narrowed:
 
     def __init__(self, array: Any, held: dict[int, int]) -> None:
         self._array, self._held, self.dtype = array, held, array.dtype
+        self.sequential = getattr(array, "sequential", False)
         self.shape, self.chunks = (
             tuple(size for axis, size in enumerate(values) if axis not in held)
             for values in (array.shape, grain_of(array))
@@ -63,7 +66,7 @@ class _Narrowed:
 class FileSource(ArraySource):
     def __init__(
         self,
-        path: Path,
+        path: Place,
         kind: str,
         array: Any,
         letters: str,
@@ -85,7 +88,9 @@ class FileSource(ArraySource):
         narrowed = _Narrowed(array, held)
         letters = "".join(letter for axis, letter in enumerate(letters) if axis not in held)
         order = request.axes or _name_axes(path, letters, narrowed.shape)
-        super().__init__(str(path), narrowed, order, meta, [file.absolute() for file in files or [path]])
+        super().__init__(str(path), narrowed, order, meta, [file.absolute() for file in files])
+        if not files:
+            self.files, self.url = ((path.absolute(),), None) if isinstance(path, Path) else ((), path)
         if math.prod(self.shape[3:]) > _MOST_SLICE_PIXELS:
             raise VoxkitError(f"{path} claims slices of {sizes(self.shape[3:])}; its header must be damaged")
         rgb = "s" in letters and order[letters.index("s")] == "c" and self.shape[1] in (3, 4)
@@ -94,8 +99,13 @@ class FileSource(ArraySource):
             warn(f"{path}: its scaling or position of each slice does not fit these axes and sizes, so it is left out")
 
     def read(self, box: Box) -> np.ndarray:
-        with reading(self.name, self._kind):
-            return super().read(box)
+        try:
+            with reading(self.name, self._kind):
+                return super().read(box)
+        except VoxkitError as error:
+            if not self.checksummed or isinstance(error.__cause__, RemoteError | PermissionError):
+                raise
+            raise DamageError(f"{error} (while reading {describe_box(box, self.axes)})") from error
 
     def close(self) -> None:
         self._close()
@@ -133,7 +143,7 @@ def _spare_axes(letters: str, shape: Shape, request: Request) -> dict[int, int]:
     return dict.fromkeys(single[: max(0, count - len(AXES))], 0)
 
 
-def _name_axes(path: Path, letters: str, shape: Shape) -> str:
+def _name_axes(path: Place, letters: str, shape: Shape) -> str:
     order = list(letters.replace("s", "c"))
     order = ["?" if letter in order[axis + 1 :] else letter for axis, letter in enumerate(order)]
     unnamed = [axis for axis, letter in enumerate(order) if letter == "?"]

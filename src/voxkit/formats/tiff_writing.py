@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from voxkit.destination import SIGNATURE
 from voxkit.formats import ome_xml
 from voxkit.formats.carrying import pack, require_dtype
 from voxkit.formats.tiff_metadata import CARRIER_TAG, imagej_fields
@@ -84,5 +85,6 @@ def write_folder(source: Source, path: Path) -> None:
             pixels,
             photometric="rgb" if rgb else "minisblack",
             metadata=None,
+            software=SIGNATURE,
             extratags=() if any(place) else _carrier(source),
         )

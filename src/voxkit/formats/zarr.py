@@ -15,7 +15,8 @@ from voxkit.formats.listing import is_zarr, natural_key
 from voxkit.formats.request import Request, missing_member
 from voxkit.formats.source import FileSource, axis_names, letters_of
 from voxkit.formats.units import hex_color, unit_names
-from voxkit.volume import Channel, Metadata, Source
+from voxkit.places import Place
+from voxkit.volume import Box, Channel, Metadata, Source, tiles
 
 _MOST_DEPTH = 8
 
@@ -31,12 +32,31 @@ def open_source(path: Path, request: Request) -> Source:
     ]
     folder = choose(path, choices, None if named else request.select, "arrays").value
     array = _open(path, folder)
-    if "pickle" in json.dumps({k: v for k, v in array.metadata.to_dict().items() if k != "attributes"}, default=repr):
-        raise VoxkitError(f"{path} holds pickled data, which could run code; save it with another codec")
+    refuse_pickles(path, array)
     letters, meta = _described(folder, array)
-    if KEY in _attributes(folder.parent) and array.nchunks_initialized < array.nchunks:  # voxkit wrote every one
-        raise missing_member(path, f"chunks, {array.nchunks - array.nchunks_initialized} of {array.nchunks}")
-    return FileSource(path, "Zarr", array, letters, request, meta)
+    own = KEY in _attributes(folder.parent)
+    source = FileSource(path, "Zarr", EveryChunk(path, folder, array) if own else array, letters, request, meta)
+    source.checksummed = own
+    return source
+
+
+class EveryChunk:
+    """An array of which voxkit wrote every chunk, so that a missing one is lost. zarr would take it for empty."""
+
+    def __init__(self, name: object, folder: Place, array: Any) -> None:
+        self._name, self._folder, self._array = name, folder, array
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+
+    def __getitem__(self, box: Box) -> Any:
+        for index, _ in tiles(self.shape, self.chunks, box):
+            if not (self._folder / (key := self._array.metadata.encode_chunk_key(index))).is_file():
+                raise missing_member(self._name, f"chunk {key}")
+        return self._array[box]
+
+
+def refuse_pickles(name: object, array: Any) -> None:
+    if "pickle" in json.dumps({k: v for k, v in array.metadata.to_dict().items() if k != "attributes"}, default=repr):
+        raise VoxkitError(f"{name} holds pickled data, which could run code; save it with another codec")
 
 
 def _open(path: Path, folder: Path) -> Any:
@@ -79,12 +99,14 @@ def _described(folder: Path, array: Any) -> tuple[str, Metadata]:
         for scales in attributes.get("multiscales", ()):
             for number, level in enumerate(scales["datasets"]):
                 if parent / level["path"] == folder:
-                    letters, meta = _ome(attributes, scales, level, array)
+                    letters, meta = ome_description(attributes, scales, level, array)
                     return letters, meta if number else unpack(attributes.get(KEY), meta)[0]
     return letters_of(axis_names(array), array.shape), Metadata()
 
 
-def _ome(attributes: dict[str, Any], scales: dict[str, Any], level: dict[str, Any], array: Any) -> tuple[str, Metadata]:
+def ome_description(
+    attributes: dict[str, Any], scales: dict[str, Any], level: dict[str, Any], array: Any
+) -> tuple[str, Metadata]:
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in scales.get("axes", "tczyx")]
     names = [axis["type"] if axis.get("type") in ("time", "channel") else axis["name"] for axis in axes]
     letters = letters_of(names, array.shape)

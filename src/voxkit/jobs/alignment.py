@@ -13,9 +13,10 @@ import numpy as np
 
 from voxkit.destination import staged
 from voxkit.errors import UsageError, require_choice
-from voxkit.jobs.opening import PathLike, opened
 from voxkit.jobs.opening import open as open_volume
+from voxkit.jobs.opening import opened
 from voxkit.jobs.saving import find_saver, require_real_image, require_storable
+from voxkit.places import PathLike, Place, local, locate
 from voxkit.registration.aligned import Aligned
 from voxkit.registration.camera import Camera
 from voxkit.registration.estimation import estimate
@@ -24,8 +25,7 @@ from voxkit.registration.moves import Move, wrapped
 from voxkit.registration.shift_file import DECIMALS, Table, read_shifts, write_shifts
 from voxkit.registration.solving import Solution, without_trend
 from voxkit.registration.stack import Layout, add_binned, plane_file, plane_size
-from voxkit.sizes import parse_memory
-from voxkit.tasks import worker_count
+from voxkit.resources import granted
 from voxkit.volume import Source, Volume, whole
 
 _REPORTS = (".png", ".pdf", ".svg")
@@ -70,7 +70,8 @@ def align(
     shifts: PathLike | None = None,
     report: PathLike | None = None,
     workers: int | None = None,
-    memory: int | str = "1GB",
+    memory: int | str | None = None,
+    scheduler: Any = None,
     overwrite: bool = False,
 ) -> Alignment:
     """Bring the slices of a path, a `Volume` or an array into line, and write them to `dest` if it is given.
@@ -97,7 +98,7 @@ def align(
 
     Slices with nothing in common cannot be aligned: they are flagged, and placed between their neighbours. Matching
     neighbours cannot tell a slanted specimen from drift, and straightens it unless `keep_trend` is given. The result
-    does not depend on `workers` or `memory`.
+    does not depend on `workers`, `memory` or `scheduler`, which are those of `compress`.
 
     The search follows Nový (2005), section 3.2.2.
     """
@@ -111,17 +112,21 @@ def align(
         "keep_trend": keep_trend,
     }
     _check_finding(finding, apply)
-    budget, threads = parse_memory(memory), worker_count(workers)
     outputs = _outputs(dest=dest, shifts=shifts, report=report)
-    save = find_saver(Path(dest), threads, budget) if dest is not None else None
+    save = find_saver(locate(dest)) if dest is not None else None
     # The result goes on reading from the source, so its files stay open until that is closed or dropped.
-    with opened(open_volume(source), workers) as stack, contextlib.ExitStack() as staging:
+    with (
+        granted(workers, memory, scheduler) as resources,
+        opened(open_volume(source), workers) as stack,
+        contextlib.ExitStack() as staging,
+    ):
+        budget, threads = resources.limit, resources.workers
         layout = _make_layout(stack, along)
         require_storable(stack, "fill", fill)
         options = Options(
             layout, model == "rigid", _find_channel(stack, channel), _find_reference(stack, layout, reference)
         )
-        inputs = [*stack.files, *(Path(path) for path in (apply, mask) if isinstance(path, str | os.PathLike))]
+        inputs = [*stack.places, *(locate(path) for path in (apply, mask) if isinstance(path, str | os.PathLike))]
         fresh = {role: staging.enter_context(staged(path, overwrite, inputs)) for role, path in outputs.items()}
         if apply is not None:
             table = read_shifts(Path(apply), layout.count)
@@ -136,21 +141,21 @@ def align(
         )
         files = _file_names(stack, layout)
         if shifts is not None:
-            write_shifts(fresh["shifts"], table, files)
+            write_shifts(local(fresh["shifts"].path), table, files)
         if save:
             save(aligned, fresh["dest"])
         if report is not None:
             from voxkit.registration.report import write_report
 
-            write_report(fresh["report"], stack, layout, table, moves, options.channel, aligned.grain[2])
+            write_report(local(fresh["report"].path), stack, layout, table, moves, options.channel, aligned.grain[2])
     return Alignment(*table, files, Volume(aligned))
 
 
-def _outputs(**paths: PathLike | None) -> dict[str, Path]:
-    outputs = {role: Path(path) for role, path in paths.items() if path is not None}
+def _outputs(**paths: PathLike | None) -> dict[str, Place]:
+    outputs = {role: (locate if role == "dest" else local)(path) for role, path in paths.items() if path is not None}
     if "report" in outputs and outputs["report"].suffix.lower() not in _REPORTS:
         raise UsageError(f"{outputs['report']} is not the name of a picture; end it in {', '.join(_REPORTS)}")
-    for inner, outer in itertools.permutations(outputs.values(), 2):
+    for inner, outer in itertools.permutations([path for path in outputs.values() if isinstance(path, Path)], 2):
         if inner.resolve().is_relative_to(outer.resolve()):
             raise UsageError(f"{inner} is, or lies in, the other output {outer}; put it beside that")
     return outputs

@@ -1,27 +1,32 @@
 """Looking into a volume, and checking a store."""
 
 import collections
+import contextlib
 import dataclasses
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from voxkit.codecs.lossy.error import Error, measure_error
-from voxkit.destination import size_on_disk
-from voxkit.errors import DamageError, UsageError, VoxkitError
-from voxkit.jobs.opening import PathLike, opened
+from voxkit.errors import UsageError, VoxkitError
+from voxkit.jobs.opening import opened
+from voxkit.places import size_on_disk
+from voxkit.resources import current, granted, using
+from voxkit.sharing import Shared
+from voxkit.store.damage import Loss, describe_loss, examine, merged
 from voxkit.store.reading import StoreSource
 from voxkit.store.record import is_recorded, recorded_error
-from voxkit.streaming import read_tiles
-from voxkit.tasks import run_tasks, tracked
-from voxkit.volume import Shape, Source, Volume, describe_box, on_axes
+from voxkit.streaming import map_source, map_tiles, reading_need, shared
+from voxkit.tasks import tracked
+from voxkit.volume import Shape, Source, Volume, describe_box, on_axes, tile_box, tile_counts
 
 
 def describe(path: Any) -> dict[str, Any]:
     """The facts that `voxkit info` shows, ready for JSON."""
     with opened(path) as source:
-        volume, meta, size = Volume(source), source.meta, size_on_disk(source.files)
+        volume, meta, size = Volume(source), source.meta, size_on_disk(source.places)
         facts: dict[str, Any] = {"path": source.name}
         facts |= {"axes": volume.axes, "shape": volume.shape, "dtype": volume.dtype.name}
         facts |= {"spacing": volume.spacing, "units": volume.units, "rgb": meta.rgb}
@@ -39,65 +44,110 @@ def describe(path: Any) -> dict[str, Any]:
 
 @dataclasses.dataclass
 class Verdict:
+    """What `verify` found. The store is sound if there are no `problems`."""
+
     problems: list[str] = dataclasses.field(default_factory=list)
-    codecs: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)  # sound bricks of each
-    error: Error | None = None  # against the original, if one was given
+    """One line for each piece of damage or difference."""
+    lost: list[tuple[slice, ...]] = dataclasses.field(default_factory=list)
+    """The damaged regions of the full resolution, each as an index into the volume."""
+    codecs: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    """How many sound bricks each codec has."""
+    error: Error | None = None
+    """Of a lossy store against its original, with `psnr` and `largest`."""
 
 
-def verify(store: PathLike, against: Any = None, workers: int | None = None) -> Verdict:
-    """Decode every brick of every level, and compare the finest level with `against`.
+class _Finding(NamedTuple):
+    place: Shape  # the brick's index
+    codec: str | None
+    losses: list[Loss]
+    differing: int = 0
+    error: Error | None = None
 
-    A lossless store must equal it bit for bit. A lossy one must differ from it by the error that it records.
+
+def verify(
+    store: Any,
+    against: Any = None,
+    *,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    scheduler: Any = None,
+) -> Verdict:
+    """Check every checksum of a store, decode all of its levels, and list all that is wrong.
+
+    With `against`, a path, `Volume` or array, a lossless store must equal that bit for bit, and a lossy one must differ
+    from it by the error that it records. `workers`, `memory` and `scheduler` are those of `compress`.
     """
+    with granted(workers, memory, scheduler), contextlib.ExitStack() as stack:
+        source = stack.enter_context(opened(store, lenient=True))
+        require_checksums(source)
+        original = None if against is None else stack.enter_context(opened(against))
+        return check_store(source, original)
+
+
+def check_store(source: Source, original: Source | None) -> Verdict:
+    if original and (original.shape, original.dtype) != (source.shape, source.dtype):
+        raise VoxkitError(f"{Volume(source)} and {Volume(original)} differ; give the store's own source")
     verdict = Verdict()
-    with opened(store) as source:
-        if not isinstance(source, StoreSource):
-            raise UsageError(f"{store} is not a voxkit store, so it has no checksums; give the output of compress")
-        for number in range(len(source.container.description.levels)):
-            level = StoreSource(source.container, number)
-            if number or against is None:
-                _check_level(level, None, workers, verdict)
-                continue
-            with opened(against, workers) as original:
-                if (original.shape, original.dtype) != (level.shape, level.dtype):
-                    raise VoxkitError(f"{Volume(level)} and {Volume(original)} differ; give the store's own source")
-                _check_level(level, original, workers, verdict)
-                if (
-                    verdict.error
-                    and not verdict.problems
-                    and not is_recorded(level.container.description.coding, verdict.error)
-                ):
-                    verdict.problems.append(
-                        f"{level.name} differs from {original.name} by up to {verdict.error.largest:g}, with a PSNR of "
-                        f"{verdict.error.psnr:.2f} dB, which is not the error it records; give its own source"
-                    )
+    check_level(source, original, verdict)
+    if isinstance(source, StoreSource):
+        for number in range(1, len(source.container.description.levels)):
+            check_level(source.at_level(number), None, verdict)
+        error, coding = verdict.error, source.container.description.coding
+        if original and error and not verdict.problems and not is_recorded(coding, error):
+            verdict.problems.append(
+                f"{source.name} differs from {original.name} by up to {error.largest:g}, with a PSNR of "
+                f"{error.psnr:.2f} dB, which is not the error it records; give its own source"
+            )
     return verdict
 
 
-def _check_level(level: StoreSource, original: Source | None, workers: int | None, verdict: Verdict) -> None:
-    lossy, errors = "lossy" in level.container.description.coding, {}
+def require_checksums(source: Source) -> None:
+    if not (isinstance(source, StoreSource) or source.checksummed):
+        raise UsageError(f"{source.name} is not a voxkit store, so it has no checksums; give the output of compress")
 
-    def check(tile: tuple[Shape, np.ndarray | None]) -> tuple[str | None, str | None]:
-        index, expected = tile
-        try:
-            with level.naming_damage(index):
-                voxels = level.brick(index).voxels()
-        except DamageError as error:
-            return None, str(error)
-        bits = f"u{voxels.itemsize}"
-        if lossy and expected is not None:
-            errors[index] = measure_error(expected, voxels)
-        elif (
-            original and expected is not None and (wrong := np.count_nonzero(voxels.view(bits) != expected.view(bits)))
-        ):
-            region = describe_box(level.brick_box(index), level.axes)
-            return None, f"{level.name} differs from {original.name} in {wrong} voxels at {region}; compress it again"
-        return level.brick(index).codec, None
 
-    indices = ((index, None) for index in np.ndindex(level.level.heads.shape))
-    results = run_tasks(check, read_tiles(original, level.level.brick) if original else indices, workers)
-    for codec, problem in tracked(results, "Verifying", level.level.heads.size):
-        verdict.problems += [problem] if problem else []
-        verdict.codecs.update([codec] if codec else [])
+def check_level(level: Source, original: Source | None, verdict: Verdict) -> dict[Shape, list[Loss]]:
+    """Add to the verdict what is wrong with one level, and return the losses of each damaged brick."""
+    store, counts = level if isinstance(level, StoreSource) else None, tile_counts(level.shape, level.grain)
+    finest = not (store and store.level_number)
+    verdict.problems += store.container.flaws if store and finest else ()
+    need = max(level.decoding_need, reading_need(level)) + (original.decoding_need if original else 0)
+    resources = current().for_threads(need, level.name, reading_need(original) if original else 0)
+    losses, differing, errors = {}, {}, {}
+    with using(resources if level.recipe else dataclasses.replace(resources, cluster=None)):
+        if original:
+            findings = map_tiles(functools.partial(_compare, shared(level)), original, level.grain)
+        else:
+            findings = map_source(_check, level, np.ndindex(counts))
+        for found in tracked(findings, "Verifying", math.prod(counts)):
+            losses |= {found.place: found.losses} if found.losses else {}
+            differing |= {found.place: found.differing} if found.differing else {}
+            errors |= {found.place: found.error} if found.error else {}
+            verdict.codecs.update([found.codec] if found.codec and not found.losses else [])
+    for loss in merged(loss for index in sorted(losses) for loss in losses[index]):
+        verdict.problems.append(describe_loss(level, loss))
+        verdict.lost += [on_axes(loss.box, level.axes)] if finest else []
+    for index, count in sorted(differing.items()):
+        region = describe_box(tile_box(level.shape, level.grain, index), level.axes)
+        verdict.problems.append(
+            f"{level.name} differs from {original and original.name} in {count} voxels at {region}; compress it again"
+        )
     if errors:
         verdict.error = Error.sum(errors[index] for index in sorted(errors))
+    return losses
+
+
+def _check(level: Source, index: Shape) -> _Finding:
+    _, losses, codec = examine(level, index)
+    return _Finding(index, codec, losses)
+
+
+def _compare(shared_level: Shared[Source], index: Shape, expected: np.ndarray, _: None) -> _Finding:
+    level = shared_level()
+    voxels, losses, codec = examine(level, index)
+    if losses:
+        return _Finding(index, codec, losses)
+    if isinstance(level, StoreSource) and "lossy" in level.container.description.coding:
+        return _Finding(index, codec, [], error=measure_error(expected, voxels))
+    bits = f"u{voxels.itemsize}" if voxels.itemsize <= 8 else f"V{voxels.itemsize}"
+    return _Finding(index, codec, [], np.count_nonzero(voxels.view(bits) != expected.view(bits)))

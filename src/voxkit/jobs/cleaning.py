@@ -2,16 +2,16 @@
 
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any
 
 from voxkit.destination import staged
 from voxkit.errors import warn
 from voxkit.filters._cleaned import CleanedSource
 from voxkit.filters._repair import Criteria
-from voxkit.jobs.opening import PathLike, opened
+from voxkit.jobs.opening import opened
 from voxkit.jobs.saving import find_saver, require_real_image, require_storable
-from voxkit.sizes import parse_memory
+from voxkit.places import PathLike, locate
+from voxkit.resources import granted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,23 +36,24 @@ def clean(
     dimensions: int = 2,
     missing: float | None = None,
     workers: int | None = None,
-    memory: int | str = "1GB",
+    memory: int | str | None = None,
+    scheduler: Any = None,
     overwrite: bool = False,
 ) -> Cleaned:
     """Copy a path, a `Volume` or an array to `dest`, filling its hot, dead and missing pixels from good neighbours.
 
     All other voxels stay as they are. `dest` may be in any format that `decompress` writes, or a store. `threshold`,
     `dimensions` and `missing` are those of `voxkit.filters.find_defects`, which does the same for arrays in memory.
-    The result does not depend on `workers` or `memory`.
+    `workers`, `memory` and `scheduler` are those of `compress`, and the result does not depend on them.
     """
-    criteria, budget, path = Criteria(threshold, dimensions, missing), parse_memory(memory), Path(dest)
-    save = find_saver(path, workers, budget)
-    with opened(source, workers) as stack:
+    criteria, place = Criteria(threshold, dimensions, missing), locate(dest)
+    save = find_saver(place)
+    with granted(workers, memory, scheduler) as resources, opened(source, workers) as stack:
         require_real_image(stack, "clean")
         require_storable(stack, "missing", missing)
-        cleaned = CleanedSource(stack, criteria, workers, budget)
-        with staged(path, overwrite, stack.files) as fresh:
-            save(cleaned, fresh)
+        cleaned = CleanedSource(stack, criteria, workers, resources.limit)
+        with staged(place, overwrite, stack.places) as stage:
+            save(cleaned, stage)
     hot, dead, gaps, unfilled = cleaned.counts.sum((0, 1, 2)).tolist()
     if unfilled:
         way_out = "use --dimensions 3 to draw on the slices beside them" if dimensions == 2 else "remove them"

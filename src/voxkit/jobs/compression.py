@@ -2,28 +2,36 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from voxkit.codecs.interface import Options
 from voxkit.codecs.registry import make_options
-from voxkit.destination import size_on_disk, staged
-from voxkit.errors import UsageError, VoxkitError, require_choice
+from voxkit.destination import has_work, staged, tidy
+from voxkit.errors import UsageError, VoxkitError, require_choice, warn
+from voxkit.formats import chunked_writing
 from voxkit.formats.registry import find_writer
-from voxkit.jobs.opening import PathLike, opened
+from voxkit.jobs.checking import Verdict, check_level, check_store, require_checksums
+from voxkit.jobs.fingerprints import fingerprint
+from voxkit.jobs.opening import opened
+from voxkit.places import PathLike, Place, local, locate, size_on_disk
+from voxkit.resources import granted, unbounded, using
 from voxkit.store.blob import Blob, BlobSink
 from voxkit.store.cutting import AtRate
+from voxkit.store.damage import Salvaged
 from voxkit.store.deblocking import Deblocked
 from voxkit.store.locating import is_store_name, make_sink, require_store_name
+from voxkit.store.pyramid import plan_levels
 from voxkit.store.reading import StoreSource
 from voxkit.store.record import recorded_error
 from voxkit.store.reducing import Reduced
 from voxkit.store.writing import write_store
 from voxkit.store.zooming import Zoomed
-from voxkit.volume import Source, Volume
+from voxkit.volume import Source, Volume, box_shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,13 +69,21 @@ def compress(
     pyramid: bool = False,
     labels: bool = False,
     workers: int | None = None,
+    memory: int | str | None = None,
+    scheduler: Any = None,
+    resume: bool = False,
     overwrite: bool = False,
 ) -> Compressed:
     """Compress a path, a `Volume` or an array into the store `dest`, named `*.ome.zarr` or `*.h5`.
 
-    `effort` trades speed for size. `cube` is the edge of the unit that decodes alone. `workers` is the number of
-    threads, all cores by default; it does not change the bytes written. `pyramid` adds coarser levels, which hold
-    means, or with `labels` the commonest value. The codec "zstd" writes standard chunks that open without voxkit.
+    `dest` may be an fsspec URL. `effort` trades speed for size. `cube` is the edge of the unit that decodes alone.
+    `pyramid` adds coarser levels, which hold means, or with `labels` the commonest value. The codec "zstd" writes
+    standard chunks that open without voxkit.
+
+    `workers` is the number of threads, all cores by default. `memory` bounds what is held of the volume, in bytes or as
+    text such as "2GB"; by default it is 1 GB, or 200 MB a thread if that is more. `scheduler` is the address of a Dask
+    scheduler, or a `Client`, to do the work. `resume` takes up the bricks that an interrupted run left, provided that
+    the source and the options are the same. None of these four changes the bytes written.
 
     It is lossless unless one of these is given: `bpv`, the most bits per voxel; `ratio`, raw over stored bytes; `psnr`,
     the least in dB; `max_error`, the largest difference of any voxel; `noise_error`, the same in standard deviations of
@@ -77,22 +93,53 @@ def compress(
     amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
     standard = codec == "zstd"
     options = make_options("auto" if standard else codec, effort, cube, variant=variant, color=color, **amounts)
-    path, coding = Path(dest), {}
+    place = locate(dest)
     if standard and options != make_options():
         raise UsageError("the codec zstd is lossless, with one effort and no cubes; leave those options out")
-    require_store_name(path)
-    with opened(source, workers) as volume:
+    require_store_name(place)
+    with granted(workers, memory, scheduler), opened(source) as volume:
         _require_image(volume)
-        with staged(path, overwrite, volume.files) as fresh:
-            if standard:
-                find_writer(path)(volume, fresh, pyramid=pyramid, labels=labels, workers=workers)
-            else:
-                with contextlib.closing(make_sink(fresh)) as sink:
-                    coding = write_store(volume, sink, options, workers, pyramid, labels).coding
-        source_bytes = size_on_disk(volume.files) or None
+        coding = _finished_coding(place, volume, None if standard else options, pyramid, labels) if resume else None
+        if coding is None:
+            job, coding = fingerprint(volume, (standard, options, pyramid, labels), resume), {}
+            with staged(place, overwrite, volume.places, job, resume) as stage:
+                if standard:
+                    chunked_writing.write(volume, stage, pyramid=pyramid, labels=labels)
+                else:
+                    coding = write_store(volume, make_sink(stage), options, pyramid, labels).coding
+        source_bytes = size_on_disk(volume.places) or None
         return Compressed(
-            math.prod(volume.shape), volume.nbytes, size_on_disk([path]), source_bytes, **recorded_error(coding)
+            math.prod(volume.shape), volume.nbytes, size_on_disk([place]), source_bytes, **recorded_error(coding)
         )
+
+
+def _finished_coding(
+    place: Place, source: Source, options: Options | None, pyramid: bool, labels: bool
+) -> dict[str, Any] | None:
+    """That of the store at `place`, if it is what this job would write: the run to resume died after its last step."""
+    if labels or not place.exists() or has_work(place) or place.resolve() in [p.resolve() for p in source.places]:
+        return None  # a store does not record `labels`
+    with contextlib.suppress(VoxkitError), opened(place) as store:
+        if isinstance(store, StoreSource) and options:
+            description = store.container.description
+            coding = description.coding
+            asked = {key: value for key, value in coding.items() if key not in ("progressive", "lossy", "noise")}
+            levels = 1 + len(plan_levels(source)) * pyramid
+            alike = (asked, len(description.levels), store.meta) == (options.to_json(), levels, source.meta)
+            if alike and store.axes == source.axes and not check_store(store, source).problems:
+                tidy(place)
+                return coding
+    return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Decompressed:
+    """What `decompress` had to leave out. Both are empty unless it salvaged a damaged store."""
+
+    problems: tuple[str, ...] = ()
+    """One line for each piece of damage."""
+    lost: tuple[tuple[slice, ...], ...] = ()
+    """The regions that were written as 0, each as an index into the volume."""
 
 
 def decompress(
@@ -103,21 +150,42 @@ def decompress(
     reduce: int = 1,
     zoom: float | None = None,
     deblock: bool = False,
+    salvage: bool = False,
     workers: int | None = None,
+    memory: int | str | None = None,
+    scheduler: Any = None,
     overwrite: bool = False,
-) -> None:
+) -> Decompressed:
     """Write a store, or any other volume, in the format that `dest`'s suffix names. No suffix means a folder.
 
     `bpv` reads a progressive store at a lower rate. `reduce` is 2, 4 or 8, for that much less resolution along z, y and
     x. `deblock` smooths the faces between lossy cubes; it leaves alone a store that has an error bound. `zoom`, up
     to 16, decodes a store of the codec wfa, fractal or fractal-dct with that many times the rows and columns.
+
+    Damage is an error, unless `salvage` is given: then every sound cube is written and 0 for the others, which the
+    result lists and a warning counts. `workers`, `memory` and `scheduler` are those of `compress`.
     """
-    write = find_writer(Path(dest))
-    with opened(source, workers) as volume:
+    place, verdict = locate(dest), Verdict()
+    write = None if is_store_name(place) else find_writer(local(place))
+    if salvage and (bpv, reduce, zoom, deblock) != (None, 1, None, False):
+        raise UsageError("salvage reads a store as it is; leave out bpv, reduce, zoom and deblock")
+    with granted(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
         _require_image(volume)
         view = _viewed(volume, bpv, reduce, zoom, deblock)
-        with staged(Path(dest), overwrite, volume.files) as fresh:
-            write(view, fresh, **({"workers": workers} if is_store_name(fresh) else {}))
+        with staged(place, overwrite, volume.places) as stage:
+            if salvage:
+                require_checksums(volume)
+                view = Salvaged(volume, check_level(volume, None, verdict))
+            if write:
+                write(view, stage.path)
+            else:
+                chunked_writing.write(view, stage)
+    if verdict.lost:
+        count = sum(math.prod(box_shape(region)) for region in verdict.lost)
+        warn(f"{volume.name} has lost {count} of its {math.prod(volume.shape)} voxels; they are 0 in {place}")
+    elif verdict.problems:
+        warn(f"{volume.name} has lost no voxel, but its metadata is damaged; check the spacing of {place}")
+    return Decompressed(tuple(verdict.problems), tuple(verdict.lost))
 
 
 def encode(
@@ -138,8 +206,8 @@ def encode(
     """Compress an array into bytes that keep its shape and dtype. The options are those of `compress`."""
     amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
     options, sink = make_options(codec, effort, cube, variant=variant, color=color, **amounts), BlobSink()
-    with opened(array, workers) as volume:
-        write_store(volume, sink, options, workers)
+    with using(unbounded(workers)), opened(array) as volume:
+        write_store(volume, sink, options)
     return sink.data
 
 
@@ -162,14 +230,19 @@ def _viewed(source: Source, bpv: float | None, reduce: int, zoom: float | None, 
         raise UsageError("deblock works at full resolution only; leave out deblock or reduce")
     if zoom is not None and (deblock or reduce != 1):
         raise UsageError("zoom goes with neither reduce nor deblock; leave them out")
+    recipe = source.recipe
     if bpv is not None or deblock:
         if not isinstance(source, StoreSource):
             raise UsageError(f"{source.name} is not a voxkit store; leave out bpv and deblock, or compress it first")
         store = source if bpv is None else AtRate(source, bpv)
         source = Deblocked(store) if deblock else store
-    if zoom is not None:
-        return Zoomed(source, zoom)
-    return source if reduce == 1 else Reduced(source, reduce)
+    view = Zoomed(source, zoom) if zoom is not None else source if reduce == 1 else Reduced(source, reduce)
+    view.recipe = view.recipe or (recipe and functools.partial(_viewed_again, recipe, bpv, reduce, zoom, deblock))
+    return view
+
+
+def _viewed_again(recipe: Callable[[], Source], *view: Any) -> Source:
+    return _viewed(recipe(), *view)
 
 
 def _require_image(source: Source) -> None:

@@ -1,6 +1,7 @@
 """From whatever a user passes as a volume to a `Source`."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,17 +10,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from voxkit.errors import UsageError
+from voxkit.destination import partial_folder
+from voxkit.errors import UsageError, VoxkitError
+from voxkit.formats.listing import is_glob
 from voxkit.formats.registry import open_file
+from voxkit.formats.remote import open_url
 from voxkit.formats.request import Request
 from voxkit.formats.source import axis_names
 from voxkit.formats.space import respaced
 from voxkit.formats.units import METERS, unit_names
+from voxkit.places import Place, Url, locate
 from voxkit.store.locating import open_container
 from voxkit.store.reading import StoreSource
 from voxkit.volume import AXES, ArraySource, Metadata, Source, Volume, default_axes
 
-PathLike: TypeAlias = str | os.PathLike[str]
 Spacing: TypeAlias = Mapping[str, float] | Sequence[float]
 
 
@@ -35,7 +39,8 @@ def open(
 ) -> Volume:
     """Open a file, a folder of slices, a store or an array as a lazy `Volume`.
 
-    A path may be a glob. `select` picks one of several scenes, series or datasets, by name or by number from 0.
+    A path may be a glob, or the fsspec URL of a store. `select` picks one of several scenes, series or datasets, by
+    name or by number from 0.
     `axes` names the data's axes, slowest first, such as "zyxc", where it names them wrongly or not at all. An array
     without names has the last axes of "tczyx". `spacing` is (z, y, x) or a mapping by axis, in `unit` or else in the
     file's unit, and overrides the file's. A raw file needs `shape` and `dtype`.
@@ -51,17 +56,39 @@ def open(
         if request != Request():
             raise UsageError(f"{source._source.name} is already open; give axes and spacing when you first open it")
         return source
-    inner = (
-        _path_source(Path(source), request) if isinstance(source, str | os.PathLike) else _array_source(source, request)
-    )
+    return Volume(_source(source, request))
+
+
+def _source(source: Any, request: Request, lenient: bool = False) -> Source:
+    if isinstance(source, str | os.PathLike | Url):
+        place = locate(source)
+        inner = _placed_source(place, request, lenient)
+        inner.recipe = functools.partial(_reopened, place.absolute(), request, lenient, (inner.shape, inner.dtype))
+        inner.request = repr(request)
+    else:
+        inner = _array_source(source, request)
     if request.spacing or request.unit:
         inner.meta = respaced(inner.meta, inner.axes, request.spacing, request.unit)
-    return Volume(inner)
+    return inner
 
 
-def _path_source(path: Path, request: Request) -> Source:
-    if not (container := open_container(path)):
-        return open_file(path, request)
+def _reopened(place: Place, request: Request, lenient: bool, form: tuple[Any, ...]) -> Source:
+    if isinstance(place, Path) and not place.exists() and not is_glob(place):
+        raise VoxkitError(f"{place} is not there for a worker; keep it in a folder that all workers share")
+    source = _source(place, request, lenient)
+    if (source.shape, source.dtype) != form:
+        raise VoxkitError(f"{place} holds another volume for a worker; keep it in a folder that all workers share")
+    return source
+
+
+def _placed_source(path: Place, request: Request, lenient: bool) -> Source:
+    try:
+        container = open_container(path, lenient)
+    except OSError as error:
+        raise VoxkitError(f"{path} cannot be read: {error.strerror}; check the name and your access") from error
+    if not container:
+        _require_finished(path)
+        return open_file(path, request) if isinstance(path, Path) else open_url(path, request)
     if (
         request.select not in (None, "0")
         or request.shape
@@ -72,7 +99,17 @@ def _path_source(path: Path, request: Request) -> Source:
         raise UsageError(
             f"{path} is a store, which knows its axes and shape; of the reading options it takes --spacing"
         )
-    return StoreSource(container)
+    store = StoreSource(container)
+    store.files, store.url = ((path.absolute(),), None) if isinstance(path, Path) else ((), path)
+    return store
+
+
+def _require_finished(path: Place) -> None:
+    if isinstance(path, Path) and not path.exists() and (folder := partial_folder(path)).exists():
+        raise VoxkitError(
+            f"{path} does not exist: writing it has not finished, and what there is lies in {folder.name}; "
+            "wait, or run that command again (compress and render take --resume)"
+        )
 
 
 def _array_source(source: Any, request: Request) -> Source:
@@ -89,13 +126,15 @@ def _array_source(source: Any, request: Request) -> Source:
 
 
 @contextlib.contextmanager
-def opened(source: Any, workers: int | None = None) -> Iterator[Source]:
-    """The source behind a path, a `Volume` or an array. What is opened here is closed here."""
-    volume = open(source)
+def opened(source: Any, workers: int | None = None, *, lenient: bool = False) -> Iterator[Source]:
+    """The source behind a path, a `Volume` or an array. What is opened here is closed here.
+
+    A store that is opened `lenient` notes damage to its metadata, where it can go on without.
+    """
+    volume = Volume(_source(source, Request(), True)) if lenient and not isinstance(source, Volume) else open(source)
     inner = volume._source
     if isinstance(inner, StoreSource) and workers is not None:
-        inner = StoreSource(inner.container, inner.level_number, workers)
-        inner.meta = volume._source.meta
+        inner = inner.at_level(inner.level_number, workers)
     try:
         yield inner
     finally:

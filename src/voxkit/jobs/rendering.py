@@ -11,9 +11,13 @@ import numpy as np
 
 from voxkit.destination import staged
 from voxkit.errors import UsageError
-from voxkit.formats.movie import MOVIES, check_movie, write_movie
-from voxkit.jobs.opening import PathLike, opened
+from voxkit.formats.movie import MOVIES, check_movie
+from voxkit.jobs.filming import Crew
+from voxkit.jobs.fingerprints import fingerprint
+from voxkit.resources import granted
 from voxkit.jobs.opening import open as open_volume
+from voxkit.jobs.opening import opened
+from voxkit.places import PathLike, local
 from voxkit.raycast.animation import Film
 from voxkit.raycast.cache import CacheStats
 from voxkit.raycast.camera import Camera, View
@@ -22,7 +26,7 @@ from voxkit.raycast.scene import Scene, changed_view, known_fields, read_scene
 from voxkit.raycast.studio import Studio, checked_size
 from voxkit.raycast.values import naming, refuse
 from voxkit.sizes import parse_memory
-from voxkit.tasks import tracked, worker_count
+from voxkit.tasks import worker_count
 from voxkit.volume import Source, Volume
 
 DEFAULT_ORBIT = 120  # frames of a movie for which nothing else says what moves
@@ -158,6 +162,8 @@ def render(
     frame_format: str | None = None,
     memory: int | str = "1GB",
     workers: int | None = None,
+    scheduler: Any = None,
+    resume: bool = False,
     overwrite: bool = False,
     **options: Any,
 ) -> Rendered:
@@ -167,26 +173,26 @@ def render(
     `elevation`, `zoom`, `position`, `target`, `up`, `fov`, `orthographic`) and the look's, as in `Renderer`. They take
     the place of what the TOML or JSON file `scene` says. The result has `frames`, `size`, the `preset` and pyramid
     `levels` that were used, and the `cache`'s counts.
+
+    With a `scheduler`, as in `compress`, workers render the frames, each with a cache of `memory`. `resume` takes up the
+    frames that an interrupted run into a folder left.
     """
-    path, plan = Path(dest), make_scene(scene, options)
+    path, plan = local(dest), make_scene(scene, options)
     if path.suffix.lower() in MOVIES and not (plan.frames or plan.orbit or plan.keyframes or plan.play):
         plan = dataclasses.replace(plan, orbit=DEFAULT_ORBIT)
-    with opened(source, workers) as volume:
+    if resume and path.suffix:
+        raise UsageError(f"{path} is one file, which cannot be resumed; leave out resume, or render to a folder")
+    with granted(workers, memory, scheduler), opened(source, workers) as volume:
         count = plan.length(volume.shape[0])
         size = check_movie(path, count, plan.size, plan.look.background == "transparent", frame_format)
-        with staged(path, overwrite, volume.files) as fresh:
-            studio, levels = _studio(volume, memory, workers), set()
+        job = None if path.suffix else fingerprint(volume, (plan, frame_format or "png"), resume)
+        with staged(path, overwrite, volume.places, job, resume) as stage:
+            studio = _studio(volume, memory, workers)
             if scene is None:
                 studio.style(plan.look)  # a flag that does not fit the volume is named as a flag, not as a key
             with naming("" if scene is None else f"{scene}: "):
                 film = Film(studio, dataclasses.replace(plan, size=size))
-
-            def frames() -> Iterator[np.ndarray]:
-                for number in tracked(range(count), "Rendering", count):
-                    picture = film.frame(number)
-                    levels.add(studio.level)
-                    yield picture
-
-            write_movie(fresh, frames(), count, size, plan.fps, frame_format)
+            crew = Crew(volume, studio, film)
+            crew.write(stage, frame_format)
     preset = studio.style(film.look(0)).look.preset
-    return Rendered(count, size, preset, tuple(sorted(levels)), studio.caster.stats)
+    return Rendered(count, size, preset, tuple(sorted(crew.levels)), crew.cache)

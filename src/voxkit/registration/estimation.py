@@ -15,7 +15,9 @@ from voxkit.registration.moves import Move
 from voxkit.registration.pairs import Match
 from voxkit.registration.solving import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable
 from voxkit.registration.stack import Layout, read_greys
-from voxkit.tasks import run_tasks, tracked, worker_count
+from voxkit.resources import current
+from voxkit.streaming import map_source, portable
+from voxkit.tasks import tracked, worker_count
 from voxkit.volume import Source
 
 _CAMERA_SAMPLES, _TRIAL_PAIRS = 12, 6
@@ -32,7 +34,7 @@ def _spread(count: int, most: int) -> list[int]:
 
 
 def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: Options, workers: int) -> list[Link]:
-    matched = run_tasks(functools.partial(match_pairs, source, options=options), ([pair] for pair in pairs), workers)
+    matched = map_source(functools.partial(match_pairs, options=options), source, ([pair] for pair in pairs), workers)
     return [link for part in matched for link in part.links]
 
 
@@ -95,13 +97,14 @@ def estimate(source: Source, options: Options, workers: int | None, memory: int)
     layout = options.layout
     if layout.length == 1:
         return [Solution(Move(np.zeros(1, complex), np.zeros(1)), np.ones(1), np.zeros(1, bool))] * layout.count
+    source, cluster = portable(source), current().cluster
     plane = source.shape[1] * math.prod(layout.frame) * source.dtype.itemsize
     need = _BYTES_A_PIXEL * math.prod(layout.binned_frame) + 3 * plane
     workers = max(1, min(worker_count(workers), memory // need))
     options = dataclasses.replace(options, batch=max(1, (memory // workers - need) // plane))
     options = dataclasses.replace(options, camera=_find_camera(source, options, workers))
-    runs, matched = _runs(layout, workers), Matched([], [])
-    parts = run_tasks(functools.partial(match_run, source, options=options), runs, workers)
+    runs, matched = _runs(layout, cluster.threads if cluster else workers), Matched([], [])
+    parts = map_source(functools.partial(match_run, options=options), source, runs, workers)
     for part in tracked(parts, "Matching", len(runs)):
         matched.links.extend(part.links)
         matched.blank.extend(part.blank)

@@ -10,7 +10,7 @@ import functools
 import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,37 +24,36 @@ from voxkit.codecs.lossy.error import Error, finite_range
 from voxkit.codecs.lossy.noise import Noise, fit_noise, sample_noise
 from voxkit.codecs.lossy.units import Units
 from voxkit.codecs.registry import CODECS
-from voxkit.streaming import read_tiles
-from voxkit.tasks import run_tasks, tracked
-from voxkit.volume import Shape, Source, box_shape, tile_counts, tiles
+from voxkit.streaming import map_tiles, read_whole
+from voxkit.tasks import tracked
+from voxkit.volume import AXES, ArraySource, Shape, Source, box_shape, tile_counts, tiles
 
 Result = TypeVar("Result")
 
-KEPT_BYTES = 1 << 27  # of voxels, and as much again of drafts
 _NOISE_SAMPLES = 1 << 19
 _AHEAD = 0.75  # levels that the survey codes past the guess, at the least
 _PSNR_MARGIN = 0.02  # dB
 
 
 class Tiles:
-    """A source's bricks of voxels, to be gone through several times."""
+    """A source's bricks of voxels, to be gone through several times. They and their drafts get `kept_bytes` each."""
 
-    def __init__(self, source: Source, brick: Shape, workers: int | None, kept_bytes: int = KEPT_BYTES) -> None:
-        self.source, self.brick, self.workers, self.kept_bytes = source, brick, workers, kept_bytes
+    def __init__(self, source: Source, brick: Shape, kept_bytes: int) -> None:
+        self.source, self.brick, self.kept_bytes = source, brick, kept_bytes
         self.count = math.prod(tile_counts(source.shape, brick))
-        self._kept: list[tuple[Shape, np.ndarray]] | None = None
-
-    def __iter__(self) -> Iterator[tuple[Shape, np.ndarray]]:
-        return read_tiles(self.source, self.brick) if self._kept is None else iter(self._kept)
 
     def map(self, function: Callable[[np.ndarray], Result], label: str) -> Iterator[tuple[Shape, Result]]:
-        if self._kept is None and self.source.nbytes <= self.kept_bytes:
-            self._kept = list(self)
-        return tracked(run_tasks(functools.partial(_apply, function), self, self.workers), label, self.count)
+        """In an order that depends on the source's format and on the cluster. No stored byte may depend on it."""
+        if not self.source.in_memory and self.source.nbytes <= self.kept_bytes:
+            self.source = ArraySource(self.source.name, read_whole(self.source), AXES)
+        return tracked(map_tiles(functools.partial(_apply, function), self.source, self.brick), label, self.count)
+
+    def in_order(self, function: Callable[[np.ndarray], Result], label: str) -> list[tuple[Shape, Result]]:
+        return sorted(self.map(function, label), key=lambda pair: pair[0])
 
 
-def _apply(function: Callable[[np.ndarray], Result], tile: tuple[Shape, np.ndarray]) -> tuple[Shape, Result]:
-    return tile[0], function(tile[1])
+def _apply(function: Callable[[np.ndarray], Result], index: Shape, voxels: np.ndarray, _: None) -> tuple[Shape, Result]:
+    return index, function(voxels)
 
 
 @dataclasses.dataclass
@@ -62,6 +61,17 @@ class Plan:
     allowances: dict[Shape, Allowance] = dataclasses.field(default_factory=dict)  # where missing, `Allowance()`
     drafts: dict[Shape, Draft | bytes] = dataclasses.field(default_factory=dict)  # those that fit in memory
     noise: tuple[Noise, ...] = ()
+
+    def to_json(self) -> list[Any]:
+        return [list(self.allowances.items()), self.noise]
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> "Plan":
+        def models(rows: list[Any]) -> tuple[Noise, ...]:
+            return tuple(Noise(*row) for row in rows)
+
+        shares = {tuple(index): Allowance(*share[:-1])._replace(noise=models(share[-1])) for index, share in fields[0]}
+        return cls(shares, noise=models(fields[1]))
 
 
 def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
@@ -73,7 +83,7 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
     if budget is not None and CODECS[options.codec].slices:
         sizes = {index: math.prod(box_shape(box)) for index, box in tiles(bricks.source.shape, bricks.brick)}
         return Plan({index: Allowance(budget * size // sum(sizes.values())) for index, size in sizes.items()})
-    looks = [look for _, look in bricks.map(functools.partial(_look, options), "Sampling")]
+    looks = [look for _, look in bricks.in_order(functools.partial(_look, options), "Sampling")]
     extent = Error.sum(look.extent for look in looks)
     error = extent.peak * 10 ** (-((options.psnr or 0) + _PSNR_MARGIN) / 20) * math.sqrt(extent.voxels)
     guessed = _guessed_curve(looks)
@@ -156,11 +166,18 @@ def _survey(
 ) -> dict[Shape, Curve]:
     curves, kept = {}, 0
     plan.drafts.clear()
-    for index, (draft, size, curve) in bricks.map(code, "Surveying"):
+    surveyed = bricks.map(code if bricks.kept_bytes else functools.partial(_curve_only, code), "Surveying")
+    for index, (draft, size, curve) in surveyed:
         curves[index], kept = curve, kept + size
         if kept <= bricks.kept_bytes:
             plan.drafts[index] = draft
-    return curves
+    return dict(sorted(curves.items()))
+
+
+def _curve_only(
+    code: Callable[[np.ndarray], tuple[Draft | bytes, int, Curve]], voxels: np.ndarray
+) -> tuple[Draft | bytes, int, Curve]:
+    return b"", *code(voxels)[1:]
 
 
 def _plan_lossless(bricks: Tiles, options: Options, looks: list[_Look], guessed: Curve, budget: int) -> Plan | None:
@@ -209,7 +226,7 @@ def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, E
 def _plan_noise(bricks: Tiles) -> Plan:
     step, found = bricks.brick[1], [[] for _ in range(bricks.source.shape[1])]  # type: ignore[var-annotated]
     indices = []
-    for index, channels in bricks.map(
+    for index, channels in bricks.in_order(
         functools.partial(_sample_channels, _NOISE_SAMPLES // max(1, bricks.count) + 1), "Sampling"
     ):
         indices.append(index)

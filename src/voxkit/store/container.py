@@ -1,19 +1,22 @@
 """What a store holds, apart from where it lies: a folder of Zarr chunks, an HDF5 file, or a byte string."""
 
+import contextlib
 import dataclasses
 import json
+import math
 import zlib
 from abc import ABC, abstractmethod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from voxkit.codecs.brick import DTYPES, ReadRange
+from voxkit.codecs.brick import DTYPES, Brick, ReadRange
+from voxkit.destination import Stage
 from voxkit.errors import DamageError, VoxkitError
-from voxkit.volume import Metadata, Shape, tile_counts
+from voxkit.volume import AXES, Metadata, Shape, tile_counts
 
 VERSION = 1
+_MOST_BRICKS = 1 << 26  # of a level: some 400 TB
 HDF5_NOTE = b"Compressed by voxkit. Install it, then use voxkit.open, or import voxkit.plugins.hdf5 before using h5py."
 
 
@@ -59,19 +62,21 @@ class Description:
 
     @classmethod
     def from_json(cls, name: str, fields: dict[str, Any], head_bytes: list[bytes]) -> "Description":
-        """The caller has checked `fields` against their checksum."""
+        """The caller checks `fields` and `head_bytes` against their checksums."""
         levels = []
         try:
             for level, data in zip(fields["levels"], head_bytes, strict=True):
-                if zlib.crc32(data) != level["heads"]:
-                    raise DamageError(f"{name}: its list of brick checksums is damaged; restore it from a backup")
                 shape, brick, factors = (tuple(map(int, level[key])) for key in ("shape", "brick", "factors"))
-                levels.append(
-                    Level(shape, brick, np.frombuffer(data, "<u4").reshape(tile_counts(shape, brick)), factors)
-                )
+                counts = tile_counts(shape, brick)
+                spare = [size for axis, size in zip(AXES, shape, strict=True) if axis not in fields["axes"]]
+                if min(*shape, *brick) < 1 or math.prod(spare) != 1 or math.prod(counts) > _MOST_BRICKS:
+                    raise ValueError("an impossible shape")
+                if zlib.crc32(data) != level["heads"]:
+                    data = data[: 4 * math.prod(counts)].ljust(4 * math.prod(counts), b"\0")
+                levels.append(Level(shape, brick, np.frombuffer(data, "<u4").reshape(counts), factors))
             dtype = {dtype.name: dtype for dtype in DTYPES}[fields["dtype"]]
             return cls(fields["axes"], dtype, tuple(levels), Metadata.from_json(fields["metadata"]), fields["coding"])
-        except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+        except (KeyError, TypeError, ValueError, ZeroDivisionError, AttributeError, OverflowError) as error:
             raise DamageError(f"{name}: its metadata is malformed ({error!r}); restore it from a backup") from None
 
 
@@ -89,8 +94,36 @@ class Container(ABC):
     """An open store."""
 
     name: str
-    files: tuple[Path, ...] = ()
     description: Description
+    lenient = False  # damaged metadata is noted in `flaws` and worked around, so that all damage can be listed
+    flaws: tuple[str, ...] = ()
+
+    def flawed(self, message: str) -> None:
+        if not self.lenient:
+            raise DamageError(message)
+        self.flaws += (message,)
+
+    def describe(self, fields: dict[str, Any], head_bytes: list[bytes]) -> None:
+        self.description = Description.from_json(self.name, fields, head_bytes)
+        for number, data in enumerate(head_bytes):
+            if zlib.crc32(data) != (checksum := fields["levels"][number]["heads"]):
+                self.flawed(f"{self.name}: its list of brick checksums is damaged; restore it from a backup")
+                self._recover_heads(number, checksum)
+
+    def _recover_heads(self, number: int, checksum: int) -> None:
+        """If the bricks' own checksums make the list that was written, each brick is in its place."""
+        levels = list(self.description.levels)
+        found = dataclasses.replace(levels[number], heads=levels[number].heads.copy())
+        for index in np.ndindex(found.heads.shape):
+            with contextlib.suppress(DamageError):
+                found.heads[index] = Brick(self.brick(number, index)).checksum
+        if zlib.crc32(found.head_bytes) == checksum:
+            levels[number] = found
+            self.description = dataclasses.replace(self.description, levels=tuple(levels))
+
+    def distrust_metadata(self) -> None:
+        """Bricks vouch for their own shape and type. Nothing does for the rest."""
+        self.description = dataclasses.replace(self.description, meta=Metadata(), coding={})
 
     @abstractmethod
     def brick(self, level: int, index: Shape) -> ReadRange:
@@ -107,9 +140,12 @@ class Container(ABC):
 class Sink(Container):
     """A store being written, level by level. It can read what it was given; others can open it after `finish`."""
 
+    stage: Stage | None = None  # of one that can be resumed
+
     def begin(self, description: Description) -> None:
-        """Start on the description's last level. Its bricks then arrive in any order, one at a time."""
-        self.description = description
+        """Bricks then arrive in any order, from any thread. A sink travels to workers, so it keeps only the shapes."""
+        levels = tuple(dataclasses.replace(level, heads=np.zeros(0, np.uint32)) for level in description.levels)
+        self.description = dataclasses.replace(description, levels=levels, meta=Metadata())
 
     @abstractmethod
     def put(self, level: int, index: Shape, data: bytes) -> None: ...

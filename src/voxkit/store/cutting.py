@@ -26,7 +26,7 @@ def plan_cut(store: StoreSource, budget: int) -> dict[Shape, Allowance] | None:
     curves = {}
     for index in np.ndindex(store.level.heads.shape):
         with store.naming_damage(index):
-            curves[index] = _curve(store.brick(index))
+            curves[index] = _curve(store.open_brick(index))
     found = list(curves.values())
     if not found or sum(curve.sizes[-1] for curve in found) <= budget:
         return dict.fromkeys(curves, Allowance())
@@ -71,5 +71,5 @@ class AtRate(StoreSource):
             )
         self._allowances = allowances
 
-    def _open_brick(self, index: Shape) -> Brick:
-        return Brick.from_bytes(cut_brick(super()._open_brick(index), self._allowances[index]))
+    def open_brick(self, index: Shape) -> Brick:
+        return Brick.from_bytes(cut_brick(super().open_brick(index), self._allowances[index]))

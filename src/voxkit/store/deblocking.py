@@ -21,6 +21,7 @@ class Deblocked(Source):
     def __init__(self, store: StoreSource) -> None:
         super().__init__(store.name, store.shape, store.dtype, store.axes, store.meta, store.files)
         self._store, self.grain = store, store.grain
+        self.decoding_need = 3 * store.decoding_need  # its halo, and its values as floats
 
     def read(self, box: Box) -> np.ndarray:
         sides = zip(box[2:], self.shape[2:], strict=True)

@@ -5,124 +5,165 @@ damage to them. Bricks are read past the library, which would hold one lock for 
 """
 
 import contextlib
-import dataclasses
+import io
 import json
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from voxkit.codecs.brick import ReadRange
+from voxkit.destination import Stage
 from voxkit.errors import DamageError
-from voxkit.store.container import HDF5_NOTE, Container, Description, Sink, json_checksum, require_version
+from voxkit.hdf5_access import RangeFile, creating
+from voxkit.places import Place, RemoteError, Url, written_locally
+from voxkit.store.container import HDF5_NOTE, Container, Description, json_checksum, require_version
+from voxkit.store.zarr_folder import ZarrSink
+from voxkit.tasks import tracked
 from voxkit.volume import Shape, on_axes
 
 FILTER_ID = 47123  # from HDF5's range for private use
 
+_WHOLE = 1 << 40  # more bytes than any brick has
 
-def _dataset_name(level: int) -> str:
+
+def dataset_name(level: int) -> str:
     return f"level{level}" if level else "volume"
 
 
-class _Bricks(Container):
-    _file: h5py.File
-
-    def __init__(self, path: Path) -> None:
-        self.name, self.files = str(path), (path,)
-        self._raw, self._lock = path.open("rb", buffering=0), threading.Lock()
-
-    def brick(self, level: int, index: Shape) -> ReadRange:
-        with _library_errors():
-            dataset = self._file[_dataset_name(level)]
-            chunk = dataset.id.get_chunk_info_by_coord(self._corner(dataset, index))
-        if chunk.byte_offset is None or chunk.filter_mask:
-            raise DamageError("its brick is missing, or was overwritten by another program")
-
-        def read(start: int, stop: int) -> bytes:
-            with self._lock:
-                self._raw.seek(chunk.byte_offset + start)
-                return self._raw.read(max(0, min(stop, chunk.size) - start))
-
-        return read
-
-    def _corner(self, dataset: h5py.Dataset, index: Shape) -> Shape:
-        return tuple(i * step for i, step in zip(on_axes(index, self.description.axes), dataset.chunks, strict=True))
-
-    def overhead(self, description: Description) -> int:
-        """By rehearsal. HDF5 is told to keep no spare space, so the bricks' sizes do not matter."""
-        with tempfile.TemporaryDirectory() as folder:
-            with contextlib.closing(Hdf5Sink(path := Path(folder, "rehearsal.h5"))) as sink:
-                for number, level in enumerate(description.levels):
-                    sink.begin(dataclasses.replace(description, levels=description.levels[: number + 1]))
-                    for index in np.ndindex(level.heads.shape):
-                        sink.put(number, index, b"0")
-                sink.finish(description)
-            return path.stat().st_size + description.checksum_slack
-
-    def close(self) -> None:
-        self._raw.close()
-        if hasattr(self, "_file"):
-            self._file.close()
-
-    def __del__(self) -> None:
-        if hasattr(self, "_raw"):
-            self._raw.close()
+def _corner(description: Description, level: int, index: Shape) -> Shape:
+    corner = [i * step for i, step in zip(index, description.levels[level].brick, strict=True)]
+    return on_axes(corner, description.axes)
 
 
 @contextlib.contextmanager
 def _library_errors(prefix: str = "", suffix: str = "") -> Iterator[None]:
     try:
         yield
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except RemoteError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
         raise DamageError(f"{prefix}its HDF5 structure is unsound ({' '.join(str(error).split())}){suffix}") from None
 
 
-class Hdf5File(_Bricks):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        with _library_errors(f"{path}: ", "; restore it from a backup"):
-            self._file = h5py.File(path, "r", locking=False)
+class Hdf5File(Container):
+    def __init__(self, place: Place, lenient: bool = False) -> None:
+        self.name, self.lenient = str(place), lenient
+        self._raw: io.FileIO | None = place.open("rb", buffering=0) if isinstance(place, Path) else None
+        self._place, self._lock = place, threading.Lock()
+        with _library_errors(f"{place}: ", "; restore it from a backup"):
+            self._file = self._open()
             own = json.loads(self._file["voxkit/description"][...].tobytes())
             require_version(self.name, own["version"])
             if own.pop("checksum") != json_checksum(own):
-                raise DamageError(f"{path}: its metadata was edited or damaged; restore it from a backup")
+                self.flawed(f"{place}: its metadata was edited or damaged; restore it from a backup")
             heads = [self._file[f"voxkit/heads{number}"][...].tobytes() for number in range(len(own["levels"]))]
-        self.description = Description.from_json(self.name, own, heads)
+        self._datasets: dict[int, Any] = {}
+        edited = bool(self.flaws)
+        self.describe(own, heads)
+        if edited:
+            self.distrust_metadata()
+
+    def _open(self) -> h5py.File:
+        """HDF5 refuses a file that is cut short, though most of its bricks are there. A `RangeFile` has no end."""
+        if isinstance(self._place, Path):
+            with contextlib.suppress(OSError):
+                return h5py.File(self._place, "r", locking=False)
+        return h5py.File(RangeFile(self._read), "r")
+
+    def _read(self, start: int, stop: int) -> bytes:
+        if isinstance(self._place, Url):
+            return self._place.read_range(start, stop)
+        assert self._raw
+        with self._lock:
+            self._raw.seek(start)
+            return self._raw.read(stop - start)
+
+    def brick(self, level: int, index: Shape) -> ReadRange:
+        with _library_errors():
+            if level not in self._datasets:  # an open dataset keeps its index in HDF5's cache
+                self._datasets[level] = self._file[dataset_name(level)]
+            chunk = self._datasets[level].id.get_chunk_info_by_coord(_corner(self.description, level, index))
+        if chunk.byte_offset is None or chunk.filter_mask:
+            raise DamageError("its brick is missing, or was overwritten by another program")
+
+        def read(start: int, stop: int) -> bytes:
+            stop = min(stop, chunk.size)
+            return self._read(chunk.byte_offset + start, chunk.byte_offset + stop) if start < stop else b""
+
+        return read
+
+    def overhead(self, description: Description) -> int:
+        return _overhead(description)
+
+    def close(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+        self.__del__()
+
+    def __del__(self) -> None:
+        if raw := getattr(self, "_raw", None):
+            raw.close()
 
 
-class Hdf5Sink(_Bricks, Sink):
-    def __init__(self, path: Path) -> None:
-        self._file = h5py.File(path, "w", libver=("v110", "v110"), locking=False, fs_strategy="none")
-        self._file.attrs["note"] = np.bytes_(HDF5_NOTE)
-        super().__init__(path)
+class Hdf5Sink(ZarrSink):
+    """Bricks wait as files, and one writer packs them in order at the end.
 
-    def begin(self, description: Description) -> None:
-        super().begin(description)
-        axes, level, meta = description.axes, description.levels[-1], description.meta
-        dataset = self._file.create_dataset(
-            _dataset_name(len(description.levels) - 1),
-            on_axes(level.shape, axes),
-            description.dtype,
-            chunks=on_axes(level.brick, axes),
-            compression=FILTER_ID,
-            compression_opts=level.brick,
-            allow_unknown_filter=True,
-        )
-        steps = [meta.spacing.get(a, 1.0) * n for a, n in zip(axes, on_axes(level.factors, axes), strict=True)]
-        dataset.attrs.update({"note": np.bytes_(HDF5_NOTE), "axes": np.bytes_(axes), "spacing": steps})
+    HDF5 does not survive a crash in the middle of a write, and its bytes would depend on the order of arrival.
+    """
 
-    def put(self, level: int, index: Shape, data: bytes) -> None:
-        dataset = self._file[_dataset_name(level)]
-        dataset.id.write_direct_chunk(self._corner(dataset, index), data)
-        self._file.flush()
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self._root = stage.work / "bricks"
+
+    def overhead(self, description: Description) -> int:
+        return _overhead(description)
 
     def finish(self, description: Description) -> None:
-        own = description.to_json()
-        parts = {f"heads{number}": level.head_bytes for number, level in enumerate(description.levels)}
-        parts["description"] = json.dumps(own | {"checksum": json_checksum(own)}, separators=(",", ":")).encode()
+        count = sum(level.heads.size for level in description.levels)
+        with written_locally(self.stage.path) as path:
+            packing = _pack(path, description, lambda level, index: bytes(self.brick(level, index)(0, _WHOLE)))
+            for _ in tracked(packing, "Packing", count):
+                pass
+
+
+def _overhead(description: Description) -> int:
+    """By rehearsal. HDF5 is told to keep no spare space, so the bricks' sizes do not matter."""
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in _pack(path := Path(folder, "rehearsal.h5"), description, lambda *_: b"0"):
+            pass
+        return path.stat().st_size + description.checksum_slack
+
+
+def _pack(path: Path, description: Description, brick_at: Callable[[int, Shape], bytes]) -> Iterator[None]:
+    """One step for each brick. The metadata comes first, so that a file which loses its end can be salvaged."""
+    own, axes, meta = description.to_json(), description.axes, description.meta
+    parts = {f"heads{number}": level.head_bytes for number, level in enumerate(description.levels)}
+    parts["description"] = json.dumps(own | {"checksum": json_checksum(own)}, separators=(",", ":")).encode()
+    with creating(path, libver=("v110", "v110"), fs_strategy="none") as (file, check):
+        file.attrs["note"] = np.bytes_(HDF5_NOTE)
         for name, data in parts.items():
-            self._file[f"voxkit/{name}"] = np.frombuffer(data, np.uint8)
-        self._file.flush()
+            file[f"voxkit/{name}"] = np.frombuffer(data, np.uint8)
+        datasets = []
+        for number, level in enumerate(description.levels):
+            dataset = file.create_dataset(
+                dataset_name(number),
+                on_axes(level.shape, axes),
+                description.dtype,
+                chunks=on_axes(level.brick, axes),
+                compression=FILTER_ID,
+                compression_opts=level.brick,
+                allow_unknown_filter=True,
+            )
+            steps = [meta.spacing.get(a, 1.0) * n for a, n in zip(axes, on_axes(level.factors, axes), strict=True)]
+            dataset.attrs.update({"note": np.bytes_(HDF5_NOTE), "axes": np.bytes_(axes), "spacing": steps})
+            datasets.append(dataset)
+        for number, (level, dataset) in enumerate(zip(description.levels, datasets, strict=True)):
+            for index in np.ndindex(level.heads.shape):
+                dataset.id.write_direct_chunk(_corner(description, number, index), brick_at(number, index))
+                check()
+                yield

@@ -1,7 +1,9 @@
 """The coarser levels of a volume."""
 
 import dataclasses
+import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,7 +36,8 @@ class Halved(Source):
         meta = dataclasses.replace(finer.meta, spacing=finer.meta.spacing | spacing)
         super().__init__(finer.name, tile_counts(finer.shape, step), finer.dtype, finer.axes, meta, finer.files)
         self._finer, self._step, self._labels = finer, step, labels or finer.dtype.kind == "b"
-        self.grain = tile_counts(finer.grain, step)
+        self.grain, self.serial, self.decoding_need = tile_counts(finer.grain, step), finer.serial, finer.decoding_need
+        self.recipe = finer.recipe and functools.partial(_halved, finer.recipe, step, labels)
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty(box_shape(box), self.dtype)
@@ -65,3 +68,7 @@ class Halved(Source):
         rests = (members & mask).sum(axis=0, dtype=self.dtype)
         floors = (members >> shift).sum(axis=0, dtype=self.dtype) + (rests >> shift)
         return floors + (2 * (rests & mask) + (floors & 1) > len(members))
+
+
+def _halved(recipe: Callable[[], Source], step: Shape, labels: bool) -> Source:
+    return Halved(recipe(), step, labels)

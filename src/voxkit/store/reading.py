@@ -3,17 +3,20 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from voxkit.codecs.brick import Brick, CubeDamageError
 from voxkit.errors import DamageError
-from voxkit.store.container import Container
+from voxkit.resources import current
+from voxkit.store.container import Container, Sink
 from voxkit.tasks import run_all
-from voxkit.volume import AXES, Box, Shape, Source, box_shape, describe_box, overlap, tiles, within
+from voxkit.volume import AXES, Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
 
-_OPEN_BRICKS = 256  # heads and models kept ready, about 0.2 MB a channel each
+_OPEN_BRICKS = 256  # heads and models of one channel that are kept ready, about 0.12 MB each
+_FIXED_BYTES = 8 * 10**6
 
 
 class StoreSource(Source):
@@ -26,9 +29,19 @@ class StoreSource(Source):
         meta = description.meta
         scaled = {a: meta.spacing.get(a, 1.0) * n for a, n in zip(AXES, self.level.factors, strict=True) if n > 1}
         meta = dataclasses.replace(meta, spacing=meta.spacing | scaled)
-        super().__init__(container.name, self.level.shape, description.dtype, description.axes, meta, container.files)
+        super().__init__(container.name, self.level.shape, description.dtype, description.axes, meta)
         self.grain = self.level.brick
-        self.brick = functools.lru_cache(_OPEN_BRICKS)(self._open_brick)
+        self.decoding_need = _FIXED_BYTES + math.prod(self.grain) * (6 + 3 * self.dtype.itemsize)  # measured
+        self.brick = functools.lru_cache(max(1, _OPEN_BRICKS // self.grain[1]))(self.open_brick)
+
+    def at_level(self, number: int, workers: int | None = None) -> "StoreSource":
+        """Another view of the same open store."""
+        other = StoreSource(self.container, number, workers)
+        other.files, other.url = self.files, self.url
+        other.recipe = self.recipe and functools.partial(_at_level, self.recipe, number)
+        if number == self.level_number:
+            other.meta = self.meta
+        return other
 
     def read(self, box: Box) -> np.ndarray:
         return self.read_many([box])[0]
@@ -42,15 +55,16 @@ class StoreSource(Source):
                 parts.setdefault(index, []).append((within(common, place), out[within(common, box)]))
 
         def read_brick(index: Shape) -> None:
+            # Whoever reads a whole brick is unlikely to come back to it, so its head is not kept.
+            entire = parts[index][0][1].shape == box_shape(self.brick_box(index))
             with self.naming_damage(index):
-                self.brick(index).read(parts[index])
+                (self.open_brick if entire else self.brick)(index).read(parts[index])
 
-        run_all(read_brick, parts, self.workers if len(parts) > 1 else 1)
+        run_all(read_brick, parts, (self.workers or current().workers) if len(parts) > 1 else 1)
         return outs
 
     def brick_box(self, index: Shape) -> Box:
-        parts = zip(index, self.level.brick, self.shape, strict=True)
-        return tuple(slice(i * step, min(size, (i + 1) * step)) for i, step, size in parts)
+        return tile_box(self.shape, self.level.brick, index)
 
     @contextlib.contextmanager
     def naming_damage(self, index: Shape) -> Iterator[None]:
@@ -63,14 +77,21 @@ class StoreSource(Source):
                 box = tuple(slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, error.box, strict=True))
             level = f" of level {self.level_number}" if self.level_number else ""
             region = describe_box(box, self.axes) + level
-            raise DamageError(f"{self.name} is damaged at {region}: {error}; restore it from a backup") from None
+            way_out = "restore it from a backup, or rescue the rest with decompress --salvage"
+            raise DamageError(f"{self.name} is damaged at {region}: {error}; {way_out}") from None
 
-    def _open_brick(self, index: Shape) -> Brick:
+    def open_brick(self, index: Shape) -> Brick:
         brick = Brick(self.container.brick(self.level_number, index))
         fits = (brick.grid.shape, brick.grid.dtype) == (box_shape(self.brick_box(index)), self.dtype)
-        if brick.checksum != self.level.heads[index] or not fits:
+        if not fits or not (isinstance(self.container, Sink) or brick.checksum == self.level.heads[index]):
             raise DamageError("its brick belongs to another place or another store")
         return brick
 
     def close(self) -> None:
         self.container.close()
+
+
+def _at_level(recipe: Callable[[], Source], number: int) -> Source:
+    store = recipe()
+    assert isinstance(store, StoreSource)
+    return store.at_level(number)

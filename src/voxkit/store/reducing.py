@@ -23,7 +23,8 @@ class Reduced(Source):
         self._finer, self._factor, self._averaged = finer, int(factor), finer
         for _ in range(self._factor.bit_length() - 1):
             self._averaged = Halved(self._averaged, tuple(min(2, n) for n in factors), False)
-        self.grain = tile_counts(finer.grain, factors)
+        self.grain, self.serial = tile_counts(finer.grain, factors), finer.serial
+        self.decoding_need = finer.decoding_need
 
     def read(self, box: Box) -> np.ndarray:
         store, out = self._finer, np.empty(box_shape(box), self.dtype)

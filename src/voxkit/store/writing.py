@@ -1,47 +1,58 @@
-"""Compressing a source into a sink, brick by brick on the thread pool."""
+"""Compressing a source into a sink, brick by brick, with the current resources."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
-from voxkit.codecs.brick import DTYPES, brick_codec, brick_shape, head_checksum
+from voxkit.codecs.brick import DTYPES, brick_shape
 from voxkit.codecs.interface import Options
-from voxkit.codecs.lossy.control import Allowance, encode_within
-from voxkit.codecs.lossy.draft import Draft
+from voxkit.codecs.lossy.control import Allowance
 from voxkit.codecs.lossy.error import Error
 from voxkit.codecs.registry import CODECS, require_fitting
 from voxkit.errors import VoxkitError, warn
+from voxkit.resources import Resources, current, using
 from voxkit.store.allocation import Plan, Tiles, plan_bricks
+from voxkit.store.bricklaying import Laid, encoding_need, find_laid, lay_cut, lay_encoded
 from voxkit.store.container import Description, Level, Sink
-from voxkit.store.cutting import can_cut, cut_with_error, plan_cut
+from voxkit.store.cutting import can_cut, plan_cut
 from voxkit.store.pyramid import Halved, halvings, plan_levels
 from voxkit.store.reading import StoreSource
 from voxkit.store.record import longest_record, record, record_cut
-from voxkit.tasks import run_tasks, tracked
+from voxkit.streaming import map_source, map_tiles, reading_need
+from voxkit.tasks import tracked
 from voxkit.volume import AXES, Shape, Source, tile_counts
 
-
-class BrickTask(NamedTuple):
-    """All that is needed to make one brick, on any thread or machine."""
-
-    index: Shape
-    content: np.ndarray | bytes  # voxels to encode, or a stored brick to cut down
-    options: Options
-    allowance: Allowance
-    draft: Draft | bytes | None = None
+_MOST_KEPT = 1 << 27  # bytes of voxels, and as many of drafts, that are kept between the rounds of a lossy plan
 
 
-def run_brick_task(task: BrickTask) -> tuple[Shape, bytes, Error | None]:
-    if isinstance(task.content, bytes):
-        return task.index, *cut_with_error(task.content, task.allowance)
-    return task.index, *encode_within(task.content, task.options, task.allowance, task.draft)
+class _Tally:
+    """What a level holds so far. Nothing in it depends on the order in which bricks arrive."""
+
+    def __init__(self, level: Level) -> None:
+        self._level, self.done = level, np.zeros(level.heads.shape, bool)
+        self.size, self.progressive = 0, False  # whether any brick can be cut
+        self._errors: dict[Shape, Error] = {}
+
+    def add(self, bricks: Iterable[Laid | None], label: str) -> None:
+        for laid in filter(None, tracked(bricks, label, self.done.size - int(self.done.sum()))):
+            self._level.heads[laid.place], self.done[laid.place] = laid.checksum, True
+            self.size += laid.size
+            self.progressive |= CODECS[laid.codec].progressive or CODECS[laid.codec].embedded
+            self._errors |= {laid.place: laid.error} if laid.error else {}
+
+    def lacks(self, index: Shape) -> bool:
+        return not self.done[index]
+
+    @property
+    def error(self) -> Error | None:
+        return Error.sum(self._errors[index] for index in sorted(self._errors)) if self._errors else None
 
 
 def write_store(
-    source: Source, sink: Sink, options: Options, workers: int | None, pyramid: bool = False, labels: bool = False
+    source: Source, sink: Sink, options: Options, pyramid: bool = False, labels: bool = False
 ) -> Description:
     """With a rate, a source that is itself a progressive store is cut down, not encoded again."""
     if source.dtype not in DTYPES:
@@ -51,6 +62,7 @@ def write_store(
         require_fitting(options, source.name, source.dtype, source.shape[1])
     before = store.container.description.coding if store else None
     planned = _plan_description(source, options, pyramid, store.level.brick if store else None)
+    resources = _share_memory(source, planned, options)
     rate = options.bpv or (options.ratio and 8 * source.dtype.itemsize / options.ratio)
     room = overhead = None
     if rate and source.nbytes:
@@ -58,31 +70,59 @@ def write_store(
         overhead = sink.overhead(dataclasses.replace(planned, coding=longest))
         room = int(min(rate * math.prod(source.shape) / 8, 2**62)) - overhead
     left, coding = room, planned.coding
+    sink.begin(planned)
     for number, level in enumerate(planned.levels):
         if number:  # from the level just written, so that the source is read once
-            finer = StoreSource(sink, number - 1, workers)
+            finer = StoreSource(sink, number - 1)
+            finer.recipe = functools.partial(StoreSource, sink, number - 1)
             source = Halved(finer, halvings(level.factors, finer.level.factors), labels)
-        sink.begin(dataclasses.replace(planned, levels=planned.levels[: number + 1]))
         voxels = [math.prod(later.shape) for later in planned.levels[number:]]
         budget = None if left is None else max(0, left) * voxels[0] // sum(voxels)
         cut = plan_cut(store, budget) if store and budget is not None and not number else None
-        if store and cut is not None:
-            plan, tasks = Plan(), _cutting_tasks(store, options, cut)
-        else:
-            bricks = Tiles(source, level.brick, workers)
-            plan = plan_bricks(bricks, options, budget)
-            tasks = _encoding_tasks(bricks, options, plan)
-        size, error, progressive = _write_level(sink, number, tasks, workers)
-        left = None if left is None else left - size
-        if not number and before and cut is not None:
-            coding = record_cut(options, before, error or Error())
-        elif not number:
-            coding = record(options, progressive, error, plan.noise)
+        tally = _Tally(level)
+        with using(resources):
+            if sink.stage and sink.stage.resumed:
+                find = functools.partial(find_laid, sink, number, options.lossy)
+                tally.add(resources.map(find, np.ndindex(level.heads.shape)), "Resuming")
+            if store and cut is not None:
+                shares = (share for share in cut.items() if tally.lacks(share[0]))
+                tally.add(map_source(functools.partial(lay_cut, sink), store, shares), "Cutting")
+                coding = record_cut(options, before or {}, tally.error or Error())
+            else:
+                plan = _encode_level(source, sink, number, options, budget, tally)
+                coding = coding if number else record(options, tally.progressive, tally.error, plan.noise)
+        left = None if left is None else left - tally.size
     if rate and room is not None and left is not None and overhead is not None:
         _judge_rate(source.name, options, rate, (room + overhead - left) / max(1, room + overhead), "lossy" in coding)
     description = dataclasses.replace(planned, coding=coding)
     sink.finish(description)
     return description
+
+
+def _share_memory(source: Source, planned: Description, options: Options) -> Resources:
+    """One number of threads serves all levels, since each pool of threads has scratch arrays of its own."""
+    need = max(encoding_need(level.brick, source.dtype, options) for level in planned.levels)
+    return current().for_threads(need + source.decoding_need, source.name, reading_need(source))
+
+
+def _encode_level(source: Source, sink: Sink, number: int, options: Options, budget: int | None, tally: _Tally) -> Plan:
+    resources, note = current(), f"plan{number}"
+    kept = min(_MOST_KEPT, (resources.free - reading_need(source)) // 4) if options.lossy else 0
+    bricks = Tiles(source, sink.description.levels[number].brick, 0 if resources.cluster else max(0, kept))
+    with using(resources.claiming(bricks.kept_bytes + min(bricks.kept_bytes, source.nbytes))):
+        noted = sink.stage and sink.stage.noted(note)
+        plan = Plan.from_json(noted) if noted else plan_bricks(bricks, options, budget)
+        if sink.stage and options.lossy:
+            sink.stage.note(note, plan.to_json())
+        laid = map_tiles(
+            functools.partial(lay_encoded, sink, number, options),
+            bricks.source,
+            bricks.brick,
+            lambda index: (plan.allowances.get(index, Allowance()), plan.drafts.pop(index, None)),
+            tally.lacks,
+        )
+        tally.add(laid, f"Level {number}" if number else "Compressing")
+    return plan
 
 
 def _plan_description(source: Source, options: Options, pyramid: bool, first_brick: Shape | None) -> Description:
@@ -92,32 +132,6 @@ def _plan_description(source: Source, options: Options, pyramid: bool, first_bri
         brick = (not levels and first_brick) or brick_shape(tuple(max(1, size) for size in shape), options)
         levels.append(Level(shape, brick, np.zeros(tile_counts(shape, brick), np.uint32), factors))
     return Description(source.axes, source.dtype, tuple(levels), source.meta, options.to_json())
-
-
-def _encoding_tasks(bricks: Tiles, options: Options, plan: Plan) -> Iterator[BrickTask]:
-    for index, voxels in bricks:
-        yield BrickTask(index, voxels, options, plan.allowances.get(index, Allowance()), plan.drafts.pop(index, None))
-
-
-def _cutting_tasks(store: StoreSource, options: Options, allowances: dict[Shape, Allowance]) -> Iterator[BrickTask]:
-    for index, allowance in allowances.items():
-        with store.naming_damage(index):
-            data = store.brick(index).to_bytes()
-        yield BrickTask(index, data, options, allowance)
-
-
-def _write_level(
-    sink: Sink, number: int, tasks: Iterator[BrickTask], workers: int | None
-) -> tuple[int, Error | None, bool]:
-    """Return the bytes written, the error if it was measured, and whether any brick can be cut."""
-    level, label = sink.description.levels[number], f"Level {number}" if number else "Compressing"
-    size, errors, progressive = 0, [], False
-    for index, data, error in tracked(run_tasks(run_brick_task, tasks, workers), label, level.heads.size):
-        sink.put(number, index, data)
-        level.heads[index], size, entry = head_checksum(data), size + len(data), CODECS[brick_codec(data)]
-        errors += [error] if error else []
-        progressive |= entry.progressive or entry.embedded
-    return size, Error.sum(errors) if errors else None, progressive
 
 
 def _judge_rate(name: str, options: Options, rate: float, share: float, lossy: bool) -> None:

@@ -4,30 +4,30 @@ The few JSON files are read and written here directly. zarr would pad edge brick
 fetch whole bricks where one cube is wanted.
 """
 
+import contextlib
+import errno
 import json
-import os
-from pathlib import Path
 from typing import Any
 
 from voxkit.codecs.brick import ReadRange
+from voxkit.destination import Stage
 from voxkit.errors import DamageError
+from voxkit.places import Place, RemoteError, read_or_empty, read_range
 from voxkit.store.container import Container, Description, Level, Sink, json_checksum, require_version
 from voxkit.store.ome import ome_attributes
 from voxkit.volume import Shape, on_axes
 
 _DOCUMENT, _HEADS = "zarr.json", "heads.crc32"
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, RecursionError)
 
 
-def holds_store(path: Path) -> bool:
+def holds_store(place: Place) -> bool:
     """Whether voxkit's bricks are in this folder, sound or not."""
-    return (path / "0" / _HEADS).is_file() or b'"voxkit":' in _read_or_empty(path / _DOCUMENT)
+    return b'"voxkit":' in read_or_empty(place / _DOCUMENT) or (place / "0" / _HEADS).is_file()
 
 
-def _read_or_empty(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except (FileNotFoundError, NotADirectoryError):
-        return b""
+def chunk_name(level: int, index: Shape, axes: str) -> str:
+    return "/".join([str(level), "c", *map(str, on_axes(index, axes))])
 
 
 def _checksum(ome: Any, own: dict[str, Any], arrays: list[dict[str, Any]]) -> int:
@@ -37,22 +37,21 @@ def _checksum(ome: Any, own: dict[str, Any], arrays: list[dict[str, Any]]) -> in
 
 
 class _Chunks(Container):
-    def __init__(self, path: Path) -> None:
-        self._root, self.name, self.files = path.absolute(), str(path), (path,)
-
-    def _chunk_path(self, level: int, index: Shape) -> Path:
-        return self._root.joinpath(str(level), "c", *map(str, on_axes(index, self.description.axes)))
+    _root: Place
 
     def brick(self, level: int, index: Shape) -> ReadRange:
-        path = self._chunk_path(level, index)
+        name = chunk_name(level, index, self.description.axes)
+        place = self._root / name
 
         def read(start: int, stop: int) -> bytes:
             try:
-                with path.open("rb") as file:
-                    file.seek(start)
-                    return file.read(max(0, min(stop, os.fstat(file.fileno()).st_size) - start))
-            except (FileNotFoundError, NotADirectoryError):
-                raise DamageError(f"its brick {path.relative_to(self._root).as_posix()} is missing") from None
+                return read_range(place, start, stop)
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                raise DamageError(f"its brick {name} is missing") from None
+            except OSError as error:
+                if error.errno != errno.EIO or isinstance(error, RemoteError):
+                    raise
+                raise DamageError(f"the disk cannot read its brick {name}") from None
 
         return read
 
@@ -61,35 +60,46 @@ class _Chunks(Container):
 
 
 class ZarrFolder(_Chunks):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, place: Place, lenient: bool = False) -> None:
+        self._root, self.name, self.lenient = place.absolute(), str(place), lenient
+        edited = f"{place}: its metadata was edited or damaged; restore its zarr.json files from a backup"
         try:
-            attributes = json.loads((path / _DOCUMENT).read_bytes())["attributes"]
+            attributes = json.loads((place / _DOCUMENT).read_bytes())["attributes"]
             own = attributes["voxkit"]
             require_version(self.name, own["version"])
-            folders = [path / str(number) for number in range(len(own["levels"]))]
-            arrays = [json.loads((folder / _DOCUMENT).read_bytes()) for folder in folders]
+            folders = [place / str(number) for number in range(len(own["levels"]))]
+        except FileNotFoundError:
+            raise DamageError(f"{place} lacks {_DOCUMENT}, so it is incomplete; copy or compress it again") from None
+        except _MALFORMED:
+            raise DamageError(edited) from None
+        sound = False
+        with contextlib.suppress(*_MALFORMED):
+            arrays = [json.loads(read_or_empty(folder / _DOCUMENT)) for folder in folders]
             sound = own["checksum"] == _checksum(attributes["ome"], own, arrays)
-        except FileNotFoundError as error:
-            raise DamageError(
-                f"{path} lacks {error.filename}, so it is incomplete; copy or compress it again"
-            ) from None
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            sound = False
         if not sound:
-            raise DamageError(f"{path}: its metadata was edited or damaged; restore its zarr.json files from a backup")
-        self.description = Description.from_json(self.name, own, [_read_or_empty(f / _HEADS) for f in folders])
+            self.flawed(edited)
+        self.describe(own, [read_or_empty(folder / _HEADS) for folder in folders])
+        if not sound:  # perhaps only in what is there for other tools, which can be derived again
+            with contextlib.suppress(*_MALFORMED, IndexError):
+                again = json.loads(_documents(self.description)[_DOCUMENT])["attributes"]["voxkit"]
+                sound = again["checksum"] == own["checksum"]
+        if not sound:
+            self.distrust_metadata()
 
 
 class ZarrSink(_Chunks, Sink):
+    """Any thread or worker may put a brick, one writer to each."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage: Stage = stage
+        self._root, self.name = stage.path, stage.path.name
+
     def put(self, level: int, index: Shape, data: bytes) -> None:
-        path = self._chunk_path(level, index)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(data)
+        self.stage.put(self._root, chunk_name(level, index, self.description.axes), data)
 
     def finish(self, description: Description) -> None:
         for name, data in _documents(description).items():
-            (self._root / name).write_bytes(data)
+            self.stage.put(self._root, name, data)
 
 
 def _documents(description: Description) -> dict[str, bytes]:

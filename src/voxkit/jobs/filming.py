@@ -1,0 +1,90 @@
+"""Making the frames of a film, here or on a cluster, and writing them."""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from voxkit.destination import Stage
+from voxkit.formats.movie import frame_name, write_movie
+from voxkit.places import local
+from voxkit.raycast.animation import Film
+from voxkit.raycast.cache import CacheStats
+from voxkit.raycast.scene import Scene
+from voxkit.raycast.studio import Studio
+from voxkit.resources import current
+from voxkit.sharing import Shared
+from voxkit.streaming import portable
+from voxkit.tasks import one_thread, tracked
+from voxkit.volume import Source
+
+
+class Crew:
+    """Makes frames one at a time, each on all threads. `levels` and `cache` sum up those made so far, anywhere."""
+
+    def __init__(self, source: Source, studio: Studio, film: Film) -> None:
+        self._source, self._studio, self._film, self._turn = source, studio, film, threading.Lock()
+        self.levels: set[int] = set()
+        self.cache = CacheStats()
+
+    def write(self, stage: Stage, frame_format: str | None) -> None:
+        path, scene, count = local(stage.path), self._film.scene, self._film.length
+        if path.suffix:
+            write_movie(path, self._frames(range(count)), count, scene.size, scene.fps)
+            return
+        path.mkdir(exist_ok=True)
+        names = [frame_name(number, count, frame_format) for number in range(count)]
+        wanted = [number for number, name in enumerate(names) if not _is_whole(path / name)]
+        for number, frame in zip(wanted, self._frames(wanted), strict=True):
+            draft = local(stage.work) / names[number]
+            write_movie(draft, [frame], 1, scene.size, scene.fps)
+            draft.replace(path / names[number])
+
+    def _frames(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        shots: Iterator[tuple[np.ndarray, int, CacheStats]] = map(self.shoot, numbers)
+        if cluster := current().cluster:
+            source = portable(self._source)
+            assert source.recipe
+            crew = Shared(self, functools.partial(_worker_crew, source.recipe, self._film.scene, current().limit))
+            shots = cluster.map(functools.partial(_shoot, crew), numbers, heavy=source.in_memory)
+        for picture, level, used in tracked(shots, "Rendering", len(numbers)):
+            self.levels.add(level)
+            self.cache = _combined(self.cache, used, 1)
+            yield picture
+
+    def shoot(self, number: int) -> tuple[np.ndarray, int, CacheStats]:
+        """The frame, its level of the pyramid, and what it did to the cache."""
+        with self._turn:
+            before = dataclasses.replace(self._studio.caster.stats)
+            picture = self._film.frame(number)
+            return picture, self._studio.level, _combined(self._studio.caster.stats, before, -1)
+
+
+def _combined(first: CacheStats, second: CacheStats, sign: int) -> CacheStats:
+    counts = {name: getattr(first, name) + sign * getattr(second, name) for name in ("hits", "misses", "evictions")}
+    return CacheStats(**counts, bytes=max(first.bytes, second.bytes))
+
+
+def _worker_crew(recipe: Callable[[], Source], scene: Scene, memory: int) -> Crew:
+    from voxkit.cluster import worker_threads
+
+    studio = Studio(source := recipe(), memory, worker_threads())
+    return Crew(source, studio, Film(studio, scene))
+
+
+def _shoot(crew: Shared[Crew], number: int) -> tuple[np.ndarray, int, CacheStats]:
+    with one_thread(False):  # a worker's tasks take turns, since they share its cache
+        return crew().shoot(number)
+
+
+def _is_whole(frame: Path) -> bool:
+    """A power cut can leave a file with its name and without its bytes."""
+    with contextlib.suppress(OSError, SyntaxError, ValueError), Image.open(frame) as image:
+        image.load()
+        return True
+    return False

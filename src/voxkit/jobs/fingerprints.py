@@ -1,0 +1,46 @@
+"""Telling whether an interrupted job and the one that would resume it are the same."""
+
+import hashlib
+import importlib.metadata
+import sys
+import zlib
+from typing import Any
+
+import numpy as np
+
+from voxkit.places import files_under
+from voxkit.store.reading import StoreSource
+from voxkit.streaming import read_tiles
+from voxkit.volume import Source, tile_counts
+
+_TILE = (1, 1, 4, 512, 512)
+
+
+def fingerprint(source: Source, options: object, resume: bool) -> dict[str, Any] | None:
+    """For `staged`. `options` must have a `repr` that shows all of it.
+
+    A source that is no file is known only by its voxels. Unless they are at hand, they are read for this only when
+    `resume` is given, and else the job cannot be resumed.
+    """
+    if not (isinstance(source, StoreSource) or (source.recipe and source.files) or source.in_memory or resume):
+        return None
+    digest = hashlib.sha256(repr((source.shape, source.dtype, source.axes, source.meta)).encode())
+    if isinstance(source, StoreSource):
+        digest.update(repr(source.container.description.to_json()).encode())
+    elif source.recipe and source.files:
+        digest.update(source.request.encode())
+        for file in files_under(source.files):
+            status = file.stat()  # a program can set the time of modification back, but not that of change
+            digest.update(repr((str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
+    else:
+        checksums = np.zeros(tile_counts(source.shape, _TILE), np.uint32)
+        for index, voxels in read_tiles(source, _TILE):
+            checksums[index] = zlib.crc32(voxels.tobytes())
+        digest.update(checksums.tobytes())
+    with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+        asked = repr(options)
+    return {
+        "source": digest.hexdigest(),
+        "options": hashlib.sha256(asked.encode()).hexdigest(),
+        "version of voxkit": importlib.metadata.version("voxkit"),
+    }

@@ -1,0 +1,104 @@
+"""Finding all the damage in a volume, and reading what it spares."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.codecs.brick import Brick
+from voxkit.errors import DamageError, VoxkitError
+from voxkit.places import RemoteError
+from voxkit.store.reading import StoreSource
+from voxkit.volume import Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
+
+
+class Loss(NamedTuple):
+    box: Box
+    cause: str
+
+
+class Examined(NamedTuple):
+    voxels: np.ndarray  # 0 where they are lost
+    losses: list[Loss]
+    codec: str | None = None  # of a brick whose head is sound
+
+
+def examine(source: Source, index: Shape) -> Examined:
+    """One brick of a store, cube by cube; or one chunk of any other volume, whole."""
+    box = tile_box(source.shape, source.grain, index)
+    try:
+        if not isinstance(source, StoreSource):
+            return Examined(source.read(box), [], "chunks")
+        brick = source.open_brick(index)
+    except VoxkitError as error:
+        if isinstance(error.__cause__, RemoteError | PermissionError):
+            raise
+        cause = str(error) if isinstance(source, StoreSource) else "its chunk is missing or cannot be decoded"
+        return Examined(np.zeros(box_shape(box), source.dtype), [Loss(box, cause)])
+    with contextlib.suppress(DamageError):
+        return Examined(brick.voxels(), [], brick.codec)
+    voxels, losses = _by_cubes(brick)
+    moved = (
+        Loss(tuple(slice(b.start + p.start, b.start + p.stop) for b, p in zip(box, part, strict=True)), cause)
+        for part, cause in losses
+    )
+    return Examined(voxels, merged(moved), brick.codec)
+
+
+def _by_cubes(brick: Brick) -> tuple[np.ndarray, list[Loss]]:
+    voxels, losses = np.zeros(brick.grid.shape, brick.grid.dtype), []
+    for box in map(brick.grid.box, range(brick.grid.count)):
+        try:
+            brick.read([(box, voxels[box])])
+        except DamageError as error:
+            losses.append(Loss(box, str(error)))
+    return voxels, losses
+
+
+def merged(losses: Iterable[Loss]) -> list[Loss]:
+    """With neighbours that have one cause joined into larger boxes."""
+    found = list(losses)
+    for axis in reversed(range(5)):
+        rows: dict[object, list[Loss]] = {}
+        for box, cause in sorted(found, key=lambda loss: loss.box[axis].start):
+            row = rows.setdefault((cause, *((p.start, p.stop) for a, p in enumerate(box) if a != axis)), [])
+            if row and row[-1].box[axis].stop == box[axis].start:
+                box = (*box[:axis], slice(row.pop().box[axis].start, box[axis].stop), *box[axis + 1 :])
+            row.append(Loss(box, cause))
+        found = [loss for row in rows.values() for loss in row]
+    return sorted(found, key=lambda loss: [part.start for part in loss.box])
+
+
+def describe_loss(source: Source, loss: Loss) -> str:
+    level = f" of level {source.level_number}" if isinstance(source, StoreSource) and source.level_number else ""
+    return f"{source.name} is damaged at {describe_box(loss.box, source.axes)}{level}: {loss.cause}"
+
+
+class Salvaged(Source):
+    """A volume with 0 for what is known to be lost. Any other failure is still an error, so no loss goes untold."""
+
+    def __init__(self, source: Source, losses: Mapping[Shape, Sequence[Loss]]) -> None:
+        super().__init__(source.name, source.shape, source.dtype, source.axes, source.meta, source.files)
+        self._source, self._losses, self.grain, self.serial = source, losses, source.grain, source.serial
+        self.decoding_need = source.decoding_need
+        self.recipe = source.recipe and functools.partial(_salvaged, source.recipe, losses)
+
+    def read(self, box: Box) -> np.ndarray:
+        out = np.empty(box_shape(box), self.dtype)
+        for index, place in tiles(self.shape, self.grain, box):
+            part = overlap(place, box)
+            if index not in self._losses:
+                out[within(part, box)] = self._source.read(part)
+                continue
+            voxels, losses, _ = examine(self._source, index)
+            if [loss.box for loss in losses] != [loss.box for loss in self._losses[index]]:
+                region = describe_box(place, self.axes)
+                raise DamageError(f"{self.name} reads differently each time at {region}; copy it to a sound disk first")
+            out[within(part, box)] = voxels[within(part, place)]
+        return out
+
+
+def _salvaged(recipe: Callable[[], Source], losses: Mapping[Shape, Sequence[Loss]]) -> Source:
+    return Salvaged(recipe(), losses)
