@@ -58,7 +58,9 @@ def map_tiles(
     return itertools.chain.from_iterable(resources.cluster.map(work, tasks))
 
 
-def map_source(function: Callable[[Any, Item], Result], source: Source, items: Iterable[Item], workers: int | None = None) -> Iterator[Result]:
+def map_source(
+    function: Callable[[Any, Item], Result], source: Source, items: Iterable[Item], workers: int | None = None
+) -> Iterator[Result]:
     """`function` of the source and each item, in order. It runs here if workers cannot open the source."""
     work = functools.partial(_on_shared, function, shared(source))
     if (cluster := current().cluster) and source.recipe:

@@ -55,13 +55,7 @@ def frame_name(number: int, count: int, frame_format: str | None) -> str:
     return f"frame_{number:0{max(4, len(str(count - 1)))}}.{frame_format or 'png'}"
 
 
-def write_movie(
-    path: Path,
-    frames: Iterable[np.ndarray],
-    count: int,
-    size: tuple[int, int],
-    fps: float
-) -> None:
+def write_movie(path: Path, frames: Iterable[np.ndarray], count: int, size: tuple[int, int], fps: float) -> None:
     suffix = path.suffix.lower()
     if suffix == ".mp4":
         _write_mp4(path, frames, size, fps)
@@ -82,7 +76,9 @@ def _write_tiff(path: Path, frames: Iterable[np.ndarray], big: bool) -> None:
     with tifffile.TiffWriter(path, bigtiff=big) as file:
         for frame in frames:
             alpha = ["unassalpha"] * (frame.shape[2] - 3)
-            file.write(frame, photometric="rgb", extrasamples=alpha, compression="zlib", metadata=None, software=SIGNATURE)
+            file.write(
+                frame, photometric="rgb", extrasamples=alpha, compression="zlib", metadata=None, software=SIGNATURE
+            )
 
 
 def _write_gif(path: Path, frames: Iterator[np.ndarray], count: int, fps: float) -> None:

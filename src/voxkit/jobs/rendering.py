@@ -14,7 +14,6 @@ from voxkit.errors import UsageError
 from voxkit.formats.movie import MOVIES, check_movie
 from voxkit.jobs.filming import Crew
 from voxkit.jobs.fingerprints import fingerprint
-from voxkit.resources import granted
 from voxkit.jobs.opening import open as open_volume
 from voxkit.jobs.opening import opened
 from voxkit.places import PathLike, local
@@ -25,6 +24,7 @@ from voxkit.raycast.look import Look
 from voxkit.raycast.scene import Scene, changed_view, known_fields, read_scene
 from voxkit.raycast.studio import Studio, checked_size
 from voxkit.raycast.values import naming, refuse
+from voxkit.resources import granted
 from voxkit.sizes import parse_memory
 from voxkit.tasks import worker_count
 from voxkit.volume import Source, Volume
@@ -174,8 +174,8 @@ def render(
     the place of what the TOML or JSON file `scene` says. The result has `frames`, `size`, the `preset` and pyramid
     `levels` that were used, and the `cache`'s counts.
 
-    With a `scheduler`, as in `compress`, workers render the frames, each with a cache of `memory`. `resume` takes up the
-    frames that an interrupted run into a folder left.
+    With a `scheduler`, as in `compress`, workers render the frames, each with a cache of `memory`. `resume` takes up
+    the frames that an interrupted run into a folder left.
     """
     path, plan = local(dest), make_scene(scene, options)
     if path.suffix.lower() in MOVIES and not (plan.frames or plan.orbit or plan.keyframes or plan.play):
