@@ -81,7 +81,8 @@ def code_bit(state: np.ndarray, data: np.ndarray, chance: int, bit: int, encodin
     """Write `bit`, or read one, whose chance of being 1 is `chance` in `BIT_SCALE`. Return it, or -1 at the end."""
     ones = (state[RANGE] >> 16) * chance
     bit = bit if encoding else int64(state[_VALUE] < ones)
-    start, width = (0, ones) if bit else (ones, state[RANGE] - ones)
+    start = ones & (bit - 1)  # no branch, as the bit cannot be predicted
+    width = ones + ((state[RANGE] - 2 * ones) & (bit - 1))
     return bit if narrow(state, data, start, width, encoding) else -1
 
 

@@ -31,7 +31,7 @@ from voxkit.volume import AXES, ArraySource, Shape, Source, box_shape, tile_coun
 Result = TypeVar("Result")
 
 _NOISE_SAMPLES = 1 << 19
-_AHEAD = 0.75  # levels that the survey codes past the guess, at the least
+_AHEAD = 0.6  # levels that the survey codes past the guess, at the least
 _PSNR_MARGIN = 0.02  # dB
 
 
@@ -124,7 +124,9 @@ def _look(options: Options, voxels: np.ndarray) -> _Look:
     slices = [units.cubes[number][:, :: 1 + units.extent(number)[0] // 2] for number in units.sample(16)]
     sample = b"".join(part.tobytes() for part in slices)
     share = len(zlib.compress(sample, 1)) / max(1, len(sample))
-    return _Look(finite_range(voxels), *magnitudes(units), share * sum(units.cubes[n].nbytes for n in units.varied))
+    return _Look(
+        finite_range(voxels), *magnitudes(units, options), share * sum(units.cubes[n].nbytes for n in units.varied)
+    )
 
 
 def _guessed_curve(looks: list[_Look]) -> Curve:
@@ -139,16 +141,13 @@ def _guessed_curve(looks: list[_Look]) -> Curve:
     sizes = np.ldexp(np.array([1, 1.25, 1.5, 1.75])[quarters % 4], quarters // 4)
     above = np.cumsum(counts[::-1])[::-1]
     crowding = np.sqrt(above / max(1.0, above[0]))
-    bits = np.cumsum(above[::-1])[::-1] / 4 + above * (_BITS[0] - _BITS[1] * crowding)
+    bits = np.cumsum(above[::-1])[::-1] / 4 + above * (5.9 - 4.1 * crowding)
     squares = np.cumsum(counts * sizes * sizes) - counts * sizes * sizes
     errors = np.sqrt(1.2 * squares + above * sizes * sizes / 12)
     thirds = np.arange(3 * (highest - lowest))[::-1] * 4 / 3
     with np.errstate(over="ignore"):
         errors = np.ldexp(np.interp(thirds, quarters, errors), lowest)
     return Curve(1 - 3 * highest, np.maximum.accumulate(np.interp(thirds, quarters, bits) / 8), errors)
-
-
-_BITS = (5.0, 3.5)
 
 
 def _draft(options: Options, suited: float, reach: float, voxels: np.ndarray) -> tuple[Draft | bytes, int, Curve]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from voxkit.kernels.jit import int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import lane_numbers, load, select, splat, store, transpose
+from voxkit.kernels.lanes import load, splat, store, transpose
 from voxkit.kernels.scratch import scratch
 
 EDGE = ROW = 32
@@ -25,9 +25,10 @@ class Stages(NamedTuple):
     counts: np.ndarray  # (stage, axis, row)
     places: np.ndarray  # (stage, axis, row, entry)
     values: np.ndarray
+    whole: int  # the stage whose corner is the whole cube
 
     @classmethod
-    def of(cls, stages: Sequence[Sequence[np.ndarray]]) -> "Stages":
+    def of(cls, stages: Sequence[Sequence[np.ndarray]], whole: int) -> "Stages":
         shapes, dense = np.zeros((len(stages), 3, 2), np.int64), np.zeros((len(stages), 3, EDGE, EDGE), np.float32)
         for stage, matrices in enumerate(stages):
             for axis, matrix in enumerate(matrices):
@@ -35,7 +36,9 @@ class Stages(NamedTuple):
                 dense[stage, axis, :rows, :columns] = matrix
         absent = ~(abs(dense) > 1e-9)
         places = np.argsort(absent, axis=-1, kind="stable")
-        return cls(shapes, EDGE - absent.sum(axis=-1), places.astype(np.uint8), np.take_along_axis(dense, places, -1))
+        return cls(
+            shapes, EDGE - absent.sum(axis=-1), places.astype(np.uint8), np.take_along_axis(dense, places, -1), whole
+        )
 
 
 def as_cube(flat: np.ndarray, extent: Sequence[int]) -> np.ndarray:
@@ -93,6 +96,7 @@ def _apply(
     counts: np.ndarray,
     places: np.ndarray,
     values: np.ndarray,
+    whole: int,
     source: np.ndarray,
     target: np.ndarray,
     spare: np.ndarray,
@@ -105,8 +109,10 @@ def _apply(
         _multiply(count[2], place[2], value[2], one, two, (width, shape[0, 1], shape[1, 1]), int64(ROW), int64(PLANE))
         _swap(two, one, shape[0, 1], width, shape[1, 1])
         _multiply(count[1], place[1], value[1], one, two, (height, shape[0, 1], width), int64(ROW), int64(PLANE))
-        _multiply(count[0], place[0], value[0], two, one, (depth, height, width), int64(PLANE), int64(ROW))
-        for z in range(0, depth * PLANE, PLANE):
+        direct = stage == whole or (width % WIDTH == 0 and height % 4 == 0)  # else it would write beyond the corner
+        out = target if direct else one
+        _multiply(count[0], place[0], value[0], two, out, (depth, height, width), int64(PLANE), int64(ROW))
+        for z in range(0, 0 if direct else depth * PLANE, PLANE):
             for y in range(z, z + height * ROW, ROW):
-                for x in range(0, width, WIDTH):
-                    store(target, y + x, select(lane_numbers() < width - x, load(one, y + x), load(target, y + x)))
+                for x in range(y, y + width):
+                    target[uint64(x)] = one[uint64(x)]

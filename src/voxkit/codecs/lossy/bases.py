@@ -116,7 +116,8 @@ class Basis:
     """A mode, worked out for cubes of one extent."""
 
     def __init__(self, extent: Shape, mode: Mode, family: Family) -> None:
-        self.extent, self.mode, self._family = extent, mode, family
+        self.extent, self.mode = extent, mode
+        self.whole = family.reversible  # coefficients are whole numbers, so no plane below its weight is coded
         self._lines = [_line(*parts, family, number) for number, parts in enumerate(zip(extent, mode, strict=True))]
         self._syntheses: dict[int, Stages] = {}
 
@@ -131,7 +132,7 @@ class Basis:
 
     @functools.cached_property
     def analysis(self) -> Stages:
-        return Stages.of(self._stages(False))
+        return Stages.of(self._stages(False), 0)
 
     def synthesis(self, factor: int = 1) -> Stages:
         """To means over `factor` voxels along each axis, from the segments that those need."""
@@ -142,7 +143,7 @@ class Basis:
                     apply_matrix(pooling_matrix(len(matrix), factor), matrix[:, : line.boxes[1]])
                     for matrix, line in zip(stages[0], self._lines, strict=True)
                 ]
-            self._syntheses[factor] = Stages.of(stages[::-1])
+            self._syntheses[factor] = Stages.of(stages[::-1], len(stages) - 1)
         return self._syntheses[factor]
 
     @functools.cached_property
@@ -156,7 +157,7 @@ class Basis:
             vectors = [apply_matrix(v[:, : len(m)], m) for v, m in zip(vectors, matrices, strict=True)]
             z, y, x = (column_norms(v).astype(np.float32) for v in vectors)
             as_cube(weights, (z.size, y.size, x.size))[:] = (z[:, None] * y)[:, :, None] * x
-        return np.ldexp(np.float32(1), np.frexp(weights * 1.414)[1].clip(0)) if self._family.reversible else weights
+        return np.ldexp(np.float32(1), np.frexp(weights * 1.414)[1].clip(0)) if self.whole else weights
 
     @functools.cached_property
     def scan(self) -> Scan:

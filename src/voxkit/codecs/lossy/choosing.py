@@ -1,21 +1,20 @@
 """Choosing each unit's transform, by an estimate of rate and distortion at the threshold where coding will end."""
 
-import itertools
-
 import numpy as np
 
 from voxkit.codecs.interface import Options
-from voxkit.codecs.lossy.bases import BLOCKS, DYADIC, PACKED, Axis, Family, Mode, basis_of
-from voxkit.codecs.lossy.units import Units, analyse, lay_out
+from voxkit.codecs.lossy.bases import BLOCKS, DYADIC, PACKED, Axis, Basis, Family, Mode, basis_of
+from voxkit.codecs.lossy.units import Units, lay_out
 from voxkit.codecs.registry import BLOCK_BASES, WAVELETS, parse_taps
-from voxkit.kernels.jit import kernel
+from voxkit.kernels.jit import inline, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import float_bits, lane_numbers, lane_sum, load, select, splat, to_float
+from voxkit.kernels.lanes import Lanes, float_bits, lane_numbers, lane_sum, load, select, splat, to_float
 from voxkit.kernels.scratch import scratch
+from voxkit.transforms import wavelet
 from voxkit.transforms.dct import variogram
-from voxkit.transforms.separable import EDGE, PLANE, ROW, SIZE, as_cube
+from voxkit.transforms.separable import EDGE, PLANE, ROW, SIZE, apply_stages, as_cube
 
-_PALETTE = {"fast": 1, "default": 3, "max": 12}  # modes tried on every unit; `auto` has twice as many
+_PALETTE = {"fast": 1, "default": 2, "max": 12}  # modes tried on every unit; `dct` has twice as many, `auto` thrice
 _SAMPLED = {"fast": 24, "default": 12, "max": 3}  # every mode is tried on one cube in so many
 
 
@@ -41,14 +40,15 @@ def choose_family(units: Units, options: Options) -> Family:
 
 
 def _candidates(codec: str, reversible: bool) -> list[Mode]:
+    """The first two are one for thin slices and one for thick ones."""
     dyadic, packed, blocks = ([Axis(kind, depth) for depth in range(6)] for kind in (DYADIC, PACKED, BLOCKS))
-    wavelets = [(z, dyadic[4], dyadic[4]) for z in (dyadic[4], dyadic[0], dyadic[2])]
-    if reversible:
-        return wavelets
-    wavelets += [(packed[4], across, across) for across in (dyadic[4], packed[4])]
-    cosines = [(blocks[z], blocks[y], blocks[y]) for z, y in itertools.product((3, 4, 5), repeat=2)]
-    mixed = [(blocks[z], dyadic[4], dyadic[4]) for z in (3, 5)]
-    return {"wavelet": wavelets, "dct": cosines, "auto": wavelets + cosines + mixed}[codec]
+    along_z = (dyadic[4], dyadic[0], dyadic[2]) if reversible else (dyadic[4], packed[1], dyadic[0], packed[4])
+    wavelets = [(z, dyadic[4], dyadic[4]) for z in along_z]
+    sizes = [(3, 4), (0, 5), (3, 3), (3, 5), (4, 4), (5, 4), (5, 5), (5, 3), (0, 3), (0, 4)]
+    cosines = [(blocks[z] if z else dyadic[0], blocks[across], blocks[across]) for z, across in sizes]
+    return {"wavelet": wavelets, "dct": cosines, "auto": [*wavelets, *cosines, (blocks[5], dyadic[4], dyadic[4])]}[
+        codec
+    ]
 
 
 def _fitted(mode: Mode, cube: tuple[int, ...]) -> Mode:
@@ -63,32 +63,36 @@ class Chooser:
     """Tries every mode on a sample of the brick, and keeps as its palette the few that serve the sample best."""
 
     def __init__(self, units: Units, family: Family, options: Options, threshold: float) -> None:
-        self._family, self._scale = family, np.float32(1 / max(threshold, 1.0))
+        self._family, self._scale = family, np.float32(1.9 / max(threshold, 1.0))
         modes = list(dict.fromkeys(_fitted(m, units.grid.cube) for m in _candidates(options.codec, units.reversible)))
         costs = [[0.0] * len(modes)]
         for number in units.sample(2 + len(units.varied) // _SAMPLED[options.effort]):
             costs += [self._costs(component, modes) for component in units.components(number)]
-        self.palette = _cover(np.array(costs), modes, _PALETTE[options.effort] * (1 + (options.codec == "auto")))
+        self.palette = _cover(
+            np.array(costs), modes, _PALETTE[options.effort] * {"wavelet": 1, "dct": 2, "auto": 3}[options.codec]
+        )
+
+    def _try(self, flat: np.ndarray, basis: Basis, out: np.ndarray) -> float:
+        apply_stages(basis.analysis, flat, out)
+        return _cost(out, basis.weights, *basis.extent, self._scale)
 
     def _costs(self, component: np.ndarray, modes: list[Mode]) -> list[float]:
-        flat, trial, costs = lay_out(component), scratch("trial", SIZE, np.float32), []
-        for mode in modes:
-            analyse(flat, basis_of(component.shape, mode, self._family), trial)
-            costs.append(_cost(trial, *component.shape, self._scale))
-        return costs
+        flat, trial = lay_out(component), scratch("trial", SIZE, np.float32)
+        return [self._try(flat, basis_of(component.shape, mode, self._family), trial) for mode in modes]
 
-    def transform(self, component: np.ndarray) -> tuple[int, np.ndarray]:
-        """The best mode's number in the palette, and its coefficients, valid until this thread's next call."""
+    def transform(self, component: np.ndarray) -> tuple[int, Basis, np.ndarray]:
+        """The best mode's number in the palette, its basis, and the weighted coefficients, valid until the next call."""
+        bases = [basis_of(component.shape, mode, self._family) for mode in self.palette]
         flat, least, chosen = lay_out(component), np.inf, 0
         best, trial = scratch("coefficients", SIZE, np.float32), scratch("trial", SIZE, np.float32)
-        for number, mode in enumerate(self.palette):
-            analyse(flat, basis_of(component.shape, mode, self._family), trial)
-            cost = _cost(trial, *component.shape, self._scale) if len(self.palette) > 1 else 0
-            if cost < least or not number:
+        for number, basis in enumerate(bases):
+            if (cost := self._try(flat, basis, trial)) < least or not number:
                 best, trial, least, chosen = trial, best, cost, number
-        if self._family.reversible:
-            analyse(flat, basis_of(component.shape, self.palette[chosen], self._family), best, True)
-        return chosen, best
+        if bases[chosen].whole:
+            as_cube(best, component.shape)[:] = wavelet.forward(component, wavelet.REVERSIBLE53, bases[chosen].levels)
+        with np.errstate(all="ignore"):  # beyond the extent lies whatever was left there
+            best *= bases[chosen].weights
+        return chosen, bases[chosen], best
 
 
 def _cover(costs: np.ndarray, modes: list[Mode], count: int) -> list[Mode]:
@@ -102,28 +106,54 @@ def _cover(costs: np.ndarray, modes: list[Mode], count: int) -> list[Mode]:
     return [modes[number] for number in picked]
 
 
+@inline
+def _log2(values: Lanes) -> Lanes:
+    """Times 2²³, and linear between powers of two."""
+    return to_float(float_bits(values + 1.0) - 0x3F800000)
+
+
 @kernel
-def _cost(values: np.ndarray, depth: int, height: int, width: int, scale: float) -> float:
+def _cost(values: np.ndarray, weights: np.ndarray, depth: int, height: int, width: int, scale: float) -> float:
+    """The logarithms of the squares, and of their means in fours, since coefficients that cluster are cheaper."""
     total = 0.0
-    for z in range(0, depth * PLANE, PLANE):
+    for z in range(0, depth, 2):
+        behind = PLANE * (z + 1 < depth)
         for x in range(0, width, WIDTH):
             logs = splat(0.0)
-            for at in range(z + x, z + x + height * ROW, ROW):
-                value = load(values, at) * scale
-                logs += to_float(float_bits(value * value * 2.0 + 1.0) - 0x3F800000)
+            for y in range(0, height, 2):
+                first, below, squares = z * PLANE + y * ROW + x, ROW * (y + 1 < height), splat(0.0)
+                for at in (first, first + below, first + behind, first + behind + below):
+                    value = load(values, at) * (load(weights, at) * scale)
+                    logs += _log2(value * value)
+                    squares += value * value
+                logs += _log2(squares * 0.25) * 4.0
             total += lane_sum(select(lane_numbers() < width - x, logs, 0.0))
-    return total * 2.0**-24
+    return total
 
 
-def magnitudes(units: Units) -> tuple[int, np.ndarray]:
+def magnitudes(units: Units, options: Options) -> tuple[int, np.ndarray]:
     """An exponent, and how many coefficients to expect in each quarter of an octave from 2 to that power on."""
-    family, values = Family("cdf53" if units.reversible else "cdf97"), scratch("trial", SIZE, np.float32)
-    sample, counts, seen = units.sample(16 + len(units.varied) // 4), np.zeros(4 * 32), 0
-    for number in sample:
+    family, counts, seen = Family("cdf53" if units.reversible else "cdf97"), np.zeros(4 * 32), 0
+    modes = [_fitted(mode, units.grid.cube) for mode in _candidates(options.codec, units.reversible)[:2]]
+    values = scratch("trial", SIZE, np.float32)
+    for number in units.sample(12 + len(units.varied) // 12):
         for component in units.components(number):
-            mode = _fitted(_candidates("wavelet", False)[0], units.grid.cube)
-            analyse(lay_out(component), basis_of(component.shape, mode, family), values)
-            some = as_cube(values, component.shape).ravel()[:: 1 + 4 * (component.size > 4096)]
-            bins = ((some.view(np.int32) >> 21 & 0x3FF) - 4 * 127).clip(0, counts.size - 1)
-            counts, seen = counts + np.bincount(bins, minlength=counts.size), seen + some.size
+            flat, tallies = lay_out(component), np.zeros((len(modes), counts.size), np.int64)
+            for mode, tally in zip(modes, tallies, strict=True):
+                basis = basis_of(component.shape, mode, family)
+                apply_stages(basis.analysis, flat, values)
+                _tally(values, basis.weights, *component.shape, tally)
+            above = np.cumsum(tallies[:, ::-1], axis=1)
+            counts += tallies[np.minimum(above, component.size // 12).sum(axis=1).argmin()]
+            seen += int(above[0, -1])
     return int(np.frexp(units.unit)[1]) - 1, counts * sum(units.cubes[n].size for n in units.varied) / max(1, seen)
+
+
+@kernel
+def _tally(values: np.ndarray, weights: np.ndarray, depth: int, height: int, width: int, counts: np.ndarray) -> None:
+    """Of every third coefficient."""
+    for z in range(depth):
+        for y in range(height):
+            for at in range(z * PLANE + y * ROW + (z + y) % 3, z * PLANE + y * ROW + width, 3):
+                quarter = (np.float32(values[uint64(at)] * weights[uint64(at)]).view(np.int32) >> 21 & 0x3FF) - 4 * 127
+                counts[uint64(min(max(quarter, 0), counts.size - 1))] += 1

@@ -1,18 +1,34 @@
 """Decoding transform-coded cubes, at full or at reduced resolution."""
 
+import functools
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 
 from voxkit.codecs.interface import Grid, Payloads
 from voxkit.codecs.lossy.bases import Basis, basis_of
 from voxkit.codecs.lossy.extras import restore_specials, unpack_corrections
-from voxkit.codecs.lossy.model import MIX_SCALE, Model, split_payload
+from voxkit.codecs.lossy.model import MIX_SCALE, Model, split_payloads
 from voxkit.codecs.lossy.planes import decode_planes
 from voxkit.codecs.lossy.scan import SEGMENTS
 from voxkit.errors import DamageError
+from voxkit.kernels.jit import int64, kernel
+from voxkit.kernels.lane_type import WIDTH
+from voxkit.kernels.lanes import float_bits, load, store
 from voxkit.kernels.scratch import scratch
 from voxkit.transforms import color, wavelet
 from voxkit.transforms.matrices import apply_matrix
-from voxkit.transforms.separable import SIZE, apply_stages, as_cube
+from voxkit.transforms.separable import PLANE, ROW, SIZE, apply_stages, as_cube
+from voxkit.volume import Shape
+
+_ROUNDER = np.float32(1.5 * 2**23)  # adding it rounds to even, and leaves the integer in the low bits
+
+
+class _Unit(NamedTuple):
+    basis: Basis
+    planes: int
+    spans: np.ndarray
 
 
 def working_type(dtype: np.dtype) -> np.dtype:
@@ -44,54 +60,115 @@ class CubeDecoder:
         self.model, self._grid = model, grid
         with np.errstate(all="ignore"):
             self._offsets, self._bounds = model.offsets(ranges), limits(ranges, grid.dtype)
+            self._scale = working_type(grid.dtype).type(1 if model.family.reversible else model.unit)
+        self._narrow = grid.dtype.kind != "f" and grid.dtype.itemsize <= 2 and model.mixing is None
 
     def __call__(self, payloads: Payloads, numbers: np.ndarray, cubes: np.ndarray, factor: int = 1) -> None:
         """With a `factor` of 2, 4 or 8, each cube is that much smaller along every axis."""
-        data = payloads.data.copy()  # the kernel that also encodes takes only writable arrays
-        spans = zip(numbers.tolist(), payloads.starts.tolist(), payloads.ends.tolist(), strict=True)
+        model, data = self.model, payloads.data.copy()  # the kernel that also encodes takes only writable arrays
+        parts, extents = (
+            split_payloads(model, numbers, payloads),
+            list(map(tuple, self._grid.extents[numbers].tolist())),
+        )
+        # All that Python can do ahead is done ahead: between kernels it would run with cold caches.
+        spans = parts.streams[:, :, : max(1, SEGMENTS + 1 - factor.bit_length())]
+        facts = zip(extents, model.planes[numbers].tolist(), model.modes[numbers].tolist(), spans, strict=True)
+        basis = functools.cache(lambda extent, mode: basis_of(extent, model.palette[mode], model.family))
+        units = [
+            [
+                _Unit(basis(extent, mode), planes, own) if planes else None
+                for planes, mode, own in zip(*rest, strict=True)
+            ]
+            for extent, *rest in facts
+        ]
+        values = scratch("coefficients", SIZE, np.float32)
         with np.errstate(all="ignore"):
-            for cube, (number, start, end) in zip(cubes, spans, strict=True):
-                self._decode(data, start, end, number, factor, cube)
-
-    def _decode(self, data: np.ndarray, start: int, end: int, number: int, factor: int, cube: np.ndarray) -> None:
-        model, extent = self.model, tuple(self._grid.extents[number].tolist())
-        parts = split_payload(model, number, data, start, end)
-        cube = cube[(slice(None), *(slice(-(-size // factor)) for size in extent))]
-        values = scratch("components", cube.size, working_type(cube.dtype)).reshape(cube.shape)
-        for component, spans in enumerate(parts.streams):
-            if planes := int(model.planes[number, component]):
-                basis = basis_of(extent, model.palette[model.modes[number, component]], model.family)
-                self._synthesise(basis, planes, data, spans, factor, values[component])
+            if self._narrow:
+                self._decode_narrow(numbers, units, data, factor, values, cubes)
             else:
-                values[component] = 0
-        if model.mixing is not None and model.family.reversible:
-            values = color.from_reversible(values)
-        elif model.mixing is not None:
-            values = apply_matrix((model.mixing / MIX_SCALE).astype(values.dtype), values)
-        for channel, (offset, bounds) in enumerate(zip(self._offsets[number], self._bounds[number], strict=True)):
-            values[channel] += values.dtype.type(offset)
-            settle(values[channel], bounds, cube[channel])
-        for channel, (first, stop) in enumerate(parts.corrections if factor == 1 else ()):
-            if stop > first and model.spacing is not None:
-                fixed = cube[channel] + unpack_corrections(data, first, stop, extent) * model.spacing
-                settle(fixed, self._bounds[number, channel], cube[channel])
-        if parts.specials:
-            restore_specials(parts.specials, extent, factor, cube)
+                for number, own, cube, extent in zip(numbers, units, cubes, extents, strict=True):
+                    self._decode_any(number, own, data, factor, values, _cropped(cube, extent, factor))
+            for at, channel in np.argwhere(np.diff(parts.corrections)[..., 0] * (factor == 1)):
+                out = _cropped(cubes[at], extents[at], 1)[channel]
+                counts = unpack_corrections(data, *parts.corrections[at, channel].tolist(), extents[at])
+                settle(out + counts * (model.spacing or 0), self._bounds[numbers[at], channel], out)
+        for at in np.flatnonzero(np.diff(parts.specials)):
+            packed = data[slice(*parts.specials[at])].tobytes()
+            restore_specials(packed, extents[at], factor, _cropped(cubes[at], extents[at], factor))
 
-    def _synthesise(
-        self, basis: Basis, planes: int, data: np.ndarray, spans: np.ndarray, factor: int, out: np.ndarray
-    ) -> None:
-        model, values, reversible = self.model, scratch("coefficients", SIZE, np.float32), self.model.family.reversible
-        needed = spans[: max(1, SEGMENTS + 1 - factor.bit_length())]
-        decode_planes(basis.scan, values, basis.weights if reversible else None, model.passes, planes, data, needed)
-        values /= basis.weights
-        if reversible:
-            np.trunc(values, out=values)
-        if reversible and factor == 1:
-            out[:] = wavelet.inverse(as_cube(values, out.shape), wavelet.REVERSIBLE53, basis.levels)
+    def _synthesise(self, unit: _Unit | None, data: np.ndarray, factor: int, values: np.ndarray) -> None:
+        if unit is None:
+            values.fill(0)
             return
-        apply_stages(basis.synthesis(factor), values, values)
-        np.multiply(as_cube(values, out.shape), out.dtype.type(1 if reversible else model.unit), out=out)
+        basis = unit.basis
+        decode_planes(basis, values, self.model.passes, unit.planes, data, unit.spans)
+        if basis.whole:
+            np.trunc(values, out=values)
+        if basis.whole and factor == 1:
+            cube = as_cube(values, basis.extent)
+            cube[:] = wavelet.inverse(cube, wavelet.REVERSIBLE53, basis.levels)
+        else:
+            apply_stages(basis.synthesis(factor), values, values)
+
+    def _decode_narrow(
+        self,
+        numbers: np.ndarray,
+        units: list[list[_Unit | None]],
+        data: np.ndarray,
+        factor: int,
+        values: np.ndarray,
+        cubes: np.ndarray,
+    ) -> None:
+        """What `_decode_any` gives, for 8- and 16-bit integers whose channels are not mixed."""
+        facts = np.dstack([self._offsets[numbers], self._bounds[numbers]]).astype(np.float32).reshape(-1, 3)
+        outs = cubes.view(f"u{cubes.itemsize}").reshape(-1, *cubes.shape[2:])
+        for unit, own, out in list(zip(itertools.chain.from_iterable(units), facts, outs, strict=True)):
+            self._synthesise(unit, data, factor, values)
+            _settle_narrow(values, self._scale, own, out)
+
+    def _decode_any(
+        self,
+        number: int,
+        units: list[_Unit | None],
+        data: np.ndarray,
+        factor: int,
+        values: np.ndarray,
+        cube: np.ndarray,
+    ) -> None:
+        model, components = self.model, scratch("components", cube.size, working_type(cube.dtype)).reshape(cube.shape)
+        for unit, out in zip(units, components, strict=True):
+            self._synthesise(unit, data, factor, values)
+            np.multiply(as_cube(values, out.shape), self._scale, out=out)
+        if model.mixing is not None and model.family.reversible:
+            components = color.from_reversible(components)
+        elif model.mixing is not None:
+            components = apply_matrix((model.mixing / MIX_SCALE).astype(components.dtype), components)
+        for channel, offset, bounds, out in zip(
+            components, self._offsets[number], self._bounds[number], cube, strict=True
+        ):
+            channel += channel.dtype.type(offset)
+            settle(channel, bounds, out)
+
+
+def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
+    return cube[(slice(None), *(slice(-(-size // factor)) for size in extent))]
+
+
+@kernel
+def _settle_narrow(values: np.ndarray, scale: float, facts: np.ndarray, out: np.ndarray) -> None:
+    """`facts` are the offset and the bounds. A row's last lanes may spill into the next row, which comes later."""
+    depth, height, width = out.shape
+    for z in range(depth):
+        for y in range(height):
+            for x in range(0, width, WIDTH):
+                held = min(max(load(values, z * PLANE + y * ROW + x) * scale + facts[0], facts[1]), facts[2])
+                whole, at = float_bits(held + _ROUNDER), (z * height + y) * width + x
+                if at + WIDTH <= out.size:
+                    store(out, at, whole)
+                    continue
+                store(values, z * PLANE + y * ROW + x, held + _ROUNDER - _ROUNDER)
+                for lane in range(x, min(width, x + WIDTH)):
+                    out[z, y, lane] = int64(values[z * PLANE + y * ROW + lane])
 
 
 def decoder(model: memoryview, grid: Grid, ranges: np.ndarray | None = None) -> CubeDecoder:

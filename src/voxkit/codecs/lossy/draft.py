@@ -1,6 +1,7 @@
 """A brick's streams with the length of each after every pass, so that it can be cut to any size."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from voxkit.codecs.brick import Brick, pack_brick
 from voxkit.codecs.interface import Coded, Grid, Payloads
 from voxkit.codecs.lossy.bases import basis_of
-from voxkit.codecs.lossy.model import Model, join_payload, split_payload
+from voxkit.codecs.lossy.model import Model, join_payload, split_payloads
 from voxkit.codecs.lossy.planes import PASSES, PLANES, trace_planes
 from voxkit.codecs.lossy.scan import SEGMENTS
 
@@ -50,9 +51,13 @@ class Draft:
     def nbytes(self) -> int:
         return int(self.totals[-1]) + self.lengths.nbytes + 50 * len(self.streams)
 
+    @functools.cached_property
+    def smallest(self) -> bytes:
+        return self.pack(0)
+
     def curve(self) -> Curve:
         used = self.lengths.reshape(len(self.lengths), self.grid.count, -1).any(axis=2).sum(axis=1)
-        least, most = (len(self.pack(total)) - total for total in (0, int(self.totals[-1])))
+        least, most = len(self.smallest), len(self.pack(int(self.totals[-1]))) - int(self.totals[-1])
         sizes = self.totals + least + (most - least) * used / max(1, used[-1])
         errors = None if self.errors is None else np.sqrt(self.errors) * self.model.unit
         return Curve(self.model.first_level + self.first, sizes, errors, self.model.passes == PASSES)
@@ -71,11 +76,7 @@ class Draft:
             shares = np.cumsum(gains.sum(axis=1)) * int(total - totals[row - 1]) // int(gains.sum())
             lengths = before + (np.diff(shares, prepend=0)[:, None] - np.cumsum(gains, axis=1) + gains).clip(0, gains)
         coded = lengths.any(axis=1).reshape(-1, channels)
-        growth = np.diff(
-            [0, *totals[1:row], lengths.sum()][: row + 1]
-            if row <= _GROWTH_KEPT
-            else [0, *totals[row - _GROWTH_KEPT + 1 : row], lengths.sum()]
-        )
+        growth = np.diff([0, *np.append(totals[:row], lengths.sum())[max(1, row + 1 - _GROWTH_KEPT) :]])
         model = dataclasses.replace(
             self.model,
             passes=self.first + row,
@@ -95,15 +96,15 @@ class Draft:
 
     def pack_within(self, size: int) -> bytes:
         """The fullest brick of at most `size` bytes, or else the smallest there is."""
-        best, low, high = self.pack(0), 0, int(self.totals[-1]) + 1  # `low` bytes of streams fit, and `high` do not
-        total = min(high - 1, size - len(best))
-        while low < total < high and len(best) < size - size // 4000:
+        best, low, high = self.smallest, 0, int(self.totals[-1]) + 1  # `low` bytes of streams fit, and `high` do not
+        total = min(high - 1, max(size - len(best) - 9 * self.model.planes.size, (size - len(best)) // 2))
+        while low < total < high and len(best) < size - size // 1000:
             data = self.pack(total)
             if len(data) <= size:
                 best, low = data, total
             else:
                 high = total
-            total += size - len(data)
+            total += size - size // 4000 - len(data)
             total = total if low < total < high else (low + high) // 2
         return best
 
@@ -126,16 +127,18 @@ def trace(brick: Brick, level: float) -> Draft:
     passes = max(0, min(model.passes, math.ceil(level) - model.first_level))
     first = min(passes, 3 * (PLANES - int(model.planes.max())))
     payloads = Payloads.join(brick.payloads(np.arange(grid.count)))
-    data, specials, streams = payloads.data.copy(), [], []
+    data, parts = payloads.data.copy(), split_payloads(model, np.arange(grid.count), payloads)
+    specials, streams = (
+        [data[start:end].tobytes() for start, end in spans.reshape(-1, 2).tolist()]
+        for spans in (parts.specials, parts.streams)
+    )
     lengths = np.zeros((passes - first + 1, grid.count, grid.channels, SEGMENTS), np.int32)
     for number, extent in enumerate(map(tuple, grid.extents.tolist())):
-        parts = split_payload(model, number, data, int(payloads.starts[number]), int(payloads.ends[number]))
-        specials.append(parts.specials)
-        streams += [data[start:end].tobytes() for start, end in parts.streams.reshape(-1, 2).tolist()]
         for component in np.flatnonzero(model.planes[number]):
             basis = basis_of(extent, model.palette[model.modes[number, component]], model.family)
-            floors, planes = basis.weights if model.family.reversible else None, int(model.planes[number, component])
-            found = trace_planes(basis.scan, floors, passes, planes, data, parts.streams[component])
+            found = trace_planes(
+                basis, passes, int(model.planes[number, component]), data, parts.streams[number, component]
+            )
             lengths[:, number, component] = found[first : passes + 1]
     model = dataclasses.replace(model, passes=passes, spacing=None)
     return Draft(brick.codec, grid, brick.ranges, model, specials, streams, first, lengths.reshape(len(lengths), -1))

@@ -6,7 +6,6 @@ import numpy as np
 
 from voxkit.codecs.brick import make_grid
 from voxkit.codecs.interface import Coded, Grid, Options
-from voxkit.codecs.lossy.bases import basis_of
 from voxkit.codecs.lossy.choosing import Chooser, choose_family
 from voxkit.codecs.lossy.draft import Draft
 from voxkit.codecs.lossy.extras import pack_specials
@@ -30,9 +29,8 @@ def make_draft(voxels: np.ndarray, options: Options, level: float, reach: float,
     streams = [b""] * (planes.size * SEGMENTS)
     for number in units.varied:
         for channel, component in enumerate(units.components(number)):
-            modes[number, channel], values = chooser.transform(component)
-            basis = basis_of(component.shape, chooser.palette[modes[number, channel]], family)
-            coded = encode_planes(basis.scan, values, basis.weights if family.reversible else None, passes)
+            modes[number, channel], basis, values = chooser.transform(component)
+            coded = encode_planes(basis, values, passes)
             at = (number * grid.channels + channel) * SEGMENTS
             planes[number, channel], streams[at : at + SEGMENTS] = coded.planes, coded.streams
             lengths[:, number, channel] = coded.lengths[: passes + 1]

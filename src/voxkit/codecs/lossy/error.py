@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_PIECE = 1 << 15  # voxels compared at once, which stay in the cache
+_PIECE = 1 << 16  # voxels compared at once, which stay in the cache
 
 
 class Error(NamedTuple):

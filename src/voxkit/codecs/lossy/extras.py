@@ -37,13 +37,13 @@ def pack_corrections(counts: np.ndarray) -> bytes:
         return b""
     values = scratch("corrections", SIZE, np.float32)
     as_cube(values, counts.shape)[:] = counts
-    coded = encode_planes(basis_of(counts.shape, UNTRANSFORMED, Family()).scan, values, None, PASSES)
+    coded = encode_planes(basis_of(counts.shape, UNTRANSFORMED, Family()), values, PASSES)
     return bytes([coded.planes]) + coded.streams[0]
 
 
 def unpack_corrections(data: np.ndarray, start: int, end: int, extent: Shape) -> np.ndarray:
     if data[start] > PLANES:
         raise DamageError("a cube's corrections are malformed")
-    values, scan = scratch("corrections", SIZE, np.float32), basis_of(extent, UNTRANSFORMED, Family()).scan
-    decode_planes(scan, values, None, PASSES, int(data[start]), data, np.array([[start + 1, end]]))
+    values, basis = scratch("corrections", SIZE, np.float32), basis_of(extent, UNTRANSFORMED, Family())
+    decode_planes(basis, values, PASSES, int(data[start]), data, np.array([[start + 1, end]]))
     return np.trunc(as_cube(values, extent), dtype=np.float64)

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.codecs.interface import Grid
+from voxkit.codecs.interface import Grid, Payloads
 from voxkit.codecs.lossy.bases import BLOCKS, DYADIC, MOST_DEPTH, Axis, Family, Mode
 from voxkit.codecs.lossy.planes import PASSES, PLANES
 from voxkit.codecs.lossy.scan import SEGMENTS
 from voxkit.codecs.registry import BLOCK_BASES, WAVELETS
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError, UsageError
+from voxkit.kernels.jit import int64, kernel
 from voxkit.transforms.separable import EDGE
 
 MEAN_STEPS = 32
@@ -137,11 +138,11 @@ def _read_axis(fields: FieldReader) -> Axis:
 
 
 class Parts(NamedTuple):
-    """A cube's payload. Spans are (start, end) in the data that it was read from."""
+    """Where the parts of some cubes' payloads start and end in their data."""
 
-    specials: bytes
-    corrections: list[tuple[int, int]]  # by channel: the number of planes in one byte, then a stream
-    streams: np.ndarray  # (component, segment, 2)
+    specials: np.ndarray  # (cube, 2)
+    corrections: np.ndarray  # (cube, channel, 2): the number of planes in one byte, then a stream
+    streams: np.ndarray  # (cube, component, segment, 2)
 
 
 def join_payload(model: Model, specials: bytes, corrections: Sequence[bytes], streams: Sequence[bytes]) -> bytes:
@@ -154,18 +155,38 @@ def join_payload(model: Model, specials: bytes, corrections: Sequence[bytes], st
     return b"".join([fields.data, *parts])
 
 
-def split_payload(model: Model, number: int, data: np.ndarray, start: int, end: int) -> Parts:
-    coded = model.planes[number] > 0
-    fixes = coded.size * (model.spacing is not None)
-    count, fields = model.specials + fixes + SEGMENTS * int(coded.sum()), FieldReader(data[start:end].data)
-    lengths = [fields.varint(end - start) if end > start else 0 for _ in range(count - 1)]
-    bounds = [start + fields.position]
-    for length in lengths:
-        bounds.append(bounds[-1] + length)
-    if bounds[-1] > end or (end > start and not count):
+def split_payloads(model: Model, numbers: np.ndarray, payloads: Payloads) -> Parts:
+    channels = model.planes.shape[1]
+    present = np.empty((numbers.size, 1 + channels + SEGMENTS * channels), bool)
+    present[:, 0], present[:, 1 : 1 + channels] = model.specials, model.spacing is not None
+    present[:, 1 + channels :] = (model.planes[numbers] > 0).repeat(SEGMENTS, axis=1)
+    spans = np.zeros((*present.shape, 2), np.int64)
+    if not _find_parts(payloads.data, payloads.starts.copy(), payloads.ends.copy(), present, spans):
         raise DamageError("a cube does not decode to its own length")
-    spans = list(zip(bounds, [*bounds[1:], end], strict=True))[:count]
-    specials = data[slice(*spans.pop(0))].tobytes() if model.specials else b""
-    streams = np.zeros((coded.size, SEGMENTS, 2), np.int64)
-    streams[coded] = np.reshape(spans[fixes:], (-1, SEGMENTS, 2))
-    return Parts(specials, spans[:fixes], streams)
+    streams = np.ascontiguousarray(spans[:, 1 + channels :]).reshape(numbers.size, channels, SEGMENTS, 2)
+    return Parts(spans[:, 0], spans[:, 1 : 1 + channels], streams)
+
+
+@kernel
+def _find_parts(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, present: np.ndarray, spans: np.ndarray) -> bool:
+    """A payload is empty, or the lengths of all its parts but the last, then the parts."""
+    for cube in range(starts.size):
+        at, end, last = starts[cube], ends[cube], -1
+        for part in range(present.shape[1] if end > at else 0):
+            if present[cube, part] and last >= 0:
+                for shift in range(0, 35, 7):
+                    if at == end:
+                        return False
+                    spans[cube, last, 1] |= (int64(data[at]) & 127) << shift
+                    at += 1
+                    if data[at - 1] < 128:
+                        break
+            last = part if present[cube, part] else last
+        for part in range(last + 1):
+            stop = end if part == last else at + spans[cube, part, 1]
+            if stop > end:
+                return False
+            spans[cube, part, 0], spans[cube, part, 1], at = at, stop, stop
+        if at != end:
+            return False
+    return True

@@ -16,14 +16,9 @@ from voxkit.transforms.separable import EDGE, PLANE, ROW
 SEGMENTS = 3
 MOST_TILES, MOST_ROWS = 8 * SEGMENTS, SEGMENTS * EDGE * EDGE * 2
 
-# The decoded coefficients lie in a layer for each segment, with a margin of zeros around the cube.
-LAYER_ROW = EDGE + WIDTH
-LAYER_PLANE = (EDGE + 4) * LAYER_ROW + WIDTH
-LAYER_FIRST = 4 * (LAYER_PLANE + LAYER_ROW) + WIDTH
-LAYER = (EDGE + 9) * LAYER_PLANE
-
-# The columns of `Scan.rows`. The last three are where the row's sums begin, in the maps of 8×8×8 cells.
-MEMBERS, PLACE, IN_LAYER, IN_BLOCKS, IN_OWN, IN_PARENT = range(6)
+# The columns of `Scan.rows`. IN_ columns say where the row's sums begin in the maps of 8×8×8 cells, and rows with equal
+# CELLS share them. From x = BORDER on, a coefficient lies beside the next segment.
+MEMBERS, PLACE, IN_BLOCKS, IN_OWN, IN_PARENT, CELLS, BORDER = range(7)
 FIRST, STOP, SEGMENT, HALF, COUNT = range(5)  # the columns of `Scan.tiles`
 
 
@@ -31,7 +26,7 @@ class Scan(NamedTuple):
     rows: np.ndarray
     tiles: np.ndarray
     columns: np.ndarray  # (segment, own or parent, x): the cell along x
-    far: np.ndarray  # the steps in a layer to the far neighbours along z, y and x
+    far: np.ndarray  # the steps to the far neighbours along z, y and x
     shares: np.ndarray  # (segment, own or parent): one over the coefficients of a cell
 
 
@@ -51,9 +46,10 @@ def make_scan(boxes: Sequence[Sequence[int]], cells: Sequence[np.ndarray], far: 
                 continue
             z, y = (grid.ravel() for grid in np.meshgrid(*spans, indexing="ij"))
             members, x = np.full(z.size, sum(1 << lane % WIDTH for lane in lanes)), half * WIDTH
-            places = [z * PLANE + y * ROW + x, LAYER_FIRST + z * LAYER_PLANE + y * LAYER_ROW + x]
             sums = [64 * (z >> 2) + 8 * (y >> 2), *(64 * cell[0][z] + 8 * cell[1][y] for cell in (own, parent))]
-            rows.append(np.column_stack([members, *places, *sums]))
+            beside = [outer[a] - 1 if outer[a] < boxes[a][-1] else EDGE for a in range(3)]  # the next segment
+            border = np.where((z >= beside[0]) | (y >= beside[1]), 0, beside[2])
+            rows.append(np.column_stack([members, z * PLANE + y * ROW + x, *sums, sums[0] << 10 | sums[1], border]))
             tiles.append((count, count + z.size, segment, half, z.size * len(lanes)))
             count += z.size
         size = np.prod(outer) - np.prod(inner)
@@ -61,5 +57,5 @@ def make_scan(boxes: Sequence[Sequence[int]], cells: Sequence[np.ndarray], far: 
             1, size
         )
         shares[segment, 1] = shares[segment - 1, 0]
-    steps = np.array(far) * (LAYER_PLANE, LAYER_ROW, 1)
+    steps = np.array(far) * (PLANE, ROW, 1)
     return Scan(np.concatenate(rows).astype(np.int32), np.array(tiles), columns, steps, shares)

@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from voxkit.codecs.interface import Grid, Options
-from voxkit.codecs.lossy.bases import Basis
 from voxkit.codecs.lossy.decoding import working_type
 from voxkit.codecs.lossy.model import MEAN_STEPS, MIX_SCALE, REVERSIBLE_UNIT, cube_offsets
 from voxkit.codecs.ranges import measure_ranges, stored_ranges
 from voxkit.kernels.scratch import scratch
-from voxkit.transforms import color, wavelet
+from voxkit.transforms import color
 from voxkit.transforms.matrices import apply_matrix, invert
-from voxkit.transforms.separable import SIZE, apply_stages, as_cube
+from voxkit.transforms.separable import SIZE, as_cube
 from voxkit.volume import Shape
 
 _RANGE_BITS = 20  # of a voxel's range above the unit; a transform adds up to ten
@@ -41,21 +40,21 @@ class Units:
             self._choose_mixing(options.color)
 
     def _measure(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cube's range and, from a sample, its mean."""
-        ranges, centres = (
-            np.empty((self.grid.count, self.grid.channels, 2)),
-            np.empty((self.grid.count, self.grid.channels)),
+        """Each cube's range and, from a lattice of its voxels, its mean."""
+        grid, voxels = self.grid, self._voxels
+        if grid.dtype.kind == "f":
+            self.finite = [bool(np.isfinite(cube).all()) for cube in self.cubes]
+            ranges = np.concatenate([measure_ranges(cube[None]) for cube in self.cubes])
+        else:
+            self.finite = [True] * grid.count
+            ranges = np.stack([_by_cube(ends, voxels, grid.cube) for ends in (np.minimum, np.maximum)], -1)
+        steps = [4 if edge == 32 else 2 if edge == 16 else 1 for edge in grid.cube]
+        lattice = voxels[(..., *(slice(None, None, step) for step in steps))].astype(np.float64)
+        good, cube = np.isfinite(lattice), tuple(edge // step for edge, step in zip(grid.cube, steps, strict=True))
+        sums, counts = (
+            _by_cube(np.add, part, cube) for part in (np.where(good, lattice, 0) * 2.0**-16, good * 2.0**-16)
         )
-        self.finite = [self.grid.dtype.kind != "f" or bool(np.isfinite(cube).all()) for cube in self.cubes]
-        for number, cube in enumerate(self.cubes):
-            flat = cube.reshape(len(cube), -1)
-            ranges[number] = measure_ranges(flat[None])[0]
-            sample = flat[:, :: flat.shape[1] // 512 | 1].astype(np.float64)
-            good = np.isfinite(sample)
-            centres[number] = np.cumsum(np.where(good, sample, 0) / good.sum(axis=1, keepdims=True).clip(1), axis=1)[
-                :, -1
-            ]
-        return ranges, centres
+        return ranges.astype(np.float64), sums / counts.clip(2.0**-16)
 
     def _choose_mixing(self, name: str) -> None:
         channels = self.grid.channels
@@ -96,6 +95,14 @@ class Units:
         return color.to_reversible(values) if self.reversible else apply_matrix(self._unmixing, values)
 
 
+def _by_cube(operation: np.ufunc, voxels: np.ndarray, cube: Shape) -> np.ndarray:
+    """(cube, channel): a reduction over each cube."""
+    for axis, edge in enumerate(cube, 2):
+        parts = np.split(voxels, range(edge, voxels.shape[axis], edge), axis)
+        voxels = np.stack([operation.reduce(part, axis) for part in parts], axis)
+    return np.moveaxis(voxels, 1, -1).reshape(-1, voxels.shape[1])
+
+
 def _steps(components: np.ndarray) -> np.ndarray:
     """Differences between neighbours, which is where the bits go."""
     flat = components.reshape(len(components), -1)
@@ -111,13 +118,3 @@ def lay_out(component: np.ndarray) -> np.ndarray:
     flat = scratch("unit", SIZE, np.float32)
     as_cube(flat, component.shape)[:] = component
     return flat
-
-
-def analyse(flat: np.ndarray, basis: Basis, out: np.ndarray, exactly: bool = False) -> None:
-    """The weighted coefficients of a unit from `lay_out`. `exactly` rounds the lifting steps of the 5/3 wavelet."""
-    if exactly:
-        as_cube(out, basis.extent)[:] = wavelet.forward(as_cube(flat, basis.extent), wavelet.REVERSIBLE53, basis.levels)
-    else:
-        apply_stages(basis.analysis, flat, out)
-    with np.errstate(all="ignore"):  # beyond the extent lies whatever was left there
-        out *= basis.weights

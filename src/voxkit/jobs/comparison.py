@@ -1,0 +1,134 @@
+"""Trying the codecs on a sample of a volume."""
+
+import contextlib
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voxkit.codecs.brick import MOST_CHANNELS
+from voxkit.codecs.lossy.error import measure_error
+from voxkit.codecs.registry import CODECS, check_amount, make_options
+from voxkit.destination import staged
+from voxkit.errors import UsageError, VoxkitError, VoxkitWarning, require_choice, warn
+from voxkit.jobs.compression import decode, encode
+from voxkit.jobs.opening import PathLike, opened
+from voxkit.tasks import tracked
+from voxkit.volume import Source
+
+_SAMPLE_VOXELS = 1 << 21
+_PATCH = (32, 128, 128)
+_STRIDES = (0.7548776662, 0.5698402910, 0.3819660113, 0.8191725134)  # along t, z, y, x: no two patches line up
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+_CROP = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """One codec at one setting, on the sample. Speeds are in millions of voxels a second, on one thread."""
+
+    codec: str
+    bpv: float | None  # as asked for; None means lossless
+    bits_per_voxel: float
+    ratio: float
+    psnr: float
+    largest_error: float
+    encode_speed: float
+    decode_speed: float
+
+
+def compare(
+    source: Any,
+    *,
+    codec: str | Sequence[str] = ("auto", "predict", "bwt", "wavelet", "dct"),
+    bpv: float | Sequence[float] = (0.1, 0.25, 0.5, 1.0),
+    plot: PathLike | None = None,
+    overwrite: bool = False,
+) -> list[Trial]:
+    """Try each `codec` without loss and at each `bpv`, as far as it can, on about two million voxels of `source`.
+
+    The sample is patches from all over the volume. `plot` names a PNG, PDF or SVG file for the rate-distortion curves
+    and a crop of each result.
+    """
+    names = list(dict.fromkeys(name.strip() for name in (codec.split(",") if isinstance(codec, str) else codec)))
+    rates = sorted({check_amount("bpv", rate) for rate in np.ravel(np.array(bpv, object)).tolist()})
+    for name in names or [""]:
+        require_choice("codec", name, tuple(name for name, entry in CODECS.items() if entry.offered))
+    if plot is not None and Path(plot).suffix.lower() not in _PLOT_SUFFIXES:
+        raise UsageError(f"{plot} is not the name of a picture; end it in {', '.join(_PLOT_SUFFIXES)}")
+    settings = [(name, rate) for rate in (None, *rates) for name in names if _takes(name, rate)]
+    with opened(source) as volume, contextlib.ExitStack() as stack:
+        if not volume.axes.endswith("yx") or 0 in volume.shape:
+            raise VoxkitError(f"{volume.name} holds no image; a volume needs a y and an x axis, and at least one voxel")
+        fresh = stack.enter_context(staged(Path(plot), overwrite, volume.files)) if plot is not None else None
+        sample, trials, crops, failures = _sample(volume), [], [], {}
+        window = _liveliest(sample)
+        for name, rate in tracked(settings, "Comparing", len(settings)):
+            try:
+                trial, decoded = _try(sample, name, rate)
+            except VoxkitError as error:
+                failures[name] = str(error).replace("the array", "the sample")
+                continue
+            trials.append(trial)
+            crops.append(decoded[window].copy())
+        for name, cause in failures.items():
+            warn(f"{volume.name}: some trials of {name} are left out, since {cause}")
+        if not trials:
+            raise VoxkitError(f"{volume.name} suits none of these codecs and rates; give others")
+        if fresh is not None:
+            from voxkit.jobs.comparison_plot import draw_comparison
+
+            draw_comparison(fresh, Path(volume.name).name, sample[window], volume.meta.rgb, trials, crops)
+    return trials
+
+
+def _takes(codec: str, rate: float | None) -> bool:
+    try:
+        make_options(codec, bpv=rate)
+    except UsageError:
+        return False
+    return True
+
+
+def _sample(volume: Source) -> np.ndarray:
+    """(patch, c, z, y, x), or the whole volume if it is small."""
+    channels, sizes = min(volume.shape[1], MOST_CHANNELS), (volume.shape[0], *volume.shape[2:])
+    if channels * math.prod(sizes) <= _SAMPLE_VOXELS:
+        return np.array(volume.read((slice(0, sizes[0]), slice(0, channels), *(slice(0, size) for size in sizes[1:]))))
+    patch = (1, *(min(size, most) for size, most in zip(sizes[1:], _PATCH, strict=True)))
+    patches = []
+    for number in range(max(2, _SAMPLE_VOXELS // (channels * math.prod(patch)))):
+        firsts = [
+            int((0.5 + number * s) % 1 * (size - n + 1)) for s, size, n in zip(_STRIDES, sizes, patch, strict=True)
+        ]
+        t, *space = (slice(first, first + n) for first, n in zip(firsts, patch, strict=True))
+        patches.append(np.array(volume.read((t, slice(0, channels), *space))))
+    return np.concatenate(patches)
+
+
+def _liveliest(sample: np.ndarray) -> tuple[Any, ...]:
+    """The index of a (c, y, x) crop from the middle slice with the most contrast."""
+    middle = [slice(max(0, size - _CROP) // 2, (size + _CROP) // 2) for size in sample.shape[3:]]
+    crops = sample[(slice(None), slice(None), sample.shape[2] // 2, *middle)]
+    with np.errstate(all="ignore"):
+        spreads = np.nan_to_num(crops.astype(np.float64), posinf=0, neginf=0).std(axis=(1, 2, 3))
+    return int(spreads.argmax()), slice(None), sample.shape[2] // 2, *middle
+
+
+def _try(sample: np.ndarray, codec: str, rate: float | None) -> tuple[Trial, np.ndarray]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", VoxkitWarning)  # the table has the rate reached
+        with contextlib.suppress(VoxkitError):  # so that compiling is not timed
+            decode(encode(sample[:1, :, :8, :64, :64], codec=codec, bpv=rate, workers=1), workers=1)
+        start = time.perf_counter()
+        blob = encode(sample, codec=codec, bpv=rate, workers=1)
+        middle = time.perf_counter()
+        decoded = decode(blob, workers=1)
+    speeds = sample.size / 1e6 / (middle - start), sample.size / 1e6 / (time.perf_counter() - middle)
+    error, sizes = measure_error(sample, decoded), (8 * len(blob) / sample.size, sample.nbytes / len(blob))
+    return Trial(codec, rate, *sizes, error.psnr, error.largest, *speeds), decoded
