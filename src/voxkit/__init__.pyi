@@ -10,6 +10,8 @@ from .jobs.checking import Verdict as Verdict
 from .jobs.checking import verify as verify
 from .jobs.cleaning import Cleaned as Cleaned
 from .jobs.cleaning import clean as clean
+from .jobs.comparison import Trial as Trial
+from .jobs.comparison import compare as compare
 from .jobs.compression import compress as compress
 from .jobs.compression import decode as decode
 from .jobs.compression import decompress as decompress

@@ -49,7 +49,11 @@ def test_a_store_is_cut_down_without_encoding(tmp_path, monkeypatch):
 @pytest.mark.parametrize("factor", [2, 4, 8])
 def test_reduced_reads_are_block_means(options, factor):
     means = SMOOTH.reshape(40 // factor, factor, 64 // factor, factor, 96 // factor, factor).mean(axis=(1, 3, 5))
-    assert np.sqrt(np.mean((voxkit.decode(voxkit.encode(SMOOTH, **options), reduce=factor) - means) ** 2)) < 9
+    reduced, picked = (
+        voxkit.decode(voxkit.encode(SMOOTH, **options), reduce=factor),
+        SMOOTH[::factor, ::factor, ::factor],
+    )
+    assert decibels(reduced, means) > decibels(picked, means) + 14
 
 
 def test_reduced_reads_skip_the_fine_segments(tmp_path, monkeypatch):

@@ -42,7 +42,9 @@ def test_each_dct_level_holds_what_interpolating_the_one_before_leaves():
     coarse = scipy.fft.idctn(
         scipy.fft.dctn(blocks, axes=axes, norm="ortho")[:, :4, :, :4, :, :4], axes=axes, norm="ortho"
     )
-    interpolated = scipy.fft.idctn(scipy.fft.dctn(coarse, axes=axes, norm="ortho"), (8, 8, 8), axes=axes, norm="ortho")
+    interpolated = scipy.fft.idctn(
+        scipy.fft.dctn(coarse, axes=axes, norm="ortho"), s=(8, 8, 8), axes=axes, norm="ortho"
+    )
     basis = basis_of(CUBE.shape, (Axis(BLOCKS, 3),) * 3, Family())
     finest = apply(basis.analysis, CUBE)
     finest[:16, :16, :16] = 0

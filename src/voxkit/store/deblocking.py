@@ -8,14 +8,13 @@ from voxkit.store.reading import StoreSource
 from voxkit.volume import Box, Shape, Source, overlap, tiles, within
 
 _HALO = 8  # voxels around a box that decide its result
-_RAMP = [0.30, 0.16, 0.06]  # the share of a step that each voxel moves, from the face outward
-_LIMIT = [0.5, 0.5]
+_RAMP = (0.42, 0.13, 0.03)  # the share of a step that each voxel moves, from the face outward
 
 
 class Deblocked(Source):
     """At each face, the part of the step that the slopes on both sides do not explain is spread into a ramp.
 
-    Only steps that the coding could have caused are touched. A brick with an error bound has no slack, and stays.
+    A brick with an error bound has no slack, and stays.
     """
 
     def __init__(self, store: StoreSource) -> None:
@@ -61,11 +60,7 @@ def _smooth_faces(values: np.ndarray, first: int, edge: int, threshold: float) -
             continue
         step = (3 * (values[face] - values[face - 1]) - (values[face + 1] - values[face - 2])) / 2
         step = np.nan_to_num(step / threshold, posinf=0, neginf=0)
-        step = step / (1 + abs(step) / _LIMIT[0])
-        for axis in (0, 1):  # a step that the coding made runs along the face; texture does not
-            lines = np.moveaxis(step, axis, 0)
-            padded = np.concatenate([lines[:1], lines, lines[-1:]])
-            lines += (padded[:-2] + padded[2:] - 2 * lines) * (_LIMIT[1] / 2)
+        step /= 1 + abs(step)  # the coding hardly causes more than a threshold
         for distance, share in enumerate(_RAMP):
             if face + distance < len(values):
                 values[face + distance] -= share * threshold * step

@@ -1,6 +1,7 @@
 """Bricks whose every voxel keeps within a bound: transform coding plus corrections, or rounding plus prediction."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -16,18 +17,18 @@ from voxkit.codecs.lossy.noise import Noise
 from voxkit.codecs.registry import CODECS
 
 _MARGIN = 1 - 2**-10  # of a float bound, left for rounding to the dtype
+_FINEST_THRESHOLD = 1.1  # of the spacing of corrections; a lower one was never seen to pay
 _MOST_RUNGS = 1 << 16
 
 
 def encode_bounded(voxels: np.ndarray, options: Options, bound: float) -> bytes:
-    """Every candidate is decoded and checked. The rounded one cannot fail, since a voxel can stay as it is."""
+    """Every candidate is checked voxel by voxel. The rounded one cannot fail, since a voxel can stay as it is."""
     bound = bound if voxels.dtype.kind == "f" else math.floor(bound)
-    found = []
-    if bound and (options.codec == "auto" or CODECS[options.codec].progressive):
-        found += [data for data in _corrected(voxels, options, bound) if _holds(voxels, data, bound)]
-    if not found or options.codec == "auto":
-        found.append(encode_brick(_rounded(voxels, bound), options.without_loss()))
-    return min(found, key=len)
+    transforms = bound and (options.codec == "auto" or CODECS[options.codec].progressive)
+    rounded = functools.cache(lambda: encode_brick(_rounded(voxels, bound), options.without_loss()))
+    rival = len(rounded()) if options.codec == "auto" else math.inf
+    data = _corrected(voxels, options, bound, rival) if transforms else b""
+    return data if 0 < len(data) < rival and _holds(voxels, data, bound) else rounded()
 
 
 def _holds(voxels: np.ndarray, data: bytes, bound: float) -> bool:
@@ -38,24 +39,21 @@ def _spacing(dtype: np.dtype, bound: float) -> float:
     return min(2 * bound * _MARGIN, 1e308) if dtype.kind == "f" else float(min(2 * bound + 1, 1 << 65))
 
 
-def _corrected(voxels: np.ndarray, options: Options, bound: float) -> list[bytes]:
-    """More passes leave fewer voxels to correct. Go from the likeliest level to where the sum stops falling."""
+def _corrected(voxels: np.ndarray, options: Options, bound: float, rival: float) -> bytes:
+    """Fewer passes leave more voxels to correct. Drop passes while the sum falls, if it may get below `rival`."""
     spacing = _spacing(voxels.dtype, bound)
-    base, exponent = math.frexp(spacing * _THRESHOLD)
-    level = 3 * (1 - exponent)
-    draft = make_draft(voxels, options, level, level + 1, 2 * base)
+    base, exponent = math.frexp(spacing * _FINEST_THRESHOLD)
+    level = 3 * (1 - exponent) + 1
+    draft = make_draft(voxels, options, level, level, 2 * base)
     draft = dataclasses.replace(draft, model=dataclasses.replace(draft.model, spacing=spacing))
     best = _with_corrections(voxels, draft, level, spacing)
-    for direction in (-1, 1) if best and options.effort != "fast" else ():
-        at = level + direction
-        while (data := _with_corrections(voxels, draft, at, spacing)) and len(data) < len(best):
-            best, at = data, at + direction
-        if at != level + direction:
-            break
-    return [best] if best else []
-
-
-_THRESHOLD = 0.4
+    while 0 < len(best) < 1.15 * rival and options.effort != "fast":
+        level -= 2
+        data = _with_corrections(voxels, draft, level, spacing)
+        if not 0 < len(data) < 0.995 * len(best):
+            return min(best, data or best, key=len)
+        best = data
+    return best
 
 
 def _with_corrections(voxels: np.ndarray, draft: Draft, level: float, spacing: float) -> bytes:

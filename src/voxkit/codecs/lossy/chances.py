@@ -106,7 +106,7 @@ def _nudge(values: np.ndarray, at: int, certainty_at: int, slope: float) -> None
 
 @inline
 def learn(model: Chances, scan: Scan, number: int, step: int, amount: float) -> tuple[float, float, float]:
-    """Follow the slopes summed since the last call. Return the tile's mean amount, and what scales the maps of space."""
+    """Follow the slopes summed since the last call. Return the tile's mean amount, and the scales of its maps."""
     segment, tile, total = scan.tiles[number, s.SEGMENT], model.tiles[number], f32(0)
     own, before = model.segments[segment], model.segments[max(segment - 1, 0)]
     for k in range(FEATURES):

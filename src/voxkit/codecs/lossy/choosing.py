@@ -81,7 +81,7 @@ class Chooser:
         return [self._try(flat, basis_of(component.shape, mode, self._family), trial) for mode in modes]
 
     def transform(self, component: np.ndarray) -> tuple[int, Basis, np.ndarray]:
-        """The best mode's number in the palette, its basis, and the weighted coefficients, valid until the next call."""
+        """The best mode's number in the palette, its basis, and weighted coefficients, valid until the next call."""
         bases = [basis_of(component.shape, mode, self._family) for mode in self.palette]
         flat, least, chosen = lay_out(component), np.inf, 0
         best, trial = scratch("coefficients", SIZE, np.float32), scratch("trial", SIZE, np.float32)

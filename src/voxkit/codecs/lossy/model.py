@@ -18,7 +18,7 @@ from voxkit.errors import DamageError, UsageError
 from voxkit.kernels.jit import int64, kernel
 from voxkit.transforms.separable import EDGE
 
-MEAN_STEPS = 32
+MEAN_STEPS = 128
 MIX_SCALE = 127
 MOST_MODES = 64
 REVERSIBLE_UNIT = 0.5  # its weights are twice the lengths of the basis vectors

@@ -22,6 +22,7 @@ from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (
     Lanes,
+    any_lane,
     lane_numbers,
     lane_sum,
     load,
@@ -358,6 +359,8 @@ def _collect(work: _Work, scan: Scan, number: int, values: np.ndarray, weights: 
     for row in scan.rows[scan.tiles[number, s.FIRST] : scan.tiles[number, s.STOP] if awake or encoding else 0]:
         members, given = _lanes_in(row[s.MEMBERS]), load(values, row[s.PLACE])
         found = load(layers, layer_of(segment, VALUES) + row[s.PLACE])
+        if not encoding and not any_lane(found != 0):
+            continue
         kept = select(members, 0.0, 1.0)  # a product, since masked stores are slow on some CPUs
         if encoding:
             left += lane_sum(select(members, (given - found) * (given - found), 0.0))
