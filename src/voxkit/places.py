@@ -13,13 +13,16 @@ from pathlib import Path
 from typing import Any, TypeAlias
 from urllib.parse import urlsplit, urlunsplit
 
-from voxkit.errors import UsageError
+from voxkit.errors import InterruptedWorkError, UsageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-class RemoteError(OSError):
+class RemoteError(OSError, InterruptedWorkError):
     """A server did not do what was asked. It says nothing about the data."""
+
+    def __str__(self) -> str:
+        return f"{self.filename}: {self.strerror}; check the server and your access to it"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,10 +122,10 @@ class Url:
         with self._access() as (system, path):
             try:
                 data = bytes(system.cat_file(path, start=start, end=stop))
+            except FileNotFoundError:
+                raise
             except Exception:
-                if start and (size := self.size()) is not None and size <= start:  # servers refuse such a range
-                    return b""
-                if not start and self.size() == 0:
+                if (size := self.size()) is not None and size <= start:  # servers refuse a range past the end
                     return b""
                 raise
         # A plain web server ignores the range and sends the whole file.

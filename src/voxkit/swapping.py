@@ -71,6 +71,7 @@ def swap(fresh: Place, target: Place, folder: Place) -> None:
         elif not _exchange(fresh, target):
             target.rename(folder / _OLD)
             fresh.rename(target)
+            (folder / _OLD).rename(fresh)  # as after an exchange: half removed, it must never be put back
         sync(target.parent)
     elif fresh != target:
         (folder / _READY).write_bytes(fresh.parent.name.encode())

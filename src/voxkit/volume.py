@@ -7,12 +7,14 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from voxkit.errors import UsageError
-from voxkit.places import Place, Url
+
+if TYPE_CHECKING:  # kernels are compiled again whenever a module that they import changes
+    from voxkit.places import Place, Url
 
 AXES = "tczyx"
 Shape: TypeAlias = tuple[int, ...]
@@ -103,7 +105,7 @@ class Source(ABC):
     decoding_need = 0  # bytes of scratch arrays that a thread holds once it has read
     checksummed = False  # it is no store, but voxkit wrote it, and each chunk has a checksum
     request = ""  # how its files were asked to be read, such as which scene
-    url: Url | None = None  # where it lies, if not in `files`
+    url: "Url | None" = None  # where it lies, if not in `files`
 
     def __init__(
         self, name: str, shape: Sequence[int], dtype: Any, axes: str, meta: Metadata, files: Sequence[Path] = ()
@@ -132,7 +134,7 @@ class Source(ABC):
         """Let go of open files."""
 
     @property
-    def places(self) -> tuple[Place, ...]:
+    def places(self) -> "tuple[Place, ...]":
         return (self.url,) if self.url else self.files
 
     @property

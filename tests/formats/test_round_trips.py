@@ -115,7 +115,7 @@ def test_standard_codecs_with_a_pyramid(tmp_path, name):
         assert len(Image.from_zarr(zarr.open_group(tmp_path / name, mode="r")).datasets[0]) == 3
         (tmp_path / name / "0/c/0/1/0").unlink()
         with pytest.raises(VoxkitError, match="lacks its member"):
-            voxkit.open(tmp_path / name)
+            np.asarray(voxkit.open(tmp_path / name))
 
 
 def test_what_a_format_cannot_hold_is_said(tmp_path):

@@ -103,7 +103,7 @@ class FileSource(ArraySource):
             with reading(self.name, self._kind):
                 return super().read(box)
         except VoxkitError as error:
-            if not self.checksummed or isinstance(error.__cause__, RemoteError | PermissionError):
+            if not self.checksummed or isinstance(error, RemoteError) or isinstance(error.__cause__, PermissionError):
                 raise
             raise DamageError(f"{error} (while reading {describe_box(box, self.axes)})") from error
 

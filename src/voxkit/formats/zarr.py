@@ -15,7 +15,7 @@ from voxkit.formats.listing import is_zarr, natural_key
 from voxkit.formats.request import Request, missing_member
 from voxkit.formats.source import FileSource, axis_names, letters_of
 from voxkit.formats.units import hex_color, unit_names
-from voxkit.places import Place
+from voxkit.places import Place, read_range
 from voxkit.volume import Box, Channel, Metadata, Source, tiles
 
 _MOST_DEPTH = 8
@@ -49,8 +49,10 @@ class EveryChunk:
 
     def __getitem__(self, box: Box) -> Any:
         for index, _ in tiles(self.shape, self.chunks, box):
-            if not (self._folder / (key := self._array.metadata.encode_chunk_key(index))).is_file():
-                raise missing_member(self._name, f"chunk {key}")
+            try:
+                read_range(self._folder / (key := self._array.metadata.encode_chunk_key(index)), 0, 1)
+            except (FileNotFoundError, NotADirectoryError):
+                raise missing_member(self._name, f"chunk {key}") from None
         return self._array[box]
 
 

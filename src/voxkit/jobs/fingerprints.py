@@ -9,11 +9,17 @@ from typing import Any
 import numpy as np
 
 from voxkit.places import files_under
+from voxkit.resources import current
 from voxkit.store.reading import StoreSource
 from voxkit.streaming import read_tiles
-from voxkit.volume import Source, tile_counts
+from voxkit.tasks import run_tasks
+from voxkit.volume import Shape, Source, tile_counts
 
 _TILE = (1, 1, 4, 512, 512)
+
+
+def _checksum(tile: tuple[Shape, np.ndarray]) -> tuple[Shape, int]:
+    return tile[0], zlib.crc32(np.ascontiguousarray(tile[1]).data)
 
 
 def fingerprint(source: Source, options: object, resume: bool) -> dict[str, Any] | None:
@@ -34,8 +40,8 @@ def fingerprint(source: Source, options: object, resume: bool) -> dict[str, Any]
             digest.update(repr((str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
     else:
         checksums = np.zeros(tile_counts(source.shape, _TILE), np.uint32)
-        for index, voxels in read_tiles(source, _TILE):
-            checksums[index] = zlib.crc32(voxels.tobytes())
+        for index, checksum in run_tasks(_checksum, read_tiles(source, _TILE), current().workers):
+            checksums[index] = checksum
         digest.update(checksums.tobytes())
     with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
         asked = repr(options)

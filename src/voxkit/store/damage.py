@@ -33,7 +33,7 @@ def examine(source: Source, index: Shape) -> Examined:
             return Examined(source.read(box), [], "chunks")
         brick = source.open_brick(index)
     except VoxkitError as error:
-        if isinstance(error.__cause__, RemoteError | PermissionError):
+        if isinstance(error, RemoteError) or isinstance(error.__cause__, PermissionError):
             raise
         cause = str(error) if isinstance(source, StoreSource) else "its chunk is missing or cannot be decoded"
         return Examined(np.zeros(box_shape(box), source.dtype), [Loss(box, cause)])
