@@ -165,7 +165,8 @@ def test_the_command_line(run, tmp_path):
     assert run("decompress", store, tmp_path / "out.nii", "--zoom", 2, "--bpv", 1.6).status == 0
     with voxkit.open(tmp_path / "out.nii") as zoomed, voxkit.open(store) as stored:
         assert (zoomed.shape, zoomed.spacing["x"]) == ((10, 120, 160), 0.5)
-        assert error(np.asarray(zoomed)[:, ::2, ::2], stack) < 0.4
+        halved = np.asarray(zoomed).reshape(10, 60, 2, 80, 2).mean((2, 4))
+        assert error(np.asarray(stored), stack) < error(halved, stack) < 0.5
         assert_same(stored[9, 5:9], np.asarray(stored)[9, 5:9])
 
 
