@@ -123,10 +123,10 @@ def seconds(work: functools.partial[bytes]) -> float:
 
 
 def volumes() -> None:
-    """The middle 16 slices, at most 256×256."""
+    """The middle 8 slices, at most 192×192."""
     parts = []
     for voxels in map(load, VOLUMES):
-        spans = zip(voxels.shape, (4, 16, 256, 256), strict=True)
+        spans = zip(voxels.shape, (4, 8, 192, 192), strict=True)
         parts.append(voxels[tuple(slice(max(0, size - most) // 2, (size + most) // 2) for size, most in spans)])
     rows = []
     for coder in ("auto", *CLASSIC, "wfa still"):
