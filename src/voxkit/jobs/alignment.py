@@ -165,14 +165,11 @@ def _check_finding(finding: dict[str, Any], apply: PathLike | None) -> None:
     given = [name for name, value in finding.items() if value is not None]
     if apply is not None and given:
         raise UsageError(f"{given[0]} is for finding moves, and {apply} already holds them; leave one of the two out")
-    if "max_shift" in given and not (isinstance(finding["max_shift"], numbers.Real) and finding["max_shift"] > 0):
-        raise UsageError(f"max_shift cannot be {finding['max_shift']!r}; give a number of pixels above 0")
-    if "keep_trend" in given and not (
-        isinstance(finding["keep_trend"], numbers.Integral) and finding["keep_trend"] > 2
-    ):
-        raise UsageError(
-            f"keep_trend cannot be {finding['keep_trend']!r}; give a number of slices from 3 up, such as 15"
-        )
+    reach, span = finding["max_shift"], finding["keep_trend"]
+    if reach is not None and not (isinstance(reach, numbers.Real) and float(reach) > 0):
+        raise UsageError(f"max_shift cannot be {reach!r}; give a number of pixels above 0")
+    if span is not None and not (isinstance(span, numbers.Integral) and int(span) > 2):
+        raise UsageError(f"keep_trend cannot be {span!r}; give a number of slices from 3 up, such as 15")
 
 
 def _make_layout(source: Source, along: str | None) -> Layout:
@@ -224,7 +221,7 @@ def _read_mask(mask: Any, layout: Layout) -> Camera:
         has_alpha = len(planes) == 2 or (image.meta.rgb and len(planes) == 4)
         ignored = ~planes[:-1].any(0) | (planes[-1] == 0) if has_alpha else ~planes.any(0)
     hidden = np.zeros(layout.binned_frame, bool)
-    add_binned(ignored, layout.binning, hidden)
+    add_binned(np.asarray(ignored), layout.binning, hidden)
     if hidden.all():
         raise UsageError(f"{name} is zero everywhere, so nothing is left to match; make it white where slices count")
     return Camera(hidden)

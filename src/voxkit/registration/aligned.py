@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def _with_origin(meta: Metadata, top: int, left: int) -> Metadata:
     return dataclasses.replace(meta, affine=affine.tolist(), positions=positions)
 
 
-def background(plane: np.ndarray) -> np.generic:
+def background(plane: np.ndarray) -> Any:
     """The median of an image's rim, as one of its own values."""
     rim = np.concatenate([plane[0], plane[-1], plane[:, 0], plane[:, -1]])
     rim = np.sort(rim[np.isfinite(rim)])
