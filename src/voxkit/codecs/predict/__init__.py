@@ -1,7 +1,7 @@
 """The `predict` codec: a fitted linear 3D predictor whose residuals are coded by rANS under a context.
 
-Sixteen cubes are coded at once, one to a lane. `layout` places them in a work array, `voxel` holds what the encoder
-and the decoder must compute alike, `model` is what a brick stores, and `fit` finds it.
+`layout` places a cube in a work array, `voxel` holds what the encoder and the decoder must compute alike, `model` is
+what a brick stores, and `fit` finds it. The effort `max` adds a `network`; `fast` is a simpler codec beside it.
 """
 
 from voxkit.codecs.predict.decoding import decoder

@@ -4,7 +4,7 @@ import numpy as np
 
 from voxkit.codecs.predict.layout import BIAS, WEIGHT_BITS, Layout, place_of, row_start
 from voxkit.codecs.predict.rows import keep_row, origin_of, sum_row
-from voxkit.codecs.predict.voxel import FINE_STEPS, LARGEST_SHORT, LEVEL, SPREAD_BITS, Tables
+from voxkit.codecs.predict.voxel import FINE_STEPS, LARGEST_SHORT, LEVEL, SPREAD_BITS, Tables, setting_of
 from voxkit.entropy import rans
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
@@ -33,7 +33,7 @@ def decode_alone(
     rows: np.ndarray,
     cube: np.ndarray,
 ) -> None:
-    """Follows `voxel.finish_prediction`, `finish_context` and `value_of`. `stream` is as for one lane."""
+    """Follows `voxel.finish_prediction`, `step_of`, `context_of` and `value_of`. `stream` is as for one lane."""
     state, position, start, length = int64(stream[0]), int64(stream[1]), int64(stream[2]), int64(stream[3])
     height, width, predictions, contexts = int64(extent[1]), int64(extent[2]), rows[0], rows[1]
     rows[3, : 2 * WIDTH] = origin_of(tables) & 0xFFFF
@@ -51,16 +51,16 @@ def decode_alone(
                 for step in range(4):
                     upcoming |= int64(data[uint64(byte + step)]) << 8 * step
                 upcoming >>= position & 7
-                begun = int64(contexts[index]) & 0xFFFFFFFF
-                total = int64(np.int32(predictions[index] + _dot(weights[begun & 7], far, west)))
+                begun = int64(contexts[index])
+                total = int64(np.int32(predictions[index] + _dot(weights[begun & 3], far, west)))
                 prediction = min(max(total >> (WEIGHT_BITS - 4), -BIAS << 4), (tables.top - BIAS) << 4)
-                total = int64(np.int32((begun >> 6) + _dot(spread_weights[begun & 7], far_error, error)))
+                total = int64(np.int32((begun >> 5) + _dot(spread_weights[begun & 3], far_error, error)))
                 spread = np.float32(min(max(total >> (SPREAD_BITS - 2), 4), (1 << 18) - 1))
                 step = (int64(np.float32(spread).view(np.int32)) >> 21) - (129 << 2)
                 context = min(
                     (step << 2) + (((prediction + 8) >> 2) & 3), max(step + 3 * FINE_STEPS, 4 * FINE_STEPS - 1)
                 )
-                setting = (begun >> 3) & 7
+                setting = setting_of(begun)
                 expected = _low(above[index]) if setting == LEVEL else tables.background - BIAS
                 kind_start = int64(tables.kind_starts[uint64(setting + (west == expected))])
                 context = kind_start + (step >> 1) if kind_start else context

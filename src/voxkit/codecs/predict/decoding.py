@@ -1,5 +1,8 @@
 """Decoding `predict` cubes, sixteen at a time."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
 from voxkit.codecs.interface import Decoder, Grid, Payloads
@@ -7,15 +10,17 @@ from voxkit.codecs.predict.alone import decode_alone
 from voxkit.codecs.predict.groups import Group, groups_of, turn, widths_at
 from voxkit.codecs.predict.layout import Layout, place_of, row_start
 from voxkit.codecs.predict.model import Model
+from voxkit.codecs.predict.network import ROOM, Network, Voxels, edges_of, make_network, read_layers, refine
 from voxkit.codecs.predict.rows import keep_row, origin_of, sum_row
 from voxkit.codecs.predict.voxel import (
     CONTEXTS,
     MEANINGS,
     TOKENS,
     Tables,
+    context_of,
     error_of,
-    finish_context,
     finish_prediction,
+    step_of,
     value_of,
 )
 from voxkit.codecs.symbols import SymbolDecoder, read_symbols
@@ -24,54 +29,61 @@ from voxkit.entropy.fields import FieldReader
 from voxkit.errors import DamageError
 from voxkit.kernels.jit import kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import gather, load, prefetch, select, splat, store
+from voxkit.kernels.lanes import gather, lane_numbers, load, prefetch, select, splat, store
 from voxkit.kernels.pairs import PAIRED, pair_up
 from voxkit.kernels.scratch import scratch
 
 _FEW = 3  # cubes, which decode sooner one by one
 # The arrays that hold one row of each lane: by lane or by x, as `groups.turn` has them.
-_PREDICTIONS, _CONTEXTS, _BY_X_PREDICTIONS, _BY_X_CONTEXTS, _BY_X_VOXELS, _BY_X_FIRST_ROW, _VOXELS = _ROWS = range(7)
+_PREDICTIONS, _CONTEXTS, _BY_X_PREDICTIONS, _BY_X_CONTEXTS, _BY_X_VOXELS, _BY_X_FIRST_ROW, _VOXELS, _ROWS = range(8)
 
 
 def decoder(model: memoryview, grid: Grid) -> Decoder:
-    return read_symbols(model, grid, open_coder)
+    return read_symbols(model, grid, _open_coder)
 
 
-def open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> SymbolDecoder:
+class _Channel(NamedTuple):
+    tables: Tables
+    network: Network | None
+    frequencies: np.ndarray
+
+
+def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> SymbolDecoder:
     layout, channels = Layout.of(grid.channels, grid.cube), []
-    for channel, size in enumerate(alphabet_sizes):
-        tables = Model.read(fields, channel, size - 1).tables(layout)
-        channels.append((tables, rans.frequencies_from(rans.read_roots(fields, CONTEXTS, TOKENS))))
+    for number, size in enumerate(alphabet_sizes):
+        tables = Model.read(fields, number, size - 1).tables(layout)
+        network = make_network(read_layers(fields), layout, number) if fields.varint(1) else None
+        channels.append(_Channel(tables, network, rans.frequencies_from(rans.read_roots(fields, CONTEXTS, TOKENS))))
+    return functools.partial(_decode, layout, channels)
 
-    def decode(payloads: Payloads, extents: np.ndarray, cubes: np.ndarray) -> None:
-        if payloads.data.size >= 1 << 31 or (payloads.ends - payloads.starts).min() < 4:
-            raise DamageError("a cube has an impossible length")
-        work = scratch("cubes with margins", WIDTH * layout.cube, np.int16)
-        rows = scratch("rows", len(_ROWS) * WIDTH * PAIRED, np.int32).reshape(len(_ROWS), -1)
-        slots = [scratch(f"slots {c}", CONTEXTS * rans.SLOTS + WIDTH, np.int32) for c in range(len(channels))]
-        for table, (_, frequencies) in zip(slots, channels, strict=True):
-            rans.fill_slots(frequencies, MEANINGS, table)
-        for group in groups_of(extents):
-            starts, ends = payloads.starts[group.cubes], payloads.ends[group.cubes]
-            heads = payloads.data[starts[:, None] + np.arange(4)].view("<u4")[:, 0]
-            streams = np.zeros((4, WIDTH), np.int32)  # each lane's state, position in bits, first byte and length
-            streams[:, : starts.size] = heads >> 3, heads & 7, starts + 4, ends - starts - 4
-            for channel, (tables, _) in enumerate(channels):
-                table, data = slots[channel], payloads.data
-                if starts.size > _FEW:
-                    _decode_group(work, layout, channel, group, tables, table, data, streams, rows, cubes)
-                    continue
-                for lane, cube in enumerate(group.cubes):
-                    own = work[lane * layout.cube :]
-                    decode_alone(
-                        own, layout, channel, extents[cube], tables, table, data, streams[:, lane], rows, cubes[cube]
-                    )
-            if (streams[0, : starts.size] != rans.START_STATE).any() or (
-                streams[1] != 8 * streams[3].astype(int)
-            ).any():
-                raise DamageError("a cube does not decode to its own length")
 
-    return decode
+def _decode(
+    layout: Layout, channels: list[_Channel], payloads: Payloads, extents: np.ndarray, cubes: np.ndarray
+) -> None:
+    data = payloads.data
+    if data.size >= 1 << 31 or (payloads.ends - payloads.starts).min() < 4:
+        raise DamageError("a cube has an impossible length")
+    work = scratch("cubes with margins", WIDTH * layout.cube, np.int16)
+    rows = scratch("rows", _ROWS * WIDTH * PAIRED, np.int32).reshape(_ROWS, -1)
+    room = scratch("network", ROOM, np.int32)
+    all_slots = [scratch(f"slots {c}", CONTEXTS * rans.SLOTS + WIDTH, np.int32) for c in range(len(channels))]
+    for slots, channel in zip(all_slots, channels, strict=True):
+        rans.fill_slots(channel.frequencies, MEANINGS, slots)
+    for group in groups_of(extents):
+        starts, ends = payloads.starts[group.cubes], payloads.ends[group.cubes]
+        heads, lengths = data[starts[:, None] + np.arange(4)].view("<u4")[:, 0], ends - starts - 4
+        streams = np.zeros((4, WIDTH), np.int32)  # each lane's state, position in bits, first byte and length
+        streams[:, : starts.size] = heads >> 3, heads & 7, starts + 4, lengths
+        for number, (slots, (tables, network, _)) in enumerate(zip(all_slots, channels, strict=True)):
+            if starts.size > _FEW or network:
+                _decode_group(work, layout, number, group, tables, network, room, slots, data, streams, rows, cubes)
+                continue
+            for lane, cube in enumerate(group.cubes):
+                own, stream = work[lane * layout.cube :], streams[:, lane]
+                decode_alone(own, layout, number, extents[cube], tables, slots, data, stream, rows, cubes[cube])
+        states, positions = streams[:2, : starts.size]
+        if (states != rans.START_STATE).any() or (positions != 8 * lengths).any():
+            raise DamageError("a cube does not decode to its own length")
 
 
 @kernel
@@ -81,6 +93,8 @@ def _decode_group(
     channel: int,
     group: Group,
     tables: Tables,
+    network: Network | None,
+    room: np.ndarray,
     slots: np.ndarray,
     data: np.ndarray,
     streams: np.ndarray,
@@ -107,19 +121,21 @@ def _decode_group(
             # A decoded voxel is a pair of its value and its error. The first row has the first row before it as north.
             above, here = rows[uint64(_BY_X_VOXELS + (y < 2))], rows[uint64(_BY_X_VOXELS + (y < 1))]
             lead, widths = load(above, 0), widths_at(group, z, y)
+            starts = lane_numbers() * layout.cube + row_start(layout, 0, channel, z, y)
             west, west_errors = pair_up(lead, lead), pair_up(lead >> 16, lead >> 16)
             for x in range(group.width):
                 upcoming = rans.peek(data, load(streams, 2 * WIDTH), position, load(streams, 3 * WIDTH))
                 begun, north = load(rows[_BY_X_CONTEXTS], x * WIDTH), load(above, x * WIDTH) << 16 >> 16
                 prediction = finish_prediction(load(rows[_BY_X_PREDICTIONS], x * WIDTH), west, place, begun, tables)
-                context, expected = finish_context(begun, west, west_errors, north, prediction, place, tables)
+                step, edges = step_of(begun, west_errors, place, tables), edges_of(splat(x), widths)
+                voxels = Voxels(starts + x, edges, begun, west, west_errors, prediction, step)
+                refined, step = refine(work, voxels, place, tables.top, network, room)
+                context, expected = context_of(begun, west, north, refined, step, tables)
                 entry = gather(slots, (context << rans.PRECISION) + (state & (rans.SLOTS - 1)))
-                value, raw_count = value_of(entry, upcoming, prediction, expected)
+                value, raw_count = value_of(entry, upcoming, refined, expected)
                 refilled, count = rans.refill(rans.take_token(state, entry), upcoming >> raw_count)
-                state, position = (
-                    select(widths > x, refilled, state),
-                    position + select(widths > x, count + raw_count, 0),
-                )
+                state = select(widths > x, refilled, state)
+                position += select(widths > x, count + raw_count, 0)
                 error = error_of(value, prediction)
                 west, west_errors = pair_up(west >> 16, value), pair_up(west_errors >> 16, error)
                 store(here, x * WIDTH, pair_up(value, error))

@@ -48,14 +48,11 @@ class Effort(NamedTuple):
     least_gain: float  # the share of the squared error that another pair must remove
     samples: int  # in the commonest place
     rounds: int  # of reweighting
-    percentiles: tuple[int, ...]  # of activity, between the classes
 
 
-EFFORTS = {
-    "default": Effort(11, 5, 1.2e-3, 32768, 3, (35, 70, 92)),
-    "max": Effort(32, 12, 1e-4, 1 << 19, 4, (14, 32, 52, 70, 84, 94)),
-}
-_VOXELS_TO_SPLIT = 4000  # for each class in a place, before weights of its own repay their bytes
+EFFORTS = {"default": Effort(11, 5, 1.2e-3, 49152, 3), "max": Effort(28, 12, 2e-4, 1 << 17, 3)}
+_PERCENTILES = np.array([35, 70, 92])  # of activity, between the classes
+_VOXELS_TO_SPLIT = 16_000  # in a place, before weights for each class repay their bytes
 _LAYERS = 1 - min(tap[0] for tap in CANDIDATES)
 _NEEDED = ((0, 0, -1, -1), (0, -1, 0, 0), (-1, 0, 0, -1), (-2, 0, 0, -1), (-3, 0, 0, -1))
 
@@ -77,7 +74,7 @@ class Fitter:
         cubes, z, y, self._places, population = sample_rows(extents, effort.samples)
         self._rows = row_start(layout, cubes, channel, z, y)
         inside = np.arange(PAIRED) < extents[cubes, 2:]
-        thresholds, sets = np.zeros(len(effort.percentiles), np.int32), np.zeros(PLACES, np.int64)
+        thresholds, sets = np.zeros(CLASSES - 1, np.int32), np.zeros(PLACES, np.int64)
         self._model = model = Model(channel, top, background, True, thresholds, (), effort.error_pairs, sets)
         activity, self._brightness, kinds, hits = surveyed = np.zeros((4, *inside.shape), np.int16)
         _survey(work, self._rows, self._places, model.tables(layout), surveyed)
@@ -86,15 +83,13 @@ class Fitter:
         wanted = inside & ~(hits & (kinds > 0) & (~flat | model.flat))
         if wanted.any():
             ordered = np.cumsum(np.bincount(activity[wanted]))
-            thresholds[:] = np.searchsorted(ordered, ordered[-1] * np.array(effort.percentiles) // 100, "right")
+            thresholds[:] = np.searchsorted(ordered, ordered[-1] * _PERCENTILES // 100, "right")
         self._floor = np.float32(1 + thresholds[0] // 2)
         sampled = np.bincount(self._places, minlength=PLACES)
         kept = np.bincount(self._places, wanted.sum(axis=1), PLACES).astype(np.int64)
-        split = kept * population > _VOXELS_TO_SPLIT * model.classes * sampled
-        model.sets = np.where(split, model.classes, np.minimum(kept, 1))
-        classes = sum(activity > threshold for threshold in thresholds.tolist())
-        classes[:, 0] = CLASSES - 1 if model.classes == CLASSES else classes[:, 0]
-        classes *= split[self._places, None]
+        split = kept * population > _VOXELS_TO_SPLIT * sampled
+        model.sets = np.where(split, CLASSES, np.minimum(kept, 1))
+        classes = sum(activity > threshold for threshold in thresholds.tolist()) * split[self._places, None]
         self._activity, self._wanted = activity, wanted
         self._bounds, self._order = _sort_by_set(np.where(wanted, self._places[:, None] * CLASSES + classes, -1))
         self._at = self._positions(self._order)

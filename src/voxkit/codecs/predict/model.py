@@ -21,7 +21,6 @@ from voxkit.codecs.predict.voxel import (
     CLASSES,
     EARLIER_ERRORS,
     ERROR_PAIRS,
-    FEW_CLASSES,
     KIND_STARTS,
     LARGEST_SHORT,
     SPREAD_BITS,
@@ -40,7 +39,7 @@ class Model:
     top: int
     background: int
     flat: bool
-    thresholds: np.ndarray  # of activity; `FEW_CLASSES - 1` or `CLASSES - 2` of them
+    thresholds: np.ndarray  # of activity, between the classes
     chosen: tuple[int, ...]  # positions in CANDIDATES, ascending
     error_count: int  # of ERROR_PAIRS
     sets: np.ndarray  # for each place its number of weight sets: 0 (no voxel is there), 1, or one for each class
@@ -49,10 +48,6 @@ class Model:
 
     def __post_init__(self) -> None:
         self.weights, self.spread_weights = (np.zeros((*mask.shape, CLASSES), np.int32) for mask in self.masks)
-
-    @property
-    def classes(self) -> int:
-        return FEW_CLASSES if self.thresholds.size < FEW_CLASSES else CLASSES
 
     @property
     def pairs(self) -> tuple[Tap, ...]:
@@ -70,16 +65,13 @@ class Model:
 
     def tables(self, layout: Layout) -> Tables:
         weights, spread = self.weights.astype(np.int64), self.spread_weights.astype(np.int64)
-        constant = (weights[:, :1] << WEIGHT_BITS - 4) + BIAS * (
-            weights[:, 1:].sum(1, keepdims=True) - (1 << WEIGHT_BITS)
-        )
+        unbias = BIAS * (weights[:, 1:].sum(axis=1, keepdims=True) - (1 << WEIGHT_BITS))
+        terms = [(weights[:, :1] << WEIGHT_BITS - 4) + unbias, paired(weights[:, -2:], 1), paired(weights[:, 1:-2], 1)]
         return Tables(
             _near_offsets(layout),
             tuple(self.thresholds.tolist()),
             layout.offsets(self.pairs[:-1]),
-            np.concatenate([constant, paired(weights[:, -2:], 1), paired(weights[:, 1:-2], 1)], axis=1).astype(
-                np.int32
-            ),
+            np.concatenate(terms, axis=1).astype(np.int32),
             layout.offsets(self.error_pairs[1:]) + layout.layer,
             np.concatenate([spread[:, :1] << SPREAD_BITS - 2, paired(spread[:, 1:], 1)], axis=1).astype(np.int32),
             KIND_STARTS,
@@ -89,7 +81,7 @@ class Model:
         )
 
     def write(self, fields: FieldWriter) -> None:
-        fields.varint(self.background + 1, self.flat, self.classes == CLASSES, *np.diff(self.thresholds, prepend=0))
+        fields.varint(self.background + 1, self.flat, *np.diff(self.thresholds, prepend=0))
         fields.varint(sum(1 << index for index in self.chosen), self.error_count, *np.minimum(self.sets, 2))
         for weights, stored in zip((self.weights, self.spread_weights), self._stored(), strict=True):
             steps = np.diff(weights, axis=2, prepend=0)
@@ -98,13 +90,13 @@ class Model:
 
     @classmethod
     def read(cls, fields: FieldReader, channel: int, top: int) -> "Model":
-        background, flat, many = fields.varint(top + 1) - 1, bool(fields.varint(1)), fields.varint(1)
-        steps = [fields.varint(LARGEST_SHORT) for _ in range(CLASSES - 2 if many else FEW_CLASSES - 1)]
+        background, flat = fields.varint(top + 1) - 1, bool(fields.varint(1))
+        steps = [fields.varint(LARGEST_SHORT) for _ in range(CLASSES - 1)]
         bitmap, error_count = fields.varint((1 << len(CANDIDATES)) - 1), fields.varint(len(ERROR_PAIRS))
         chosen = tuple(index for index in range(len(CANDIDATES)) if bitmap >> index & 1)
         if any(CANDIDATES[index][0] < -channel for index in chosen):
             raise DamageError("its brick's model names a neighbour that does not exist")
-        sets = np.array([(0, 1, CLASSES if many else FEW_CLASSES)[fields.varint(2)] for _ in range(PLACES)])
+        sets = np.array([(0, 1, CLASSES)[fields.varint(2)] for _ in range(PLACES)])
         model = cls(channel, top, background, flat, np.cumsum(steps, dtype=np.int32), chosen, error_count, sets)
         for weights, stored in zip((model.weights, model.spread_weights), model._stored(), strict=True):
             for part in (slice(0, 1), slice(1, None)):

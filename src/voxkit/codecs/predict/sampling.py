@@ -36,3 +36,12 @@ def sample_rows(extents: np.ndarray, voxels: int) -> Rows:
         picks.append((cubes, z + place // 2, y + place % 2, np.full(count, place)))
     cubes, z, y, places = map(np.concatenate, zip(*picks, strict=True))
     return Rows(cubes, z, y, places, population)
+
+
+def random_halves(extents: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """(cube, z, y, odd) of half rows."""
+    ends = np.cumsum(2 * extents[:, 0] * extents[:, 1])
+    numbers = (np.random.PCG64(seed).random_raw(count) >> 1).astype(np.int64) % ends[-1]
+    cubes = np.searchsorted(ends, numbers, "right")
+    rows, odd = np.divmod(ends[cubes] - 1 - numbers, 2)
+    return np.column_stack([cubes, *np.divmod(rows, extents[cubes, 1]), odd])

@@ -14,18 +14,16 @@ from voxkit.kernels.lanes import (
     Lanes,
     float_bits,
     float_from_bits,
-    lane_numbers,
     lookup4,
     lookup8,
     select,
-    shift_right_unsigned,
     splat,
     to_float,
     to_int,
 )
 from voxkit.kernels.pairs import add_pairs, distance_of_pairs, dot_pairs, equal_pairs, load_pairs, pair_up
 
-CLASSES, FEW_CLASSES = 8, 4  # each with weights of its own; AVX2 picks one of four weights far sooner than one of eight
+CLASSES = 4  # of activity, each with weights of its own; AVX2 picks one of four weights far sooner than one of eight
 SPREAD_BITS = 10
 LARGEST_SHORT = 0x7FFF
 
@@ -38,8 +36,8 @@ EARLIER_ERRORS = (-1, 0, 0, 0)
 SPREAD_TERMS = 3  # before the errors: a constant, the activity and the brightness
 
 LEVEL = 5  # the setting of a voxel whose north and previous are equal; 0 to 3 count background among its neighbours
-FINE_STEPS = 13  # of spread, below which the fraction of the prediction matters
-PLAIN_CONTEXTS, KIND_CONTEXTS = 64 + 3 * FINE_STEPS, 32
+STEPS, FINE_STEPS = 64, 13  # of the expected error; in the first few the fraction of the prediction matters
+PLAIN_CONTEXTS, KIND_CONTEXTS = STEPS + 3 * FINE_STEPS, STEPS // 2
 CONTEXTS = PLAIN_CONTEXTS + 4 * KIND_CONTEXTS
 TOKENS = 129  # token 0 is the expected value of a neighbourhood that is not plain
 # By setting, plus 1 where west has the expected value: the first context of that kind, or 0 for a plain voxel.
@@ -54,7 +52,7 @@ class Tables(NamedTuple):
     """One channel's model as the kernels read it. Offsets are into the work array, and weights come in pairs."""
 
     near: np.ndarray  # (place, 4): north, the row above that, previous and the row below that, or their stand-ins
-    thresholds: tuple[int, ...]  # a tuple, so that kernels are compiled for their number
+    thresholds: tuple[int, ...]  # of activity, between the classes
     pairs: np.ndarray
     weights: np.ndarray  # (place, 2 + pair, class): the constant and the west pair come first
     error_pairs: np.ndarray
@@ -72,14 +70,8 @@ def halves(pairs: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _many(tables: Tables) -> bool:
-    """Whether there are `CLASSES` classes, the last of them for the first voxel of each row."""
-    return len(tables.thresholds) >= FEW_CLASSES
-
-
-@inline
-def _weight(weights: np.ndarray, term: int, classes: Lanes, t: Tables) -> Lanes:
-    return lookup8(weights, term * CLASSES, classes) if _many(t) else lookup4(weights, term * CLASSES, classes)
+def _weight(weights: np.ndarray, term: int, classes: Lanes) -> Lanes:
+    return lookup4(weights, term * CLASSES, classes)
 
 
 @inline
@@ -107,7 +99,7 @@ def classes_of(activity: Lanes, tables: Tables) -> tuple[Lanes, Lanes]:
     for index in range(len(tables.thresholds)):
         even -= select(low > tables.thresholds[index], -1, 0)
         odd -= select(high > tables.thresholds[index], -1, 0)
-    return select(lane_numbers() == 0, CLASSES - 1, even) if _many(tables) else even, odd
+    return even, odd
 
 
 @inline
@@ -149,12 +141,12 @@ def _root(work: np.ndarray, first: int, second: int) -> Lanes:
 
 @inline
 def _sum_pairs(
-    work: np.ndarray, at: int, pairs: np.ndarray, weights: np.ndarray, first: int, classes: Lanes, t: Tables
+    work: np.ndarray, at: int, pairs: np.ndarray, weights: np.ndarray, first: int, classes: Lanes
 ) -> tuple[Lanes, Lanes]:
     even = odd = splat(0)
     for pair in range(pairs.size):
-        even += dot_pairs(load_pairs(work, at + pairs[pair]), _weight(weights, first + pair, classes[0], t))
-        odd += dot_pairs(load_pairs(work, at + pairs[pair] + 1), _weight(weights, first + pair, classes[1], t))
+        even += dot_pairs(load_pairs(work, at + pairs[pair]), _weight(weights, first + pair, classes[0]))
+        odd += dot_pairs(load_pairs(work, at + pairs[pair] + 1), _weight(weights, first + pair, classes[1]))
     return even, odd
 
 
@@ -162,25 +154,30 @@ def _sum_pairs(
 def begin_prediction(work: np.ndarray, at: int, place: int, classes: Lanes, t: Tables) -> tuple[Lanes, Lanes]:
     """Sums may wrap on the way; they wrap alike everywhere."""
     first = place * (t.pairs.size + 2)
-    even, odd = _sum_pairs(work, at, t.pairs, t.weights, first + 2, classes, t)
-    return even + _weight(t.weights, first, classes[0], t), odd + _weight(t.weights, first, classes[1], t)
+    even, odd = _sum_pairs(work, at, t.pairs, t.weights, first + 2, classes)
+    return even + _weight(t.weights, first, classes[0]), odd + _weight(t.weights, first, classes[1])
 
 
 @inline
 def finish_prediction(begun: Lanes, west: Lanes, place: int, classes: Lanes, t: Tables) -> Lanes:
     """The prediction in sixteenths, less the bias. `west` is the pair of voxels before this one."""
-    total = begun + dot_pairs(west, _weight(t.weights, place * (t.pairs.size + 2) + 1, classes, t))
-    return min(max(total >> (WEIGHT_BITS - 4), -BIAS << 4), (t.top - BIAS) << 4)
+    total = begun + dot_pairs(west, _weight(t.weights, place * (t.pairs.size + 2) + 1, classes))
+    return clamp_prediction(total >> (WEIGHT_BITS - 4), t.top)
+
+
+@inline
+def clamp_prediction(prediction: Lanes, top: int) -> Lanes:
+    return min(max(prediction, -BIAS << 4), (top - BIAS) << 4)
 
 
 @inline
 def begin_context(
     work: np.ndarray, at: int, place: int, activity: Lanes, classes: Lanes, t: Tables
 ) -> tuple[Lanes, Lanes]:
-    """For the even and the odd voxels: the spread so far, the setting and the class, in 26, 3 and 3 bits."""
+    """For the even and the odd voxels: the spread so far, the setting and the class, in 27, 3 and 2 bits."""
     first = place * (t.error_pairs.size + 3)
-    even, odd = _sum_pairs(work, at, t.error_pairs, t.spread_weights, first + 3, classes, t)
-    brightness, settings = brightness_of(work, at, place, t), halves(settings_of(work, at, place, t) << 3)
+    even, odd = _sum_pairs(work, at, t.error_pairs, t.spread_weights, first + 3, classes)
+    brightness, settings = brightness_of(work, at, place, t), halves(settings_of(work, at, place, t) << 2)
     even = _with_terms(even, pair_up(activity, brightness), first, classes[0], t)
     odd = _with_terms(odd, pair_up(activity >> 16, brightness >> 16), first, classes[1], t)
     return even | settings[0], odd | settings[1]
@@ -188,26 +185,36 @@ def begin_context(
 
 @inline
 def _with_terms(total: Lanes, terms: Lanes, first: int, classes: Lanes, t: Tables) -> Lanes:
-    total += _weight(t.spread_weights, first, classes, t)
-    total += dot_pairs(terms, _weight(t.spread_weights, first + 1, classes, t))
-    return min(total, (1 << 26) - 1) << 6 | classes
+    total += _weight(t.spread_weights, first, classes)
+    total += dot_pairs(terms, _weight(t.spread_weights, first + 1, classes))
+    return min(max(total, 0), (1 << 26) - 1) << 5 | classes
 
 
 @inline
-def finish_context(
-    begun: Lanes, west: Lanes, west_errors: Lanes, north: Lanes, prediction: Lanes, place: int, t: Tables
+def setting_of(begun: Lanes) -> Lanes:
+    return (begun >> 2) & 7
+
+
+@inline
+def step_of(begun: Lanes, west_errors: Lanes, place: int, t: Tables) -> Lanes:
+    """The error to expect, in quarter octaves from an eighth."""
+    weights = _weight(t.spread_weights, place * (t.error_pairs.size + 3) + 2, begun)
+    spread = ((begun >> 5) + dot_pairs(west_errors, weights)) >> (SPREAD_BITS - 2)
+    return quarter_octaves(min(max(spread, 4), (1 << 18) - 1)) - 8
+
+
+@inline
+def context_of(
+    begun: Lanes, west: Lanes, north: Lanes, prediction: Lanes, step: Lanes, t: Tables
 ) -> tuple[Lanes, Lanes]:
     """The context, and the value that token 0 stands for.
 
-    A context tells the kind of voxel, the error to expect in quarter octaves, and where that is small the fraction.
+    A context tells the kind of voxel, the step, and where that is small the prediction's fraction.
     """
-    first, weights = place * (t.error_pairs.size + 3), t.spread_weights
-    total = shift_right_unsigned(begun, 6) + dot_pairs(west_errors, _weight(weights, first + 2, begun, t))
-    step = quarter_octaves(min(max(total >> (SPREAD_BITS - 2), 4), (1 << 18) - 1)) - 8
     context = min((step << 2) + (((prediction + 8) >> 2) & 3), max(step + 3 * FINE_STEPS, 4 * FINE_STEPS - 1))
     if t.background < 0 and not t.flat:
         return context, north
-    kind_start, expected = kind_of((begun >> 3) & 7, west, north, t)
+    kind_start, expected = kind_of(setting_of(begun), west, north, t)
     return select(kind_start == 0, context, kind_start + (step >> 1)), expected
 
 
