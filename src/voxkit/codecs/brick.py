@@ -3,11 +3,11 @@
 import functools
 import math
 import struct
-import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from imagecodecs import deflate_crc32 as crc32  # the checksum of zlib, five times as fast
 
 from voxkit.codecs.interface import Coded, Grid, Options, Payloads
 from voxkit.codecs.ranges import measure_ranges, read_ranges, write_ranges
@@ -67,10 +67,10 @@ def pack_brick(grid: Grid, coded: Coded, ranges: np.ndarray) -> bytes:
     fields.varint(number, DTYPES.index(grid.dtype), *grid.shape, *grid.cube)
     fields.string(coded.model)
     fields.unsigned([len(payload) for payload in coded.payloads])
-    fields.raw(np.array([zlib.crc32(payload) for payload in coded.payloads if len(payload)], "<u4").tobytes())
+    fields.raw(np.array([crc32(payload) for payload in coded.payloads if len(payload)], "<u4").tobytes())
     write_ranges(fields, ranges)
     head = _LEAD.pack(_MAGIC, VERSION, len(fields.data)) + fields.data
-    return b"".join([head, _CHECKSUM.pack(zlib.crc32(head)), *coded.payloads])
+    return b"".join([head, _CHECKSUM.pack(crc32(head)), *coded.payloads])
 
 
 def most_overhead(grid: Grid) -> int:
@@ -141,14 +141,14 @@ class Brick:
     def payloads(self, numbers: np.ndarray) -> list[memoryview]:
         """The checked payloads of these cubes, fetching each run of neighbours at once."""
         parts = []
-        for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1):
+        for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1) if numbers.size > 1 else [numbers]:
             bounds = self._bounds[run[0] : run[-1] + 2].tolist()
             data = memoryview(self._read(bounds[0], bounds[-1]) if bounds[-1] > bounds[0] else b"")
             for number, start, stop in zip(run.tolist(), bounds, bounds[1:], strict=False):
                 part = data[start - bounds[0] : stop - bounds[0]]
                 if len(part) != stop - start:
                     raise CubeDamageError("its brick is cut short", self.grid.box(number))
-                if zlib.crc32(part) != self._checksums[number]:
+                if crc32(part) != self._checksums[number]:
                     raise CubeDamageError("a cube fails its checksum", self.grid.box(number))
                 parts.append(part)
         return parts
@@ -189,7 +189,7 @@ def _read_head(read: ReadRange) -> tuple[memoryview, int]:
     if end + _CHECKSUM.size > len(data):
         raise DamageError("its brick is cut short")
     (checksum,) = _CHECKSUM.unpack_from(data, end)
-    if zlib.crc32(data[:end]) != checksum:
+    if crc32(data[:end]) != checksum:
         raise DamageError("its brick's head fails its checksum")
     if version != VERSION:
         raise DamageError(f"its brick has format version {version} and this voxkit reads {VERSION}; upgrade voxkit")

@@ -20,6 +20,7 @@ import numpy as np
 from voxkit.kernels.copying import copy_boxes
 from voxkit.volume import Box, Shape, tile_counts
 
+_WITH_CHANNEL = np.array([0, 0, 1, 2, 3])
 LOSSY_OPTIONS = ("bpv", "ratio", "psnr", "max_error", "noise_error")
 PAYLOAD_MARGIN = 64  # readable bytes after the last payload, so that kernels can fetch whole words
 
@@ -141,7 +142,9 @@ class Grid:
 
 
 def _with_channel(points: np.ndarray, channel: int) -> np.ndarray:
-    return np.column_stack([points[:, 0], np.full(len(points), channel), points[:, 1:]])
+    wider = points[:, _WITH_CHANNEL]
+    wider[:, 1] = channel
+    return wider
 
 
 class Coded(NamedTuple):

@@ -4,6 +4,7 @@ Each channel has an alphabet, the ascending values that its symbols stand for. L
 undoes a stretch from few grey levels, and moves a far-off padding value next to the data.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -56,7 +57,7 @@ def to_symbols(cubes: np.ndarray, grid: Grid) -> Symbols:
         used = _choose_alphabet(counts)
         fields.varint(low - np.iinfo(grid.dtype).min, high - low)
         fields.string(encode_bitmap(used))
-        _translate(bits, numbers, places[used], stack, np.arange(numbers.size), channel, to_symbols=True)
+        _translator(places[used], to_symbols=True)(bits, numbers, stack, np.arange(numbers.size), channel)
         all_counts.append(counts[used])
     stack = stack.reshape(numbers.size, *cubes.shape[1:])
     return Symbols(bytes(fields.data), varied, stack, grid.extents[varied], all_counts)
@@ -93,45 +94,38 @@ def read_symbols(
     if not all(alphabet.size for alphabet in alphabets):
         raise DamageError("its brick has an empty alphabet")
     decode_symbols = open_coder(fields, grid, [alphabet.size for alphabet in alphabets]) if alphabets else None
+    translators = [_translator(alphabet, to_symbols=False) for alphabet in alphabets]
 
     def decode(payloads: Payloads, numbers: np.ndarray, cubes: np.ndarray) -> None:
         coded = varied[numbers]
-        cubes[~coded] = constants[numbers[~coded]]
-        places = np.flatnonzero(coded)
+        (places,) = coded.nonzero()
+        if places.size < numbers.size:
+            cubes[~coded] = constants[numbers[~coded]]
         if decode_symbols is None or not places.size:
             return
         stack = scratch("symbols", places.size * cubes[0].size, np.uint16).reshape(places.size, *cubes.shape[1:])
         decode_symbols(payloads.pick(places), grid.extents[numbers[places]], stack)
         source, target = (array.reshape(*array.shape[:2], -1) for array in (stack, cubes.view(bits)))
-        for channel, alphabet in enumerate(alphabets):
-            _translate(source, np.arange(places.size), alphabet, target, places, channel, to_symbols=False)
+        for channel, translate in enumerate(translators):
+            translate(source, np.arange(places.size), target, places, channel)
 
     return decode
 
 
-def _translate(
-    source: np.ndarray,
-    numbers: np.ndarray,
-    alphabet: np.ndarray,
-    target: np.ndarray,
-    places: np.ndarray,
-    channel: int,
-    to_symbols: bool,
-) -> None:
-    """Turn the cubes `source[numbers]` into `target[places]`. Most alphabets have too few gaps to need a table."""
+def _translator(alphabet: np.ndarray, to_symbols: bool) -> Callable[..., None]:
+    """`_look_up` or `_shift`, with its first argument. Most alphabets have too few gaps to need a table."""
     gaps, top = np.diff(alphabet).astype(np.int64) - 1, np.iinfo(alphabet.dtype).max
     jumps = np.flatnonzero(gaps)
     if jumps.size <= 2:
         limits = (alphabet[jumps] - alphabet[0], -gaps[jumps]) if to_symbols else (jumps, gaps[jumps])
         rule = [alphabet[0], top, 0] if to_symbols else [0, 0xFFFF, alphabet[0]]
         rule += [*np.column_stack(limits).ravel(), 0, 0, 0, 0]
-        _shift(source, numbers, np.array(rule, np.int64).astype(np.uint16), target, places, channel)
-    elif to_symbols:
-        table = np.zeros(top + 1, np.uint16)
-        table[alphabet] = np.arange(alphabet.size)
-        _look_up(source, numbers, table, target, places, channel)
-    else:
-        _look_up(source, numbers, alphabet, target, places, channel)
+        return functools.partial(_shift, np.array(rule, np.int64).astype(np.uint16))
+    if not to_symbols:
+        return functools.partial(_look_up, alphabet)
+    table = np.zeros(top + 1, np.uint16)
+    table[alphabet] = np.arange(alphabet.size)
+    return functools.partial(_look_up, table)
 
 
 @kernel
@@ -148,8 +142,9 @@ def _count(cubes: np.ndarray, numbers: np.ndarray, channel: int, tallies: np.nda
 
 @kernel
 def _look_up(
-    source: np.ndarray, numbers: np.ndarray, table: np.ndarray, target: np.ndarray, places: np.ndarray, channel: int
+    table: np.ndarray, source: np.ndarray, numbers: np.ndarray, target: np.ndarray, places: np.ndarray, channel: int
 ) -> None:
+    """Turn one channel of the cubes `source[numbers]` into that of `target[places]`."""
     last = uint64(table.size - 1)
     for index in range(numbers.size):
         given, wanted = source[numbers[index], channel], target[places[index], channel]
@@ -159,7 +154,7 @@ def _look_up(
 
 @kernel
 def _shift(
-    source: np.ndarray, numbers: np.ndarray, rule: np.ndarray, target: np.ndarray, places: np.ndarray, channel: int
+    rule: np.ndarray, source: np.ndarray, numbers: np.ndarray, target: np.ndarray, places: np.ndarray, channel: int
 ) -> None:
     """Subtract `rule[0]` under the mask `rule[1]`; then add `rule[2]`, and a step past each of two limits."""
     low, mask, base = rule[0], rule[1], rule[2]

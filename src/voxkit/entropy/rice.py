@@ -26,7 +26,7 @@ from voxkit.kernels.lanes import (
 Stream: TypeAlias = tuple[np.ndarray, int, int]  # uint32 words, the bits in them, and those of the unfinished one
 
 LARGEST_ORDER = 14  # a block's low bits then start within eight words
-MOST_UNARY_BITS = 160  # of a block, as `_choose_order` chooses
+MOST_UNARY_BITS = 160  # of a block, with the order from `order_for`
 
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
 ONES_IN_BYTE = np.zeros((256, WIDTH), np.uint16)  # where the ones of each byte are; last, how many there are
@@ -44,15 +44,11 @@ def unzigzag(number: Lanes) -> Lanes:
 
 
 @inline
-def _choose_order(numbers: Lanes, count: int, before: int) -> int:
-    """The order that suits the block's mean, unless keeping the one `before` is as cheap."""
-    total = int64(lane_sum(numbers))
-    if total == 0:
-        return -1
-    mean = np.float32(total + (total >> 3)) / np.float32(count)
-    order = min(max((int64(np.float32(mean).view(np.int32)) >> 23) - 127, 0), LARGEST_ORDER)
-    change = count * (order - before) + lane_sum((numbers >> order) - (numbers >> before)) + zigzag(order - before)
-    return before if change >= 0 and before >= 0 and abs(order - before) < 3 else order
+def order_for(numbers: Lanes, count: int) -> int:
+    """The order that suits the mean of the first `count` numbers."""
+    total = int64(lane_sum(select(lane_numbers() < count, numbers, 0)))
+    mean = np.float32(total + (total >> 3)) * (np.float32(1) / np.float32(count))
+    return min(max((int64(np.float32(mean).view(np.int32)) >> 23) - 127, 0), LARGEST_ORDER) if total else -1
 
 
 @inline
@@ -89,12 +85,11 @@ def _put_lanes(stream: Stream, codes: Lanes, lengths: Lanes, room: np.ndarray) -
 
 @inline
 def put_block(
-    unary: Stream, low: Stream, numbers: Lanes, count: int, before: int, room: np.ndarray
-) -> tuple[Stream, Stream, int]:
-    """Append the first `count` of `numbers`. Return the streams and the block's order. `room` holds 32 int32."""
+    unary: Stream, low: Stream, numbers: Lanes, count: int, order: int, before: int, room: np.ndarray
+) -> tuple[Stream, Stream]:
+    """Append the first `count` of `numbers`, after a block of the order `before`. `room` holds 32 int32."""
     used = lane_numbers() < count
     numbers = select(used, numbers, 0)
-    order = _choose_order(numbers, count, before)
     unary = _put_unary(unary, zigzag(order - before))
     if order > 0:
         low = _put_lanes(low, numbers & ((1 << order) - 1), select(used, order, 0), room)
@@ -105,7 +100,7 @@ def put_block(
     elif order >= 0:
         high = numbers >> order
         unary = _put_lanes(unary, select(used, 1 << high, 0), select(used, high + 1, 0), room)
-    return unary, low, order
+    return unary, low
 
 
 @inline

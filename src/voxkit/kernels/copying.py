@@ -11,19 +11,21 @@ def copy_boxes(
     source: np.ndarray, starts: np.ndarray, target: np.ndarray, places: np.ndarray, sizes: np.ndarray
 ) -> None:
     """Copy boxes of (c, z, y, x) `sizes` between two 5D arrays of one dtype, from `starts` to `places`."""
-    if not all(array.flags.c_contiguous or _has_plain_rows(array) for array in (source, target)):
-        for start, place, size in zip(starts, places, sizes, strict=True):
-            target[(place[0], *map(slice, place[1:], place[1:] + size))] = source[
-                (start[0], *map(slice, start[1:], start[1:] + size))
-            ]
+    if len(sizes) < 3 or not (_has_plain_rows(source) and _has_plain_rows(target)):
+        for start, place, size in zip(starts.tolist(), places.tolist(), sizes.tolist(), strict=True):
+            target[_box(place, size)] = source[_box(start, size)]
         return
     strides = np.array([source.strides, target.strides], np.int64)
     plan = np.column_stack([starts @ strides[0], places @ strides[1], sizes * np.array([1, 1, 1, source.itemsize])])
     _copy(_bytes_under(source, False), _bytes_under(target, True), strides, np.ascontiguousarray(plan, np.int64))
 
 
+def _box(corner: list[int], size: list[int]) -> tuple[slice, ...]:
+    return tuple(slice(first, first + count) for first, count in zip(corner, (1, *size), strict=True))
+
+
 def _has_plain_rows(array: np.ndarray) -> bool:
-    return array.strides[-1] == array.itemsize and min(array.strides) >= 0
+    return (array.strides[-1] == array.itemsize or array.shape[-1] == 1) and min(array.strides) >= 0
 
 
 def _bytes_under(array: np.ndarray, writeable: bool) -> np.ndarray:

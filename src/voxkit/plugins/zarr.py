@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin
 
-from voxkit.codecs.brick import DTYPES, MOST_CHANNELS, Brick, encode_brick
+from voxkit.codecs.brick import DTYPES, MOST_CHANNELS, MOST_VOXELS, Brick, encode_brick
 from voxkit.codecs.registry import make_options
 from voxkit.errors import DamageError, UsageError, require_choice
 from voxkit.plugins._chunks import decode_chunk
@@ -81,6 +81,11 @@ class VoxkitCodec(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
             raise UsageError("a store from voxkit.compress cannot be changed; write to a new array")
         if shape[1] > MOST_CHANNELS:
             raise UsageError(f"a chunk has {shape[1]} channels; make chunks of at most {MOST_CHANNELS} along c")
+        if (
+            math.prod(-(-size // self.cube) * min(size, self.cube) for size in shape[2:]) * shape[0] * shape[1]
+            > MOST_VOXELS
+        ):
+            raise UsageError(f"a chunk of {spec.shape} is too large; make chunks of at most {MOST_VOXELS} voxels")
         voxels = voxels.astype(voxels.dtype.newbyteorder("="), copy=False).reshape(shape)
         return spec.prototype.buffer.from_bytes(encode_brick(voxels, make_options(self.codec, self.effort, self.cube)))
 

@@ -1,6 +1,7 @@
 """Decoding one `predict` cube by itself, in scalars: a lone lane would take five times as long."""
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
 
 from voxkit.codecs.predict.layout import BIAS, WEIGHT_BITS, Layout, place_of, row_start
 from voxkit.codecs.predict.rows import keep_row, origin_of, sum_row
@@ -55,8 +56,9 @@ def decode_alone(
                 total = int64(np.int32(predictions[index] + _dot(weights[begun & 3], far, west)))
                 prediction = min(max(total >> (WEIGHT_BITS - 4), -BIAS << 4), (tables.top - BIAS) << 4)
                 total = int64(np.int32((begun >> 5) + _dot(spread_weights[begun & 3], far_error, error)))
-                spread = np.float32(min(max(total >> (SPREAD_BITS - 2), 4), (1 << 18) - 1))
-                step = (int64(np.float32(spread).view(np.int32)) >> 21) - (129 << 2)
+                spread = min(max(total >> (SPREAD_BITS - 2), 4), (1 << 18) - 1)
+                octave = 61 - leading_zeros(spread)
+                step = 4 * octave + (spread >> octave) - 4
                 context = min(
                     (step << 2) + (((prediction + 8) >> 2) & 3), max(step + 3 * FINE_STEPS, 4 * FINE_STEPS - 1)
                 )

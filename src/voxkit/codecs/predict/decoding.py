@@ -33,7 +33,7 @@ from voxkit.kernels.lanes import gather, lane_numbers, load, prefetch, select, s
 from voxkit.kernels.pairs import PAIRED, pair_up
 from voxkit.kernels.scratch import scratch
 
-_FEW = 3  # cubes, which decode sooner one by one
+_FEW = 4  # cubes, which decode sooner one by one
 # The arrays that hold one row of each lane: by lane or by x, as `groups.turn` has them.
 _PREDICTIONS, _CONTEXTS, _BY_X_PREDICTIONS, _BY_X_CONTEXTS, _BY_X_VOXELS, _BY_X_FIRST_ROW, _VOXELS, _ROWS = range(8)
 
@@ -69,21 +69,33 @@ def _decode(
     all_slots = [scratch(f"slots {c}", CONTEXTS * rans.SLOTS + WIDTH, np.int32) for c in range(len(channels))]
     for slots, channel in zip(all_slots, channels, strict=True):
         rans.fill_slots(channel.frequencies, MEANINGS, slots)
+    subjects = [
+        (number, *channel[:2], slots) for number, (channel, slots) in enumerate(zip(channels, all_slots, strict=True))
+    ]
+    if len(cubes) <= _FEW and not any(channel.network for channel in channels):
+        for cube, extent, start, end in zip(
+            cubes, extents, payloads.starts.tolist(), payloads.ends.tolist(), strict=True
+        ):
+            head = int.from_bytes(data[start : start + 4].data, "little")
+            stream = np.array([head >> 3, head & 7, start + 4, end - start - 4])
+            for number, tables, _, slots in subjects:
+                decode_alone(work, layout, number, extent, tables, slots, data, stream, rows, cube)
+            _require(stream[0] == rans.START_STATE and stream[1] == 8 * stream[3])
+        return
     for group in groups_of(extents):
         starts, ends = payloads.starts[group.cubes], payloads.ends[group.cubes]
         heads, lengths = data[starts[:, None] + np.arange(4)].view("<u4")[:, 0], ends - starts - 4
         streams = np.zeros((4, WIDTH), np.int32)  # each lane's state, position in bits, first byte and length
         streams[:, : starts.size] = heads >> 3, heads & 7, starts + 4, lengths
-        for number, (slots, (tables, network, _)) in enumerate(zip(all_slots, channels, strict=True)):
-            if starts.size > _FEW or network:
-                _decode_group(work, layout, number, group, tables, network, room, slots, data, streams, rows, cubes)
-                continue
-            for lane, cube in enumerate(group.cubes):
-                own, stream = work[lane * layout.cube :], streams[:, lane]
-                decode_alone(own, layout, number, extents[cube], tables, slots, data, stream, rows, cubes[cube])
+        for number, tables, network, slots in subjects:
+            _decode_group(work, layout, number, group, tables, network, room, slots, data, streams, rows, cubes)
         states, positions = streams[:2, : starts.size]
-        if (states != rans.START_STATE).any() or (positions != 8 * lengths).any():
-            raise DamageError("a cube does not decode to its own length")
+        _require((states == rans.START_STATE).all() and (positions == 8 * lengths).all())
+
+
+def _require(sound: np.bool_) -> None:
+    if not sound:
+        raise DamageError("a cube does not decode to its own length")
 
 
 @kernel

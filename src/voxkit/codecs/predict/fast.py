@@ -36,8 +36,8 @@ from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, lane_numbers, next_lanes, select, splat, sqrt, store, to_float
-from voxkit.kernels.pairs import dot_pairs, load_pairs, pair_up, store_pairs
+from voxkit.kernels.lanes import Lanes, lane_numbers, load, next_lanes, select, splat, sqrt, store, to_float
+from voxkit.kernels.pairs import PAIRED, dot_pairs, load_pairs, pair_up, store_pairs
 from voxkit.kernels.scratch import scratch
 
 _OWN_PAIRS = ((0, 0, -1, -1), (0, 0, -1, 1), (0, 0, -2, 0), (0, -1, 0, -1), (0, -1, -1, 0), (0, -1, 1, 0))
@@ -93,8 +93,10 @@ def encode_symbols(symbols: Symbols) -> Coded:
     layout = Layout.of(channels, symbols.cubes.shape[2:])
     work, rows = scratch("cubes with margins", count * layout.cube, np.int16), sample_rows(extents, _SAMPLE)
     blocks = 2 * layout.depth * layout.height
-    unary, low = (scratch(name, blocks * bits // 32 + 1, np.uint32) for name, bits in _STREAMS)
-    room = np.empty(2 * WIDTH, np.int32)
+    unary, low = (
+        scratch(name, count * (blocks * bits // 32 + 1), np.uint32).reshape(count, -1) for name, bits in _STREAMS
+    )
+    room, sizes = scratch("rows", (2 * layout.height + 3) * WIDTH, np.int32), np.zeros((count, 2), np.int64)
     parts: list[list[bytes]] = [[] for _ in range(count)]
     for channel, histogram in enumerate(symbols.counts):
         lay_out(symbols.cubes, extents, channel, 0, work, layout)
@@ -102,13 +104,9 @@ def encode_symbols(symbols: Symbols) -> Coded:
         stored = _fit(work, layout, channel, starts, rows.places, extents[rows.cubes, 2])
         fields.signed(stored)
         model = _make_model(layout, channel, histogram.size - 1, stored)
-        for cube, own in enumerate(parts):
-            sizes = _encode(work, layout, cube, channel, extents[cube], model, unary, low, room)
-            own += (
-                _SIZES.pack(*sizes),
-                unary.data.cast("B")[: sizes[0]].tobytes(),
-                low.data.cast("B")[: sizes[1]].tobytes(),
-            )
+        _encode(work, layout, channel, extents, model, unary, low, room, sizes)
+        for own, highs, lows, size in zip(parts, unary.view(np.uint8), low.view(np.uint8), sizes.tolist(), strict=True):
+            own.append(b"".join([_SIZES.pack(*size), highs[: size[0]], lows[: size[1]]]))
     return Coded("rice", symbols.header + fields.data, symbols.spread([b"".join(own) for own in parts]))
 
 
@@ -174,27 +172,33 @@ def _rounded(total: Lanes, model: _Model) -> Lanes:
 def _encode(
     work: np.ndarray,
     layout: Layout,
-    cube: int,
     channel: int,
-    extent: np.ndarray,
+    extents: np.ndarray,
     model: _Model,
     unary: np.ndarray,
     low: np.ndarray,
     room: np.ndarray,
-) -> tuple[int, int]:
-    """Return the length of each stream in bytes."""
-    highs, lows, even_order, odd_order, width = (unary, 0, 0), (low, 0, 0), 0, 0, int64(extent[2])
-    for z in range(extent[0]):
-        for y in range(extent[1]):
-            at, place = row_start(layout, cube, channel, z, y), place_of(z, y)
-            values, (even, odd) = load_pairs(work, at), _sum_rows(work, at, place, model)
-            even = rice.zigzag((values - _rounded(even, model)) << 16 >> 16)
-            odd = _rounded(odd + _between(values, place, width, model), model)
-            odd = rice.zigzag(((values >> 16) - odd) << 16 >> 16)
-            highs, lows, even_order = rice.put_block(highs, lows, even, (width + 1) >> 1, even_order, room)
-            if width > 1:
-                highs, lows, odd_order = rice.put_block(highs, lows, odd, width >> 1, odd_order, room)
-    return rice.close(highs), rice.close(lows)
+    sizes: np.ndarray,
+) -> None:
+    """Fill each cube's two streams, and `sizes` with their lengths. A plane's residuals are all found first."""
+    for cube in range(len(extents)):
+        highs, lows, even_order, odd_order = (unary[cube], 0, 0), (low[cube], 0, 0), 0, 0
+        height, width, numbers = int64(extents[cube, 1]), int64(extents[cube, 2]), room[PAIRED:]
+        for z in range(extents[cube, 0]):
+            for y in range(height):
+                at, place = row_start(layout, cube, channel, z, y), place_of(z, y)
+                values, (even, odd) = load_pairs(work, at), _sum_rows(work, at, place, model)
+                odd = _rounded(odd + _between(values, place, width, model), model)
+                store(numbers, y * PAIRED, rice.zigzag((values - _rounded(even, model)) << 16 >> 16))
+                store(numbers, y * PAIRED + WIDTH, rice.zigzag(((values >> 16) - odd) << 16 >> 16))
+            for y in range(height):
+                even, odd = load(numbers, y * PAIRED), load(numbers, y * PAIRED + WIDTH)
+                new_even, new_odd = rice.order_for(even, (width + 1) >> 1), rice.order_for(odd, width >> 1)
+                highs, lows = rice.put_block(highs, lows, even, (width + 1) >> 1, new_even, even_order, room)
+                if width > 1:
+                    highs, lows = rice.put_block(highs, lows, odd, width >> 1, new_odd, odd_order, room)
+                even_order, odd_order = new_even, new_odd
+        sizes[cube, 0], sizes[cube, 1] = rice.close(highs), rice.close(lows)
 
 
 def decoder(model: memoryview, grid: Grid) -> Decoder:
@@ -209,24 +213,50 @@ def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> S
     ]
 
     def decode(payloads: Payloads, extents: np.ndarray, cubes: np.ndarray) -> None:
-        data, work = payloads.data, scratch("cubes with margins", layout.cube, np.int16)
+        step = WIDTH if len(models) > 1 else len(cubes)  # a later channel needs the earlier ones of its cube
+        data, work = payloads.data, scratch("cubes with margins", WIDTH * layout.cube, np.int16)
         words = data[: data.size // 4 * 4].view("<i4")
         ones = scratch("ones", 2 * layout.depth * layout.height * (WIDTH + 1) + 5 * WIDTH, np.uint16)
-        starts, table = payloads.starts, rice.ONES_IN_BYTE
-        for cube, extent, start, end in zip(cubes, extents, starts.tolist(), payloads.ends.tolist(), strict=True):
+        spans = np.stack([payloads.starts, payloads.ends], axis=1)
+        for first in range(0, len(cubes), step):
+            part = slice(first, first + step)
             for channel, model in enumerate(models):
-                unary_size, low_size = _SIZES.unpack_from(data, start)
-                unary = start + _SIZES.size, start + _SIZES.size + unary_size
-                low, start = (unary[1], unary[1] + low_size), unary[1] + low_size
-                if start > end or not _decode(
-                    data, words, unary, low, layout, channel, extent, model, table, ones, work, cube
-                ):
+                subject = layout, channel, extents[part], model, work, cubes[part]
+                if not _decode_cubes(data, words, spans[part], rice.ONES_IN_BYTE, ones, *subject):
                     raise DamageError("a cube does not decode to its own length")
 
     return decode
 
 
 @kernel
+def _decode_cubes(
+    data: np.ndarray,
+    words: np.ndarray,
+    spans: np.ndarray,
+    table: np.ndarray,
+    ones: np.ndarray,
+    layout: Layout,
+    channel: int,
+    extents: np.ndarray,
+    model: _Model,
+    work: np.ndarray,
+    cubes: np.ndarray,
+) -> bool:
+    """Decode one channel from each of `spans`, and move their starts past it."""
+    for cube in range(len(cubes)):
+        start = spans[cube, 0] + 4
+        middle = start + int64(data[start - 4]) + 256 * int64(data[start - 3])
+        spans[cube, 0] = stop = middle + int64(data[start - 2]) + 256 * int64(data[start - 1])
+        own = work[cube * layout.cube * (cubes.shape[1] > 1) :]
+        unary, low, extent = (start, middle), (middle, stop), extents[cube]
+        if stop > spans[cube, 1] or not _decode(
+            data, words, unary, low, layout, channel, extent, model, table, ones, own, cubes[cube]
+        ):
+            return False
+    return True
+
+
+@inline
 def _decode(
     data: np.ndarray,
     words: np.ndarray,

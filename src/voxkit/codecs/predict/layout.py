@@ -53,9 +53,12 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, channels: int, cube: Shape) -> "Layout":
-        row = cube[2] + 2 * _MARGIN_X
-        plane = (cube[1] + 2 * _MARGIN_Y) * row
-        layer = (cube[0] + _MARGIN_Z) * plane + 2 * PAIRED  # rows are read and written 32 wide, however short
+        """Along an axis of one voxel the stride is 0, which repeats it with no margin."""
+        row_size = cube[2] + 2 * _MARGIN_X
+        row = row_size * (cube[1] > 1)
+        plane_size = row_size + (cube[1] - 1 + 2 * _MARGIN_Y) * row
+        plane = plane_size * (cube[0] > 1)
+        layer = plane_size + (cube[0] - 1 + _MARGIN_Z) * plane + 2 * PAIRED  # rows are read 32 wide, however short
         size = -(-2 * channels * layer // 64) * 64 + 32  # an odd number of cache lines spreads cubes over the cache
         first = _MARGIN_Z * plane + _MARGIN_Y * row + _MARGIN_X
         return cls(cube[0], cube[1], cube[2], row, plane, layer, size, first)
