@@ -4,7 +4,9 @@ Each module of `commands` is one command, named as the module, whose function is
 inside that function, so that `--help` is quick.
 """
 
+import atexit
 import contextlib
+import gc
 import importlib
 import pkgutil
 import signal
@@ -64,6 +66,13 @@ def _stoppable() -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def run() -> None:
+    """The console script. Collecting garbage while numba loads, and again at exit, would take a third of a second."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    main()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,3 +1,3 @@
-from voxkit.cli import main
+from voxkit.cli import run
 
-main()
+run()

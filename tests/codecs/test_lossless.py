@@ -11,6 +11,7 @@ from hypothesis.extra import numpy as arrays
 from samples import assert_same, blobs, noise
 
 import voxkit
+from voxkit.volume import tiles
 
 CODECS = ["predict", "bwt", "auto"]
 DTYPES = ["u1", "i1", "u2", "i2"]
@@ -43,9 +44,11 @@ def test_any_shape_and_setting(codec, shape, dtype, cube, effort):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_extremes(codec, dtype):
     low, high, shape = np.iinfo(dtype).min, np.iinfo(dtype).max, (33, 40, 70)
-    round_trip(np.where(np.indices(shape).sum(axis=0) % 2, low, high).astype(dtype), codec=codec)
     white = (low + noise(shape) * (high - low + 1)).astype(dtype)
-    assert round_trip(white, codec=codec) < 1.15 * white.nbytes
+    for effort in ("fast", "default"):
+        round_trip(np.where(np.indices(shape).sum(axis=0) % 2, low, high).astype(dtype), codec=codec, effort=effort)
+        round_trip(np.where(noise(shape) < 0.002, white, 0), codec=codec, effort=effort)
+        assert round_trip(white, codec=codec, effort=effort) < 1.15 * white.nbytes
     assert round_trip(np.full(shape, high, dtype), codec=codec) < 150
 
 
@@ -74,6 +77,26 @@ def test_auto_takes_the_smaller_codec():
         assert sizes["auto"] == sizes[winner] < max(sizes.values())
 
 
+def test_a_network_learns_what_no_linear_predictor_can():
+    """Each voxel is the larger of two neighbours, less a little noise."""
+    data = (noise((32, 128, 128)) * 4000).astype("u2") + 2000
+    for y in range(1, 128):
+        data[:, y] = np.maximum(data[:, y - 1], np.roll(data[:, y - 1], -1, axis=1)) - data[:, y] % 60 - 30 + y % 2
+    assert round_trip(data, effort="max") < 0.97 * round_trip(data)
+
+
+@pytest.mark.parametrize("effort", ["fast", "default"])
+def test_a_cube_decodes_the_same_alone_and_among_others(tmp_path, effort):
+    data = blobs((2, 40, 70, 75))
+    data[:, :, :30, 20:] = 9
+    data[0, 20:, 50:] //= 300
+    voxkit.compress(data, tmp_path / "a.zarr", effort=effort)
+    with voxkit.open(tmp_path / "a.zarr") as volume:
+        assert_same(volume[...], data)
+        for _, box in tiles(data.shape, (2, 32, 32, 32)):
+            assert_same(volume[box], data[box])
+
+
 def test_a_real_volume_beats_bzip2(corpus):
     data = corpus.load(next(entry for entry in corpus.core() if entry["name"] == "mri_t2_head"))
     assert round_trip(data) < round_trip(data, codec="bwt") < len(bz2.compress(data))
@@ -85,17 +108,17 @@ def test_workers_do_not_change_the_bytes():
 
 
 def test_a_generic_cpu_writes_the_same_bytes(tmp_path):
-    data = blobs((2, 40, 100, 130))
+    data, settings = blobs((40, 100, 130)), [{"codec": "bwt"}, {"effort": "fast"}, {"effort": "max"}]
     np.save(tmp_path / "data.npy", data)
     code = (
         "import sys, numpy, voxkit; data = numpy.load('data.npy');"
-        "blobs = [voxkit.encode(data, codec=codec) for codec in ('predict', 'bwt')];"
+        f"blobs = [voxkit.encode(data, **options) for options in {settings}];"
         "assert all((voxkit.decode(blob) == data).all() for blob in blobs);"
         "sys.stdout.buffer.write(b''.join(blobs))"
     )
     environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, check=True)
-    assert done.stdout == voxkit.encode(data, codec="predict") + voxkit.encode(data, codec="bwt")
+    assert done.stdout == b"".join(voxkit.encode(data, **options) for options in settings)
 
 
 def test_every_flipped_bit_of_a_blob_is_noticed():

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numba.core.caching
 import numpy as np
 
@@ -30,3 +33,13 @@ def test_a_kernel_runs_where_no_cache_can_be_written(monkeypatch):
     with jit.noticing_compilation(lambda: notices.append("compiling")):
         assert last(np.arange(4)) == 3
     assert notices == ["compiling"]
+
+
+def test_a_second_process_compiles_nothing():
+    code = (
+        "import numpy, voxkit; from voxkit.kernels.jit import noticing_compilation\n"
+        "with noticing_compilation(lambda: print('compiling')):\n"
+        "    print(voxkit.decode(voxkit.encode(numpy.arange(999, dtype='u2'), codec='bwt')).sum())"
+    )
+    runs = [subprocess.run([sys.executable, "-c", code], capture_output=True, check=True) for _ in range(2)]
+    assert runs[1].stdout.split() == [b"498501"]

@@ -79,7 +79,8 @@ class _LazyCache(caching.NullCache):
 
     def load_overload(self, sig: object, target_context: object) -> Any:
         try:
-            return self._disk.load_overload(sig, target_context)
+            # `load_overload` would first import all that compiling needs, which takes most of a second.
+            return self._disk._load_overload(sig, target_context)
         except Exception:  # a cut-off or foreign cache file only costs a compilation
             return None
 
