@@ -35,7 +35,7 @@ def command(
         rates = [float(part) for part in bpv.split(",")]
     except ValueError:
         raise UsageError(f"--bpv cannot be {bpv!r}; give numbers as in 0.25,0.5") from None
-    plot = plot or Path(f"{source.resolve().name.split('.')[0]}-compare.png")
+    plot = plot or Path(f"{Path(source).resolve().name.split('.')[0]}-compare.png")
     with working(quiet), reading.open(source) as volume:
         trials = voxkit.compare(volume, codec=codec, bpv=rates, plot=plot, overwrite=overwrite)
     if as_json:

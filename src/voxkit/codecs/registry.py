@@ -117,6 +117,8 @@ def parse_taps(word: str) -> tuple[float, ...]:
         taps = tuple(map(float, word.split(":")))
     except ValueError:
         return ()
+    if max(map(abs, taps)) > 1e9:
+        raise UsageError(f"the taps {word} are too large; scale them down")
     orthogonal(taps)
     return taps
 

@@ -17,7 +17,8 @@ from voxkit.codecs.registry import CODECS, check_amount, make_options
 from voxkit.destination import staged
 from voxkit.errors import UsageError, VoxkitError, VoxkitWarning, require_choice, warn
 from voxkit.jobs.compression import decode, encode
-from voxkit.jobs.opening import PathLike, opened
+from voxkit.jobs.opening import opened
+from voxkit.places import PathLike
 from voxkit.tasks import tracked
 from voxkit.volume import Source
 
@@ -65,7 +66,7 @@ def compare(
     with opened(source) as volume, contextlib.ExitStack() as stack:
         if not volume.axes.endswith("yx") or 0 in volume.shape:
             raise VoxkitError(f"{volume.name} holds no image; a volume needs a y and an x axis, and at least one voxel")
-        fresh = stack.enter_context(staged(Path(plot), overwrite, volume.files)) if plot is not None else None
+        stage = stack.enter_context(staged(Path(plot), overwrite, volume.files)) if plot is not None else None
         sample, trials, crops, failures = _sample(volume), [], [], {}
         window = _liveliest(sample)
         for name, rate in tracked(settings, "Comparing", len(settings)):
@@ -80,10 +81,10 @@ def compare(
             warn(f"{volume.name}: some trials of {name} are left out, since {cause}")
         if not trials:
             raise VoxkitError(f"{volume.name} suits none of these codecs and rates; give others")
-        if fresh is not None:
+        if stage is not None:
             from voxkit.jobs.comparison_plot import draw_comparison
 
-            draw_comparison(fresh, Path(volume.name).name, sample[window], volume.meta.rgb, trials, crops)
+            draw_comparison(Path(stage.path), Path(volume.name).name, sample[window], volume.meta.rgb, trials, crops)
     return trials
 
 

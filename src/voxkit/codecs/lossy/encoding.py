@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voxkit.codecs.brick import make_grid
+from voxkit.codecs.brick import Brick, make_grid, pack_brick
 from voxkit.codecs.interface import Coded, Grid, Options
 from voxkit.codecs.lossy.choosing import Chooser, choose_family
 from voxkit.codecs.lossy.draft import Draft
@@ -13,6 +13,7 @@ from voxkit.codecs.lossy.model import Model, first_level, threshold_after
 from voxkit.codecs.lossy.planes import PASSES, PLANES, encode_planes
 from voxkit.codecs.lossy.scan import SEGMENTS
 from voxkit.codecs.lossy.units import Units
+from voxkit.codecs.registry import codec_module
 from voxkit.volume import whole
 
 
@@ -51,4 +52,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     voxels, numbers = np.empty(grid.shape, grid.dtype), np.arange(grid.count)
     grid.join(cubes, numbers, numbers, whole(grid.shape), voxels)
     draft = make_draft(voxels, options, 0, math.inf)
-    return draft.cut(int(draft.totals[-1]))
+    coded = draft.cut(int(draft.totals[-1]))
+    # Contrived 16-bit data could give coefficients with more bits than the plane coder's float32 holds.
+    exact = np.array_equal(Brick.from_bytes(pack_brick(grid, coded, draft.ranges)).voxels(), voxels)
+    return coded if exact else codec_module("auto").encode(cubes, grid, options.without_loss())

@@ -95,7 +95,7 @@ class Model:
     def _fits(self, grid: Grid) -> bool:
         try:
             self.family.filters()
-        except UsageError:
+        except (UsageError, OverflowError):
             return False
         if self.family.reversible and (
             any(axis.kind != DYADIC for mode in self.palette for axis in mode)

@@ -25,7 +25,6 @@ class Units:
         self.grid, self._voxels, self.reversible = grid, voxels, options.reversible
         self.cubes = [voxels[grid.box(number)][0] for number in range(grid.count)]
         exact, centres = self._measure()
-        self.low, self.high = float(exact.min()), float(exact.max())
         self.ranges = stored_ranges(exact)
         halves = self.ranges[..., 1] / 2 - self.ranges[..., 0] / 2
         shares = np.divide(centres / 2 - self.ranges[..., 0] / 2, halves, out=np.zeros_like(halves), where=halves > 0)
