@@ -31,7 +31,8 @@ from voxkit.volume import AXES, ArraySource, Shape, Source, box_shape, tile_coun
 Result = TypeVar("Result")
 
 _NOISE_SAMPLES = 1 << 19
-_AHEAD = 0.6  # levels that the survey codes past the guess, at the least
+_SUITED_RATES = (0.15, 0.45)  # transforms are chosen within these, so that a cut store is as good as a new one
+_AHEAD = 0.5  # levels that the survey codes past the guess, at the least
 _PSNR_MARGIN = 0.02  # dB
 
 
@@ -87,10 +88,12 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
     extent = Error.sum(look.extent for look in looks)
     error = extent.peak * 10 ** (-((options.psnr or 0) + _PSNR_MARGIN) / 20) * math.sqrt(extent.voxels)
     guessed = _guessed_curve(looks)
-    suited = level_of_size([guessed], budget) if budget is not None else _level_of_error([guessed], error)
+    expected = level_of_size([guessed], budget) if budget is not None else _level_of_error([guessed], error)
     if budget is not None and (plan := _plan_lossless(bricks, options, looks, guessed, budget)):
         return plan
-    plan, curves, reach = Plan(), {}, math.ceil(suited + _AHEAD)
+    plan, curves, reach = Plan(), {}, math.ceil(expected + _AHEAD)
+    voxels = math.prod(bricks.source.shape)
+    suited = float(np.clip(expected, *(level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)))
     while True:
         curves = _survey(bricks, functools.partial(_draft, options, suited, reach), plan)
         found = list(curves.values())

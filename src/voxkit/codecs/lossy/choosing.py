@@ -14,7 +14,7 @@ from voxkit.transforms import wavelet
 from voxkit.transforms.dct import variogram
 from voxkit.transforms.separable import EDGE, PLANE, ROW, SIZE, apply_stages, as_cube
 
-_PALETTE = {"fast": 1, "default": 2, "max": 12}  # modes tried on every unit; `dct` has twice as many, `auto` thrice
+_PALETTE = {"fast": 1, "default": 2, "max": 12}  # modes tried on every unit; `auto` has three times as many
 _SAMPLED = {"fast": 24, "default": 12, "max": 3}  # every mode is tried on one cube in so many
 
 
@@ -39,12 +39,14 @@ def choose_family(units: Units, options: Options) -> Family:
     return Family(lifting, blocks, taps, tuple(map(tuple, scaled.tolist())))
 
 
-def _candidates(codec: str, reversible: bool) -> list[Mode]:
+def _candidates(options: Options) -> list[Mode]:
     """The first two are one for thin slices and one for thick ones."""
+    codec, effort, reversible = options.codec, options.effort, options.reversible
     dyadic, packed, blocks = ([Axis(kind, depth) for depth in range(6)] for kind in (DYADIC, PACKED, BLOCKS))
     along_z = (dyadic[4], dyadic[0], dyadic[2]) if reversible else (dyadic[4], packed[1], dyadic[0], packed[4])
     wavelets = [(z, dyadic[4], dyadic[4]) for z in along_z]
-    sizes = [(3, 4), (0, 5), (3, 3), (3, 5), (4, 4), (5, 4), (5, 5), (5, 3), (0, 3), (0, 4)]
+    sizes = [(3, 4), (0, 5), (3, 3), (3, 5), (5, 5), (4, 4), (5, 4), (5, 3), (0, 3), (0, 4)]
+    sizes = sizes[: len(sizes) if codec == "auto" or effort == "max" else 6]
     cosines = [(blocks[z] if z else dyadic[0], blocks[across], blocks[across]) for z, across in sizes]
     return {"wavelet": wavelets, "dct": cosines, "auto": [*wavelets, *cosines, (blocks[5], dyadic[4], dyadic[4])]}[
         codec
@@ -64,13 +66,11 @@ class Chooser:
 
     def __init__(self, units: Units, family: Family, options: Options, threshold: float) -> None:
         self._family, self._scale = family, np.float32(1.9 / max(threshold, 1.0))
-        modes = list(dict.fromkeys(_fitted(m, units.grid.cube) for m in _candidates(options.codec, units.reversible)))
+        modes = list(dict.fromkeys(_fitted(m, units.grid.cube) for m in _candidates(options)))
         costs = [[0.0] * len(modes)]
         for number in units.sample(2 + len(units.varied) // _SAMPLED[options.effort]):
             costs += [self._costs(component, modes) for component in units.components(number)]
-        self.palette = _cover(
-            np.array(costs), modes, _PALETTE[options.effort] * {"wavelet": 1, "dct": 2, "auto": 3}[options.codec]
-        )
+        self.palette = _cover(np.array(costs), modes, _PALETTE[options.effort] * (3 if options.codec == "auto" else 1))
 
     def _try(self, flat: np.ndarray, basis: Basis, out: np.ndarray) -> float:
         apply_stages(basis.analysis, flat, out)
@@ -134,7 +134,7 @@ def _cost(values: np.ndarray, weights: np.ndarray, depth: int, height: int, widt
 def magnitudes(units: Units, options: Options) -> tuple[int, np.ndarray]:
     """An exponent, and how many coefficients to expect in each quarter of an octave from 2 to that power on."""
     family, counts, seen = Family("cdf53" if units.reversible else "cdf97"), np.zeros(4 * 32), 0
-    modes = [_fitted(mode, units.grid.cube) for mode in _candidates(options.codec, units.reversible)[:2]]
+    modes = [_fitted(mode, units.grid.cube) for mode in _candidates(options)[:2]]
     values = scratch("trial", SIZE, np.float32)
     for number in units.sample(12 + len(units.varied) // 12):
         for component in units.components(number):
