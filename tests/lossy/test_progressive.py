@@ -16,13 +16,18 @@ def decibels(decoded, original=DATA):
     return -10 * np.log10(np.mean((original.astype(float) - decoded) ** 2))
 
 
-@pytest.mark.parametrize("options", [{"bpv": 2}, {"codec": "dct", "bpv": 2}, {"codec": "wavelet", "max_error": 20}])
+@pytest.mark.parametrize("options", [{"bpv": 2}, {"codec": "dct", "bpv": 2}, {"codec": "wavelet", "psnr": 50}])
 def test_a_lower_rate_is_as_good_as_encoding_for_it(options):
     blob = voxkit.encode(DATA, **options)
     for rate in (0.2, 0.7):
         direct = voxkit.decode(voxkit.encode(DATA, codec=options.get("codec", "auto"), bpv=rate))
         assert decibels(voxkit.decode(blob, bpv=rate)) == pytest.approx(decibels(direct), abs=0.3)
     assert_same(voxkit.decode(blob, bpv=16), voxkit.decode(blob))
+
+
+def test_a_store_with_a_bound_can_be_read_at_a_low_rate():
+    blob, direct = (voxkit.encode(DATA, codec="wavelet", **options) for options in ({"max_error": 20}, {"bpv": 0.1}))
+    assert decibels(voxkit.decode(blob, bpv=0.1)) == pytest.approx(decibels(voxkit.decode(direct)), abs=0.3)
 
 
 def test_the_reversible_wavelet_refines_to_lossless():

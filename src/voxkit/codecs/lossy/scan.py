@@ -52,7 +52,7 @@ def make_scan(boxes: Sequence[Sequence[int]], cells: Sequence[np.ndarray], far: 
             rows.append(np.column_stack([members, z * PLANE + y * ROW + x, *sums, sums[0] << 10 | sums[1], border]))
             tiles.append((count, count + z.size, segment, half, z.size * len(lanes)))
             count += z.size
-        size = np.prod(outer) - np.prod(inner)
+        size = int(np.prod(outer) - np.prod(inner))
         shares[segment, 0] = np.prod([np.unique(cell[:n]).size for cell, n in zip(own, outer, strict=True)]) / max(
             1, size
         )
