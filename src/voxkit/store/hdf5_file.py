@@ -29,6 +29,13 @@ from voxkit.volume import Shape, on_axes
 FILTER_ID = 47123  # from HDF5's range for private use
 
 _WHOLE = 1 << 40  # more bytes than any brick has
+_EXTENSION_AT = 48
+# The extension's object header with its four times at 0: signature, times, the file space message, checksum.
+_TIMELESS = (
+    b"OHDR\x02\x20"
+    + bytes(16)
+    + bytes.fromhex("21171d0014010300010000000000000000100000000000000000ffffffffffffffff 456175d9")
+)
 
 
 def dataset_name(level: int) -> str:
@@ -146,8 +153,9 @@ def _pack(path: Path, description: Description, brick_at: Callable[[int, Shape],
     parts["description"] = json.dumps(own | {"checksum": json_checksum(own)}, separators=(",", ":")).encode()
     with creating(path, libver=("v110", "v110"), fs_strategy="none") as (file, check):
         file.attrs["note"] = np.bytes_(HDF5_NOTE)
+        group = file.create_group("voxkit")  # one that HDF5 makes on the way would hold the time of day
         for name, data in parts.items():
-            file[f"voxkit/{name}"] = np.frombuffer(data, np.uint8)
+            group[name] = np.frombuffer(data, np.uint8)
         datasets = []
         for number, level in enumerate(description.levels):
             dataset = file.create_dataset(
@@ -167,3 +175,14 @@ def _pack(path: Path, description: Description, brick_at: Callable[[int, Shape],
                 dataset.id.write_direct_chunk(_corner(description, number, index), brick_at(number, index))
                 check()
                 yield
+    _clear_times(path)
+
+
+def _clear_times(path: Path) -> None:
+    """HDF5 puts the time of day into the superblock's extension, and has no setting against that."""
+    with path.open("r+b") as file:
+        file.seek(_EXTENSION_AT)
+        found = file.read(len(_TIMELESS))
+        if found[:6] + bytes(16) + found[22:-4] == _TIMELESS[:-4]:
+            file.seek(_EXTENSION_AT)
+            file.write(_TIMELESS)

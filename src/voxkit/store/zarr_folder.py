@@ -64,8 +64,8 @@ class ZarrFolder(_Chunks):
         self._root, self.name, self.lenient = place.absolute(), str(place), lenient
         edited = f"{place}: its metadata was edited or damaged; restore its zarr.json files from a backup"
         try:
-            attributes = json.loads((place / _DOCUMENT).read_bytes())["attributes"]
-            own = attributes["voxkit"]
+            group = json.loads((place / _DOCUMENT).read_bytes())
+            attributes, own = group["attributes"], group["attributes"]["voxkit"]
             require_version(self.name, own["version"])
             folders = [place / str(number) for number in range(len(own["levels"]))]
         except FileNotFoundError:
@@ -75,7 +75,8 @@ class ZarrFolder(_Chunks):
         sound = False
         with contextlib.suppress(*_MALFORMED):
             arrays = [json.loads(read_or_empty(folder / _DOCUMENT)) for folder in folders]
-            sound = own["checksum"] == _checksum(attributes["ome"], own, arrays)
+            found = group["zarr_format"], group["node_type"], own["checksum"]
+            sound = found == (3, "group", _checksum(attributes["ome"], own, arrays))
         if not sound:
             self.flawed(edited)
         self.describe(own, [read_or_empty(folder / _HEADS) for folder in folders])
