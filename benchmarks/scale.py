@@ -95,6 +95,7 @@ def in_process(**resources: Any) -> dict[str, float]:
     voxkit.verify("warm.zarr", **resources)
     seconds = {}
     for name, call in calls.items():
+        os.sync()
         start = time.perf_counter()
         call()
         seconds[name] = time.perf_counter() - start

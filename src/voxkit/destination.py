@@ -92,6 +92,8 @@ def staged(
     """
     target, folder = dest.resolve(), partial_folder(dest)
     _require_apart(dest, folder, sources)
+    if dest.name in ("", ".."):
+        raise UsageError(f"{dest} cannot be replaced by the output; name a file or a folder in it")
     with contextlib.ExitStack() as stack:
         try:
             if not folder.exists():

@@ -206,7 +206,12 @@ def write_whole(root: Place, name: str, data: bytes, spare: Place) -> None:
         place.write_bytes(data)
         return
     draft = spare / f"{uuid.uuid4().hex}.draft"
-    draft.write_bytes(data)
+    with draft.open("wb") as file:
+        file.write(data)
+        file.flush()
+        if hasattr(os, "posix_fadvise"):  # starts the write to the disk, so that the final sync has little to wait for
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     place.parent.mkdir(parents=True, exist_ok=True)
     draft.replace(place)
 
