@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Slab: TypeAlias = tuple[Box, list[tuple[Shape, Box]]]  # with the index and box of each tile that is wanted of it
 
-_PIECE_BYTES = 1 << 20  # smaller reads cost more in Python than in copying
+_PIECE_BYTES = 1 << 21  # smaller reads cost more in Python than in copying
 _PIECE_COPIES = 4  # that a thread holds: two that wait, one being read, and the file's own bytes
 
 
@@ -187,30 +187,52 @@ def _read_slabs(
     resources.require(need, source.name, "to read even one of its slices or chunks")
     readers = 1 if source.serial else max(1, min(resources.workers, resources.free // (2 * need)))
     size = math.prod(map(min, shape, source.shape)) * source.dtype.itemsize
-    # Tiles of one slab are still in use while the next is read.
-    fits = 2 * size <= resources.free - readers * need
-
-    plans, ahead = itertools.tee(
-        (slab, [overlap(box, slab[0]) for _, box in tiles(source.shape, piece, slab[0])]) for slab in slabs
-    )
-    boxes = (box for _, own in ahead for box in own)
-    if resources.cluster and source.recipe:
-        pieces = resources.cluster.map(functools.partial(_on_shared, _read, shared(source)), boxes)
+    # Tiles of one slab are still in use while the next is read. With room for a third, threads never wait for a slab.
+    room = (resources.free - readers * need) // max(1, size)
+    plans: Iterator[tuple[Slab, list[Box]]]
+    plans = ((slab, [overlap(box, slab[0]) for _, box in tiles(source.shape, piece, slab[0])]) for slab in slabs)
+    # The pool is the job's own, whose threads hold scratch arrays already; `ahead` bounds the pieces under way.
+    threads, ahead = resources.workers if readers > 1 else 1, 2 * readers
+    cluster, count = resources.cluster if source.recipe else None, math.prod(tile_counts(shape, piece))
+    if room >= 2 + math.ceil(ahead / count) and readers == resources.workers > 1 and count > 1 and not cluster:
+        yield from _read_in_place(source, plans, threads, max(ahead, count + 1))
+        return
+    plans, coming = itertools.tee(plans)
+    boxes = (box for _, own in coming for box in own)
+    if cluster:
+        pieces = cluster.map(functools.partial(_on_shared, _read, shared(source)), boxes)
     else:
-        # The pool is the job's own, whose threads hold scratch arrays already; `ahead` bounds the pieces under way.
-        threads = resources.workers if readers > 1 else 1
-        pieces = run_tasks(functools.partial(_read, source), boxes, threads, ahead=2 * readers)
+        pieces = run_tasks(functools.partial(_read, source), boxes, threads, ahead)
     for slab, own in plans:
         arriving = ((box, next(pieces)) for box in own)
         if len(own) == 1:
-            voxels = next(pieces)
-        elif fits or slab[0] == slab[1][0][1]:
-            voxels = _joined(slab[0], source.dtype, arriving)
+            yield from _cut_up(slab, next(pieces))
+        elif room >= 2 or slab[0] == slab[1][0][1]:
+            yield from _cut_up(slab, _joined(slab[0], source.dtype, arriving))
         else:
             yield from _spooled(slab, source.dtype, arriving, resources)
-            continue
-        yield from ((index, voxels[within(box, slab[0])]) for index, box in slab[1])
-        del voxels
+
+
+def _read_in_place(
+    source: Source, plans: Iterable[tuple[Slab, list[Box]]], threads: int, ahead: int
+) -> Iterator[tuple[Shape, np.ndarray]]:
+    """Threads fill the next slab themselves while this one is used."""
+
+    def pieces() -> Iterator[tuple[Slab, np.ndarray, Box, bool]]:
+        for slab, own in plans:
+            voxels = np.empty(box_shape(slab[0]), source.dtype)
+            yield from ((slab, voxels, box, box is own[-1]) for box in own)
+
+    def fill(piece: tuple[Slab, np.ndarray, Box, bool]) -> Iterable[tuple[Shape, np.ndarray]]:
+        slab, voxels, box, last = piece
+        voxels[within(box, slab[0])] = _read(source, box)
+        return _cut_up(slab, voxels) if last else ()  # results come in order, so the others are in by then
+
+    return itertools.chain.from_iterable(run_tasks(fill, pieces(), threads, ahead))
+
+
+def _cut_up(slab: Slab, voxels: np.ndarray) -> Iterator[tuple[Shape, np.ndarray]]:
+    return ((index, voxels[within(box, slab[0])]) for index, box in slab[1])
 
 
 def _read(source: Source, box: Box) -> np.ndarray:

@@ -103,7 +103,7 @@ def test_too_little_memory_is_told_what_is_enough(strict, tmp_path, monkeypatch,
 
 
 def test_slice_files_are_decoded_once_and_side_by_side(tmp_path, monkeypatch):
-    data, both, read, files = blobs((4, 600, 900)), threading.Barrier(2, timeout=60), slices._read, []
+    data, both, read, files = blobs((4, 600, 900), "u2"), threading.Barrier(2, timeout=60), slices._read, []
     (tmp_path / "a").mkdir()
     for z, plane in enumerate(data):
         Image.fromarray(plane).save(tmp_path / f"a/{z}.png", compress_level=0)
