@@ -83,8 +83,8 @@ def size() -> None:
     print_table(("command", "0.54 GB, s", "5.4 GB, s", "growth", "0.54 GB, MB", "5.4 GB, MB"), rows)
 
 
-def in_process(**resources: Any) -> dict[str, float]:
-    """Seconds for each call, without the start of Python, which no thread can share."""
+def in_process(**resources: Any) -> dict[str, tuple[float, float]]:
+    """Seconds and busy cores of each call, without the start of Python, which no thread can share."""
     calls: dict[str, Callable[[], object]] = {
         "compress": lambda: voxkit.compress("small.tif", "out.zarr", **resources),
         "decompress": lambda: voxkit.decompress("out.zarr", "out.tif", **resources),
@@ -96,9 +96,10 @@ def in_process(**resources: Any) -> dict[str, float]:
     seconds = {}
     for name, call in calls.items():
         os.sync()
-        start = time.perf_counter()
+        start, spent = time.perf_counter(), time.process_time()
         call()
-        seconds[name] = time.perf_counter() - start
+        took = time.perf_counter() - start
+        seconds[name] = took, (time.process_time() - spent) / took
     for name in ("warm.zarr", "out.zarr", "slices.zarr"):
         shutil.rmtree(name)
     Path("out.tif").unlink()
@@ -107,8 +108,8 @@ def in_process(**resources: Any) -> dict[str, float]:
 
 def threads() -> None:
     one, two = in_process(workers=1), in_process(workers=2)
-    rows = [(name, one[name], two[name], one[name] / two[name]) for name in one]
-    print_table(("call", "1 thread, s", "2 threads, s", "gain"), rows)
+    rows = [(name, one[name][0], two[name][0], one[name][0] / two[name][0], two[name][1]) for name in one]
+    print_table(("call", "1 thread, s", "2 threads, s", "gain", "cores busy"), rows)
 
 
 def cluster() -> None:
@@ -116,7 +117,9 @@ def cluster() -> None:
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as running, Client(running) as client:
-        print_table(("call", "2 Dask workers, s"), in_process(scheduler=client).items())
+        print_table(
+            ("call", "2 Dask workers, s"), [(name, row[0]) for name, row in in_process(scheduler=client).items()]
+        )
 
 
 def memory() -> None:
