@@ -50,6 +50,15 @@ def boxes(data: np.ndarray, edge: int) -> list[np.ndarray]:
     return [np.ascontiguousarray(data[box]) for _, box in tiles(data.shape, (1, 1, edge, edge, edge))]
 
 
+def middle(data: np.ndarray) -> np.ndarray:
+    """At most 32×192×192 voxels of the first channel, on which to time the slow codecs."""
+    spans = [
+        slice(max(0, size - most) // 2, (size + most) // 2)
+        for size, most in zip(data.shape[2:], (32, 192, 192), strict=True)
+    ]
+    return np.ascontiguousarray(data[:, :1, *spans])
+
+
 def default(data: np.ndarray, peers: Row) -> Row:
     bits, shifted = stored_bits(data), (data.astype(np.int32) - min(0, int(data.min()))).astype(f"u{data.itemsize}")
     slices = list(shifted.reshape(-1, *data.shape[-2:]))
@@ -70,14 +79,14 @@ def fast(data: np.ndarray, peers: Row) -> Row:
 def most(data: np.ndarray, peers: Row) -> Row:
     import tomoz
 
-    bits, stacks = stored_bits(data, effort="max"), list(data.reshape(-1, *data.shape[-3:]))
+    bits, stacks = stored_bits(data, effort="max"), list(middle(data)[:, 0])
     codec = (lambda stack: tomoz.encode(stack, threads=1)), (lambda blob: tomoz.decode(blob, threads=1))
-    speeds = race(data, stacks, "Tomoz", *codec, repeats=1, effort="max")
+    speeds = race(middle(data), stacks, "Tomoz", *codec, repeats=1, effort="max")
     return {"size / Tomoz": bits / peers["tomoz"], "size / JPEG XL": bits / peers["jpeg_xl"]} | speeds
 
 
 def bwt(data: np.ndarray, peers: Row) -> Row:
-    speeds = race(data, boxes(data, 32), "bzip2", bz2.compress, bz2.decompress, repeats=1, codec="bwt")
+    speeds = race(middle(data), boxes(middle(data), 32), "bzip2", bz2.compress, bz2.decompress, repeats=1, codec="bwt")
     return {"size / bzip2": stored_bits(data, codec="bwt") / peers["bzip2_cubes"]} | speeds
 
 

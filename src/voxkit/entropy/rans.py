@@ -115,7 +115,7 @@ def put_token(state: Lanes, entry: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     count = select(state >> (STATE_BITS - PRECISION) >= frequency, PRECISION, 0)
     bits, state = state & ((1 << count) - 1), state >> count
     # Lanes cannot divide integers. The float quotient is off by at most one, which the remainder shows.
-    quotient = to_int(to_float(state) / to_float(frequency))
+    quotient = to_int(to_float(state) * (1.0 / to_float(frequency)))
     remainder = state - quotient * frequency
     quotient += select(remainder < 0, -1, select(remainder >= frequency, 1, 0))
     return state + quotient * (SLOTS - frequency) + (entry >> 16), bits, count

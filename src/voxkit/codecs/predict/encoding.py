@@ -81,10 +81,10 @@ def encode_symbols(symbols: Symbols, options: Options) -> Coded:
 def _lessons(
     work: np.ndarray, layout: Layout, channel: int, extents: np.ndarray, tables: Tables, predictions: np.ndarray
 ) -> Iterator[tuple[float, float, np.ndarray]]:
-    """Examples for `train`: two thirds as many voxels as the channel has, drawn at random."""
+    """Examples for `train`: a third as many voxels as the channel has, drawn at random."""
     blank = make_network([np.zeros(shape, np.int64) for shape in layer_shapes()], layout, channel)
     examples = scratch("examples", _LESSON * EXAMPLE_ROWS * WIDTH, np.int32).reshape(_LESSON, -1)
-    lessons = -(-int(extents.prod(axis=1).sum()) * 2 // (3 * WIDTH * _LESSON))
+    lessons = -(-int(extents.prod(axis=1).sum()) // (3 * WIDTH * _LESSON))
     for lesson in range(lessons):
         halves = random_halves(extents, _LESSON, lesson)
         count = collect_examples(work, layout, channel, extents, tables, blank, predictions, halves, examples)

@@ -50,7 +50,7 @@ class Effort(NamedTuple):
     rounds: int  # of reweighting
 
 
-EFFORTS = {"default": Effort(11, 5, 1.2e-3, 49152, 3), "max": Effort(28, 12, 2e-4, 1 << 17, 3)}
+EFFORTS = {"default": Effort(11, 5, 1.2e-3, 32768, 3), "max": Effort(28, 12, 2e-4, 1 << 16, 3)}
 _PERCENTILES = np.array([35, 70, 92])  # of activity, between the classes
 _VOXELS_TO_SPLIT = 16_000  # in a place, before weights for each class repay their bytes
 _LAYERS = 1 - min(tap[0] for tap in CANDIDATES)
