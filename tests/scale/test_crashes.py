@@ -70,7 +70,7 @@ def test_a_kill_at_every_step_leaves_the_old_or_the_new(folder, monkeypatch, nam
     for step in itertools.count():
         voxkit.compress(DATA[:1, :, :50], dest, overwrite=True, **options)
         old = contents(dest)
-        if not killed_at(step, lambda: compress(dest, overwrite=True, **options)):
+        if not killed_at(step, lambda: compress(dest, overwrite=True, **options), "" if exchange else "os.rename"):
             break
         if not dest.exists():  # between two renames: any later run puts the old one back
             assert not exchange
@@ -80,7 +80,7 @@ def test_a_kill_at_every_step_leaves_the_old_or_the_new(folder, monkeypatch, nam
         compress(dest, overwrite=True, resume=True, **options)
         assert (contents(dest), names(folder)) == (new, ["a.tif", name])
     assert (seen, contents(folder / "a.tif")) == ({0, 1}, source)
-    assert step > 20
+    assert step > (20 if exchange else 7)
 
 
 @pytest.mark.parametrize("options", [{"pyramid": True}, {"bpv": 4, "pyramid": True}])

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from voxkit.codecs.brick import DTYPES, brick_shape
+from voxkit.codecs.brick import DTYPES, brick_shape, make_grid, most_overhead
 from voxkit.codecs.interface import Options
 from voxkit.codecs.lossy.control import Allowance
 from voxkit.codecs.lossy.error import Error
@@ -69,7 +69,7 @@ def write_store(
         longest = longest_record(options, source.dtype.kind == "f" or source.dtype.itemsize > 2, before)
         overhead = sink.overhead(dataclasses.replace(planned, coding=longest))
         room = int(min(rate * math.prod(source.shape) / 8, 2**62)) - overhead
-    left, coding = room, planned.coding
+    name, left, coding = source.name, room, planned.coding
     sink.begin(planned)
     for number, level in enumerate(planned.levels):
         if number:  # from the level just written, so that the source is read once
@@ -77,7 +77,8 @@ def write_store(
             finer.recipe = functools.partial(StoreSource, sink, number - 1)
             source = Halved(finer, halvings(level.factors, finer.level.factors), labels)
         voxels = [math.prod(later.shape) for later in planned.levels[number:]]
-        budget = None if left is None else max(0, left) * voxels[0] // sum(voxels)
+        least = sum(_least_bytes(later, source.dtype, options) for later in planned.levels[number + 1 :])
+        budget = None if left is None else max(0, left - least) * voxels[0] // sum(voxels)
         cut = plan_cut(store, budget) if store and budget is not None and not number else None
         tally = _Tally(level)
         with using(resources):
@@ -93,10 +94,15 @@ def write_store(
                 coding = coding if number else record(options, tally.progressive, tally.error, plan.noise)
         left = None if left is None else left - tally.size
     if rate and room is not None and left is not None and overhead is not None:
-        _judge_rate(source.name, options, rate, (room + overhead - left) / max(1, room + overhead), "lossy" in coding)
+        _judge_rate(name, options, rate, (room + overhead - left) / max(1, room + overhead), "lossy" in coding)
     description = dataclasses.replace(planned, coding=coding)
     sink.finish(description)
     return description
+
+
+def _least_bytes(level: Level, dtype: np.dtype, options: Options) -> int:
+    """What a level's heads take at any rate, which in a tiny level is more than its share of the voxels."""
+    return level.heads.size * most_overhead(make_grid(level.brick, dtype, options))
 
 
 def _share_memory(source: Source, planned: Description, options: Options) -> Resources:
