@@ -20,7 +20,7 @@ _COLUMNS = ("slice", "file", "dy", "dx", "angle", "confidence", "flagged")
 _DELIMITERS = ",;\t|"
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[+-]?[0-9]+)?")
 _LARGEST = 1e6  # pixels or degrees
 _NO = {"", "0", "no", "n", "false", "falsch", "faux", "falso", "onwaar"}
 
@@ -81,7 +81,7 @@ def _plain(cell: str) -> str:
 
 
 def _label(cell: str) -> str:
-    return re.sub(r"\s*[(\[](px|pixels?|°|deg|degrees)[)\]]$", "", _plain(cell))
+    return re.sub(r"[(\[](px|pixels?|°|deg|degrees)[)\]]$", "", _plain(cell)).rstrip()
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
