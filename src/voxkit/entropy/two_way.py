@@ -30,7 +30,7 @@ Stream: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]  # the coder's sta
 
 WRITE, READ, LEARN, PRICE = range(4)  # LEARN adds up the cost and adapts; PRICE only adds it up
 MODE, _COST, _SPENT = range(STATE_SIZE, STATE_SIZE + 3)
-COUNT, SIGNED, NONZERO = np.arange(3)  # not Python integers, for each of which numba would compile again
+COUNT, SIGNED, NONZERO = map(int64, range(3))  # not Python integers, for each of which numba would compile again
 NUMBER_BITS = 16
 
 _MARGIN = 8  # bytes that a writer needs beyond those that it may fill

@@ -13,7 +13,7 @@ from voxkit.entropy.logarithm import log2
 Embed: TypeAlias = Callable[[int, int], tuple[bytes, np.ndarray]]
 
 _CLOSE = 0.998  # the share of the budget at which the search stops
-_FAIR, _TRIALS = 0.985, 8  # it settles for this share after so many trials
+_PATIENCE, _MOST_TRIALS = 5, 24  # after so many trials, each further one lowers that share
 
 
 def most_bytes(voxels: int) -> int:
@@ -77,9 +77,9 @@ def search_quality(
             if best is None or size >= tried[best[0].quality]:
                 best = frame, payloads
         share, closed = tried[best[0].quality] / max(budget, 1) if best else 0.0, fitting - too_fine <= 1
-        if share >= close or (share >= _FAIR and (closed or len(tried) >= _TRIALS)):
+        if 1 - share <= (1 - close) * max(1, len(tried) - _PATIENCE + 1) and best:
             break
-        if (closed and (too_fine < 0 or best is None)) or (best and len(tried) >= 3 * _TRIALS):
+        if (closed and (too_fine < 0 or best is None)) or (best and len(tried) >= _MOST_TRIALS):
             break
         excess = float(log2((size + 1) / ((1 + close) / 2 * budget + 1)))
         if last and abs(quality - last[0]) > 8:

@@ -49,7 +49,7 @@ def decoder(model: bytes, grid: Grid) -> SliceDecoder:
 
 
 def _bands(shape: Shape, frame: Frame) -> np.ndarray:
-    return band_table(*shape[-2:], _LEVELS)[: -3 if frame.flags & _DROP_FINEST else None]
+    return band_table(shape[-2], shape[-1], _LEVELS)[: -3 if frame.flags & _DROP_FINEST else None]
 
 
 def _read_planes(payload: np.ndarray, shape: Shape, frame: Frame) -> np.ndarray:

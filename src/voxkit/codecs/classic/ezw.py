@@ -56,7 +56,7 @@ class _Zerotrees:
 
     def __init__(self, shape: Shape, frame: Frame) -> None:
         self.whole, self.depth = bool(frame.flags & _TWO_TEN), 0 if frame.flags & _PLAIN else _CONTEXT_BITS
-        self.bands = band_table(*shape[1:], _LEVELS)
+        self.bands = band_table(shape[1], shape[2], _LEVELS)
         # Two-Ten is not normalised, so its bands are shifted up until a bit plane weighs the same in all.
         weights = self.bands[:, LEVEL] + np.array([1, 0, 0, -1])[self.bands[:, SIDE]]
         shifts = self.whole * (frame.boosts[:, None] + weights)

@@ -94,12 +94,10 @@ def analyse(
 @inline
 def _entry(level: int, count: int, rank: int) -> tuple[int, int]:
     """Where a state's spectrum starts and where its energy is. The blocks beside take the room of unused levels."""
+    if rank < BESIDE:
+        return rank, rank
     slot = (count - 1 - rank + BESIDE) % RING
-    return (
-        (rank, rank)
-        if rank < BESIDE
-        else (((RING + slot // WIDTH * WIDTH) << level) + slot % WIDTH, level * RING + slot)
-    )
+    return ((RING + slot // WIDTH * WIDTH) << level) + slot % WIDTH, level * RING + slot
 
 
 @kernel
@@ -121,7 +119,7 @@ def _parity(level: int, index: int) -> int:
 
 
 @inline
-def _mirror_sign(mirror: int, parity: int) -> float:
+def _mirror_sign(mirror: int, parity: int) -> np.float32:
     return np.float32(-1 if 0 < mirror & parity < 3 else 1)
 
 
@@ -192,9 +190,9 @@ def _best_state(work: Pursuit, level: int, count: int, barred: int) -> int:
             strong[0] += 1
             strong[strong[0]], work.lines[_EMPHASIS, index] = index, 1 / (1 + 0.4 * abs(rest[index]))
     for group in range(count // WIDTH * WIDTH + WIDTH, max(count - POOL, 0) - WIDTH, -WIDTH):
-        beside = group > count  # the first group holds only those
+        beside = group > count  # the first group is the blocks beside the leaf
         rank = 0 if beside else count - 1 - group + BESIDE
-        first, slot = (0, 0) if beside else ((RING + group % RING) << level, level * RING + group % RING)
+        first, slot = _entry(level, count, rank)
         energy = load(work.energies, slot)
         a, energy = _products(work, first, 0, energy)
         b, energy = _products(work, first, 1, energy)
@@ -280,13 +278,13 @@ def approximate(
     best = plain = _quantise(stream, work, maps)
     copy(work.trial, node)
     copy(work.trial_ac[: node[LENGTH]], ac)
-    barred = int64(-1)  # the second chance runs without the state that the first began with
     if not pooled or level > POOL_TOP or plain < _LEAST_TO_GAIN:
         return dc_badness + best
     for rank in range(BESIDE):
         work.energies[rank] = 0
         if place_beside(node, rank, easel.beside):
             remember(easel, work, easel.beside, level, rank, step)
+    barred = int64(-1)  # the second chance runs without the state that the first began with
     for _ in range(2):
         _start_trial(work)
         reached = plain
