@@ -1,6 +1,7 @@
 """The papers' coders beside the default codecs, JPEG and JPEG 2000, on three 512×512 pictures.
 
-python benchmarks/classic.py quality    tables, and docs/images/rate-distortion.png
+python benchmarks/classic.py plot       docs/images/rate-distortion.png
+    python benchmarks/classic.py quality
 python benchmarks/classic.py speed
 python benchmarks/classic.py volumes    on parts of real stacks
 """
@@ -21,7 +22,7 @@ import voxkit
 from voxkit.codecs.classic import CLASSIC
 
 PICTURES = ("barbara", "boat", "goldhill")
-RATES = (0.1, 0.25, 0.5, 1.0, 2.0)
+RATES = (0.1, 0.25, 0.5, 1.0)
 TABLED = (0.25, 0.5, 1.0)
 PEERS = ("JPEG 2000", "JPEG")
 DEFAULTS = ("auto", "wavelet", "dct")
@@ -84,7 +85,6 @@ def quality() -> None:
             for coder in ("auto", "ezw", "ezw plain", "rohr")
         ),
     )
-    plot()
 
 
 def plot() -> None:
@@ -138,6 +138,6 @@ def volumes() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", voxkit.VoxkitWarning)  # the plot shows the rates that were reached
-    for part in (quality, speed, volumes):
+    for part in (plot, quality, speed, volumes):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

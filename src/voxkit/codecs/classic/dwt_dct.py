@@ -41,7 +41,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
         first_guess(frame, cubes, budget),
         budget,
     )
-    return SliceDecoder(frame, grid, _read_planes).coded("dwt-dct", payloads)
+    return frame.coded("dwt-dct", grid, payloads)
 
 
 def decoder(model: bytes, grid: Grid) -> SliceDecoder:

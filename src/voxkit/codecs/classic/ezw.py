@@ -38,7 +38,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
         return finish(stream), ends
 
     payloads = cut_to_budget(embed, grid.count, cubes[0].size, frame.budget(grid, options))
-    return SliceDecoder(frame, grid, _read_planes).coded("ezw", payloads)
+    return frame.coded("ezw", grid, payloads)
 
 
 def decoder(model: bytes, grid: Grid) -> SliceDecoder:

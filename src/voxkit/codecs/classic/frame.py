@@ -73,6 +73,11 @@ class Frame:
         fields.varint(*np.diff(self.levels, prepend=np.iinfo(grid.dtype).min).ravel())
         return bytes(fields.data)
 
+    def coded(self, codec: str, grid: Grid, payloads: Sequence[bytes]) -> Coded:
+        """Decoding stays within `levels`, so those stand in for the decoded cubes when the brick notes their ranges."""
+        bounds = np.broadcast_to(self.levels.astype(grid.dtype), (grid.count, *self.levels.shape))
+        return Coded(codec, self.model(grid), payloads, bounds)
+
     def budget(self, grid: Grid, options: Options) -> int | None:
         """The bytes that all payloads together may take."""
         if options.bpv is None:
@@ -164,11 +169,6 @@ class SliceDecoder:
         """One cube with `zoom` times as many rows and columns, a power of two. Only for the `ZOOMING` coders."""
         planes = self.read_planes(np.frombuffer(payload, np.uint8), self._shape(number), self.frame, zoom)
         return self.frame.voxels(planes).astype(self.grid.dtype)
-
-    def coded(self, codec: str, payloads: Sequence[bytes]) -> Coded:
-        decoded = np.empty((self.grid.count, self.grid.channels, *self.grid.cube), self.grid.dtype)
-        self(Payloads.join(payloads), np.arange(self.grid.count), decoded)
-        return Coded(codec, self.frame.model(self.grid), payloads, decoded)
 
     def _shape(self, number: int) -> Shape:
         depth, height, width = self.grid.extents[number].tolist()

@@ -67,9 +67,12 @@ def encode_maps(cubes: np.ndarray, grid: Grid, options: Options, frame: Frame, l
 
     budget = frame.budget(grid, options) or 0
     frame, payloads = search_quality(
-        lambda trial: [write_slice(planes, trial.step) for planes in fitted], first_guess(frame, cubes, budget), budget
+        lambda trial: [write_slice(planes, trial.step) for planes in fitted],
+        first_guess(frame, cubes, 2 * budget),  # their steps are about half those of a transform coder
+        budget,
+        close=0.985,
     )
-    return maps_decoder(frame, grid, layout).coded(options.codec, payloads)
+    return frame.coded(options.codec, grid, payloads)
 
 
 def maps_decoder(frame: Frame, grid: Grid, layout: Layout) -> SliceDecoder:

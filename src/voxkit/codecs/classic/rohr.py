@@ -33,7 +33,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
         return data[: -(-cursor[0] // 8)].tobytes(), np.maximum.accumulate(ends[::-1])
 
     payloads = cut_to_budget(embed, grid.count, cubes[0].size, frame.budget(grid, options))
-    return SliceDecoder(frame, grid, _read_planes).coded("rohr", payloads)
+    return frame.coded("rohr", grid, payloads)
 
 
 def decoder(model: bytes, grid: Grid) -> SliceDecoder:

@@ -58,7 +58,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     rough = functools.partial(write, (*options.variant, "cosine"))
     frame, _ = search_quality(rough, first_guess(frame, cubes, budget), budget, close=0.95)
     frame, payloads = search_quality(functools.partial(write, options.variant), frame, budget)
-    return SliceDecoder(frame, grid, _read_planes).coded("wfa", payloads)
+    return frame.coded("wfa", grid, payloads)
 
 
 def decoder(model: bytes, grid: Grid) -> SliceDecoder:
