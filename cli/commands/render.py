@@ -82,7 +82,7 @@ def command(
     options = {name: value for name, value in locals().items() if value is not None and value != []}
     for name in ("source", "dest", "reading", "quiet"):
         del options[name]
-    options |= {name: parse(options[name]) for name, parse in _PARSERS.items() if name in options}
+    options = parsed(options)
 
     from voxkit.jobs.rendering import render
 
@@ -95,6 +95,11 @@ def command(
             used = " and ".join(map(str, done.levels))
             print(f"Used the coarser level {used}, as finer voxels are smaller than a pixel; --level 0 prevents that.")
         print(f"Cube cache: {done.cache.hits} hits, {done.cache.misses} misses, {done.cache.evictions} evictions")
+
+
+def parsed(options: dict[str, Any]) -> dict[str, Any]:
+    """From the flags' text to the library's values."""
+    return options | {name: parse(options[name]) for name, parse in _PARSERS.items() if name in options}
 
 
 def _numbers(text: str, separators: str = ",") -> list[float] | str:

@@ -130,6 +130,10 @@ class Source(ABC):
         voxels = self.read(around)
         return [voxels[within(box, around)] for box in boxes]
 
+    def coarser(self) -> "Source | None":
+        """The next level of its pyramid, if it has one."""
+        return None
+
     def close(self) -> None:  # noqa: B027 (most sources hold nothing open)
         """Let go of open files."""
 
@@ -281,6 +285,12 @@ class Volume:
     def __repr__(self) -> str:
         sizes = " ".join(f"{axis}={size}" for axis, size in zip(self.axes, self.shape, strict=True))
         return f"<Volume {self._source.name}: {sizes}, {self.dtype}>"
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        from voxkit.summary import summary_html
+
+        return summary_html(self._source)
 
 
 def _as_range(pick: int | range) -> range:

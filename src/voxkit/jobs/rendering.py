@@ -108,7 +108,7 @@ class Renderer:
 
         The last is that of `render`. Setting `cancel`, from any thread, ends the pictures in the middle of one.
         """
-        yield from self._studio.pictures(self._look, *self._shot(camera, size), True, cancel or threading.Event())
+        yield from self._studio.pictures(self._look, *self._shot(camera, size), 4, cancel or threading.Event())
 
     def _shot(self, camera: Camera | None, size: tuple[int, int]) -> tuple[Camera, tuple[int, int]]:
         size = checked_size("size", size, self._look.supersample)

@@ -9,13 +9,14 @@ import numpy as np
 
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.scratch import scratch
+from voxkit.raycast.aiming import aim, tables_at
 from voxkit.raycast.cache import CacheStats, Contents, CubeCache
-from voxkit.raycast.camera import Camera, pixel_slope, view_axes
+from voxkit.raycast.camera import Camera, pixel_slope
 from voxkit.raycast.cells import OVERSHOOT, map_cells
 from voxkit.raycast.fetching import resolutions
 from voxkit.raycast.look import Look
 from voxkit.raycast.march import march
-from voxkit.raycast.optics import Tables, make_tables
+from voxkit.raycast.optics import Tables
 from voxkit.raycast.presets import Style
 from voxkit.raycast.records import COMMON_ROWS, COMPOSITE, CUBIC, FINISHED, HISTORY, OPACITY, Rays
 from voxkit.raycast.space import Space
@@ -40,8 +41,8 @@ class Caster:
 
     def __init__(self, source: Source, space: Space, memory: int, workers: int | None) -> None:
         self._space, self._memory, self._workers = space, memory, workers
-        self._levels = resolutions(source, workers)
-        self._factors = [np.array(level.factors, float) for level in self._levels]
+        self.levels = resolutions(source, workers)
+        self._factors = [np.array(level.factors, float) for level in self.levels]
         self.stats, self._turn = CacheStats(), threading.Lock()
         self._cache: CubeCache | None = None
         self._prepared: tuple[Style, int, Tables] | None = None
@@ -49,11 +50,11 @@ class Caster:
     def choose_level(self, look: Look, camera: Camera, height: int) -> int:
         """The coarsest level whose voxels, where they were merged, are no larger than a pixel at the nearest point."""
         if look.level is not None:
-            if look.level >= len(self._levels):
-                levels = f"levels 0 to {len(self._levels) - 1}" if self._levels[1:] else "no pyramid, only level 0"
-                refuse("level", look.level, f"{self._levels[0].source.name} has {levels}")
+            if look.level >= len(self.levels):
+                levels = f"levels 0 to {len(self.levels) - 1}" if self.levels[1:] else "no pyramid, only level 0"
+                refuse("level", look.level, f"{self.levels[0].source.name} has {levels}")
             return look.level
-        if look.preset == "labels" or len(self._levels) == 1:  # a pyramid of means would make up labels
+        if look.preset == "labels" or len(self.levels) == 1:  # a pyramid of means would make up labels
             return 0
         distance = math.dist(camera.position, camera.target)
         if not camera.orthographic:  # by a sphere around the target, so that an orbit keeps its level
@@ -62,19 +63,14 @@ class Caster:
         sizes = [(edges * factors)[factors > 1].max() for factors in self._factors[1:]]
         return sum(bool(size <= distance * pixel_slope(camera, height)) for size in sizes)
 
-    def _coarseness(self, level: int) -> float:
-        edges = np.abs(np.diag(self._space.matrix)) * self._factors[level] / self._space.edge
-        return float(edges[self._space.size > 1].min()) if level else 1.0
-
     def _prepare(self, style: Style, level: int) -> tuple[Tables, CubeCache]:
         before = self._prepared
         if before and self._cache and before[0] is style and before[1] == level:
             return before[2], self._cache
-        source, self._prepared = self._levels[level].source, None
-        longest = np.linalg.norm(np.abs(self._space.matrix) @ self._space.size) / self._space.edge
-        tables = make_tables(style, source, self._coarseness(level), float(longest))
+        source, self._prepared = self.levels[level].source, None
+        tables = tables_at(self._space, self.levels[level], style)
         reach = int(tables.optics.shading or tables.optics.interpolation == CUBIC)
-        contents = Contents(self._levels[level], style.look.time, tables.encoding, reach)
+        contents = Contents(self.levels[level], style.look.time, tables.encoding, reach)
         if not self._cache or self._cache.contents != contents:
             self._cache, before = None, None  # two caches at once would break the budget
             self._cache = CubeCache(contents, self._memory, self._workers, self.stats)
@@ -102,7 +98,7 @@ class Caster:
             columns = -(-(width - lattice.left) // (4 * lattice.stride))
             rows = -(-(height - lattice.top) // (4 * lattice.stride))
             band = max(1, _MOST_STATE // (4 * WIDTH * (state_rows + 1) * max(columns, 1)))
-            geometry, eye = self._aim(style.look, camera, level, height)
+            geometry, eye = aim(self._space, self.levels[level], style.look, camera, height)
             for first in range(0, rows if columns else 0, band):
                 packets = _tiled(min(band, rows - first), columns)
                 top, count = lattice.top + 4 * first * lattice.stride, len(packets)
@@ -117,28 +113,6 @@ class Caster:
                     self._cache = None  # it may hold half-filled slots
                     raise
                 cache.end()
-
-    def _aim(
-        self, look: Look, camera: Camera, level: int, height: int
-    ) -> tuple[tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray], np.ndarray]:
-        """The first fields of `Rays`, and a voxel from which all rays move away."""
-        assert look.step is not None
-        space, factors, axes = self._space, self._factors[level], view_axes(camera, self._space.mirrored)
-        to_index, offset = space.inverse / factors[:, None], (1 / factors - 1) / 2
-        slope, edge = pixel_slope(camera, height), space.edge * self._coarseness(level)
-        along, eye = axes @ to_index.T, to_index @ camera.position + offset
-        origins, directions = np.array([eye, np.zeros(3), np.zeros(3)]), along * look.step * edge
-        if camera.orthographic:
-            origins[1:] = along[1:] * slope * math.dist(camera.position, camera.target)
-            eye, slope = np.where(along[0] < 0, 1e15, -1e15), 0.0
-        directions[1:] *= slope
-        planes = space.planes(look)
-        planes = np.column_stack([planes[:, :3] * factors, planes[:, 3] + planes[:, :3] @ ((factors - 1) / 2)])
-        origins, directions, planes, to_view = (
-            np.ascontiguousarray(part.clip(-1e18, 1e18), np.float32)
-            for part in (origins, directions, planes, along * edge)
-        )
-        return (origins, directions, slope, planes, to_view), eye
 
     def _sweep(
         self, tables: Tables, cache: CubeCache, rays: Rays, packets: np.ndarray, cancel: threading.Event

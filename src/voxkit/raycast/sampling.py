@@ -25,7 +25,7 @@ from voxkit.raycast.records import COSINE, NEAREST
 Triple: TypeAlias = tuple[Lanes, Lanes, Lanes]
 Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
-_TRUSTED = 32.0  # times a faint gradient: from here on, a voxel's direction counts in full
+TRUSTED = 32.0  # times a faint gradient: from here on, a voxel's direction counts in full
 
 
 @inline
@@ -125,7 +125,7 @@ def _cosine(to_view: np.ndarray, faint: float, gradient: Triple) -> tuple[Lanes,
     forward, right, down = along(to_view, 0, gradient), along(to_view, 1, gradient), along(to_view, 2, gradient)
     square = multiply_add(forward, forward, faint)
     total = multiply_add(right, right, multiply_add(down, down, square))
-    weight = min(total, faint * _TRUSTED**2)
+    weight = min(total, faint * TRUSTED**2)
     return sqrt(square / total) * weight, weight
 
 

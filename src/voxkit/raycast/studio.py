@@ -20,12 +20,10 @@ from voxkit.volume import Source
 
 LARGEST_SIDE, MOST_RAYS = 16384, 1 << 27
 
-# For each progressive picture, the stride of the pixels known by then and the lattices that are new in it.
-_REFINEMENTS = (
-    (4, [Lattice(0, 0, 4)]),
-    (2, [Lattice(2, 0, 4), Lattice(0, 2, 4), Lattice(2, 2, 4)]),
-    (1, [Lattice(1, 0, 2), Lattice(0, 1, 2), Lattice(1, 1, 2)]),
-)
+
+def refinements(coarsest: int) -> list[int]:
+    """The strides between the known pixels of each progressive picture, from a power of two down to 1."""
+    return [coarsest >> halvings for halvings in range(coarsest.bit_length())]
 
 
 def checked_size(name: str, size: Any, supersample: int = 1) -> tuple[int, int]:
@@ -69,19 +67,20 @@ class Studio:
         return place(view, self.space, content, size[0] / size[1], turn)
 
     def pictures(
-        self, look: Look, camera: Camera, size: tuple[int, int], progressive: bool, cancel: threading.Event
+        self, look: Look, camera: Camera, size: tuple[int, int], coarsest: int, cancel: threading.Event
     ) -> Iterator[np.ndarray]:
-        """The picture, after two coarser ones if `progressive`. Nothing more comes once `cancel` is set."""
+        """A picture for each of the `refinements` from `coarsest`. Nothing more comes once `cancel` is set."""
         style, (width, height) = self.style(look), (side * look.supersample for side in size)
         self.level = level = self.caster.choose_level(style.look, camera, height)
         image = np.zeros(width * height + 1, np.int32)
         pixels = image[:-1].view(np.uint8).reshape(height, width, 4)
-        for stride, lattices in _REFINEMENTS if progressive else [(1, [Lattice()])]:
-            for lattice in lattices:
+        for stride in refinements(coarsest):
+            between = [Lattice(x * stride, y * stride, 2 * stride) for x, y in ((1, 0), (0, 1), (1, 1))]
+            for lattice in [Lattice(stride=stride)] if stride == coarsest else between:
                 self.caster.cast(style, camera, level, image, width, lattice, cancel)
             if cancel.is_set():
                 return
             yield develop(filled_in(pixels, stride) if stride > 1 else pixels, style.look, camera, self.space)
 
     def picture(self, look: Look, camera: Camera, size: tuple[int, int]) -> np.ndarray:
-        return next(self.pictures(look, camera, size, False, threading.Event()))
+        return next(self.pictures(look, camera, size, 1, threading.Event()))

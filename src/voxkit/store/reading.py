@@ -43,6 +43,10 @@ class StoreSource(Source):
             other.meta = self.meta
         return other
 
+    def coarser(self) -> "StoreSource | None":
+        number = self.level_number + 1
+        return self.at_level(number, self.workers) if number < len(self.container.description.levels) else None
+
     def read(self, box: Box) -> np.ndarray:
         return self.read_many([box])[0]
 

@@ -1,0 +1,7 @@
+// The vertex shader: one triangle that covers the viewport.
+
+attribute vec2 corner;
+
+void main() {
+    gl_Position = vec4(corner, 0.0, 1.0);
+}

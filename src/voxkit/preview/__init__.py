@@ -1,0 +1,1 @@
+"""The window of `voxkit view`. Only that command imports it, since it needs the `view` extra."""

@@ -1,0 +1,178 @@
+"""The GPU's way to draw: the volume in textures, and our shaders run over the picture strip by strip.
+
+It has a context of its own in the painter's thread, so neither loading nor a slow driver holds up the window.
+"""
+
+import collections
+import functools
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from OpenGL import GL
+from OpenGL.error import Error as GlError
+from vispy import gloo
+from vispy.gloo.context import FakeCanvas
+
+from voxkit.errors import VoxkitError
+from voxkit.preview.fitting import Fit, fit, parts
+from voxkit.preview.program import fragment_source, make_program, set_look, set_rays
+from voxkit.raycast.aiming import aim, tables_at
+from voxkit.raycast.camera import Camera
+from voxkit.raycast.levels import Encoding
+from voxkit.raycast.look import Look
+from voxkit.raycast.picture import develop, filled_in
+from voxkit.raycast.presets import Style
+from voxkit.raycast.studio import Studio, refinements
+
+_MOST_CHANNELS = 15  # every driver has 16 texture units, and the tables take one
+_STRIP = (2048, 1024)  # the most pixels that are drawn at once
+_STRIP_SECONDS = 0.02  # a driver resets a GPU that is busy for long, and a strip cannot be cancelled
+_FIRST_RAYS = 4096
+
+
+class _Contents(NamedTuple):
+    """What the textures hold. Any change needs new ones."""
+
+    fit: Fit
+    time: int
+    encoding: Encoding
+    channels: tuple[int, ...]
+
+
+class Gpu:
+    """All but `describe` belongs to the thread in which its context is current."""
+
+    coarse = 1
+
+    def __init__(self, studio: Studio, memory: int) -> None:
+        self._studio, self._memory = studio, memory
+        self._contents: _Contents | None = None
+        self._textures: dict[int, Any] = {}
+        self._unread: collections.deque[tuple[slice, ...]] = collections.deque()
+        self._part_count, self._rays = 0, float(_FIRST_RAYS)
+        self._style: Style | None = None
+        self._program: Any = None
+        self._programs, self._fits = functools.lru_cache(16)(make_program), functools.cache(self._fit)
+
+    def describe(self) -> str:
+        if not (contents := self._contents):
+            return "GPU"
+        loading = f", {1 - len(self._unread) / self._part_count:.0%} loaded" if self._unread else ""
+        return f"GPU, {contents.fit}{loading}"
+
+    @functools.cached_property
+    def _canvas(self) -> Any:
+        return FakeCanvas()
+
+    @functools.cached_property
+    def _target(self) -> Any:
+        return gloo.FrameBuffer(gloo.Texture2D(shape=(*_STRIP[::-1], 4), internalformat="rgba8"))
+
+    def pictures(
+        self, look: Look, camera: Camera, size: tuple[int, int], coarsest: int, cancel: threading.Event
+    ) -> Iterator[np.ndarray]:
+        style, space = self._studio.style(look), self._studio.space
+        width, height = (side * look.supersample for side in size)
+        self._studio.caster.choose_level(look, camera, height)  # refuses a level that is not there
+        try:
+            self._canvas.flush()
+            contents = self._prepare(style)
+            self._load(contents, cancel)
+            rays = aim(space, contents.fit.resolution, style.look, camera, height)[0]
+            set_rays(self._program, rays, (width, height), bool(style.look.jitter))
+            pixels = np.zeros((height, width, 4), np.uint8)
+            for stride in refinements(coarsest):
+                self._cast(pixels[::stride, ::stride], stride, cancel)
+                if cancel.is_set():
+                    return
+                yield develop(filled_in(pixels, stride) if stride > 1 else pixels, style.look, camera, space)
+        except (RuntimeError, GlError) as error:  # how vispy and PyOpenGL pass on the driver's refusals
+            self._contents = self._style = None
+            self._programs.cache_clear()
+            raise _cannot_draw(self._studio, " ".join(str(error).split())[:160], "lower --memory") from None
+
+    def _fit(self, first: int, channels: int, labels: bool) -> Fit:
+        side = int(GL.glGetIntegerv(GL.GL_MAX_3D_TEXTURE_SIZE))
+        return fit(self._studio.caster.levels, first, self._studio.space, channels, side, self._memory, labels)
+
+    def _prepare(self, style: Style) -> _Contents:
+        if style is self._style and self._contents:
+            return self._contents
+        look, count, self._style = style.look, self._studio.source.shape[1], None
+        shown = tuple(sorted(set(look.channels)))
+        if len(shown) > _MOST_CHANNELS:
+            raise _cannot_draw(self._studio, f"it takes {_MOST_CHANNELS} channels at most", "show fewer")
+        # Hidden channels are loaded too where that costs no resolution, so that showing one takes no time.
+        few, every = (self._fits(look.level or 0, n, look.preset == "labels") for n in (len(shown), count))
+        roomy = count <= _MOST_CHANNELS and every.resolution.factors == few.resolution.factors
+        found, channels = (every, tuple(range(count))) if roomy else (few, shown)
+        tables = tables_at(self._studio.space, found.resolution, style)
+        contents = _Contents(found, look.time, tables.encoding, channels)
+        if contents != self._contents:
+            self._allocate(contents)
+        program = self._programs(fragment_source(tables.optics, len(shown)))
+        set_look(program, tables, shown, [self._textures[channel] for channel in shown])
+        if program is not self._program:
+            self._rays = _FIRST_RAYS
+        self._program, self._style = program, style
+        return contents
+
+    def _allocate(self, contents: _Contents) -> None:
+        """The old textures go first, so that the memory is never needed twice."""
+        self._contents = None
+        spare = list(self._textures.values())
+        for texture in spare:
+            texture.resize((1, 1, 1, 1))
+            self._flush(texture)
+        self._textures = {}
+        for channel in contents.channels:
+            texture = self._textures[channel] = spare.pop() if spare else _new_texture()
+            texture.resize((*contents.fit.resolution.source.shape[2:], 1))
+            self._flush(texture)
+        boxes = list(parts(contents.fit, self._studio.caster.levels[contents.fit.level], contents.time))
+        self._part_count, self._unread, self._contents = len(boxes), collections.deque(boxes), contents
+
+    def _flush(self, texture: Any) -> None:
+        self._canvas.context.glir.associate(texture.glir)
+        self._canvas.flush()
+        gloo.gl.check_error("loading")
+
+    def _load(self, contents: _Contents, cancel: threading.Event) -> None:
+        """What a cancelled picture has loaded stays."""
+        while self._unread and not cancel.is_set():
+            box = self._unread[0]
+            levels = contents.encoding.levels(contents.fit.resolution.source.read(box)[0])
+            for channel, texture in self._textures.items():
+                texture.set_data(np.ascontiguousarray(levels[channel])[..., None], [part.start for part in box[2:]])
+                self._flush(texture)
+            self._unread.popleft()
+
+    def _cast(self, pixels: np.ndarray, stride: int, cancel: threading.Event) -> None:
+        """Fill `pixels`, which are every `stride`th of the picture."""
+        with self._target:
+            for left in range(0, pixels.shape[1], _STRIP[0]):
+                top = 0
+                while top < len(pixels) and not cancel.is_set():
+                    rows = int(np.clip(self._rays // min(pixels.shape[1], _STRIP[0]), 4, _STRIP[1]))
+                    strip, started = pixels[top : top + rows, left : left + _STRIP[0]], time.perf_counter()
+                    viewport = (0, 0, strip.shape[1], strip.shape[0])
+                    gloo.set_viewport(*viewport)
+                    self._program["lattice"] = left * stride, top * stride, stride
+                    self._program.draw("triangles")
+                    strip[::-1] = gloo.read_pixels(viewport)
+                    # It grows slowly, since an empty strip says little about the next.
+                    fitting = strip[..., 0].size * _STRIP_SECONDS / (time.perf_counter() - started)
+                    self._rays, top = min(fitting, 1.25 * self._rays), top + rows
+
+
+def _new_texture() -> Any:
+    return gloo.Texture3D(shape=(1, 1, 1, 1), format="red", internalformat="r16", interpolation="linear")
+
+
+def _cannot_draw(studio: Studio, cause: str, advice: str) -> VoxkitError:
+    return VoxkitError(
+        f"OpenGL cannot draw {studio.source.name} ({cause}); {advice}, draw on the CPU or use voxkit render"
+    )

@@ -1,0 +1,75 @@
+"""The GLSL of shaders/, put together for one look and given its numbers."""
+
+import importlib.resources
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from vispy import gloo
+
+from voxkit.raycast import march, modes, records, sampling
+from voxkit.raycast.aiming import Aim
+from voxkit.raycast.optics import Tables
+from voxkit.raycast.records import COMPOSITE, OPACITY, TABLE_SIZE, Optics
+
+_PLANES = 22  # as in rays.glsl
+_SHARED = {
+    **{name.upper(): number for names in (records.MODES, records.INTERPOLATIONS) for number, name in enumerate(names)},
+    "TABLE_SIZE": float(TABLE_SIZE),
+    "CLEAR_ENOUGH": march.CLEAR_ENOUGH,
+    "AMBIENT": modes.AMBIENT,
+    "DIFFUSE": modes.DIFFUSE,
+    "SPECULAR": modes.SPECULAR,
+    "FAINT": modes.FAINT,
+    "TRUSTED": sampling.TRUSTED,
+}
+
+
+def _glsl(name: str) -> str:
+    return importlib.resources.files("voxkit.shaders").joinpath(f"{name}.glsl").read_text("ascii")
+
+
+def fragment_source(optics: Optics, channels: int) -> str:
+    """What decides a loop's form is a constant in the source, so that the driver compiles only what is used."""
+    taps = optics.taps if optics.mode == OPACITY else [1.0]
+    constants = _SHARED | {
+        "MODE": optics.mode,
+        "INTERPOLATION": optics.interpolation,
+        "SHADING": int(optics.shading),
+        "TRUE_COLOR": int(optics.true_color),
+        "NORMALIZE": int(optics.normalize),
+        "TAP_COUNT": len(taps),
+        "TAPS": ", ".join(f"{tap:.9f}" for tap in taps),
+        "EACH_CHANNEL(DO)": " ".join(f"DO(voxels{i}, map{i})" for i in range(channels)),
+    }
+    lines = ["#version 120", *(f"#define {name} {value}" for name, value in constants.items())]
+    lines += [f"uniform sampler3D voxels{i};\nuniform vec4 map{i};" for i in range(channels)]
+    files = ("rays", "sampling", "pixel", "composite" if optics.mode == COMPOSITE else "project")
+    return "\n".join([*lines, *map(_glsl, files)])
+
+
+def make_program(fragment: str) -> Any:
+    program = gloo.Program(_glsl("cover"), fragment)
+    program["corner"] = np.array([(-1, -1), (3, -1), (-1, 3)], np.float32)
+    return program
+
+
+def set_look(program: Any, tables: Tables, shown: Sequence[int], textures: Sequence[Any]) -> None:
+    """`textures` are those of the channels that are `shown`."""
+    optics, full = tables.optics, 255 if tables.encoding.narrow else 65535
+    program["tables"] = gloo.Texture2D(optics.tables[list(shown)], internalformat="rgba16", interpolation="nearest")
+    program["size"] = textures[0].shape[:3]
+    for i, (channel, texture) in enumerate(zip(shown, textures, strict=True)):
+        row = (i + 0.5) / len(shown)
+        program[f"voxels{i}"] = texture
+        program[f"map{i}"] = optics.scales[channel] * full, optics.shifts[channel], optics.floors[channel], row
+    if optics.mode == COMPOSITE:
+        program["face_steps"] = optics.face_steps
+    elif optics.mode == OPACITY:
+        program["translucency"], program["deepest"] = optics.fade[0, 1], optics.fade.shape[1] - 1
+
+
+def set_rays(program: Any, aim: Aim, size: tuple[int, int], jitter: bool) -> None:
+    program["origins"], program["directions"], program["to_view"] = aim.origins, aim.directions, aim.to_view
+    program["planes"] = np.vstack([aim.planes, np.tile([0, 0, 0, 1], (_PLANES - len(aim.planes), 1))])
+    program["slant"], program["jitter"], program["centre"] = aim.slant, jitter, np.subtract(size, 1) / 2

@@ -1,0 +1,110 @@
+"""The three-plane view. Each pane is a picture of the volume cut down to a sheet, so either way can draw it."""
+
+import dataclasses
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.raycast.camera import Camera, pixel_slope, view_axes
+from voxkit.raycast.look import Look
+from voxkit.raycast.space import Space
+from voxkit.raycast.studio import Studio
+from voxkit.raycast.values import unit_vector
+
+_GAP = 6  # pixels
+_SHEET = 0.02  # half its thickness, in smallest voxel edges: each ray takes one sample
+
+
+class Pane(NamedTuple):
+    """One picture of those in the window."""
+
+    look: Look
+    camera: Camera
+    size: tuple[int, int]
+    corner: tuple[int, int] = (0, 0)
+
+
+def slice_look(studio: Studio, look: Look, ranges: object) -> Look:
+    """The channels, colours and time of `look`, as plain images over these `ranges`."""
+    plain = Look(
+        interpolation=look.interpolation,
+        channels=look.channels,
+        level=look.level,
+        time=look.time,
+        shading=False,
+        jitter=False,
+        step=1.0,
+    )
+    if studio.style(look).look.preset == "labels":
+        return dataclasses.replace(plain, preset="labels", opacity=8)
+    return dataclasses.replace(plain, preset="solid", color=look.color, colormap=look.colormap, range=ranges)
+
+
+class Slices:
+    """Three planes through one voxel, at one scale: from the front, from the side and from below."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self.voxel = space, space.size // 2
+        normals = np.array([unit_vector(row) for row in space.inverse])
+        _, right, _ = view_axes(Camera(space.front.tolist(), (0, 0, 0), space.up.tolist()), space.mirrored)
+        outwards = np.array([space.front, right, -space.up])
+        self._axes = max(itertools.permutations(range(3)), key=lambda axes: abs(normals[[*axes]] * outwards).sum())
+        self._outwards = [
+            normals[a] * math.copysign(1, normals[a] @ o) for a, o in zip(self._axes, outwards, strict=True)
+        ]
+        # Tops are along the voxels' own axes, so that an oblique scan does not lie askew.
+        self._tops = [-self._outwards[2], -self._outwards[2], self._outwards[0]]
+
+    def panes(self, look: Look, size: tuple[int, int]) -> list[Pane]:
+        space = self._space
+        corners, middle = space.corners(Look()), space.matrix @ ((space.size - 1) / 2)
+        depth, width, height = (np.ptp(corners @ outward) + space.edge for outward in self._outwards)
+        room = np.maximum(np.subtract(size, 3 * _GAP), 2)
+        scale = min(room[0] / (width + depth), room[1] / (height + depth))
+        deep, wide, high = (max(1, int(length * scale)) for length in (depth, width, height))
+        left, top = max(0, (size[0] - wide - deep - _GAP) // 2), max(0, (size[1] - high - deep - _GAP) // 2)
+        sizes = [(wide, high), (deep, high), (wide, deep)]
+        places = [(left, top), (left + wide + _GAP, top), (left, top + high + _GAP)]
+        point, panes = space.matrix @ self.voxel, []
+        for outward, up, pane_size, place in zip(self._outwards, self._tops, sizes, places, strict=True):
+            target = middle + outward * ((point - middle) @ outward)
+            distance = pane_size[1] / scale / 2
+            camera = Camera((target + outward * distance).tolist(), target.tolist(), up.tolist(), 90, True)
+            sheet = [(point + side * outward * _SHEET * space.edge, side * outward) for side in (1, -1)]
+            panes.append(Pane(dataclasses.replace(look, cut=sheet), camera, pane_size, place))
+        return panes
+
+    def _pixel_axes(self, pane: Pane) -> np.ndarray:
+        """(2, 3): the way in space of one pixel to the right, and of one down."""
+        pixel = pixel_slope(pane.camera, pane.size[1]) * math.dist(pane.camera.position, pane.camera.target)
+        return view_axes(pane.camera, self._space.mirrored)[1:] * pixel
+
+    def marks(self, panes: list[Pane]) -> list[tuple[float, ...]]:
+        """Where the voxel lies in each pane, in the window's pixels."""
+        marks = []
+        for pane in panes:
+            axes = self._pixel_axes(pane)
+            offset = axes @ (self._space.matrix @ self.voxel - pane.camera.target) / (axes[0] @ axes[0])
+            marks.append(tuple((offset + _centre(pane)).tolist()))
+        return marks
+
+    def point_at(self, panes: list[Pane], pixel: tuple[float, float]) -> None:
+        for pane in panes:
+            if _holds(pane, pixel):
+                point = pane.camera.target + (pixel - _centre(pane)) @ self._pixel_axes(pane)
+                self.voxel = np.rint(self._space.inverse @ point).astype(int).clip(0, self._space.size - 1)
+
+    def step(self, panes: list[Pane], pixel: tuple[float, float], count: int) -> None:
+        """Move the plane that `pixel` is on, or else the first."""
+        axis = next((a for a, pane in zip(self._axes, panes, strict=True) if _holds(pane, pixel)), self._axes[0])
+        self.voxel = (self.voxel + count * np.eye(3, dtype=int)[axis]).clip(0, self._space.size - 1)
+
+
+def _centre(pane: Pane) -> np.ndarray:
+    return pane.corner + np.subtract(pane.size, 1) / 2
+
+
+def _holds(pane: Pane, pixel: tuple[float, float]) -> bool:
+    return bool((abs(pixel - _centre(pane)) <= np.divide(pane.size, 2)).all())
