@@ -10,6 +10,8 @@ from PIL import Image
 
 import voxkit
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*does not name all its axes")
+
 
 @pytest.fixture
 def compare(screen, run):
