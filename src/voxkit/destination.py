@@ -194,7 +194,8 @@ def _discard(target: Place, folder: Place) -> None:
             if level.name.isdigit():
                 remove(level)
     remove(folder / _RECORD)
-    for child in list(folder.iterdir()):
+    children: list[Place] = list(folder.iterdir())
+    for child in children:
         if child.name != LOCK:
             remove(child)
 

@@ -252,7 +252,8 @@ def _spooled(
 ) -> Iterator[tuple[Shape, np.ndarray]]:
     """Each piece is cut up by tile and appended to a file, which has no name and so cannot be left behind."""
     starts, stops = (np.array([[getattr(p, end) for p in box] for _, box in slab[1]]) for end in ("start", "stop"))
-    stored = collections.defaultdict(list)  # for each tile, the piece and the offset of each of its parts
+    # For each tile, the piece and the offset of each of its parts.
+    stored: dict[int, list[Any]] = collections.defaultdict(list)
 
     def parts_of(number: int, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
         for piece, offset in stored.pop(number):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from imagecodecs import deflate_crc32 as crc32  # the checksum of zlib, five times as fast
+from imagecodecs import deflate_crc32
 
 from voxkit.codecs.interface import Coded, Grid, Options, Payloads
 from voxkit.codecs.ranges import measure_ranges, read_ranges, write_ranges
@@ -24,6 +24,7 @@ DTYPES = tuple(map(np.dtype, ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f
 
 ReadRange: TypeAlias = Callable[[int, int], bytes | memoryview]  # start and stop; comes up short at the end
 
+_crc32: Callable[[Any], int] = deflate_crc32  # the checksum of zlib, only faster
 _MAGIC = b"VXB"
 _LEAD = struct.Struct("<3sBI")  # magic, version, length of the head's fields
 _CHECKSUM = struct.Struct("<I")
@@ -67,10 +68,10 @@ def pack_brick(grid: Grid, coded: Coded, ranges: np.ndarray) -> bytes:
     fields.varint(number, DTYPES.index(grid.dtype), *grid.shape, *grid.cube)
     fields.string(coded.model)
     fields.unsigned([len(payload) for payload in coded.payloads])
-    fields.raw(np.array([crc32(payload) for payload in coded.payloads if len(payload)], "<u4").tobytes())
+    fields.raw(np.array([_crc32(payload) for payload in coded.payloads if len(payload)], "<u4").tobytes())
     write_ranges(fields, ranges)
     head = _LEAD.pack(_MAGIC, VERSION, len(fields.data)) + fields.data
-    return b"".join([head, _CHECKSUM.pack(crc32(head)), *coded.payloads])
+    return b"".join([head, _CHECKSUM.pack(_crc32(head)), *coded.payloads])
 
 
 def most_overhead(grid: Grid) -> int:
@@ -148,7 +149,7 @@ class Brick:
                 part = data[start - bounds[0] : stop - bounds[0]]
                 if len(part) != stop - start:
                     raise CubeDamageError("its brick is cut short", self.grid.box(number))
-                if crc32(part) != self._checksums[number]:
+                if _crc32(part) != self._checksums[number]:
                     raise CubeDamageError("a cube fails its checksum", self.grid.box(number))
                 parts.append(part)
         return parts
@@ -189,7 +190,7 @@ def _read_head(read: ReadRange) -> tuple[memoryview, int]:
     if end + _CHECKSUM.size > len(data):
         raise DamageError("its brick is cut short")
     (checksum,) = _CHECKSUM.unpack_from(data, end)
-    if crc32(data[:end]) != checksum:
+    if _crc32(data[:end]) != checksum:
         raise DamageError("its brick's head fails its checksum")
     if version != VERSION:
         raise DamageError(f"its brick has format version {version} and this voxkit reads {VERSION}; upgrade voxkit")

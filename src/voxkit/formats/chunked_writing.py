@@ -100,7 +100,7 @@ def write(source: Source, stage: Stage, *, pyramid: bool = False, labels: bool =
 def _write_level(source: Source, level: _Level, label: str, resumed: bool) -> None:
     done = np.zeros(level.counts, bool)
     if resumed:
-        done.flat = list(tracked(current().map(level.has, np.ndindex(level.counts)), "Resuming", done.size))
+        done.flat[:] = list(tracked(current().map(level.has, np.ndindex(level.counts)), "Resuming", done.size))
     written = map_tiles(level.put, source, level.grain, wanted=lambda index: not done[index])
     for _ in tracked(written, label, done.size - int(done.sum())):
         pass

@@ -113,7 +113,9 @@ def check_level(level: Source, original: Source | None, verdict: Verdict) -> dic
     verdict.problems += store.container.flaws if store and finest else ()
     need = max(level.decoding_need, reading_need(level)) + (original.decoding_need if original else 0)
     resources = current().for_threads(need, level.name, reading_need(original) if original else 0)
-    losses, differing, errors = {}, {}, {}
+    losses: dict[Shape, Any] = {}
+    differing: dict[Shape, int] = {}
+    errors: dict[Shape, Any] = {}
     with using(resources if level.recipe else dataclasses.replace(resources, cluster=None)):
         if original:
             findings = map_tiles(functools.partial(_compare, shared(level)), original, level.grain)
@@ -150,4 +152,4 @@ def _compare(shared_level: Shared[Source], index: Shape, expected: np.ndarray, _
     if isinstance(level, StoreSource) and "lossy" in level.container.description.coding:
         return _Finding(index, codec, [], error=measure_error(expected, voxels))
     bits = f"u{voxels.itemsize}" if voxels.itemsize <= 8 else f"V{voxels.itemsize}"
-    return _Finding(index, codec, [], np.count_nonzero(voxels.view(bits) != expected.view(bits)))
+    return _Finding(index, codec, [], int(np.count_nonzero(voxels.view(bits) != expected.view(bits))))

@@ -18,7 +18,7 @@ from voxkit.destination import staged
 from voxkit.errors import UsageError, VoxkitError, VoxkitWarning, require_choice, warn
 from voxkit.jobs.compression import decode, encode
 from voxkit.jobs.opening import opened
-from voxkit.places import PathLike
+from voxkit.places import PathLike, local
 from voxkit.tasks import tracked
 from voxkit.volume import Source
 
@@ -84,7 +84,7 @@ def compare(
         if stage is not None:
             from voxkit.jobs.comparison_plot import draw_comparison
 
-            draw_comparison(Path(stage.path), Path(volume.name).name, sample[window], volume.meta.rgb, trials, crops)
+            draw_comparison(local(stage.path), Path(volume.name).name, sample[window], volume.meta.rgb, trials, crops)
     return trials
 
 

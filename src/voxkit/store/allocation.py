@@ -93,7 +93,8 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
         return plan
     plan, curves, reach = Plan(), {}, math.ceil(expected + _AHEAD)
     voxels = math.prod(bricks.source.shape)
-    suited = float(np.clip(expected, *(level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)))
+    least, most = (level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)
+    suited = float(np.clip(expected, least, most))
     while True:
         curves = _survey(bricks, functools.partial(_draft, options, suited, reach), plan)
         found = list(curves.values())

@@ -105,7 +105,8 @@ class ZarrSink(_Chunks, Sink):
 
 def _documents(description: Description) -> dict[str, bytes]:
     """The files besides the bricks. The group's comes last: without it, the folder does not open."""
-    files, arrays = {}, [_array_document(description, level) for level in description.levels]
+    files: dict[str, bytes] = {}
+    arrays = [_array_document(description, level) for level in description.levels]
     for number, (level, array) in enumerate(zip(description.levels, arrays, strict=True)):
         files |= {f"{number}/{_HEADS}": level.head_bytes, f"{number}/{_DOCUMENT}": _json_bytes(array)}
     factors = [level.factors for level in description.levels]

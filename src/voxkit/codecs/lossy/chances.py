@@ -7,7 +7,7 @@ Pushing amounts out from the few that are found costs far less than collecting t
 A segment's sums take nothing from finer segments, so that it decodes without them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, lane_numbers, lane_sum, load, lookup8, splat, store
 from voxkit.transforms.separable import PLANE, ROW, SIZE
 
-f32 = np.float32
+f32: Any = np.float32  # kernels annotate every float as `float`
 
 # Each segment has four layers, laid out like a cube, with room before and after for steps to neighbours.
 VALUES, _IN_SLICE, _ACROSS, _FAR = range(4)

@@ -4,6 +4,7 @@ import numpy as np
 
 from voxkit.codecs.interface import Options
 from voxkit.codecs.lossy.bases import BLOCKS, DYADIC, PACKED, Axis, Basis, Family, Mode, basis_of
+from voxkit.codecs.lossy.chances import f32
 from voxkit.codecs.lossy.units import Units, lay_out
 from voxkit.codecs.registry import BLOCK_BASES, WAVELETS, parse_taps
 from voxkit.kernels.jit import inline, kernel, uint64
@@ -48,9 +49,8 @@ def _candidates(options: Options) -> list[Mode]:
     sizes = [(3, 4), (0, 5), (3, 3), (3, 5), (5, 5), (4, 4), (5, 4), (5, 3), (0, 3), (0, 4)]
     sizes = sizes[: len(sizes) if codec == "auto" or effort == "max" else 6]
     cosines = [(blocks[z] if z else dyadic[0], blocks[across], blocks[across]) for z, across in sizes]
-    return {"wavelet": wavelets, "dct": cosines, "auto": [*wavelets, *cosines, (blocks[5], dyadic[4], dyadic[4])]}[
-        codec
-    ]
+    both = [*wavelets, *cosines, (blocks[5], dyadic[4], dyadic[4])]
+    return list(wavelets if codec == "wavelet" else cosines if codec == "dct" else both)
 
 
 def _fitted(mode: Mode, cube: tuple[int, ...]) -> Mode:
@@ -65,7 +65,7 @@ class Chooser:
     """Tries every mode on a sample of the brick, and keeps as its palette the few that serve the sample best."""
 
     def __init__(self, units: Units, family: Family, options: Options, threshold: float) -> None:
-        self._family, self._scale = family, np.float32(1.9 / max(threshold, 1.0))
+        self._family, self._scale = family, f32(1.9 / max(threshold, 1.0))
         modes = list(dict.fromkeys(_fitted(m, units.grid.cube) for m in _candidates(options)))
         costs = [[0.0] * len(modes)]
         for number in units.sample(2 + len(units.varied) // _SAMPLED[options.effort]):
@@ -74,7 +74,8 @@ class Chooser:
 
     def _try(self, flat: np.ndarray, basis: Basis, out: np.ndarray) -> float:
         apply_stages(basis.analysis, flat, out)
-        return _cost(out, basis.weights, *basis.extent, self._scale)
+        depth, height, width = basis.extent
+        return _cost(out, basis.weights, depth, height, width, self._scale)
 
     def _costs(self, component: np.ndarray, modes: list[Mode]) -> list[float]:
         flat, trial = lay_out(component), scratch("trial", SIZE, np.float32)
@@ -96,7 +97,8 @@ class Chooser:
 
 
 def _cover(costs: np.ndarray, modes: list[Mode], count: int) -> list[Mode]:
-    picked, reached = [], np.full(len(costs), np.inf)
+    picked: list[int] = []
+    reached = np.full(len(costs), np.inf)
     for _ in range(count):
         totals = np.cumsum(np.minimum(costs, reached[:, None]), axis=0)[-1]
         if picked and totals.min() >= 0.9995 * np.cumsum(reached)[-1]:
@@ -142,7 +144,8 @@ def magnitudes(units: Units, options: Options) -> tuple[int, np.ndarray]:
             for mode, tally in zip(modes, tallies, strict=True):
                 basis = basis_of(component.shape, mode, family)
                 apply_stages(basis.analysis, flat, values)
-                _tally(values, basis.weights, *component.shape, tally)
+                depth, height, width = component.shape
+                _tally(values, basis.weights, depth, height, width, tally)
             above = np.cumsum(tallies[:, ::-1], axis=1)
             counts += tallies[np.minimum(above, component.size // 12).sum(axis=1).argmin()]
             seen += int(above[0, -1])

@@ -90,7 +90,8 @@ class CubeDecoder:
                     self._decode_any(number, own, data, factor, values, _cropped(cube, extent, factor))
             for at, channel in np.argwhere(np.diff(parts.corrections)[..., 0] * (factor == 1)):
                 out = _cropped(cubes[at], extents[at], 1)[channel]
-                counts = unpack_corrections(data, *parts.corrections[at, channel].tolist(), extents[at])
+                start, end = parts.corrections[at, channel].tolist()
+                counts = unpack_corrections(data, start, end, extents[at])
                 settle(out + counts * (model.spacing or 0), self._bounds[numbers[at], channel], out)
         for at in np.flatnonzero(np.diff(parts.specials)):
             packed = data[slice(*parts.specials[at])].tobytes()

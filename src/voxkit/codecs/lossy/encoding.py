@@ -43,8 +43,8 @@ def make_draft(voxels: np.ndarray, options: Options, level: float, reach: float,
     )
     first = min(passes, 3 * (PLANES - int(planes.max())))
     codec = "mixed" if options.codec == "auto" else options.codec
-    lengths = lengths[first:].reshape(passes - first + 1, -1).copy()
-    return Draft(codec, grid, units.ranges, model, specials, streams, first, lengths, errors[first:])
+    used = lengths[first:].reshape(passes - first + 1, -1).copy()
+    return Draft(codec, grid, units.ranges, model, specials, streams, first, used, errors[first:])
 
 
 def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:

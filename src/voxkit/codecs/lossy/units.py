@@ -48,7 +48,7 @@ class Units:
             self.finite = [True] * grid.count
             ranges = np.stack([_by_cube(ends, voxels, grid.cube) for ends in (np.minimum, np.maximum)], -1)
         steps = [1, *(4 if edge == 32 else 1 for edge in grid.cube[1:])]
-        lattice = voxels[(..., *(slice(None, None, step) for step in steps))].astype(np.float64)
+        lattice = voxels[..., :: steps[0], :: steps[1], :: steps[2]].astype(np.float64)
         good, cube = np.isfinite(lattice), tuple(edge // step for edge, step in zip(grid.cube, steps, strict=True))
         sums, counts = (
             _by_cube(np.add, part, cube) for part in (np.where(good, lattice, 0) * 2.0**-16, good * 2.0**-16)

@@ -106,7 +106,7 @@ def encode_symbols(symbols: Symbols) -> Coded:
         model = _make_model(layout, channel, histogram.size - 1, stored)
         _encode(work, layout, channel, extents, model, unary, low, room, sizes)
         for own, highs, lows, size in zip(parts, unary.view(np.uint8), low.view(np.uint8), sizes.tolist(), strict=True):
-            own.append(b"".join([_SIZES.pack(*size), highs[: size[0]], lows[: size[1]]]))
+            own.append(b"".join([_SIZES.pack(*size), highs[: size[0]].data, lows[: size[1]].data]))
     return Coded("rice", symbols.header + fields.data, symbols.spread([b"".join(own) for own in parts]))
 
 

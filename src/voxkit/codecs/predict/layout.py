@@ -5,7 +5,7 @@ The margin repeats the nearest voxel, but the left one repeats the first voxel o
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -89,7 +89,7 @@ def place_of(z: int, y: int) -> int:
 
 
 @inline
-def row_start(layout: Layout, cube: int, channel: int, z: int, y: int) -> int:
+def row_start(layout: Layout, cube: Any, channel: int, z: Any, y: Any) -> Any:
     return cube * layout.cube + 2 * channel * layout.layer + layout.first + z * layout.plane + y * layout.row
 
 
