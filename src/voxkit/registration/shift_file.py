@@ -22,6 +22,7 @@ _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[+-]?[0-9]+)?")
 _LARGEST = 1e6  # pixels or degrees
+_SPARE_BYTES, _ROW_BYTES = 1 << 20, 4096  # the most that a file may have, and more for each slice
 _NO = {"", "0", "no", "n", "false", "falsch", "faux", "falso", "onwaar"}
 
 
@@ -53,10 +54,14 @@ def write_shifts(path: Path, table: Table, files: Sequence[str]) -> None:
 
 
 def read_shifts(path: Path, count: int) -> Table:
+    most = _SPARE_BYTES + _ROW_BYTES * count
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(most + 1)
     except OSError as error:
         raise VoxkitError(f"{path} cannot be read: {error.strerror}; check the name and the folder") from None
+    if len(data) > most:
+        raise VoxkitError(f"{path} is too large for the shifts of {count} slices; give the CSV that --shifts writes")
     return parse_shifts(data, count, str(path))
 
 

@@ -6,13 +6,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from voxkit.codecs.brick import DTYPES, MOST_VOXELS, ReadRange, head_checksum
+from voxkit.codecs.brick import DTYPES, Brick, ReadRange, head_checksum
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError
 from voxkit.store.container import VERSION, Container, Description, Level, Sink, require_version
-from voxkit.volume import AXES, Metadata, Shape, tile_counts
+from voxkit.store.plausibility import is_possible
+from voxkit.volume import AXES, Metadata, Shape, box_shape, tile_counts, tiles
 
 _MAGIC = b"VXK"
+_TRUSTED_VOXELS = 64  # to a byte; a higher claim is held against the bricks' own heads before an array is made for it
 
 
 def _head(description: Description, entries: Iterable[tuple[int, int]]) -> bytes:
@@ -67,9 +69,7 @@ class Blob(_InMemory):
         axes, dtype = fields.varint(31), DTYPES[fields.varint(len(DTYPES) - 1)]
         shape, brick = (tuple(fields.varint() for _ in AXES) for _ in range(2))
         named = "".join(axis for bit, axis in enumerate(AXES) if axes >> bit & 1)
-        if not 0 < math.prod(brick) <= MOST_VOXELS or any(
-            n != 1 for a, n in zip(AXES, shape, strict=True) if a not in named
-        ):
+        if not is_possible(named, shape, brick):
             raise DamageError("it claims an impossible shape")
         counts = tile_counts(shape, brick)
         entries = [(fields.varint(1 << 40), bytes(fields.raw(4))) for _ in range(math.prod(counts))]
@@ -80,6 +80,9 @@ class Blob(_InMemory):
             raise DamageError(f"it has {len(self._data)} bytes, not {self._bounds[-1]}")
         heads = np.frombuffer(b"".join(head for _, head in entries), "<u4").reshape(counts)
         self.description = Description(named, dtype, (Level(shape, brick, heads),), Metadata(), {})
+        for index, box in tiles(shape, brick) if math.prod(shape) > _TRUSTED_VOXELS * len(self._data) else ():
+            if Brick(self.brick(0, index)).grid.shape != box_shape(box):
+                raise DamageError("it claims a shape that its bricks do not have")
 
     def brick(self, level: int, index: Shape) -> ReadRange:
         number = int(np.ravel_multi_index(index, self.description.levels[0].heads.shape))

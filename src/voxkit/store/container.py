@@ -1,9 +1,7 @@
 """What a store holds, apart from where it lies: a folder of Zarr chunks, an HDF5 file, or a byte string."""
 
-import contextlib
 import dataclasses
 import json
-import math
 import zlib
 from abc import ABC, abstractmethod
 from typing import Any
@@ -13,10 +11,10 @@ import numpy as np
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange
 from voxkit.destination import Stage
 from voxkit.errors import DamageError, VoxkitError
-from voxkit.volume import AXES, Metadata, Shape, tile_counts
+from voxkit.store.plausibility import check_coding, check_levels, check_metadata
+from voxkit.volume import Metadata, Shape, tile_counts
 
 VERSION = 1
-_MOST_BRICKS = 1 << 26  # of a level: some 400 TB
 HDF5_NOTE = b"Compressed by voxkit. Install it, then use voxkit.open, or import voxkit.plugins.hdf5 before using h5py."
 
 
@@ -65,17 +63,21 @@ class Description:
         """The caller checks `fields` and `head_bytes` against their checksums."""
         levels = []
         try:
+            check_levels(fields["axes"], fields["levels"])
             for level, data in zip(fields["levels"], head_bytes, strict=True):
-                shape, brick, factors = (tuple(map(int, level[key])) for key in ("shape", "brick", "factors"))
+                shape, brick, factors = (tuple(level[key]) for key in ("shape", "brick", "factors"))
                 counts = tile_counts(shape, brick)
-                spare = [size for axis, size in zip(AXES, shape, strict=True) if axis not in fields["axes"]]
-                if min(*shape, *brick) < 1 or math.prod(spare) != 1 or math.prod(counts) > _MOST_BRICKS:
-                    raise ValueError("an impossible shape")
-                if zlib.crc32(data) != level["heads"]:
-                    data = data[: 4 * math.prod(counts)].ljust(4 * math.prod(counts), b"\0")
-                levels.append(Level(shape, brick, np.frombuffer(data, "<u4").reshape(counts), factors))
+                if zlib.crc32(data) == level["heads"]:
+                    heads = np.frombuffer(data, "<u4").reshape(counts)
+                else:
+                    heads = np.zeros(counts, "<u4")
+                    heads.flat[: len(data) // 4] = np.frombuffer(data, "<u4", min(heads.size, len(data) // 4))
+                levels.append(Level(shape, brick, heads, factors))
             dtype = {dtype.name: dtype for dtype in DTYPES}[fields["dtype"]]
-            return cls(fields["axes"], dtype, tuple(levels), Metadata.from_json(fields["metadata"]), fields["coding"])
+            meta = Metadata.from_json(fields["metadata"])
+            check_metadata(meta, levels[0].shape)
+            check_coding(fields["coding"])
+            return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"])
         except (KeyError, TypeError, ValueError, ZeroDivisionError, AttributeError, OverflowError) as error:
             raise DamageError(f"{name}: its metadata is malformed ({error!r}); restore it from a backup") from None
 
@@ -115,8 +117,11 @@ class Container(ABC):
         levels = list(self.description.levels)
         found = dataclasses.replace(levels[number], heads=levels[number].heads.copy())
         for index in np.ndindex(found.heads.shape):
-            with contextlib.suppress(DamageError):
+            try:
                 found.heads[index] = Brick(self.brick(number, index)).checksum
+            except DamageError:
+                if not found.heads[index]:  # neither the list nor the brick has it, so looking further is in vain
+                    return
         if zlib.crc32(found.head_bytes) == checksum:
             levels[number] = found
             self.description = dataclasses.replace(self.description, levels=tuple(levels))

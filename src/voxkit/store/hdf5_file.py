@@ -64,16 +64,22 @@ class Hdf5File(Container):
         self._place, self._lock = place, threading.Lock()
         with _library_errors(f"{place}: ", "; restore it from a backup"):
             self._file = self._open()
-            own = json.loads(self._file["voxkit/description"][...].tobytes())
+            own = json.loads(self._stored("description"))
             require_version(self.name, own["version"])
             if own.pop("checksum") != json_checksum(own):
                 self.flawed(f"{place}: its metadata was edited or damaged; restore it from a backup")
-            heads = [self._file[f"voxkit/heads{number}"][...].tobytes() for number in range(len(own["levels"]))]
+            heads = [self._stored(f"heads{number}") for number in range(len(own["levels"]))]
         self._datasets: dict[int, Any] = {}
         edited = bool(self.flaws)
         self.describe(own, heads)
         if edited:
             self.distrust_metadata()
+
+    def _stored(self, name: str) -> bytes:
+        dataset = self._file[f"voxkit/{name}"]
+        if dataset.nbytes > dataset.id.get_storage_size():  # HDF5 would make up the rest, at any size
+            raise ValueError(f"{name} claims more bytes than it has")
+        return bytes(dataset[...].tobytes())
 
     def _open(self) -> h5py.File:
         """HDF5 refuses a file that is cut short, though most of its bricks are there. A `RangeFile` has no end."""
