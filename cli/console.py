@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+COMPILING = "Compiling kernels for this CPU. This happens once, and takes some seconds."
+
 
 def complain(message: str) -> None:
     print(f"Error: {message}", file=sys.stderr)
@@ -53,8 +55,6 @@ def _bars() -> Iterator[None]:
     with (
         Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
         reporting(report),
-        noticing_compilation(
-            lambda: note("Compiling kernels for this CPU. This happens once, and takes some seconds.")
-        ),
+        noticing_compilation(lambda: note(COMPILING)),
     ):
         yield

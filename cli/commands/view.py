@@ -1,3 +1,4 @@
+import dataclasses
 import inspect
 from collections.abc import Callable
 from pathlib import Path
@@ -6,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from voxkit.cli.commands import render
-from voxkit.cli.console import note
+from voxkit.cli.console import COMPILING, note
 from voxkit.cli.options import Quiet, Src, Workers
 from voxkit.cli.reading import Reading, with_reading
 
@@ -40,18 +41,24 @@ def command(
     **options: Any,
 ) -> None:
     """Look at a volume in a window, and set up a movie of it."""
+    from voxkit.kernels.jit import noticing_compilation
     from voxkit.preview.viewing import view
 
-    view(
-        lambda: reading.open(source),
-        render.parsed({name: value for name, value in options.items() if value is not None and value != []}),
-        address=source,
-        scene=scene,
-        save=save,
-        screenshot=screenshot,
-        draw=draw,
-        memory=memory,
-        workers=workers,
-        overwrite=overwrite,
-        say=(lambda _: None) if quiet else note,
-    )
+    def say(message: str) -> None:
+        if not quiet:
+            note(message)
+
+    with noticing_compilation(lambda: say(COMPILING)):
+        view(
+            lambda: reading.open(source),
+            render.parsed({name: value for name, value in options.items() if value is not None and value != []}),
+            named=[source, *(f"--{name}={text}" for name, text in dataclasses.asdict(reading).items() if text)],
+            scene=scene,
+            save=save,
+            screenshot=screenshot,
+            draw=draw,
+            memory=memory,
+            workers=workers,
+            overwrite=overwrite,
+            say=say,
+        )

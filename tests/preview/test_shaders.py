@@ -1,14 +1,23 @@
 """`voxkit view --screenshot` beside `voxkit render`, whose own oracle is tests/reference_raycaster.py."""
 
 import os
+import re
 import subprocess
 import sys
+import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import voxkit
+from voxkit.preview.controls import Controls
+from voxkit.preview.display import current, display, hidden_window
+from voxkit.preview.painter import frames
+from voxkit.preview.ways import Cpu
+from voxkit.raycast.scene import Scene
+from voxkit.raycast.studio import Studio
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not name all its axes")
 
@@ -76,11 +85,37 @@ def test_the_finest_level_that_fits_memory_is_drawn_and_named(compare, blobs):
 
 
 def test_only_the_axis_beyond_the_texture_limit_is_reduced(compare, blobs):
-    np.save("long.npy", np.repeat(blobs[0, 0, :4, :6], 500, axis=2))
-    message, difference = compare("long.npy", "--spacing", "1,1,0.0004", "--step", "64", "--mode", "maximum")
+    np.save("long.npy", np.repeat(blobs[0, 0, :4, :6], 120, axis=2))
+    message, difference = compare("long.npy", "--spacing", "1,1,0.0016", "--step", "8", "--mode", "maximum")
     assert "reduced to 4×6×" in message
     assert "texture limit" in message
     assert difference < 3
+
+
+def test_one_context_follows_every_change(screen, blobs):
+    """A screenshot starts afresh, but a window keeps its programs and textures from one picture to the next."""
+    studio = Studio(voxkit.open(blobs.astype("f4"), spacing=(2, 1, 1))._source, 10**8, 1)
+    with display(), current(hidden_window((16, 16))):
+        from voxkit.preview.gpu import Gpu
+
+        controls = Controls(studio, Scene(size=(61, 47)), [Gpu(studio, 10**8), Cpu(studio)], str)
+        for keys in ("", "x", "right", "c", "c", "m", "- " * 16, "c", "v", "up", "v M"):
+            for key in keys.split():
+                controls.press(key)
+            controls.drag(9, 3, False)
+            pictures = []
+            for _ in range(2):
+                pictures.append([frame.picture for frame in frames(controls.order(), 4, threading.Event())])
+                controls.press("g")
+            assert np.std(pictures[1]) > 5
+            assert abs(np.subtract(*pictures, dtype=float)).mean() < 0.2, keys
+
+
+def test_only_the_command_imports_the_preview():
+    root, pattern = Path(__file__).parents[2], r"(import|from) (voxkit\.preview|vispy|OpenGL|glfw)"
+    paths = [path for folder in ("src", "cli", "datasets") for path in (root / folder).rglob("*.py")]
+    importers = [path for path in paths if re.search(pattern, path.read_text("utf-8"))]
+    assert [path.name for path in importers if path.parent.name != "preview"] == ["view.py"]
 
 
 def test_the_cpu_way_is_the_raycaster(compare, stack):

@@ -65,6 +65,11 @@ class Desk:
         self._last = self.pixels()
         return self._last
 
+    def settle(self):
+        """Wait for a sharp picture, which may be the last one."""
+        self._last = None
+        return self.changed()
+
     def press(self, keys, words=""):
         xdotool("key", "--delay", 0, *keys.split())
         return self.changed(words)
@@ -112,8 +117,11 @@ def test_a_movie_is_set_up_and_rendered_as_it_was_seen(launch, stack, run):
     on_gpu = desk.press("v", "composite")
     xdotool("key", "g", "k")
     desk.until(lambda: "CPU" in desk.title() and "1 keyframe" in desk.title() and "…" not in desk.title())
-    first = desk.changed() if not np.array_equal(desk.pixels(), on_gpu) else on_gpu
+    first = desk.settle()
     assert abs(first - on_gpu).mean() < 0.5
+    xdotool("key", "g")
+    desk.until(lambda: "GPU" in desk.title() and "…" not in desk.title())
+    desk.settle()
     desk.drag(80, 20)
     desk.drag(-10, 14, button=3)
     xdotool("click", "--repeat", 2, "--delay", 1, 4)
@@ -121,6 +129,7 @@ def test_a_movie_is_set_up_and_rendered_as_it_was_seen(launch, stack, run):
     for keys in ("bracketright", "minus", "O", "x", "Up"):
         desk.press(keys)
     last = desk.press("Right", "time 1")
+    assert "GPU" in desk.title()
     said = desk.quit("k k BackSpace q s q")  # the first q only warns, since the keyframes are not saved
     assert "Drawing on the GPU, level 0" in said
     assert "--scene blobs-2.scene.toml" in said
@@ -131,9 +140,9 @@ def test_a_movie_is_set_up_and_rendered_as_it_was_seen(launch, stack, run):
     assert after["camera"]["elevation"] - before["camera"]["elevation"] == pytest.approx(15)
     assert after["camera"]["zoom"] > 1.1 * before["camera"]["zoom"]
     assert run("render", stack, "frames", "--scene", "blobs-2.scene.toml", "--quiet").status == 0
-    for seen, number in ((first, 0), (last, 2)):
+    for seen, number, tolerance in ((first, 0, 0.02), (last, 2, 0.3)):
         assert seen.mean() > 5
-        assert abs(np.asarray(Image.open(f"frames/frame_{number:04}.png"))[:CLEAR] - seen).mean() < 0.02
+        assert abs(np.asarray(Image.open(f"frames/frame_{number:04}.png"))[:CLEAR] - seen).mean() < tolerance
 
 
 def test_the_window_answers_while_reads_hang(launch, blobs):

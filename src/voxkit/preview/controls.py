@@ -1,5 +1,6 @@
 """What the mouse and the keys do. Nothing here reads voxels or calls OpenGL, so the window never waits for it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from voxkit.preview.storyboard import Storyboard
 from voxkit.preview.ways import Way
 from voxkit.raycast.camera import Camera
 from voxkit.raycast.look import Look
-from voxkit.raycast.scene import Scene
+from voxkit.raycast.scene import ANIMATED, Scene
 from voxkit.raycast.studio import Studio
 
 HELP = (
@@ -144,8 +145,9 @@ class Controls:
     def _adjust(self, change: Callable[..., adjusting.Change], *arguments: Any) -> str:
         look, words = change(self._studio, self._look, *arguments)
         self._studio.style(look)  # refuses what the volume does not have
+        lasting = dataclasses.replace(look, **{name: getattr(self._look, name) for name in ANIMATED}) != self._look
         self._look = look
-        return words
+        return words + ", in all keyframes" * (lasting and len(self._storyboard) > 0)
 
     def _contrast(self, end: int, step: int) -> str:
         """The slices have a range of their own: that of a surface would hide most of what they are for."""

@@ -12,7 +12,7 @@ from voxkit.preview.slices import Pane
 from voxkit.preview.ways import Way
 from voxkit.raycast.studio import refinements
 
-_QUICK = 0.025  # seconds for the first picture after a move; it gets as coarse as that takes
+_QUICK = 0.022  # seconds for the first picture after a move; it gets as coarse as that takes
 _PATIENCE = 0.25  # seconds for which a first picture may go on after a move, or a drag would show nothing at all
 _COARSEST = 16
 
@@ -56,6 +56,7 @@ class Painter:
         self._result: Frame | Exception | None = None
         self._cancel, self._spared_until, self._closed = threading.Event(), 0.0, False
         self._strides: dict[Way, int] = {}
+        self._was_slow = False
         self._thread = threading.Thread(target=self._work, name="voxkit-painter", daemon=True)
         self._thread.start()
 
@@ -110,11 +111,19 @@ class Painter:
         coarsest, started = self._strides.get(order.way, 8), time.perf_counter()
         for frame in frames(order, coarsest, self._cancel):
             if moved and len(order.panes) == 1:
-                if time.perf_counter() - started <= _QUICK:
-                    self._strides[order.way] = max(frame.stride, order.way.coarse)
-                elif frame.stride == coarsest:
-                    self._strides[order.way] = min(2 * coarsest, _COARSEST)
+                self._adapt(order.way, frame.stride, frame.stride == coarsest, time.perf_counter() - started)
             self._deliver(frame)
+            started = time.perf_counter()
+
+    def _adapt(self, way: Way, stride: int, first: bool, seconds: float) -> None:
+        """A later picture would take up to a third longer as the first. One slow picture may be chance."""
+        if not first:
+            if seconds * 4 / 3 <= _QUICK:
+                self._strides[way] = max(stride, way.coarse)
+        elif seconds > _QUICK and self._was_slow:
+            self._strides[way], self._was_slow = min(2 * stride, _COARSEST), False
+        else:
+            self._was_slow = seconds > _QUICK
 
     def _deliver(self, result: Frame | Exception) -> None:
         with self._changed:

@@ -70,6 +70,9 @@ def set_look(program: Any, tables: Tables, shown: Sequence[int], textures: Seque
 
 
 def set_rays(program: Any, aim: Aim, size: tuple[int, int], jitter: bool) -> None:
-    program["origins"], program["directions"], program["to_view"] = aim.origins, aim.directions, aim.to_view
-    program["planes"] = np.vstack([aim.planes, np.tile([0, 0, 0, 1], (_PLANES - len(aim.planes), 1))])
+    planes = np.vstack([aim.planes, np.tile([0, 0, 0, 1], (_PLANES - len(aim.planes), 1))])
+    arrays = {"origins": aim.origins, "directions": aim.directions, "to_view": aim.to_view, "planes": planes}
+    for name, rows in arrays.items():
+        for i, row in enumerate(rows):  # given a whole array a second time, vispy sets only its first row
+            program[f"{name}[{i}]"] = row
     program["slant"], program["jitter"], program["centre"] = aim.slant, jitter, np.subtract(size, 1) / 2

@@ -31,8 +31,8 @@ from voxkit.volume import Volume
 class SceneFile:
     """Where the scene is saved. Only a file that this window wrote is replaced unasked."""
 
-    def __init__(self, path: Path | None, overwrite: bool, address: str, sources: Sequence[Place]) -> None:
-        self._path, self._overwrite, self._address, self._sources = path, overwrite and bool(path), address, sources
+    def __init__(self, path: Path | None, overwrite: bool, named: list[str], sources: Sequence[Place]) -> None:
+        self._path, self._overwrite, self._named, self._sources = path, overwrite and bool(path), named, sources
 
     def save(self, scene: Scene) -> str:
         """Return what to tell the user."""
@@ -40,11 +40,11 @@ class SceneFile:
         with staged(path, self._overwrite, self._sources) as stage:
             local(stage.path).write_text(scene_text(scene, path.suffix), "utf-8")
         self._path, self._overwrite = path, True
-        command = ["voxkit", "render", self._address, "movie.mp4", "--scene", str(path)]
+        command = ["voxkit", "render", self._named[0], "movie.mp4", *self._named[1:], "--scene", str(path)]
         return f"Saved {path}. Next: {shlex.join(command)}"
 
     def _free_path(self) -> Path:
-        stem = re.sub(r"[^\w-]+", "_", Path(self._address).name.split(".")[0])[:100] or "volume"
+        stem = re.sub(r"[^\w-]+", "_", Path(self._named[0]).name.split(".")[0])[:100] or "volume"
         names = (f"{stem}{f'-{number}' * (number > 1)}.scene.toml" for number in itertools.count(1))
         return next(path for path in map(Path, names) if not path.exists())
 
@@ -64,7 +64,7 @@ def view(
     open_source: Callable[[], Volume],
     options: dict[str, Any],
     *,
-    address: str,
+    named: list[str],
     scene: Path | None,
     save: Path | None,
     screenshot: Path | None,
@@ -74,7 +74,7 @@ def view(
     overwrite: bool,
     say: Callable[[str], None],
 ) -> None:
-    """`options` are `render`'s for the size, look and camera. `address` is the source as the user named it."""
+    """`options` are `render`'s for the size, look and camera. `named` is SRC and the flags for reading it."""
     require_choice("draw", draw, ("gpu", "cpu"))
     _check_outputs(save, screenshot, overwrite)
     plan, budget = make_scene(scene, options), parse_memory(memory)
@@ -84,7 +84,7 @@ def view(
 
         studio = Studio(source, budget, worker_count(workers))
         ways: list[Way] = [Gpu(studio, budget), Cpu(studio)]
-        scene_file = SceneFile(save, overwrite, address, source.places)
+        scene_file = SceneFile(save, overwrite, named, source.places)
 
         def save_scene(scene: Scene) -> str:
             say(words := scene_file.save(scene))
@@ -100,7 +100,7 @@ def view(
             return controls
 
         if screenshot is None:
-            _run_window(Path(address).name or address, plan.size, backstage, make_controls, say)
+            _run_window(Path(named[0]).name or named[0], plan.size, backstage, make_controls, say)
             return
         check_movie(screenshot, 1, plan.size, plan.look.background == "transparent", None)
         with staged(screenshot, overwrite, source.places) as stage, current(backstage):

@@ -81,7 +81,7 @@ class Window:
                 self._painter.ask(order)
         try:
             self._frame = self._painter.take() or self._frame
-        except VoxkitError as error:  # the window stays, with its keyframes
+        except (VoxkitError, OSError) as error:  # the window stays, with its keyframes
             self._failure = str(error)
             self._tell(f"Error: {error}")
         way = self._order.way.describe()

@@ -1,0 +1,110 @@
+"""The preview's latency after a camera move, and its shaders beside the raycaster.
+
+Arguments: the name of a corpus volume (default mri_ch2_8bit), and `--gpu` for the shaders, which need a display.
+"""
+
+import contextlib
+import dataclasses
+import sys
+import threading
+import time
+from collections.abc import Callable
+
+import numpy as np
+from common import fastest, print_table, shared_module
+
+import voxkit
+from voxkit.preview.controls import Controls
+from voxkit.preview.display import current, display, hidden_window
+from voxkit.preview.painter import Frame, Painter
+from voxkit.preview.ways import Cpu
+from voxkit.raycast.camera import View
+from voxkit.raycast.look import Look
+from voxkit.raycast.records import INTERPOLATIONS, MODES
+from voxkit.raycast.scene import Scene
+from voxkit.raycast.studio import Studio
+
+TARGET_MS, THREADS, MEMORY, MOVES = 50, 2, 10**9, 20
+
+
+def latency(studio: Studio, scene: Scene) -> list[object]:
+    """From a drag of 5° to a picture of its camera. A move interrupts the sharpening of the one before or,
+    as in a steady drag, comes just after its first picture was begun.
+    """
+    controls, woken = Controls(studio, scene, [Cpu(studio)], str), threading.Semaphore(0)
+    with contextlib.closing(Painter(woken.release, contextlib.nullcontext())) as painter:
+
+        def move(wanted: Callable[[Frame], bool]) -> tuple[float, int]:
+            start = time.perf_counter()
+            controls.drag(scene.size[1] / 36, 0, False)
+            painter.ask(order := controls.order())
+            while not ((frame := painter.take()) and frame.order is order and wanted(frame)):
+                woken.acquire()
+            return 1000 * (time.perf_counter() - start), frame.stride
+
+        move(lambda frame: frame.stride == 1)  # as the window opens
+        firsts = []
+        for number in range(MOVES):
+            firsts.append(move(lambda _: True))
+            time.sleep(0.01 * (number % 5))
+        steady = []
+        for _ in range(MOVES):
+            controls.drag(scene.size[1] / 36, 0, False)
+            painter.ask(controls.order())
+            time.sleep(0.002)
+            steady.append(move(lambda _: True))
+        sharp = move(lambda frame: frame.stride == 1)[0]
+    times, strides = np.transpose(firsts + steady)
+    verdict = "met" if times.max() <= TARGET_MS else f"missed by {np.sum(times > TARGET_MS)} of {len(times)}"
+    medians = np.median(times.reshape(2, -1), axis=1).tolist()
+    return [*medians, float(times.max()), int(np.median(strides)), round(sharp), verdict]
+
+
+def agreement(studio: Studio, size: tuple[int, int] = (128, 128)) -> None:
+    """Mean differences in grey levels, over the pixels that show something."""
+    with display(), current(hidden_window((16, 16))):
+        from voxkit.preview.gpu import Gpu
+
+        gpu, camera, rows = Gpu(studio, MEMORY), studio.camera(View(), Look(), size), []
+        for mode in MODES:
+            row: list[object] = [mode]
+            for interpolation in INTERPOLATIONS:
+                look = Look(mode, interpolation)
+                seen = next(gpu.pictures(look, camera, size, 1, threading.Event())).astype(float)
+                cast = studio.picture(look, camera, size)
+                row.append(f"{abs(seen - cast)[(seen + cast).any(axis=2)].mean():.2f}")
+            rows.append(row)
+        print_table(["Mode", *INTERPOLATIONS], rows)
+
+
+def main() -> None:
+    corpus, name = shared_module("corpus"), next((a for a in sys.argv[1:] if a != "--gpu"), "mri_ch2_8bit")
+    entry = next(entry for entry in corpus.entries() if entry["name"] == name)
+    with voxkit.open(corpus.ROOT / entry["path"]) as volume:
+        studio = Studio(volume._source, MEMORY, THREADS)
+        if "--gpu" in sys.argv:
+            agreement(studio)
+            return
+        rows, default = [], Scene()
+        for mode, size in [("composite", (512, 512)), *((mode, default.size) for mode in MODES)]:
+            scene = dataclasses.replace(default, look=Look(mode), size=size)
+            measured = latency(studio, scene)
+            camera = studio.camera(scene.camera, scene.look, size)
+            whole = fastest(lambda scene=scene, camera=camera: studio.picture(scene.look, camera, scene.size), 1)
+            rows.append([mode, f"{size[0]}²", *measured, round(1000 * whole)])
+        header = [
+            "Mode",
+            "Size",
+            "Move ms",
+            "Drag ms",
+            "Worst ms",
+            "Stride",
+            "Sharp ms",
+            f"{TARGET_MS} ms",
+            "`render` ms",
+        ]
+        print_table(header, rows)
+
+
+if __name__ == "__main__":
+    main()
