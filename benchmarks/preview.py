@@ -72,7 +72,7 @@ def agreement(studio: Studio, size: tuple[int, int] = (128, 128)) -> None:
                 look = Look(mode, interpolation)
                 seen = next(gpu.pictures(look, camera, size, 1, threading.Event())).astype(float)
                 cast = studio.picture(look, camera, size)
-                row.append(f"{abs(seen - cast)[(seen + cast).any(axis=2)].mean():.2f}")
+                row.append(f"{abs(seen - cast)[(seen + cast).any(axis=2)].mean():.4f}")
             rows.append(row)
         print_table(["Mode", *INTERPOLATIONS], rows)
 

@@ -6,6 +6,7 @@ import threading
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import voxkit
 from voxkit.jobs.rendering import make_scene
@@ -15,6 +16,7 @@ from voxkit.preview.painter import Order, Painter, frames
 from voxkit.preview.slices import Pane
 from voxkit.preview.ways import Cpu
 from voxkit.raycast.animation import Film
+from voxkit.raycast.picture import filled_in
 from voxkit.raycast.scene import read_scene, scene_text
 from voxkit.raycast.studio import Studio
 
@@ -163,3 +165,11 @@ def test_a_move_drops_the_sharpening_but_not_the_first_picture(monkeypatch):
             assert [next_frame() for _ in range(4)] == [("last", stride) for stride in (8, 4, 2, 1)]
         finally:
             way.leave.release(9)
+
+
+@pytest.mark.parametrize("stride", [2, 4, 16])
+def test_coarse_pictures_are_filled_in_bilinearly(stride):
+    pixels = np.random.default_rng(2).integers(0, 256, (37, 50, 4), np.uint8)
+    places = np.indices(pixels.shape) / np.reshape((stride, stride, 1), (3, 1, 1, 1))
+    expected = ndimage.map_coordinates(pixels[::stride, ::stride], places, float, order=1, mode="nearest")
+    assert abs(filled_in(pixels, stride) - expected).max() <= 1

@@ -3,10 +3,11 @@
 import contextlib
 import importlib.util
 import logging
+import os
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from voxkit.errors import VoxkitError
 
@@ -22,7 +23,7 @@ def no_gl(cause: object) -> VoxkitError:
 def _last_error() -> str:
     import glfw
 
-    return (glfw.get_error()[1] or b"no cause given").decode(errors="replace")
+    return os.fsdecode(glfw.get_error()[1] or "no cause given")
 
 
 @contextlib.contextmanager
@@ -67,7 +68,7 @@ def current(window: Any) -> Iterator[None]:
     try:
         yield
     finally:
-        glfw.make_context_current(None)
+        glfw.make_context_current(cast(Any, None))
 
 
 def _require_gl() -> None:

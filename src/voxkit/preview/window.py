@@ -150,8 +150,8 @@ def _move(x: float, y: float, panning: list[bool], controls: Controls) -> None:
         controls.drag(x - left, y - top, any(panning))
 
 
-def _draw(picture: np.ndarray, left: int, top: int, zoom: Any = (1, 1)) -> None:
-    """`top` is counted from the window's bottom."""
+def _draw(picture: Any, left: int, top: int, zoom: Any = (1, 1)) -> None:
+    """`picture` is an RGB or RGBA array, and `top` is counted from the window's bottom."""
     height, width, bands = picture.shape
     (GL.glEnable if bands == 4 else GL.glDisable)(GL.GL_BLEND)
     GL.glBlendFuncSeparate(GL.GL_SRC_ALPHA, GL.GL_ONE_MINUS_SRC_ALPHA, GL.GL_ONE, GL.GL_ONE)

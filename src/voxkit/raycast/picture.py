@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from voxkit.formats.units import METERS
+from voxkit.kernels.jit import kernel
 from voxkit.raycast.camera import Camera, pixel_slope, view_axes
 from voxkit.raycast.look import Look
 from voxkit.raycast.space import Space
@@ -18,10 +19,22 @@ _SMOOTH = 2  # lines are drawn this much larger, then averaged down
 def filled_in(pixels: np.ndarray, stride: int) -> np.ndarray:
     """(height, width, 4), interpolated bilinearly from every `stride`th row and column."""
     height, width = pixels.shape[:2]
-    known = np.pad(pixels[::stride, ::stride], [(1, 1), (1, 1), (0, 0)], "edge")
-    first = 1.5 - 0.5 / stride  # where the picture's corner lies, in the known pixels
-    box = (first, first, first + width / stride, first + height / stride)
-    return np.asarray(_image(known).resize((width, height), Image.Resampling.BILINEAR, box))
+    known = np.pad(pixels[::stride, ::stride], [(0, 1), (1, 1), (0, 0)], "edge")
+    first = 1.5 - 0.5 / stride  # where the picture's left side lies, in the known pixels
+    box = (first, 0, first + width / stride, len(known))
+    rows = np.array(_image(known).resize((width, len(known)), Image.Resampling.BILINEAR, box))
+    filled = np.empty(pixels.shape, np.uint8)
+    _blend_rows(rows.reshape(len(rows), -1), stride, filled.reshape(height, -1))
+    return filled
+
+
+@kernel
+def _blend_rows(rows: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Pillow would take longer over this than a coarse picture's rays do."""
+    for y in range(out.shape[0]):
+        above, below, row, share = rows[y // stride], rows[y // stride + 1], out[y], y % stride * 256 // stride
+        for x in range(row.size):
+            row[x] = (above[x] * (256 - share) + below[x] * share + 128) >> 8
 
 
 def _image(pixels: np.ndarray) -> Image.Image:
