@@ -31,6 +31,7 @@ CODECS = {
     "rice": Entry("voxkit.codecs.predict.fast", 32, offered=False),
     **CLASSIC,
 }
+OFFERED = tuple(name for name, entry in CODECS.items() if entry.offered)
 
 
 def codec_module(name: str) -> Any:
@@ -54,7 +55,7 @@ def make_options(
     **amounts: float | None,
 ) -> Options:
     """`amounts` are the lossy options. `variant` is words, or one string of them with commas between."""
-    require_choice("codec", codec, tuple(name for name, entry in CODECS.items() if entry.offered))
+    require_choice("codec", codec, OFFERED)
     require_choice("effort", effort, EFFORTS)
     require_choice("cube", cube, CUBE_EDGES)
     require_choice("color", color, COLORS)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.interface import Options
-from voxkit.codecs.registry import make_options
+from voxkit.codecs.registry import OFFERED, make_options
 from voxkit.destination import has_work, staged, tidy
 from voxkit.errors import UsageError, VoxkitError, require_choice, warn
 from voxkit.formats import chunked_writing
@@ -91,6 +91,7 @@ def compress(
     With `bpv` or `ratio`, a `source` that is a progressive store is cut down without being encoded again.
     """
     amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
+    require_choice("codec", codec, (*OFFERED, "zstd"))
     standard = codec == "zstd"
     options = make_options("auto" if standard else codec, effort, cube, variant=variant, color=color, **amounts)
     place = locate(dest)
