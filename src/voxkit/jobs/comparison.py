@@ -13,7 +13,7 @@ import numpy as np
 
 from voxkit.codecs.brick import MOST_CHANNELS
 from voxkit.codecs.lossy.error import measure_error
-from voxkit.codecs.registry import CODECS, check_amount, make_options
+from voxkit.codecs.registry import OFFERED, check_amount, make_options
 from voxkit.destination import staged
 from voxkit.errors import UsageError, VoxkitError, VoxkitWarning, require_choice, warn
 from voxkit.jobs.compression import decode, encode
@@ -59,7 +59,7 @@ def compare(
     names = list(dict.fromkeys(name.strip() for name in (codec.split(",") if isinstance(codec, str) else codec)))
     rates = sorted({check_amount("bpv", rate) for rate in np.ravel(np.array(bpv, object)).tolist()})
     for name in names or [""]:
-        require_choice("codec", name, tuple(name for name, entry in CODECS.items() if entry.offered))
+        require_choice("codec", name, OFFERED)
     if plot is not None and Path(plot).suffix.lower() not in _PLOT_SUFFIXES:
         raise UsageError(f"{plot} is not the name of a picture; end it in {', '.join(_PLOT_SUFFIXES)}")
     settings = [(name, rate) for rate in (None, *rates) for name in names if _takes(name, rate)]
