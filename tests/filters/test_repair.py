@@ -94,9 +94,9 @@ def test_the_command_does_what_the_filters_do_and_counts(run, tmp_path, stack, d
     assert f"{(found & (spoilt == 0)).sum()} dead, 16 missing" in out
     with voxkit.open(tmp_path / dest) as volume:
         assert np.array_equal(volume[:][~found], spoilt[~found])
-        assert abs(volume[:] - fill_defects(spoilt, found, dimensions=dimensions).astype(float)).max() <= 8 * (
-            dimensions - 2
-        )
+        filled = fill_defects(spoilt, found, dimensions=dimensions).astype(float)
+        # In 3D the command also passes over the mere suspects of the slices beside, which matters less than shot noise.
+        assert (abs(volume[:] - filled) <= np.sqrt(filled) * (dimensions == 3)).all()
 
 
 def test_a_missing_slice_needs_three_dimensions(tmp_path):
