@@ -1,5 +1,7 @@
 """What is fuzzed. A target has `seeds`, `mutant(random)` and `read(data)`, and may use the folder that it is given."""
 
+import contextlib
+import itertools
 import json
 import math
 import tomllib
@@ -36,10 +38,11 @@ def blob(numbers, bricks):
 class BlobTarget:
     def __init__(self, _):
         self._parts = []
-        for name, times in (("rice.0", 1), ("rice.1", 3), ("wavelet.0", 2)):
+        for name, axis in itertools.product(("rice.1", "wavelet.0", "fractal.0"), range(5)):
             data, brick = _seed(name)
-            shape, dtype = brick.grid.shape, DTYPES.index(brick.grid.dtype)
-            self._parts.append(([1, 31, dtype, times, *shape[1:], *shape], [(data, brick.checksum)] * times))
+            shape = [size * (3 if number == axis else 1) for number, size in enumerate(brick.grid.shape)]
+            numbers = [1, 31, DTYPES.index(brick.grid.dtype), *shape, *brick.grid.shape]
+            self._parts.append((numbers, [(data, brick.checksum)] * 3))
         self.seeds = [blob(*parts) for parts in self._parts]
 
     def mutant(self, random):
@@ -52,8 +55,10 @@ class BlobTarget:
         return change_bytes(random, data) if random.random() < 0.2 else data
 
     def read(self, data):
-        options = [{}, {}, {"reduce": 2}, {"bpv": 12}, {"zoom": 2}][zlib.crc32(data) % 5]
-        voxkit.decode(data, workers=1, **options)
+        shape, way = voxkit.decode(data, workers=1).shape, zlib.crc32(data) % 6
+        views = [{"reduce": 2}, {"reduce": 8}, {"bpv": 6}, {"zoom": 2}, {"zoom": 0.7}, {"deblock": True}]
+        with contextlib.suppress(voxkit.VoxkitError):  # not every codec has every view
+            assert voxkit.decode(data, workers=1, **views[way]).ndim == len(shape)
 
 
 def _look_at(path):
