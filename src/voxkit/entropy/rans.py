@@ -10,7 +10,17 @@ from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError
 from voxkit.kernels.jit import inline, int64, kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, gather_word, lane_numbers, scatter_word, select, store, to_float, to_int
+from voxkit.kernels.lanes import (
+    Lanes,
+    gather_two_words,
+    lane_numbers,
+    scatter_word,
+    select,
+    shift_right_unsigned,
+    store,
+    to_float,
+    to_int,
+)
 
 PRECISION = 10  # 12 would save 0.15% of the size, but the tables would not stay in the cache
 SLOTS = 1 << PRECISION
@@ -132,9 +142,16 @@ def put_bits(data: np.ndarray, position: Lanes, recent: Lanes, bits: Lanes, coun
 
 
 @inline
-def peek(data: np.ndarray, start: Lanes, position: Lanes, length: Lanes) -> Lanes:
-    """The 25 bits from the bit `position` of the streams that begin at the bytes `start`."""
-    return gather_word(data, start + min(position >> 3, length)) >> (position & 7)
+def fetch(data: np.ndarray, start: Lanes, position: Lanes, length: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Enough for two tokens from the bit `position` of the streams that begin at the bytes `start`, for `peek`."""
+    low, high = gather_two_words(data, start + min(position >> 3, length))
+    return low, high << 1, position & -8
+
+
+@inline
+def peek(fetched: tuple[Lanes, Lanes, Lanes], position: Lanes) -> Lanes:
+    low, high, first = fetched
+    return shift_right_unsigned(low, position - first) | high << ~(position - first)
 
 
 @inline

@@ -135,8 +135,11 @@ def _decode_group(
             lead, widths = load(above, 0), widths_at(group, z, y)
             starts = lane_numbers() * layout.cube + row_start(layout, 0, channel, z, y)
             west, west_errors = pair_up(lead, lead), pair_up(lead >> 16, lead >> 16)
+            fetched = lead, lead, lead
             for x in range(group.width):
-                upcoming = rans.peek(data, load(streams, 2 * WIDTH), position, load(streams, 3 * WIDTH))
+                if x & 1 == 0:
+                    fetched = rans.fetch(data, load(streams, 2 * WIDTH), position, load(streams, 3 * WIDTH))
+                upcoming = rans.peek(fetched, position)
                 begun, north = load(rows[_BY_X_CONTEXTS], x * WIDTH), load(above, x * WIDTH) << 16 >> 16
                 prediction = finish_prediction(load(rows[_BY_X_PREDICTIONS], x * WIDTH), west, place, begun, tables)
                 step, edges = step_of(begun, west_errors, place, tables), edges_of(splat(x), widths)
