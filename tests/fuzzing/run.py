@@ -23,6 +23,8 @@ MOST_GROWTH, MOST_RESERVED = 128 << 20, 2 << 30  # bytes that a case may touch, 
 
 
 def _peak_memory():
+    if sys.platform == "linux":  # where `getrusage` starts from the peak of the parent process
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
