@@ -6,6 +6,7 @@ from hypothesis.extra.numpy import arrays
 from voxkit.kernels import lanes
 from voxkit.kernels.jit import kernel
 from voxkit.kernels.lanes import load, select, store
+from voxkit.kernels.transposing import transpose
 
 INTS = arrays(np.int32, 16)
 FLOATS = arrays(np.float32, 16, elements=st.floats(-(2.0**20), 2.0**20, width=32))
@@ -56,10 +57,10 @@ def memory_operations(narrow, table, places, out, scattered, turned):
     store(out, 0, lanes.gather(narrow, at))
     store(out, 16, lanes.gather_word(narrow, at))
     store(out, 32, lanes.lookup8(table, 3, at))
-    store(out, 48, lanes.lookup16(table, 3, at))
+    store(out, 48, lanes.lookup4(table, 3, at))
     store(out, 64, load(narrow, 5))
     lanes.scatter(scattered, at, lanes.lane_numbers())
-    lanes.transpose(narrow, 0, 16, turned, 0, 16)
+    transpose(narrow, 0, 16, turned, 0, 16)
 
 
 @given(arrays(np.int16, 256), arrays(np.int32, 19), arrays(np.int32, 16, elements=st.integers(0, 254), unique=True))
@@ -67,6 +68,6 @@ def test_memory_access_matches_numpy(narrow, table, at):
     out, scattered, turned = np.zeros((5, 16), np.int32), np.zeros(256, np.uint8), np.zeros((16, 16), np.int16)
     memory_operations(narrow, table, at, out, scattered, turned)
     words = np.stack([narrow[at], narrow[at + 1]], axis=1).view(np.int32)[:, 0]
-    np.testing.assert_array_equal(out, [narrow[at], words, table[3 + at % 8], table[3 + at % 16], narrow[5:21]])
+    np.testing.assert_array_equal(out, [narrow[at], words, table[3 + at % 8], table[3 + at % 4], narrow[5:21]])
     np.testing.assert_array_equal(scattered[at], np.arange(16))
     np.testing.assert_array_equal(turned, narrow.reshape(16, 16).T)

@@ -14,7 +14,6 @@ def stay_a_call(_: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        builder.function.attributes.discard("alwaysinline")  # inherited, if an `inline` helper was the first to call
         builder.function.attributes.add("noinline")
         builder.function.attributes.add("optsize")
         return context.get_dummy_value()

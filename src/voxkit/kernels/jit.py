@@ -32,7 +32,8 @@ _IMPORT = re.compile(r"^from voxkit((?:\.\w+)*) import (\([^)]*\)|.*)", re.MULTI
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, for Python and other kernels to call, and cache it on disk."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    # Left unset, `forceinline` would be inherited from an `inline` helper that happens to be the first caller.
+    dispatcher = numba.njit(nogil=True, forceinline=False, **_OPTIONS)(function)
     dispatcher._cache = _LazyCache(function)
     return cast(Function, dispatcher)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from voxkit.kernels.lane_type import FLOATS, INTS, MASK, WIDTH, LaneType, as_lanes, call_llvm, common_type
@@ -38,11 +38,12 @@ sqrt = _unary(FLOATS, FLOATS, _llvm("sqrt.v16f32", FLOATS.vector))
 any_lane = _unary(MASK, types.boolean, _llvm("vector.reduce.or.v16i1", ir.IntType(1)))
 
 
-def _order(builder: Any, value: Any, order: list[int], other: Any = None) -> Any:
+def shuffle(builder: Any, value: Any, order: list[int], other: Any = None) -> Any:
+    """These elements of an LLVM vector, counting on into `other`."""
     return builder.shuffle_vector(value, value if other is None else other, ir.VectorType(_I32, len(order))(order))
 
 
-next_lanes = _unary(INTS, INTS, lambda builder, value: _order(builder, value, [*range(1, WIDTH), WIDTH - 1]))
+next_lanes = _unary(INTS, INTS, lambda builder, value: shuffle(builder, value, [*range(1, WIDTH), WIDTH - 1]))
 
 
 def has_feature(context: Any, feature: str) -> bool:
@@ -52,9 +53,9 @@ def has_feature(context: Any, feature: str) -> bool:
 def in_halves(builder: Any, name: str, result: ir.Type, shared: list[Any], vectors: list[Any]) -> Any:
     """Call a 256-bit LLVM function on each half of `vectors`, and join the results."""
     size = vectors[0].type.count // 2
-    halves = ([_order(builder, vector, [*range(start, start + size)]) for vector in vectors] for start in (0, size))
+    halves = ([shuffle(builder, vector, [*range(start, start + size)]) for vector in vectors] for start in (0, size))
     low, high = (call_llvm(builder, name, result, *shared, *half) for half in halves)
-    return _order(builder, low, [*range(WIDTH)], high)
+    return shuffle(builder, low, [*range(WIDTH)], high)
 
 
 @intrinsic
@@ -64,7 +65,7 @@ def lane_sum(_: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         total, add = args[0], builder.fadd if lanes == FLOATS else builder.add
         for half in (8, 4, 2, 1):
-            total = add(_order(builder, total, [*range(half)]), _order(builder, total, [*range(half, 2 * half)]))
+            total = add(shuffle(builder, total, [*range(half)]), shuffle(builder, total, [*range(half, 2 * half)]))
         return builder.extract_element(total, _I32(0))
 
     return (lanes.scalar(lanes), emit) if lanes in (INTS, FLOATS) else None
@@ -175,22 +176,40 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     return (types.none(array, start, lanes), emit) if _lanes_of(array) == lanes else None
 
 
-def _addresses(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
-    array, indices = context.make_array(sig.args[0])(context, builder, args[0]), args[1]
+def _checked_array(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
+    """The array `args[0]`, of which `count` elements from each of the indices `args[1]` are about to be used."""
+    array = context.make_array(sig.args[0])(context, builder, args[0])
     if context.enable_boundscheck:
-        ends = (call_llvm(builder, f"llvm.vector.reduce.{end}.v16i32", _I32, indices) for end in ("smin", "smax"))
+        ends = (call_llvm(builder, f"llvm.vector.reduce.{end}.v16i32", _I32, args[1]) for end in ("smin", "smax"))
         first, last = (builder.sext(end, _I64) for end in ends)
         _check(context, builder, array, first, last, count)
-    pointers = builder.gep(array.data, [indices], source_etype=context.get_data_type(sig.args[0].dtype))
+    return array
+
+
+def _addresses(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
+    data = _checked_array(context, builder, sig, args, count).data
+    pointers = builder.gep(data, [args[1]], source_etype=context.get_data_type(sig.args[0].dtype))
     pointers.type = ir.VectorType(ir.PointerType(), WIDTH)  # llvmlite types a vector of addresses as one address
     return pointers
 
 
 def _gather(context: Any, builder: Any, sig: Any, args: Any, element: Any, count: int) -> Any:
-    pointers = _addresses(context, builder, sig, args, count)
     result = ir.VectorType(element, WIDTH)
-    name = f"llvm.masked.gather.v16{element.intrinsic_name}.v16p0"
-    return call_llvm(builder, name, result, pointers, _I32(1), MASK.vector([1] * WIDTH), result(None))
+    if has_feature(context, "avx512f"):
+        name, pointers = (
+            f"llvm.masked.gather.v16{element.intrinsic_name}.v16p0",
+            _addresses(context, builder, sig, args, count),
+        )
+        return call_llvm(builder, name, result, pointers, _I32(1), MASK.vector([1] * WIDTH), result(None))
+    # Lane by lane, indices come sooner from memory than from a register. The empty `asm` makes LLVM leave them there.
+    data, found = _checked_array(context, builder, sig, args, count).data, result(ir.Undefined)
+    indices = cgutils.alloca_once_value(builder, args[1])
+    builder.asm(ir.FunctionType(ir.VoidType(), [indices.type]), "", "r,~{memory}", [indices], True)
+    for lane in map(_I32, range(WIDTH)):
+        index = builder.load(builder.gep(builder.bitcast(indices, _I32.as_pointer()), [lane]))
+        address = builder.bitcast(builder.gep(data, [builder.sext(index, _I64)]), element.as_pointer())
+        found = builder.insert_element(found, builder.load(address, align=1), lane)
+    return found
 
 
 @intrinsic
@@ -259,21 +278,19 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 def _permute(context: Any, builder: Any, table: Any, indices: Any) -> Any:
     size = table.type.count
     if size == 4 and has_feature(context, "avx2") and not has_feature(context, "avx512f"):
-        floats = builder.bitcast(_order(builder, table, [0, 1, 2, 3] * 2), ir.VectorType(ir.FloatType(), 8))
+        floats = builder.bitcast(shuffle(builder, table, [0, 1, 2, 3] * 2), ir.VectorType(ir.FloatType(), 8))
         return in_halves(builder, "llvm.x86.avx.vpermilvar.ps.256", floats.type, [floats], [indices])
     indices = builder.and_(indices, INTS.vector([size - 1] * WIDTH))
     if has_feature(context, "avx512f"):
-        table = _order(builder, table, [i % size for i in range(WIDTH)])
+        table = shuffle(builder, table, [i % size for i in range(WIDTH)])
         return call_llvm(builder, "llvm.x86.avx512.permvar.si.512", INTS.vector, table, indices)
     if has_feature(context, "avx2"):
-        parts = [_order(builder, table, [*range(start, start + 8)]) for start in range(0, size, 8)]
-        found = [in_halves(builder, "llvm.x86.avx2.permd", part.type, [part], [indices]) for part in parts]
-        return builder.select(builder.icmp_signed("<", indices, INTS.vector([8] * WIDTH)), found[0], found[-1])
+        return in_halves(builder, "llvm.x86.avx2.permd", table.type, [table], [indices])
     if size == 4:
-        result = _order(builder, table, [0] * WIDTH)
+        result = shuffle(builder, table, [0] * WIDTH)
         for entry in range(1, size):
             picked = builder.icmp_signed("==", indices, INTS.vector([entry] * WIDTH))
-            result = builder.select(picked, _order(builder, table, [entry] * WIDTH), result)
+            result = builder.select(picked, shuffle(builder, table, [entry] * WIDTH), result)
         return result
     result = INTS.vector(ir.Undefined)
     for lane in map(_I32, range(WIDTH)):
@@ -296,32 +313,7 @@ def _lookup(size: int) -> Any:
 
 
 # `array[start + indices % size]` for a short table of 32-bit entries: a register shuffle, far cheaper than a gather.
-lookup4, lookup8, lookup16 = _lookup(4), _lookup(8), _lookup(16)
-
-
-@intrinsic
-def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, target_start: Any, target_step: Any) -> Any:
-    """Copy a 16×16 block, rows becoming columns. Rows begin at `start`, `start + step`, and so on."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        def rows(first: int) -> list[Any]:
-            begin, stride = (context.cast(builder, args[i], sig.args[i], types.int64) for i in (first + 1, first + 2))
-            row_sig = types.none(sig.args[first], types.int64)
-            starts = (builder.add(begin, builder.mul(stride, _I64(row))) for row in range(WIDTH))
-            return [span_of(context, builder, row_sig, (args[first], at), WIDTH) for at in starts]
-
-        block = [builder.load(row, align=1) for row in rows(0)]
-        for size in (1, 2, 4, 8):  # swap the off-diagonal blocks of this size: one cheap shuffle for each row
-            lower = [i + (WIDTH - size) * bool(i & size) for i in range(WIDTH)]
-            orders = (lower, [i + size for i in lower])
-            block = [_order(builder, block[i & ~size], orders[bool(i & size)], block[i | size]) for i in range(WIDTH)]
-        for value, row in zip(block, rows(3), strict=True):
-            builder.store(value, row, align=1)
-        return context.get_dummy_value()
-
-    if not _lanes_of(source) or not _lanes_of(target) or source.dtype != target.dtype:
-        return None
-    return types.none(source, start, step, target, target_start, target_step), emit
+lookup4, lookup8 = _lookup(4), _lookup(8)
 
 
 @intrinsic
@@ -331,7 +323,7 @@ def gather_two_words(_: Any, array: Any, indices: Any) -> Any:
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         both = _gather(context, builder, sig, args, _I64, 64 // array.dtype.bitwidth)
         words = builder.bitcast(both, ir.VectorType(_I32, 2 * WIDTH))
-        halves = [_order(builder, words, [*range(first, 2 * WIDTH, 2)]) for first in (0, 1)]
+        halves = [shuffle(builder, words, [*range(first, 2 * WIDTH, 2)]) for first in (0, 1)]
         return context.make_tuple(builder, sig.return_type, halves)
 
     return (types.UniTuple(INTS, 2)(array, indices), emit) if _lanes_of(array) == INTS and indices == INTS else None
@@ -351,7 +343,7 @@ def running_product(_: Any, lanes: Any) -> Any:
         product, ones = args[0], FLOATS.vector([1.0] * WIDTH)
         for span in (1, 2, 4, 8):  # the upper half of each run takes the last product of the lower half
             order = [(i & -span) - 1 if i & span else WIDTH + i for i in range(WIDTH)]
-            product = builder.fmul(product, _order(builder, product, order, ones))
+            product = builder.fmul(product, shuffle(builder, product, order, ones))
         return product
 
     return (FLOATS(lanes), emit) if lanes == FLOATS else None

@@ -8,7 +8,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from voxkit.kernels.lane_type import INTS, WIDTH, as_lanes, call_llvm, common_type
-from voxkit.kernels.lanes import has_feature, in_halves, span_of
+from voxkit.kernels.lanes import has_feature, in_halves, shuffle, span_of
 
 PAIRED = 2 * WIDTH
 _SHORTS = ir.VectorType(ir.IntType(16), PAIRED)
@@ -49,10 +49,6 @@ def _binary(emit_shorts: Callable[[Any, Any, Any, Any], Any]) -> Any:
     return intrinsic(typer)
 
 
-def _pick(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(order))(order))
-
-
 def _dot(context: Any, builder: Any, first: Any, second: Any) -> Any:
     if has_feature(context, "avx512bw"):
         return call_llvm(builder, "llvm.x86.avx512.pmaddw.d.512", INTS.vector, first, second)
@@ -60,7 +56,7 @@ def _dot(context: Any, builder: Any, first: Any, second: Any) -> Any:
         return in_halves(builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(ir.IntType(32), 8), [], [first, second])
     wide = ir.VectorType(ir.IntType(32), PAIRED)
     products = builder.mul(builder.sext(first, wide), builder.sext(second, wide))
-    return builder.add(*(_pick(builder, products, products, [*range(half, PAIRED, 2)]) for half in (0, 1)))
+    return builder.add(*(shuffle(builder, products, [*range(half, PAIRED, 2)]) for half in (0, 1)))
 
 
 def _on_shorts(builder: Any, name: str, first: Any, second: Any) -> Any:
@@ -73,7 +69,7 @@ def _distance(_: Any, builder: Any, first: Any, second: Any) -> Any:
 
 def _pair_up(_: Any, builder: Any, first: Any, second: Any) -> Any:
     shifted = builder.shl(builder.bitcast(second, INTS.vector), INTS.vector([16] * WIDTH))
-    return _pick(builder, first, builder.bitcast(shifted, _SHORTS), [at + PAIRED * (at & 1) for at in range(PAIRED)])
+    return shuffle(builder, first, [at + PAIRED * (at & 1) for at in range(PAIRED)], builder.bitcast(shifted, _SHORTS))
 
 
 pair_up = _binary(_pair_up)  # the low halves of two lanes as one pair

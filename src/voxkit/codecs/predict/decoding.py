@@ -69,33 +69,24 @@ def _decode(
     all_slots = [scratch(f"slots {c}", CONTEXTS * rans.SLOTS + WIDTH, np.int32) for c in range(len(channels))]
     for slots, channel in zip(all_slots, channels, strict=True):
         rans.fill_slots(channel.frequencies, MEANINGS, slots)
-    subjects = [
-        (number, *channel[:2], slots) for number, (channel, slots) in enumerate(zip(channels, all_slots, strict=True))
-    ]
-    if len(cubes) <= _FEW and not any(channel.network for channel in channels):
-        for cube, extent, start, end in zip(
-            cubes, extents, payloads.starts.tolist(), payloads.ends.tolist(), strict=True
-        ):
-            head = int.from_bytes(data[start : start + 4].data, "little")
-            stream = np.array([head >> 3, head & 7, start + 4, end - start - 4])
-            for number, tables, _, slots in subjects:
-                decode_alone(work, layout, number, extent, tables, slots, data, stream, rows, cube)
-            _require(stream[0] == rans.START_STATE and stream[1] == 8 * stream[3])
-        return
+    singly = not any(channel.network for channel in channels)
     for group in groups_of(extents):
         starts, ends = payloads.starts[group.cubes], payloads.ends[group.cubes]
         heads, lengths = data[starts[:, None] + np.arange(4)].view("<u4")[:, 0], ends - starts - 4
         streams = np.zeros((4, WIDTH), np.int32)  # each lane's state, position in bits, first byte and length
         streams[:, : starts.size] = heads >> 3, heads & 7, starts + 4, lengths
-        for number, tables, network, slots in subjects:
-            _decode_group(work, layout, number, group, tables, network, room, slots, data, streams, rows, cubes)
+        for number, ((tables, network, _), slots) in enumerate(zip(channels, all_slots, strict=True)):
+            if singly and starts.size <= _FEW:
+                for lane, cube in enumerate(group.cubes.tolist()):
+                    own = work[lane * layout.cube :]
+                    decode_alone(
+                        own, layout, number, extents[cube], tables, slots, data, streams[:, lane], rows, cubes[cube]
+                    )
+            else:
+                _decode_group(work, layout, number, group, tables, network, room, slots, data, streams, rows, cubes)
         states, positions = streams[:2, : starts.size]
-        _require((states == rans.START_STATE).all() and (positions == 8 * lengths).all())
-
-
-def _require(sound: np.bool_) -> None:
-    if not sound:
-        raise DamageError("a cube does not decode to its own length")
+        if (states != rans.START_STATE).any() or (positions != 8 * lengths).any():
+            raise DamageError("a cube does not decode to its own length")
 
 
 @kernel
@@ -114,7 +105,7 @@ def _decode_group(
     cubes: np.ndarray,
 ) -> None:
     state, position = load(streams, 0), load(streams, WIDTH)
-    sizes = group.sizes
+    sizes, ahead = group.sizes, 2 * layout.row - layout.plane
     for x in range(PAIRED):
         store(rows[_BY_X_FIRST_ROW], x * WIDTH, splat(origin_of(tables) & 0xFFFF))
     for z in range(group.depth):
@@ -123,9 +114,10 @@ def _decode_group(
             for lane in range(group.cubes.size):
                 if z < sizes[0, lane] and y < sizes[1, lane]:
                     at = row_start(layout, lane, channel, z, y)
-                    prefetch(work, at + PAIRED)
-                    prefetch(work, at + PAIRED + layout.layer)
-                    prefetch(cubes[group.cubes[lane], channel, z, y], PAIRED - 1)
+                    for back in range(3):  # the next row here, and those that it will read in the planes before
+                        prefetch(work, at + PAIRED + back * ahead)
+                        prefetch(work, at + PAIRED + back * ahead + layout.layer)
+                    prefetch(cubes[uint64(group.cubes[lane]), uint64(channel), z, y], PAIRED - 1)
                     prefetch(data, streams[2, lane] + (streams[1, lane] >> 3) + 64)
                     sum_row(work, at, place, tables, rows[_PREDICTIONS], rows[_CONTEXTS], lane * PAIRED)
             turn(rows[_PREDICTIONS], rows[_BY_X_PREDICTIONS])

@@ -7,8 +7,9 @@ import numpy as np
 
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, load, select, transpose
+from voxkit.kernels.lanes import Lanes, load, select
 from voxkit.kernels.pairs import PAIRED
+from voxkit.kernels.transposing import transpose
 
 
 class Group(NamedTuple):
