@@ -183,18 +183,18 @@ def _read_slabs(
     if source.in_memory:
         yield from ((index, source.read(box)) for _, parts in slabs for index, box in parts)
         return
+    shape = tuple(map(min, shape, source.shape))
     piece, need = _piece_shape(source, shape), max(1, reading_need(source))
     resources.require(need, source.name, "to read even one of its slices or chunks")
     readers = 1 if source.serial else max(1, min(resources.workers, resources.free // (2 * need)))
-    size = math.prod(map(min, shape, source.shape)) * source.dtype.itemsize
     # Tiles of one slab are still in use while the next is read. With room for a third, threads never wait for a slab.
-    room = (resources.free - readers * need) // max(1, size)
+    room = (resources.free - readers * need) // max(1, math.prod(shape) * source.dtype.itemsize)
     plans: Iterator[tuple[Slab, list[Box]]]
     plans = ((slab, [overlap(box, slab[0]) for _, box in tiles(source.shape, piece, slab[0])]) for slab in slabs)
     # The pool is the job's own, whose threads hold scratch arrays already; `ahead` bounds the pieces under way.
     threads, ahead = resources.workers if readers > 1 else 1, 2 * readers
     cluster, count = resources.cluster if source.recipe else None, math.prod(tile_counts(shape, piece))
-    if room >= 2 + math.ceil(ahead / count) and readers == resources.workers > 1 and count > 1 and not cluster:
+    if count > 1 and room >= 2 + math.ceil(ahead / count) and readers == resources.workers > 1 and not cluster:
         yield from _read_in_place(source, plans, threads, max(ahead, count + 1))
         return
     plans, coming = itertools.tee(plans)

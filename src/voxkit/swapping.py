@@ -16,7 +16,7 @@ _OLD, _READY = "old", "ready"
 _GROUP = "zarr.json"  # without it a folder does not open
 _AT_ONCE = 8  # syncs or copies, which wait rather than compute
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # the second is also macOS's RENAME_SWAP
-_FLUSH_SECONDS = 0.25
+_FLUSH_SECONDS = 0.1
 
 
 def sync(path: Path) -> None:
@@ -41,13 +41,16 @@ def sync_tree(place: Place) -> None:
 
 @contextlib.contextmanager
 def flushing(place: Place) -> Iterator[None]:
-    """Send a growing file to the disk meanwhile, so that little is left to wait for at the end."""
+    """Send growing output to the disk meanwhile, so that little is left to wait for at the end.
+
+    A folder's files are under way already. Syncing the folder empties the disk's own cache of them.
+    """
     ended, failures = threading.Event(), []
 
     def flush() -> None:
         try:
             while isinstance(place, Path) and not ended.wait(_FLUSH_SECONDS):
-                if place.is_file():
+                if place.exists():
                     sync(place)
         except OSError as error:  # the system tells of a failed write only once
             failures.append(error)

@@ -66,6 +66,16 @@ def test_tiles_and_planes_are_right_and_read_once(strict, monkeypatch, chunks, m
         assert_same(np.reshape(list(streaming.read_planes(source, "tzc")), (2, 16, 3, 50, 70)), data.swapaxes(1, 2))
 
 
+def test_reading_ahead_stays_within_a_slab_where_tiles_overhang_the_slices(monkeypatch):
+    monkeypatch.setattr(streaming, "_PIECE_BYTES", 1)
+    source = ArraySource("a", array := Chunked(np.zeros((64, 10, 10), "u1"), (1, 10, 10)), "zyx")
+    with resources.granted(2):
+        read = streaming.read_tiles(source, (1, 1, 8, 4, 4))
+        next(read)
+        time.sleep(0.1)  # for the threads to read all that they were given
+    assert len(array.reads) <= 2 * 8
+
+
 def test_a_layer_of_bricks_that_cannot_fit_goes_through_a_file(strict, tmp_path, monkeypatch):
     data = np.tile(blobs((32, 96, 120)), (1, 1, 24))  # a layer of 18 MB
     nibabel.Nifti1Image(data.T, np.eye(4)).to_filename(source := tmp_path / "a.nii.gz")
