@@ -14,6 +14,14 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# These compile kernels of their own in another process, which takes minutes.
+_LONGEST = ("test_seeds_findings_and_new_cases_are_read_or_refused", "test_a_generic_cpu_writes_the_same_bytes")
+
+
+def pytest_collection_modifyitems(items):
+    """While one worker waits for the longest tests, another compiles the kernels that all the rest share."""
+    items.sort(key=lambda item: item.name not in _LONGEST)
+
 
 @pytest.fixture(scope="session")
 def shared():

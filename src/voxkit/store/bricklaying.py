@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.codecs.brick import Brick, brick_codec, head_checksum
+from voxkit.codecs.brick import Brick, brick_codec, head_checksum, make_grid
 from voxkit.codecs.interface import Options
 from voxkit.codecs.lossy.control import Allowance, encode_within
 from voxkit.codecs.lossy.draft import Draft
@@ -32,7 +32,12 @@ class Laid(NamedTuple):
 
 def encoding_need(brick: Shape, dtype: np.dtype, options: Options) -> int:
     """The bytes that a thread holds to encode such bricks, scratch arrays included. Measured, and rounded up."""
-    return _FIXED_BYTES + math.prod(brick) * (17 + 5 * dtype.itemsize + 12 * (options.effort == "max"))
+    grid = make_grid(brick, dtype, options)
+    padded_voxels = grid.count * grid.channels * math.prod(grid.cube)
+    a_voxel = 12 + 5 * dtype.itemsize + 160 // options.cube  # the last for the margins of cubes
+    if options.effort == "max":
+        return 2 * _FIXED_BYTES + padded_voxels * (a_voxel + 12)
+    return _FIXED_BYTES + padded_voxels * a_voxel
 
 
 def lay_encoded(
