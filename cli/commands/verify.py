@@ -32,6 +32,6 @@ def command(
     if not quiet:
         bricks = ", ".join(f"{count} {codec}" for codec, count in verdict.codecs.most_common())
         outcome = f", and every voxel equals {against}" if against else ""
-        if error := verdict.error:
-            outcome = f", and lossy as it records; against {against}: {error_text(error.psnr, error.largest)}"
+        if verdict.psnr is not None and verdict.largest_error is not None:
+            outcome = f", and lossy as it records; against {against}: {error_text(verdict.psnr, verdict.largest_error)}"
         print(f"{store} is sound (bricks: {bricks}){outcome}")

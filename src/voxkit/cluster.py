@@ -105,7 +105,9 @@ class Cluster:
                 raise InterruptedWorkError(
                     f"{self.name} has had no worker for {2 * self._patience:g} s; start one with `dask worker`"
                 )
-        with self._naming_failure() if future.status != "error" else contextlib.nullcontext():
+        if future.status == "error":
+            raise error
+        with self._naming_failure():  # not the task's own: it was cancelled or lost
             raise error
 
     @contextlib.contextmanager

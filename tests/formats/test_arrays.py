@@ -57,6 +57,8 @@ def test_gzip_is_read_backwards_and_its_checksum_counts(tmp_path):
     volume = voxkit.open(tmp_path / "a.raw.gz", shape=data.shape, dtype="uint32")
     for z in (39, 34, 17, 30, 2):
         assert_same(volume[z, 5:9], data[z, 5:9])
+    with pytest.raises(VoxkitError, match="check --shape"):
+        np.asarray(voxkit.open(tmp_path / "a.raw.gz", shape=(*data.shape[:-1], data.shape[-1] - 1), dtype="uint32"))
     (tmp_path / "a.raw.gz").write_bytes(packed[:-8] + bytes(8))
     with pytest.raises(VoxkitError, match="check"):
         voxkit.open(tmp_path / "a.raw.gz", shape=data.shape, dtype="uint32")[-1]

@@ -44,8 +44,8 @@ def test_a_store_is_cut_down_without_encoding(tmp_path, monkeypatch):
     verdict, facts = verify(tmp_path / "small.ome.zarr", DATA), describe(tmp_path / "small.ome.zarr")
     assert not verdict.problems
     assert facts["error_estimated"]
-    assert facts["psnr"] == pytest.approx(verdict.error.psnr, abs=0.3)
-    assert facts["largest_error"] >= verdict.error.largest
+    assert facts["psnr"] == pytest.approx(verdict.psnr, abs=0.3)
+    assert facts["largest_error"] >= verdict.largest_error
 
 
 @pytest.mark.parametrize(

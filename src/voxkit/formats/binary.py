@@ -57,8 +57,10 @@ class Compressed(Plain):
 
     sequential = True
 
-    def __init__(self, path: Path, start: int = 0, method: str = "deflate") -> None:
+    def __init__(self, path: Path, start: int = 0, method: str = "deflate", surplus: str | None = None) -> None:
+        """`surplus` is the error to raise if the stream goes on past what is required. By default it may."""
         super().__init__(path, start)
+        self._surplus = surplus
         self._method, self._size, self._lock = method, 0, threading.Lock()
         self._marks: list[_Cursor] = []
         self._cursors: list[_Cursor] = []
@@ -78,7 +80,8 @@ class Compressed(Plain):
                         out[done : done + len(data)] = np.frombuffer(data, np.uint8)
                 if cursor.given == self._size:
                     while not cursor.state.eof:  # the checksum comes after the last voxel
-                        self._advance(file, cursor, _STEP)
+                        if self._advance(file, cursor, _STEP) and self._surplus:
+                            raise VoxkitError(self._surplus)
                 self._cursors = [*self._cursors[1 - _CURSORS :], cursor]
 
     def length(self) -> int:
@@ -118,10 +121,10 @@ class Compressed(Plain):
         return data
 
 
-def open_bytes(path: Path) -> Plain:
+def open_bytes(path: Path, surplus: str | None = None) -> Plain:
     """A file's bytes, unpacked if its name ends in .gz or .bz2."""
     method = {".gz": "deflate", ".bz2": "bzip2"}.get(path.suffix.lower())
-    return Compressed(path, 0, method) if method else Plain(path)
+    return Compressed(path, 0, method, surplus) if method else Plain(path)
 
 
 def require_plausible(path: Path, claimed: int, stored: int) -> None:

@@ -4,7 +4,6 @@ As for a store, any thread or worker packs a chunk into a file of its own, and o
 """
 
 import contextlib
-import dataclasses
 import functools
 import math
 import zlib
@@ -20,7 +19,7 @@ from voxkit.places import read_or_empty, written_locally
 from voxkit.resources import current, using
 from voxkit.store.locating import is_hdf5_name
 from voxkit.store.ome import ome_attributes
-from voxkit.store.pyramid import Halved, halvings, plan_levels
+from voxkit.store.pyramid import Halved, coarsened, halvings, plan_levels
 from voxkit.store.zarr_folder import chunk_name
 from voxkit.streaming import map_tiles, reading_need
 from voxkit.tasks import tracked
@@ -143,8 +142,7 @@ def _finish_hdf5(source: Source, stage: Stage, plan: list[Shape], levels: list[_
 
 
 def _hdf5_attributes(source: Source, factors: Shape) -> dict[str, Any]:
-    scaled = {a: source.meta.spacing.get(a, 1.0) * n for a, n in zip(AXES, factors, strict=True) if n > 1}
-    meta = dataclasses.replace(source.meta, spacing=source.meta.spacing | scaled)
+    meta = coarsened(source.meta, factors)
     attributes = {"axes": source.axes, "spacing": [meta.spacing.get(axis, 1.0) for axis in source.axes]}
     if "x" in meta.units:  # for Fiji and ilastik
         steps = in_unit(meta, "micrometer").spacing

@@ -19,6 +19,7 @@ from voxkit.formats.units import hex_color, micrometers
 from voxkit.volume import Box, Channel, Metadata, Shape, Source
 
 _DIMENSIONS = "BVIRHTCZ"  # blocks, views, illuminations, rotations and phases are chosen among
+_TYPES = {"Gray8": "u1", "Bgr24": "u1", "Gray16": "u2", "Bgr48": "u2", "Gray32Float": "f4", "Bgr96Float": "f4"}
 
 
 class _Tile(NamedTuple):
@@ -86,10 +87,7 @@ def _array(path: Path, reader: Any, scene: int, tiles: list[_Tile]) -> tuple[Sta
     left, top = min(tile.left for tile in tiles), min(tile.top for tile in tiles)
     inner: Shape = (max(tile.bottom for tile in tiles) - top, max(tile.right for tile in tiles) - left)
     colour = kind.startswith("Bgr")
-    dtype = {"Gray8": "u1", "Bgr24": "u1", "Gray16": "u2", "Bgr48": "u2", "Gray32Float": "f4", "Bgr96Float": "f4"}.get(
-        kind
-    )
-    if dtype is None:
+    if (dtype := _TYPES.get(kind)) is None:
         raise VoxkitError(f"{path} has pixels of the type {kind}, which pylibCZIrw cannot read; export it as OME-TIFF")
 
     def read(index: Shape, box: Box) -> np.ndarray:

@@ -18,15 +18,14 @@ from voxkit.formats.request import missing_member
 from voxkit.formats.units import symbol, unit_names
 from voxkit.volume import Channel, Metadata, Source
 
-Place: TypeAlias = tuple[Path, int]  # a file, and a page in it
+PageAt: TypeAlias = tuple[Path, int]  # a file, and a page in it
 
 TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
 TYPES |= {"bool": "bit", "float32": "float", "float64": "double", "complex64": "complex"}
 _STEPS = {"t": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
-_OPTICS = ("Fluor", "IlluminationType", "AcquisitionMode", "ContrastMethod", "NDFilter")
-_OPTICS += tuple(
-    f"{key}{unit}" for key in ("ExcitationWavelength", "EmissionWavelength", "PinholeSize") for unit in ("", "Unit")
-)  # type: ignore[assignment]
+_MEASURES = ("ExcitationWavelength", "EmissionWavelength", "PinholeSize")
+_OPTICS = ["Fluor", "IlluminationType", "AcquisitionMode", "ContrastMethod", "NDFilter"]
+_OPTICS += [f"{key}{unit}" for key in _MEASURES for unit in ("", "Unit")]
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -58,9 +57,9 @@ def member_names(root: Element) -> set[str | None]:
 
 def planes(
     pixels: Element, root: Element, holder: Path, counts: dict[str, int], count_pages: Callable[[Path], int]
-) -> list[Place]:
+) -> list[PageAt]:
     """Where each plane lies, in C order over `counts`."""
-    total, found = math.prod(counts.values()), dict[int, Place]()
+    total, found = math.prod(counts.values()), dict[int, PageAt]()
     for data in pixels.findall("{*}TiffData") or [Element("TiffData")]:
         path, page = file_of(data, root, holder), int(data.get("IFD", 0))
         corner = [int(data.get(f"First{axis.upper()}", 0)) for axis in counts]

@@ -17,6 +17,7 @@ from voxkit.formats.request import reading
 from voxkit.formats.tiff_metadata import palette, ramp_colour
 from voxkit.formats.tiff_pages import check_page, count_pages, is_colour, open_tiff, read_samples
 
+_MOST_CHANNELS = 64  # of a slice file that has a page for each
 _ORIENTATION = 274  # the tag, in TIFF and EXIF alike
 # Image.open would refuse large slices, whatever the size of their file.
 _PLUGINS = {b"\x89P": PngImagePlugin.PngImageFile, b"\xff\xd8": JpegImagePlugin.JpegImageFile}
@@ -79,15 +80,22 @@ def page_picture(path: Path, page: Any, measured: bool = False) -> Picture:
     return _upright(layout, read, page.tags.valueof(_ORIENTATION))
 
 
+def _holds_stack(file: Any, pages: list[Any]) -> bool:
+    """Several pages are one slice only if they are its channels. A single page may stand for many."""
+    if pages[0].imagedepth > 1:
+        return True
+    if len(pages) > 1:
+        return bool(file.series[0].axes != "CYX")
+    return bool((file.is_imagej or file.is_shaped) and file.series[0].is_truncated)
+
+
 def _tiff_picture(path: Path) -> Picture:
     with open_tiff(path) as file:
-        pages = [file.pages[number] for number in range(min(count_pages(path, file), 65))]
+        pages = [file.pages[number] for number in range(min(count_pages(path, file), _MOST_CHANNELS + 1))]
         pages = [page for page in pages if not page.is_reduced] or pages
         measured = file.is_imagej or file.is_ome
         pictures = [page_picture(path, page, measured) for page in pages]
-        if pages[0].imagedepth > 1 or (len(pages) > 1 and file.series[0].axes != "CYX"):
-            raise VoxkitError(f"{path} holds a stack, not one slice; open that file by itself")
-        if len(pages) == 1 and (file.is_imagej or file.is_shaped) and file.series[0].is_truncated:
+        if _holds_stack(file, pages):
             raise VoxkitError(f"{path} holds a stack, not one slice; open that file by itself")
     if len(pictures) == 1:
         return pictures[0]

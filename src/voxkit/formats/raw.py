@@ -36,10 +36,9 @@ def open_source(path: Path, request: Request) -> Source:
 
 
 def _array(path: Path, shape: tuple[int, ...], dtype: str) -> RawArray:
-    stream, wanted = open_bytes(path), math.prod(shape) * np.dtype(dtype).itemsize
+    wanted = math.prod(shape) * np.dtype(dtype).itemsize
+    claim = f"{sizes(shape)} of {np.dtype(dtype).name} takes {wanted}; check --shape and --dtype"
+    stream = open_bytes(path, surplus=f"{path} unpacks to more bytes than it should: {claim}")
     if not stream.sequential and (size := path.stat().st_size) != wanted:
-        raise VoxkitError(
-            f"{path} has {size} bytes, but {sizes(shape)} of {np.dtype(dtype).name} takes {wanted}; "
-            "check --shape and --dtype"
-        )
+        raise VoxkitError(f"{path} has {size} bytes, but {claim}")
     return RawArray(stream, shape, dtype)

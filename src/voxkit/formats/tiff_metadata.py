@@ -26,9 +26,7 @@ def read_metadata(file: Any, page: Any) -> Metadata:
     unit = {2: "inch", 3: "centimeter"}.get(page.tags.valueof("ResolutionUnit"))
     if file.is_imagej:
         return _imagej(file.imagej_metadata or {}, steps, unit, page)
-    real = (unit == "centimeter" and 0 < steps["x"] < 2.54 / _LEAST_REAL_DPI) or (
-        unit and steps["x"] < 1 / _LEAST_REAL_DPI
-    )
+    real = unit and steps["x"] < (2.54 if unit == "centimeter" else 1) / _LEAST_REAL_DPI
     channels = (Channel("", tint),) if (tint := ramp_colour(page)) else ()
     return Metadata(steps if real else {}, unit_names(dict.fromkeys(steps, unit)), channels=channels)
 

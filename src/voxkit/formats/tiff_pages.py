@@ -72,9 +72,8 @@ def read_page(path: Path, page: Any, box: Box) -> np.ndarray:
     key = page.keyframe
     check_page(path, page)
     if key.is_final:
-        return RawArray(Plain(path, page.dataoffsets[0]), key.shaped, key.dtype.newbyteorder(page.parent.byteorder))[
-            box
-        ]
+        dtype = key.dtype.newbyteorder(page.parent.byteorder)
+        return RawArray(Plain(path, page.dataoffsets[0]), key.shaped, dtype)[box]
     out, counts = np.empty(box_shape(box), key.dtype), tile_counts(key.shaped, _segment(key))
     with path.open("rb") as file:
         for index, place in tiles(key.shaped, _segment(key), box):

@@ -15,8 +15,8 @@ from voxkit.jobs.opening import opened
 from voxkit.places import size_on_disk
 from voxkit.resources import current, granted, using
 from voxkit.sharing import Shared
-from voxkit.store.damage import Loss, describe_loss, examine, merged
-from voxkit.store.reading import StoreSource
+from voxkit.store.damage import Loss, examine, merged
+from voxkit.store.reading import StoreSource, describe_damage
 from voxkit.store.record import is_recorded, recorded_error
 from voxkit.streaming import map_source, map_tiles, reading_need, shared
 from voxkit.tasks import tracked
@@ -52,8 +52,10 @@ class Verdict:
     """The damaged regions of the full resolution, each as an index into the volume."""
     codecs: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     """How many sound bricks each codec has."""
-    error: Error | None = None
-    """Of a lossy store against its original, with `psnr` and `largest`."""
+    psnr: float | None = None
+    """In dB, of a lossy store against its original. Otherwise None."""
+    largest_error: float | None = None
+    """The largest difference of any voxel, where there is a `psnr`."""
 
 
 class _Finding(NamedTuple):
@@ -92,12 +94,6 @@ def check_store(source: Source, original: Source | None) -> Verdict:
     if isinstance(source, StoreSource):
         for number in range(1, len(source.container.description.levels)):
             check_level(source.at_level(number), None, verdict)
-        error, coding = verdict.error, source.container.description.coding
-        if original and error and not verdict.problems and not is_recorded(coding, error):
-            verdict.problems.append(
-                f"{source.name} differs from {original.name} by up to {error.largest:g}, with a PSNR of "
-                f"{error.psnr:.2f} dB, which is not the error it records; give its own source"
-            )
     return verdict
 
 
@@ -108,35 +104,53 @@ def require_checksums(source: Source) -> None:
 
 def check_level(level: Source, original: Source | None, verdict: Verdict) -> dict[Shape, list[Loss]]:
     """Add to the verdict what is wrong with one level, and return the losses of each damaged brick."""
-    store, counts = level if isinstance(level, StoreSource) else None, tile_counts(level.shape, level.grain)
+    store = level if isinstance(level, StoreSource) else None
     finest = not (store and store.level_number)
-    verdict.problems += store.container.flaws if store and finest else ()
+    if store and finest:
+        verdict.problems += store.container.flaws
+    notable = _examine_all(level, original, verdict.codecs)
+    for loss in merged(loss for found in notable for loss in found.losses):
+        verdict.problems.append(describe_damage(level, *loss))
+        if finest:
+            verdict.lost.append(on_axes(loss.box, level.axes))
+    if original:
+        _judge_differences(level, original, notable, verdict)
+    return {found.place: found.losses for found in notable if found.losses}
+
+
+def _examine_all(level: Source, original: Source | None, codecs: collections.Counter[str]) -> list[_Finding]:
+    """Count the sound bricks in `codecs`, and return in order the findings that have more to tell."""
+    counts, notable = tile_counts(level.shape, level.grain), []
     need = max(level.decoding_need, reading_need(level)) + (original.decoding_need if original else 0)
     resources = current().for_threads(need, level.name, reading_need(original) if original else 0)
-    losses: dict[Shape, Any] = {}
-    differing: dict[Shape, int] = {}
-    errors: dict[Shape, Any] = {}
     with using(resources if level.recipe else dataclasses.replace(resources, cluster=None)):
         if original:
             findings = map_tiles(functools.partial(_compare, shared(level)), original, level.grain)
         else:
             findings = map_source(_check, level, np.ndindex(counts))
         for found in tracked(findings, "Verifying", math.prod(counts)):
-            losses |= {found.place: found.losses} if found.losses else {}
-            differing |= {found.place: found.differing} if found.differing else {}
-            errors |= {found.place: found.error} if found.error else {}
-            verdict.codecs.update([found.codec] if found.codec and not found.losses else [])
-    for loss in merged(loss for index in sorted(losses) for loss in losses[index]):
-        verdict.problems.append(describe_loss(level, loss))
-        verdict.lost += [on_axes(loss.box, level.axes)] if finest else []
-    for index, count in sorted(differing.items()):
-        region = describe_box(tile_box(level.shape, level.grain, index), level.axes)
-        verdict.problems.append(
-            f"{level.name} differs from {original and original.name} in {count} voxels at {region}; compress it again"
-        )
-    if errors:
-        verdict.error = Error.sum(errors[index] for index in sorted(errors))
-    return losses
+            if found.codec and not found.losses:
+                codecs[found.codec] += 1
+            if found.losses or found.differing or found.error:
+                notable.append(found)
+    return sorted(notable, key=lambda found: found.place)
+
+
+def _judge_differences(level: Source, original: Source, findings: list[_Finding], verdict: Verdict) -> None:
+    for found in findings:
+        if found.differing:
+            region = describe_box(tile_box(level.shape, level.grain, found.place), level.axes)
+            verdict.problems.append(
+                f"{level.name} differs from {original.name} in {found.differing} voxels at {region}; compress it again"
+            )
+    if isinstance(level, StoreSource) and (errors := [found.error for found in findings if found.error]):
+        error = Error.sum(errors)
+        verdict.psnr, verdict.largest_error = error.psnr, error.largest
+        if not verdict.problems and not is_recorded(level.container.description.coding, error):
+            verdict.problems.append(
+                f"{level.name} differs from {original.name} by up to {error.largest:g}, with a PSNR of "
+                f"{error.psnr:.2f} dB, which is not the error it records; give its own source"
+            )
 
 
 def _check(level: Source, index: Shape) -> _Finding:

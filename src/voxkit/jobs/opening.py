@@ -168,7 +168,8 @@ def _raw_form(shape: Sequence[int] | None, dtype: Any) -> tuple[tuple[int, ...] 
 def _spacing_by_axis(spacing: Spacing | None) -> dict[str, float] | None:
     if spacing is None:
         return None
-    steps = dict(spacing) if isinstance(spacing, Mapping) else dict(zip("xyzt?", reversed(spacing), strict=False))
-    if not all(axis in ("t", "z", "y", "x") and 0 < abs(step) < math.inf for axis, step in steps.items()):
-        raise UsageError(f"spacing cannot be {spacing}; give steps other than 0 for z, y and x")
-    return {axis: float(step) for axis, step in steps.items()}
+    with contextlib.suppress(TypeError):
+        steps = dict(spacing) if isinstance(spacing, Mapping) else dict(zip("xyzt?", reversed(spacing), strict=False))
+        if all(axis in ("t", "z", "y", "x") and 0 < abs(step) < math.inf for axis, step in steps.items()):
+            return {axis: float(step) for axis, step in steps.items()}
+    raise UsageError(f"spacing cannot be {spacing!r}; give steps other than 0 for z, y and x, such as (2, 0.5, 0.5)")

@@ -1,1 +1,1 @@
-"""Bricks plus metadata on disk, and the cache of decoded cubes."""
+"""Stores: bricks plus metadata, in a folder, a file or a byte string."""

@@ -91,7 +91,7 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
     expected = level_of_size([guessed], budget) if budget is not None else _level_of_error([guessed], error)
     if budget is not None and (plan := _plan_lossless(bricks, options, looks, guessed, budget)):
         return plan
-    plan, curves, reach = Plan(), {}, math.ceil(expected + _AHEAD)
+    plan, reach = Plan(), math.ceil(expected + _AHEAD)
     voxels = math.prod(bricks.source.shape)
     least, most = (level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)
     suited = float(np.clip(expected, least, most))
@@ -103,6 +103,7 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
         reached = have >= budget if budget is not None else math.hypot(*_errors_at(found, math.inf)) <= error
         if reached or all(curve.complete for curve in found):
             break
+        # Too little was coded. For a rate, go further by an octave for each doubling that is lacking.
         reach += 2 + (3 * math.frexp(budget / have)[1] - 3 if budget else 1)
     if budget is None:
         errors = _errors_at(found, level)
@@ -134,7 +135,11 @@ def _look(options: Options, voxels: np.ndarray) -> _Look:
 
 
 def _guessed_curve(looks: list[_Look]) -> Curve:
-    """From the sizes of coefficients alone: each one above the threshold costs its bits and a few more."""
+    """From the sizes of coefficients alone: each one above the threshold costs its bits and a few more.
+
+    `counts` has a bin for each quarter of an octave, and a level is a third of one. Saying where a coefficient lies
+    costs from 5.9 bits, where they are rare, down to 1.8. The constants are empirical; a bad guess costs a survey more.
+    """
     lowest, highest = min(look.exponent for look in looks), max(look.exponent for look in looks) + 32
     lowest = max(lowest, highest - 160)
     counts = np.zeros(4 * (highest - lowest))
@@ -227,8 +232,8 @@ def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, E
 
 
 def _plan_noise(bricks: Tiles) -> Plan:
-    step, found = bricks.brick[1], [[] for _ in range(bricks.source.shape[1])]  # type: ignore[var-annotated]
-    indices = []
+    step, indices = bricks.brick[1], []
+    found: list[list[tuple[np.ndarray, Error]]] = [[] for _ in range(bricks.source.shape[1])]
     for index, channels in bricks.in_order(
         functools.partial(_sample_channels, _NOISE_SAMPLES // max(1, bricks.count) + 1), "Sampling"
     ):

@@ -71,11 +71,6 @@ def merged(losses: Iterable[Loss]) -> list[Loss]:
     return sorted(found, key=lambda loss: [part.start for part in loss.box])
 
 
-def describe_loss(source: Source, loss: Loss) -> str:
-    level = f" of level {source.level_number}" if isinstance(source, StoreSource) and source.level_number else ""
-    return f"{source.name} is damaged at {describe_box(loss.box, source.axes)}{level}: {loss.cause}"
-
-
 class Salvaged(Source):
     """A volume with 0 for what is known to be lost. Any other failure is still an error, so no loss goes untold."""
 

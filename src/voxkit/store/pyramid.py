@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from voxkit.volume import AXES, Box, Shape, Source, box_shape, overlap, tile_counts, tiles, within
+from voxkit.volume import AXES, Box, Metadata, Shape, Source, box_shape, overlap, tile_counts, tiles, within
 
 _COARSEST_SIDE = 64
 _PIECE = (1, 4, 16, 256, 256)  # reduced at once, where the finer level can be read in parts
@@ -28,12 +28,17 @@ def halvings(coarse: Shape, fine: Shape) -> Shape:
     return tuple(a // b for a, b in zip(coarse, fine, strict=True))
 
 
+def coarsened(meta: Metadata, factors: Shape) -> Metadata:
+    """With the spacing of a level that has these factors."""
+    steps = {axis: meta.spacing.get(axis, 1.0) * n for axis, n in zip(AXES, factors, strict=True) if n > 1}
+    return dataclasses.replace(meta, spacing=meta.spacing | steps)
+
+
 class Halved(Source):
     """`finer`, halved along the axes whose `step` is 2. A voxel is the mean of its block, or its commonest label."""
 
     def __init__(self, finer: Source, step: Shape, labels: bool) -> None:
-        spacing = {axis: 2 * finer.meta.spacing.get(axis, 1.0) for axis, n in zip(AXES, step, strict=True) if n > 1}
-        meta = dataclasses.replace(finer.meta, spacing=finer.meta.spacing | spacing)
+        meta = coarsened(finer.meta, step)
         super().__init__(finer.name, tile_counts(finer.shape, step), finer.dtype, finer.axes, meta, finer.files)
         self._finer, self._step, self._labels = finer, step, labels or finer.dtype.kind == "b"
         self.grain, self.serial, self.decoding_need = tile_counts(finer.grain, step), finer.serial, finer.decoding_need

@@ -1,7 +1,6 @@
 """Reading voxels from a store: only the cubes that a region touches are fetched and decoded."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -12,8 +11,9 @@ from voxkit.codecs.brick import Brick, CubeDamageError
 from voxkit.errors import DamageError
 from voxkit.resources import current
 from voxkit.store.container import Container, Sink
+from voxkit.store.pyramid import coarsened
 from voxkit.tasks import run_all
-from voxkit.volume import AXES, Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
+from voxkit.volume import Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
 
 _OPEN_BRICKS = 256  # heads and models of one channel that are kept ready, about 0.12 MB each
 _FIXED_BYTES = 8 * 10**6
@@ -26,9 +26,7 @@ class StoreSource(Source):
         description = container.description
         self.container, self.level_number, self.workers = container, level, workers
         self.level = description.levels[level]
-        meta = description.meta
-        scaled = {a: meta.spacing.get(a, 1.0) * n for a, n in zip(AXES, self.level.factors, strict=True) if n > 1}
-        meta = dataclasses.replace(meta, spacing=meta.spacing | scaled)
+        meta = coarsened(description.meta, self.level.factors)
         super().__init__(container.name, self.level.shape, description.dtype, description.axes, meta)
         self.grain = self.level.brick
         self.decoding_need = _FIXED_BYTES + math.prod(self.grain) * (6 + 3 * self.dtype.itemsize)  # measured
@@ -79,10 +77,8 @@ class StoreSource(Source):
             box = self.brick_box(index)
             if isinstance(error, CubeDamageError):
                 box = tuple(slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, error.box, strict=True))
-            level = f" of level {self.level_number}" if self.level_number else ""
-            region = describe_box(box, self.axes) + level
             way_out = "restore it from a backup, or rescue the rest with decompress --salvage"
-            raise DamageError(f"{self.name} is damaged at {region}: {error}; {way_out}") from None
+            raise DamageError(f"{describe_damage(self, box, str(error))}; {way_out}") from None
 
     def open_brick(self, index: Shape) -> Brick:
         brick = Brick(self.container.brick(self.level_number, index))
@@ -93,6 +89,11 @@ class StoreSource(Source):
 
     def close(self) -> None:
         self.container.close()
+
+
+def describe_damage(source: Source, box: Box, cause: str) -> str:
+    level = f" of level {source.level_number}" if isinstance(source, StoreSource) and source.level_number else ""
+    return f"{source.name} is damaged at {describe_box(box, source.axes)}{level}: {cause}"
 
 
 def _at_level(recipe: Callable[[], Source], number: int) -> Source:

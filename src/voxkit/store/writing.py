@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from voxkit.streaming import map_source, map_tiles, reading_need
 from voxkit.tasks import tracked
 from voxkit.volume import AXES, Shape, Source, tile_counts
 
+_LEAST_USED = 0.95  # of a rate, below which the user is told
 _MOST_KEPT = 1 << 27  # bytes of voxels, and as many of drafts, that are kept between the rounds of a lossy plan
 
 
@@ -51,6 +53,37 @@ class _Tally:
         return Error.sum(self._errors[index] for index in sorted(self._errors)) if self._errors else None
 
 
+class _Budget:
+    """The bytes that a rate allows a store, shared among its levels by their voxels."""
+
+    def __init__(
+        self, rate: float, sink: Sink, planned: Description, options: Options, cut_from: dict[str, Any] | None
+    ) -> None:
+        self._rate, self._planned, self._options = rate, planned, options
+        longest = longest_record(options, planned.dtype.kind == "f" or planned.dtype.itemsize > 2, cut_from)
+        self._allowed = int(min(rate * math.prod(planned.levels[0].shape) / 8, 2**62))
+        self.spent = sink.overhead(dataclasses.replace(planned, coding=longest))
+
+    def share(self, number: int) -> int:
+        """Of the level that is written next. A tiny level's heads take more than its voxels' share, at any rate."""
+        levels, dtype = self._planned.levels[number:], self._planned.dtype
+        voxels = [math.prod(level.shape) for level in levels]
+        heads = sum(lvl.heads.size * most_overhead(make_grid(lvl.brick, dtype, self._options)) for lvl in levels[1:])
+        return max(0, self._allowed - self.spent - heads) * voxels[0] // sum(voxels)
+
+    def judge(self, name: str, lossy: bool) -> None:
+        """The slice coders cannot reach every rate, and say what they did reach. The others never go over."""
+        rate, used = self._rate, self.spent / max(1, self._allowed)
+        reached = f"{used * rate:.3g} bits per voxel"
+        if used > 1 and not CODECS[self._options.codec].slices:
+            raise VoxkitError(
+                f"{name} does not fit in {rate:.3g} bits per voxel, as metadata and checksums alone take about "
+                f"{reached}; ask for more" + (", or use a larger --cube" if self._options.cube < 32 else "")
+            )
+        if used > 1 or (used < _LEAST_USED and lossy):
+            warn(f"{name} reached {reached}, not {rate:.3g}, which is beyond what its coding can give")
+
+
 def write_store(
     source: Source, sink: Sink, options: Options, pyramid: bool = False, labels: bool = False
 ) -> Description:
@@ -64,45 +97,39 @@ def write_store(
     planned = _plan_description(source, options, pyramid, store.level.brick if store else None)
     resources = _share_memory(source, planned, options)
     rate = options.bpv or (options.ratio and 8 * source.dtype.itemsize / options.ratio)
-    room = overhead = None
-    if rate and source.nbytes:
-        longest = longest_record(options, source.dtype.kind == "f" or source.dtype.itemsize > 2, before)
-        overhead = sink.overhead(dataclasses.replace(planned, coding=longest))
-        room = int(min(rate * math.prod(source.shape) / 8, 2**62)) - overhead
-    name, left, coding = source.name, room, planned.coding
+    budget = _Budget(rate, sink, planned, options, before) if rate and source.nbytes else None
+    coding = planned.coding
     sink.begin(planned)
     for number, level in enumerate(planned.levels):
-        if number:  # from the level just written, so that the source is read once
-            finer = StoreSource(sink, number - 1)
-            finer.recipe = functools.partial(StoreSource, sink, number - 1)
-            source = Halved(finer, halvings(level.factors, finer.level.factors), labels)
-        voxels = [math.prod(later.shape) for later in planned.levels[number:]]
-        least = sum(_least_bytes(later, source.dtype, options) for later in planned.levels[number + 1 :])
-        budget = None if left is None else max(0, left - least) * voxels[0] // sum(voxels)
-        cut = plan_cut(store, budget) if store and budget is not None and not number else None
-        tally = _Tally(level)
+        share, tally = budget.share(number) if budget else None, _Tally(level)
+        cut = plan_cut(store, share) if store and share is not None and not number else None
         with using(resources):
             if sink.stage and sink.stage.resumed:
                 find = functools.partial(find_laid, sink, number, options.lossy)
                 tally.add(resources.map(find, np.ndindex(level.heads.shape)), "Resuming")
-            if store and cut is not None:
-                shares = (share for share in cut.items() if tally.lacks(share[0]))
-                tally.add(map_source(functools.partial(lay_cut, sink), store, shares), "Cutting")
+            if number:
+                _encode_level(_from_finer(sink, number, labels), sink, number, options, share, tally)
+            elif store and cut is not None:
+                allowances = (allowance for allowance in cut.items() if tally.lacks(allowance[0]))
+                tally.add(map_source(functools.partial(lay_cut, sink), store, allowances), "Cutting")
                 coding = record_cut(options, before or {}, tally.error or Error())
             else:
-                plan = _encode_level(source, sink, number, options, budget, tally)
-                coding = coding if number else record(options, tally.progressive, tally.error, plan.noise)
-        left = None if left is None else left - tally.size
-    if rate and room is not None and left is not None and overhead is not None:
-        _judge_rate(name, options, rate, (room + overhead - left) / max(1, room + overhead), "lossy" in coding)
+                plan = _encode_level(source, sink, number, options, share, tally)
+                coding = record(options, tally.progressive, tally.error, plan.noise)
+        if budget:
+            budget.spent += tally.size
+    if budget:
+        budget.judge(source.name, "lossy" in coding)
     description = dataclasses.replace(planned, coding=coding)
     sink.finish(description)
     return description
 
 
-def _least_bytes(level: Level, dtype: np.dtype, options: Options) -> int:
-    """What a level's heads take at any rate, which in a tiny level is more than its share of the voxels."""
-    return level.heads.size * most_overhead(make_grid(level.brick, dtype, options))
+def _from_finer(sink: Sink, number: int, labels: bool) -> Source:
+    """A level is made from the one just written, so that the source is read once."""
+    finer = StoreSource(sink, number - 1)
+    finer.recipe = functools.partial(StoreSource, sink, number - 1)
+    return Halved(finer, halvings(sink.description.levels[number].factors, finer.level.factors), labels)
 
 
 def _share_memory(source: Source, planned: Description, options: Options) -> Resources:
@@ -138,15 +165,3 @@ def _plan_description(source: Source, options: Options, pyramid: bool, first_bri
         brick = (not levels and first_brick) or brick_shape(tuple(max(1, size) for size in shape), options)
         levels.append(Level(shape, brick, np.zeros(tile_counts(shape, brick), np.uint32), factors))
     return Description(source.axes, source.dtype, tuple(levels), source.meta, options.to_json())
-
-
-def _judge_rate(name: str, options: Options, rate: float, share: float, lossy: bool) -> None:
-    """The slice coders cannot reach every rate, and say what they did reach. The others never go over."""
-    reached = f"{share * rate:.3g} bits per voxel"
-    if share > 1 and not CODECS[options.codec].slices:
-        raise VoxkitError(
-            f"{name} does not fit in {rate:.3g} bits per voxel, as metadata and checksums alone take about {reached}; "
-            "ask for more" + (", or use a larger --cube" if options.cube < 32 else "")
-        )
-    if share > 1 or (share < 0.95 and lossy):
-        warn(f"{name} reached {reached}, not {rate:.3g}, which is beyond what its coding can give")
