@@ -1,8 +1,14 @@
 """Arguments and options that several commands share."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+
+def flag(metavar: str, text: str) -> Any:
+    """A flag that takes a value."""
+    return Option(metavar=metavar, help=text)
+
 
 Src = Annotated[str, Argument(metavar="SRC", help="A file, a folder of slices, a store or its URL.")]
 Workers = Annotated[int | None, Option(min=1, metavar="N", help="Threads to use.  [default: all cores]")]

@@ -1,10 +1,7 @@
 """The options that say how to read SRC, and opening it with them."""
 
 import dataclasses
-import functools
-import inspect
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -40,25 +37,6 @@ class Reading:
         return voxkit.open(
             path, select=self.select, axes=self.axes, spacing=steps, unit=unit, shape=shape, dtype=self.dtype
         )
-
-
-def with_reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command all reading options in place of its parameter `reading`, which receives them as a `Reading`."""
-    options = inspect.signature(Reading).parameters
-    parameters = [
-        option.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, parameter in inspect.signature(command).parameters.items()
-        for option in (options.values() if name == "reading" else [parameter])
-    ]
-
-    @functools.wraps(command)
-    def wrapper(**arguments: Any) -> None:
-        reading = Reading(**{name: arguments.pop(name) for name in options})
-        command(reading=reading, **arguments)
-
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
 
 
 def _parse_spacing(text: str | None) -> tuple[Any, str | None]:

@@ -5,8 +5,9 @@ from typer import Argument, Option
 
 import voxkit
 from voxkit.cli.console import note, working
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 from voxkit.errors import UsageError
 
 if TYPE_CHECKING:
@@ -15,11 +16,11 @@ if TYPE_CHECKING:
 _MOST_NAMED = 20
 
 
-@with_reading
+@with_groups
 def command(
     source: Src,
     dest: Annotated[
-        str | None, Argument(metavar="[DST]", help="A file, a folder or a store. Without it, only moves are found.")
+        str | None, Argument(metavar="DST", help="A file, a folder or a store. Without it, only moves are found.")
     ] = None,
     model: Annotated[str, Option(metavar="NAME", help="translation, or rigid to find rotation too.")] = "translation",
     shifts: Annotated[Path | None, Option(metavar="FILE.csv", help="Write each slice's move here.")] = None,
@@ -89,10 +90,12 @@ def command(
 
 
 def _name_doubtful(found: "Alignment") -> None:
+    from voxkit.registration.solving import SURE
+
     doubtful = found.flagged.nonzero()[0]
     for number in doubtful[:_MOST_NAMED]:
         file, confidence = found.files[number], found.confidence[number]
-        why = f"confidence {confidence:.2f}" if confidence < 0.5 else "it matches far worse than the slices around it"
+        why = f"confidence {confidence:.2f}" if confidence < SURE else "it matches far worse than the slices around it"
         note(f"Warning: slice {number}{f' ({file})' * bool(file)} is doubtful: {why}")
     if len(doubtful) > _MOST_NAMED:
         note(f"Warning: so are slices {', '.join(map(str, doubtful[_MOST_NAMED:]))}")

@@ -4,11 +4,12 @@ from typer import Argument, Option
 
 import voxkit
 from voxkit.cli.console import working
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 
 
-@with_reading
+@with_groups
 def command(
     source: Src,
     dest: Annotated[str, Argument(metavar="DST", help="A file, a folder or a store.")],

@@ -8,15 +8,16 @@ from typer import Option
 
 import voxkit
 from voxkit.cli.console import note, working
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Quiet, Src
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 from voxkit.errors import UsageError
 
 _CODECS = "The codecs to try. The slice coders of compress work too, but are slow."
 _HEADER = ("codec", "asked", "bits/voxel", "ratio", "PSNR dB", "largest error", "encode Mvoxel/s", "decode Mvoxel/s")
 
 
-@with_reading
+@with_groups
 def command(
     source: Src,
     codec: Annotated[str, Option(metavar="NAMES", help=_CODECS)] = "auto,predict,bwt,wavelet,dct",
@@ -30,7 +31,7 @@ def command(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the plot if it exists.")] = False,
     quiet: Quiet = False,
 ) -> None:
-    """Try the codecs on a sample of a stack: a table, curves and crops."""
+    """Try the codecs on a sample of a stack, and plot the results."""
     try:
         rates = [float(part) for part in bpv.split(",")]
     except ValueError:

@@ -4,8 +4,9 @@ from typer import Argument, Option
 
 import voxkit
 from voxkit.cli.console import error_text, working
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Memory, Overwrite, Quiet, Resume, Scheduler, Src, Workers
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 from voxkit.sizes import format_bytes
 
 _CODECS = (
@@ -18,7 +19,7 @@ _VARIANTS = (
 )
 
 
-@with_reading
+@with_groups
 def command(
     source: Src,
     dest: Annotated[str, Argument(metavar="DST", help="The store to write, NAME.ome.zarr or NAME.h5, or its URL.")],
@@ -30,7 +31,7 @@ def command(
     psnr: Annotated[float | None, Option(metavar="DB", help="Lossy: a PSNR of at least DB.")] = None,
     max_error: Annotated[float | None, Option(metavar="E", help="Lossy: no voxel changes by more than E.")] = None,
     noise_error: Annotated[
-        float | None, Option(metavar="K", help="Lossy: nor by more than K deviations of its shot noise.")
+        float | None, Option(metavar="K", help="Lossy: no voxel changes by more than K deviations of its noise.")
     ] = None,
     variant: Annotated[str | None, Option(metavar="WORDS", help=_VARIANTS)] = None,
     color: Annotated[

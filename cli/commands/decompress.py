@@ -5,11 +5,12 @@ from typer import Argument, Exit, Option
 
 import voxkit
 from voxkit.cli.console import complain, working
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 
 
-@with_reading
+@with_groups
 def command(
     source: Src,
     dest: Annotated[str, Argument(metavar="DST", help="Its suffix picks the format; none means a folder of slices.")],
@@ -30,7 +31,7 @@ def command(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Write a store back out as an ordinary file."""
+    """Write a store, or any volume, as an ordinary file."""
     # Opening refuses damaged metadata, which salvaging can often do without.
     opening = contextlib.nullcontext(source) if salvage and reading == Reading() else reading.open(source)
     with working(quiet), opening as volume:

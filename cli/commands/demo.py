@@ -5,15 +5,14 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import voxkit
-from voxkit.cli.options import Overwrite
 
 _LOOK = ["--size", "600x600", "--fps", "20", "--shading", "--opacity", "5", "--opacity", "1.8", "--scale-bar"]
 
 
 def command(
-    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where the files go.")] = Path("voxkit-demo"),
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where the files go.")] = Path("voxkit-demo"),
     orbit: Annotated[int, Option(min=1, metavar="FRAMES", help="The length of the fly-around.")] = 80,
-    overwrite: Overwrite = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the files of an earlier demo.")] = False,
 ) -> None:
     """Make a sample stack, compress it, verify it and fly around it."""
     from voxkit.cli import make_app

@@ -4,14 +4,15 @@ from typing import Annotated, Any
 from typer import Option
 
 from voxkit.cli.console import error_text
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Src
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 from voxkit.sizes import format_bytes
 
 _PER_SLICE = {"positions": "uneven or tilted, each with its position", "slice_scaling": "each with its own scaling"}
 
 
-@with_reading
+@with_groups
 def command(
     source: Src,
     as_json: Annotated[bool, Option("--json", help="Print JSON, for scripts.")] = False,

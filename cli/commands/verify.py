@@ -5,11 +5,12 @@ from typer import Argument, Exit, Option
 
 import voxkit
 from voxkit.cli.console import complain, error_text, note, working
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Memory, Quiet, Scheduler, Workers
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 
 
-@with_reading
+@with_groups
 def command(
     store: Annotated[str, Argument(metavar="STORE", help="A store or its URL.")],
     against: Annotated[str | None, Option(metavar="SRC", help="Also compare every voxel with this original.")] = None,
@@ -20,7 +21,7 @@ def command(
     scheduler: Scheduler = None,
     quiet: Quiet = False,
 ) -> None:
-    """Check every checksum of a store, decode all of it, and list all damage."""
+    """Check and decode all of a store, and list all damage."""
     with working(quiet), reading.open(against) if against else contextlib.nullcontext() as original:
         verdict = voxkit.verify(store, original, workers=workers, memory=memory, scheduler=scheduler)
     for problem in verdict.problems:

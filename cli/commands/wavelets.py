@@ -4,11 +4,12 @@ from typer import Option
 
 import voxkit
 from voxkit.cli.console import working
+from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Quiet, Src, Workers
-from voxkit.cli.reading import Reading, with_reading
+from voxkit.cli.reading import Reading
 
 
-@with_reading
+@with_groups
 def command(
     source: Src,
     bits: Annotated[int, Option(metavar="N", help="2 to 9: the bits of each tap, with its sign.")] = 4,
@@ -17,7 +18,7 @@ def command(
     workers: Workers = None,
     quiet: Quiet = False,
 ) -> None:
-    """Rank the orthogonal 4-tap wavelets on a volume, for compress --variant."""
+    """Rank the 4-tap wavelets, for compress --variant."""
     with working(quiet), reading.open(source) as volume:
         scores = voxkit.search_wavelets(volume, bits=bits, workers=workers)
     print(f"{'taps':<20}{'zeroed':>8}{'MSE':>12}")

@@ -194,7 +194,8 @@ class SceneTarget(_TextTarget):
         return json.dumps(change_value(random, self._tables)).encode()
 
     def read(self, data):
-        from voxkit.raycast.scene import MOST_FRAMES, read_scene
+        from voxkit.raycast.scene import MOST_FRAMES
+        from voxkit.raycast.scene_file import read_scene
 
         (path := self.folder / "scene.toml").write_bytes(data)
         assert 1 <= read_scene(path).length(5) <= MOST_FRAMES

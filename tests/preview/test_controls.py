@@ -9,7 +9,6 @@ import pytest
 from scipy import ndimage
 
 import voxkit
-from voxkit.jobs.rendering import make_scene
 from voxkit.preview import painter
 from voxkit.preview.controls import Controls
 from voxkit.preview.painter import Order, Painter, frames
@@ -17,7 +16,7 @@ from voxkit.preview.slices import Pane
 from voxkit.preview.ways import Cpu
 from voxkit.raycast.animation import Film
 from voxkit.raycast.picture import filled_in
-from voxkit.raycast.scene import read_scene, scene_text
+from voxkit.raycast.scene_file import make_scene, read_scene, scene_text
 from voxkit.raycast.studio import Studio
 
 SIZE = (48, 40)

@@ -17,7 +17,8 @@ import voxkit
 from voxkit.raycast.animation import Film
 from voxkit.raycast.camera import View, view_axes
 from voxkit.raycast.look import Look
-from voxkit.raycast.scene import ANIMATED, Scene, parse_scene, read_scene, scene_text
+from voxkit.raycast.scene import ANIMATED, Scene, parse_scene
+from voxkit.raycast.scene_file import read_scene, scene_text
 from voxkit.raycast.studio import Studio
 
 DATA = np.zeros((3, 1, 16, 18, 20), np.uint8)

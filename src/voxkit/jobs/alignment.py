@@ -15,10 +15,11 @@ from voxkit.destination import staged
 from voxkit.errors import UsageError, require_choice
 from voxkit.jobs.opening import open as open_volume
 from voxkit.jobs.opening import opened
+from voxkit.jobs.plots import plot_path
 from voxkit.jobs.saving import find_saver, require_real_image, require_storable
 from voxkit.places import PathLike, Place, local, locate
 from voxkit.registration.aligned import Aligned
-from voxkit.registration.camera import Camera
+from voxkit.registration.camera import CameraMarks
 from voxkit.registration.estimation import estimate
 from voxkit.registration.matching import Options
 from voxkit.registration.moves import Move, wrapped
@@ -27,8 +28,6 @@ from voxkit.registration.solving import Solution, without_trend
 from voxkit.registration.stack import Layout, add_binned, plane_file, plane_size
 from voxkit.resources import granted
 from voxkit.volume import Source, Volume, whole
-
-_REPORTS = (".png", ".pdf", ".svg")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -152,9 +151,8 @@ def align(
 
 
 def _outputs(**paths: PathLike | None) -> dict[str, Place]:
-    outputs = {role: (locate if role == "dest" else local)(path) for role, path in paths.items() if path is not None}
-    if "report" in outputs and outputs["report"].suffix.lower() not in _REPORTS:
-        raise UsageError(f"{outputs['report']} is not the name of a picture; end it in {', '.join(_REPORTS)}")
+    places = {"dest": locate, "shifts": local, "report": plot_path}
+    outputs = {role: places[role](path) for role, path in paths.items() if path is not None}
     for inner, outer in itertools.permutations([path for path in outputs.values() if isinstance(path, Path)], 2):
         if inner.resolve().is_relative_to(outer.resolve()):
             raise UsageError(f"{inner} is, or lies in, the other output {outer}; put it beside that")
@@ -209,9 +207,9 @@ def _find_reference(source: Source, layout: Layout, reference: int | None) -> in
     return int(reference) % layout.length
 
 
-def _read_mask(mask: Any, layout: Layout) -> Camera:
+def _read_mask(mask: Any, layout: Layout) -> CameraMarks:
     if mask is None:
-        return Camera()
+        return CameraMarks()
     with opened(mask) as image:
         name = image.name if image.files else "the mask"
         if (image.shape[0], *image.shape[2:]) != (1, 1, *layout.frame):
@@ -224,7 +222,7 @@ def _read_mask(mask: Any, layout: Layout) -> Camera:
     add_binned(np.asarray(ignored), layout.binning, hidden)
     if hidden.all():
         raise UsageError(f"{name} is zero everywhere, so nothing is left to match; make it white where slices count")
-    return Camera(hidden)
+    return CameraMarks(hidden)
 
 
 def _tabulate(solutions: list[Solution], keep_trend: int | None) -> Table:

@@ -18,6 +18,8 @@ from voxkit.destination import staged
 from voxkit.errors import UsageError, VoxkitError, VoxkitWarning, require_choice, warn
 from voxkit.jobs.compression import decode, encode
 from voxkit.jobs.opening import opened
+from voxkit.jobs.plots import plot_path
+from voxkit.jobs.saving import require_real_image
 from voxkit.places import PathLike, local
 from voxkit.tasks import tracked
 from voxkit.volume import Source
@@ -25,7 +27,6 @@ from voxkit.volume import Source
 _SAMPLE_VOXELS = 1 << 21
 _PATCH = (32, 128, 128)
 _STRIDES = (0.7548776662, 0.5698402910, 0.3819660113, 0.8191725134)  # along t, z, y, x: no two patches line up
-_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _CROP = 128
 
 
@@ -34,7 +35,8 @@ class Trial:
     """One codec at one setting, on the sample. Speeds are in millions of voxels a second, on one thread."""
 
     codec: str
-    bpv: float | None  # as asked for; None means lossless
+    bpv: float | None
+    """As asked for; None means lossless."""
     bits_per_voxel: float
     ratio: float
     psnr: float
@@ -60,13 +62,11 @@ def compare(
     rates = sorted({check_amount("bpv", rate) for rate in np.ravel(np.array(bpv, object)).tolist()})
     for name in names or [""]:
         require_choice("codec", name, OFFERED)
-    if plot is not None and Path(plot).suffix.lower() not in _PLOT_SUFFIXES:
-        raise UsageError(f"{plot} is not the name of a picture; end it in {', '.join(_PLOT_SUFFIXES)}")
+    picture = None if plot is None else plot_path(plot)
     settings = [(name, rate) for rate in (None, *rates) for name in names if _takes(name, rate)]
     with opened(source) as volume, contextlib.ExitStack() as stack:
-        if not volume.axes.endswith("yx") or 0 in volume.shape:
-            raise VoxkitError(f"{volume.name} holds no image; a volume needs a y and an x axis, and at least one voxel")
-        stage = stack.enter_context(staged(Path(plot), overwrite, volume.files)) if plot is not None else None
+        require_real_image(volume, "compare")
+        stage = picture and stack.enter_context(staged(picture, overwrite, volume.places))
         sample, trials, crops, failures = _sample(volume), [], [], {}
         window = _liveliest(sample)
         for name, rate in tracked(settings, "Comparing", len(settings)):

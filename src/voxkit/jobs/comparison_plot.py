@@ -27,6 +27,7 @@ def draw_comparison(
     _draw_curves(figure.add_subplot(grid[0, :]), name, trials, codecs)
     shown = slice(3) if rgb and len(original) >= 3 else slice(1)
     finite = original[shown][np.isfinite(original[shown])].astype(np.float64)
+    # Values are halved, so that no difference of two overflows.
     low, high = np.percentile(finite / 2, [0.2, 99.8]) if finite.size else (0, 1)
     panels = [(row, 0, "original", original) for row in range(len(rates))]
     for trial, crop in lossy:

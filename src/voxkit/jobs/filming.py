@@ -6,6 +6,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -24,13 +25,25 @@ from voxkit.tasks import one_thread, tracked
 from voxkit.volume import Source
 
 
+class _Shot(NamedTuple):
+    picture: np.ndarray
+    level: int  # of the pyramid
+    empty: bool
+    cache: CacheStats  # what it did to the cache
+
+
 class Crew:
-    """Makes frames one at a time, each on all threads. `levels` and `cache` sum up those made so far, anywhere."""
+    """Makes frames one at a time, each on all threads. Its attributes sum up those made so far, anywhere."""
 
     def __init__(self, source: Source, studio: Studio, film: Film) -> None:
         self._source, self._studio, self._film, self._turn = source, studio, film, threading.Lock()
         self.levels: set[int] = set()
         self.cache = CacheStats()
+        self._empty_frames = 0
+
+    @property
+    def only_background(self) -> bool:
+        return self._empty_frames == self._film.length
 
     def write(self, stage: Stage, frame_format: str | None) -> None:
         path, scene, count = local(stage.path), self._film.scene, self._film.length
@@ -46,23 +59,24 @@ class Crew:
             draft.replace(path / names[number])
 
     def _frames(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        shots: Iterator[tuple[np.ndarray, int, CacheStats]] = map(self.shoot, numbers)
+        shots: Iterator[_Shot] = map(self.shoot, numbers)
         if cluster := current().cluster:
             source = portable(self._source)
             assert source.recipe
             crew = Shared(self, functools.partial(_worker_crew, source.recipe, self._film.scene, current().limit))
             shots = cluster.map(functools.partial(_shoot, crew), numbers, heavy=source.in_memory)
-        for picture, level, used in tracked(shots, "Rendering", len(numbers)):
-            self.levels.add(level)
-            self.cache = _combined(self.cache, used, 1)
-            yield picture
+        for shot in tracked(shots, "Rendering", len(numbers)):
+            self.levels.add(shot.level)
+            self.cache = _combined(self.cache, shot.cache, 1)
+            self._empty_frames += shot.empty
+            yield shot.picture
 
-    def shoot(self, number: int) -> tuple[np.ndarray, int, CacheStats]:
-        """The frame, its level of the pyramid, and what it did to the cache."""
+    def shoot(self, number: int) -> _Shot:
         with self._turn:
             before = dataclasses.replace(self._studio.caster.stats)
             picture = self._film.frame(number)
-            return picture, self._studio.level, _combined(self._studio.caster.stats, before, -1)
+            used = _combined(self._studio.caster.stats, before, -1)
+            return _Shot(picture, self._studio.level, not self._studio.met_matter, used)
 
 
 def _combined(first: CacheStats, second: CacheStats, sign: int) -> CacheStats:
@@ -77,7 +91,7 @@ def _worker_crew(recipe: Callable[[], Source], scene: Scene, memory: int) -> Cre
     return Crew(source, studio, Film(studio, scene))
 
 
-def _shoot(crew: Shared[Crew], number: int) -> tuple[np.ndarray, int, CacheStats]:
+def _shoot(crew: Shared[Crew], number: int) -> _Shot:
     with one_thread(False):  # a worker's tasks take turns, since they share its cache
         return crew().shoot(number)
 

@@ -1,39 +1,39 @@
 """Rendering pictures and fly-arounds."""
 
+import contextlib
 import dataclasses
 import threading
 import weakref
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from voxkit.destination import staged
-from voxkit.errors import UsageError
+from voxkit.errors import UsageError, warn
 from voxkit.formats.movie import MOVIES, check_movie
 from voxkit.jobs.filming import Crew
 from voxkit.jobs.fingerprints import fingerprint
-from voxkit.jobs.opening import open as open_volume
 from voxkit.jobs.opening import opened
 from voxkit.places import PathLike, local
 from voxkit.raycast.animation import Film
 from voxkit.raycast.cache import CacheStats
 from voxkit.raycast.camera import Camera, View
 from voxkit.raycast.look import Look
-from voxkit.raycast.scene import Scene, changed_view, known_fields, read_scene
+from voxkit.raycast.scene import known_fields
+from voxkit.raycast.scene_file import make_scene, naming_mistakes
 from voxkit.raycast.studio import Studio, checked_size
-from voxkit.raycast.values import naming, refuse
+from voxkit.raycast.values import refuse
 from voxkit.resources import granted
 from voxkit.sizes import parse_memory
 from voxkit.tasks import worker_count
-from voxkit.volume import Source, Volume
+from voxkit.volume import Source
 
-DEFAULT_ORBIT = 120  # frames of a movie for which nothing else says what moves
+_DEFAULT_ORBIT = 120  # frames of a movie for which nothing else says what moves
 
 
-def _studio(source: Source, memory: int | str, workers: int | None) -> Studio:
-    return Studio(source, parse_memory(memory), worker_count(workers))
+def _studio(source: Source, memory: int | str | None, workers: int | None) -> Studio:
+    return Studio(source, parse_memory("1GB" if memory is None else memory), worker_count(workers))
 
 
 class Renderer:
@@ -43,7 +43,7 @@ class Renderer:
     `interpolation` is "nearest", "linear", "cosine" or "cubic". `transfer` is rows of (value, red, green, blue,
     opacity). With it, `step` is 1 and `shading` off unless you say otherwise; without it, all three are chosen from the
     data. `step` and opacity are per smallest voxel edge. `memory` bounds the cache of decoded cubes, in bytes or as
-    text such as "2GB".
+    text such as "2GB"; by default it is 1 GB.
 
     `look` takes the other look options of `voxkit render`, under the same names: preset, color, colormap, range,
     opacity, threshold, channels, translucency, smoothing, normalize, jitter, supersample, level, time, cut, crop,
@@ -59,13 +59,13 @@ class Renderer:
         step: float | None = None,
         shading: bool | None = None,
         transfer: Any = None,
-        memory: int | str = "1GB",
         workers: int | None = None,
+        memory: int | str | None = None,
         **look: Any,
     ) -> None:
-        source = open_volume(volume)._source
-        if not isinstance(volume, Volume):
-            weakref.finalize(self, source.close)
+        files = contextlib.ExitStack()
+        weakref.finalize(self, files.close)
+        source = files.enter_context(opened(volume))
         self._look, self._studio = Look(), _studio(source, memory, workers)
         self.update(mode=mode, interpolation=interpolation, step=step, shading=shading, transfer=transfer, **look)
 
@@ -82,6 +82,8 @@ class Renderer:
         azimuth: float | None = None,
         elevation: float | None = None,
         zoom: float = 1.0,
+        position: Sequence[float] | None = None,
+        target: Sequence[float] | None = None,
         up: Sequence[float] | str | None = None,
         fov: float = 30.0,
         orthographic: bool = False,
@@ -89,9 +91,10 @@ class Renderer:
     ) -> Camera:
         """A camera that frames the volume's content, upright, in a picture of this `size`.
 
-        `azimuth` is in degrees from the front (30 by default) and `elevation` in degrees above the horizon (15).
+        `azimuth` is in degrees from the front (30 by default) and `elevation` in degrees above the horizon (15, or 45
+        for a flat slab); a `position` takes their place. `target` is the content's centre by default.
         """
-        view = changed_view(View(azimuth, elevation, zoom, fov=fov, orthographic=orthographic), {"up": up})
+        view = View(azimuth, elevation, zoom, position, target, up, fov, orthographic)
         return self._studio.camera(view, self._look, checked_size("size", size))
 
     def render(self, camera: Camera | None = None, size: tuple[int, int] = (512, 512)) -> np.ndarray:
@@ -127,31 +130,18 @@ class Renderer:
         return self._studio.level
 
 
-class Rendered(NamedTuple):
-    """What `render` did."""
+@dataclasses.dataclass(frozen=True)
+class Rendered:
+    """What `render` wrote."""
 
     frames: int
     size: tuple[int, int]
-    preset: str | None  # None under a transfer function of the caller's
-    levels: tuple[int, ...]  # of the pyramid
+    """(width, height), which an MP4 rounds up to even numbers."""
+    preset: str | None
+    """None under a transfer function of the caller's."""
+    levels: tuple[int, ...]
+    """Those of the pyramid that were used; 0 is the full resolution."""
     cache: CacheStats
-
-
-def make_scene(scene: PathLike | None, options: dict[str, Any]) -> Scene:
-    """The scene of a file, or the default one, with `options` in place of its own values."""
-    base = Scene() if scene is None else read_scene(Path(scene))
-    given = known_fields(options, "", Look, View, Scene, but=("look", "camera", "keyframes"))
-    look, view, rest = (
-        {name: v for name, v in given.items() if name in kind.__dataclass_fields__} for kind in (Look, View, Scene)
-    )
-    if view and any(key.camera for key in base.keyframes):
-        raise UsageError(f"{scene} has keyframes for the camera, so {next(iter(view))} would do nothing; leave it out")
-    keyframes = tuple(
-        dataclasses.replace(key, look={name: v for name, v in key.look.items() if name not in look})
-        for key in base.keyframes
-    )
-    changed = dataclasses.replace(base.look, **look)
-    return dataclasses.replace(base, look=changed, camera=changed_view(base.camera, view), keyframes=keyframes, **rest)
 
 
 def render(
@@ -160,8 +150,8 @@ def render(
     *,
     scene: PathLike | None = None,
     frame_format: str | None = None,
-    memory: int | str = "1GB",
     workers: int | None = None,
+    memory: int | str | None = None,
     scheduler: Any = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -171,15 +161,14 @@ def render(
 
     `options` are the flags of `voxkit render`: `orbit`, `frames`, `play`, `size` and `fps`, the camera's (`azimuth`,
     `elevation`, `zoom`, `position`, `target`, `up`, `fov`, `orthographic`) and the look's, as in `Renderer`. They take
-    the place of what the TOML or JSON file `scene` says. The result has `frames`, `size`, the `preset` and pyramid
-    `levels` that were used, and the `cache`'s counts.
+    the place of what the TOML or JSON file `scene` says.
 
-    With a `scheduler`, as in `compress`, workers render the frames, each with a cache of `memory`. `resume` takes up
-    the frames that an interrupted run into a folder left.
+    `memory` bounds the cache, as in `Renderer`. With a `scheduler`, as in `compress`, workers render the frames, each
+    with such a cache. `resume` takes up the frames that an interrupted run into a folder left.
     """
     path, plan = local(dest), make_scene(scene, options)
     if path.suffix.lower() in MOVIES and not (plan.frames or plan.orbit or plan.keyframes or plan.play):
-        plan = dataclasses.replace(plan, orbit=DEFAULT_ORBIT)
+        plan = dataclasses.replace(plan, orbit=_DEFAULT_ORBIT)
     if resume and path.suffix:
         raise UsageError(f"{path} is one file, which cannot be resumed; leave out resume, or render to a folder")
     with granted(workers, memory, scheduler), opened(source, workers) as volume:
@@ -188,11 +177,11 @@ def render(
         job = None if path.suffix else fingerprint(volume, (plan, frame_format or "png"), resume)
         with staged(path, overwrite, volume.places, job, resume) as stage:
             studio = _studio(volume, memory, workers)
-            if scene is None:
-                studio.style(plan.look)  # a flag that does not fit the volume is named as a flag, not as a key
-            with naming("" if scene is None else f"{scene}: "):
+            with naming_mistakes(studio, plan, scene):
                 film = Film(studio, dataclasses.replace(plan, size=size))
             crew = Crew(volume, studio, film)
             crew.write(stage, frame_format)
+        if crew.only_background:
+            warn(f"nothing of {volume.name} shows in {path}; check the range or preset, the cuts and the camera")
     preset = studio.style(film.look(0)).look.preset
     return Rendered(count, size, preset, tuple(sorted(crew.levels)), crew.cache)

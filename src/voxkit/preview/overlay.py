@@ -2,23 +2,19 @@
 
 import functools
 
-import matplotlib
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
+
+from voxkit.raycast.annotations import font
 
 _LETTER, _LINE, _PAD = 12, 16, 6  # pixels
 _PAPER, _INK, _KEY = (0, 0, 0, 165), (235, 235, 235, 255), (255, 210, 90, 255)
 
 
-@functools.cache
-def _font(scale: int) -> ImageFont.FreeTypeFont:
-    return ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/DejaVuSans.ttf", _LETTER * scale)
-
-
 def _wrapped(text: str, width: float, scale: int) -> list[str]:
     lines: list[str] = []
     for word in text.split(" "):
-        if lines and _font(scale).getlength(f"{lines[-1]} {word}") <= width:
+        if lines and font(_LETTER * scale).getlength(f"{lines[-1]} {word}") <= width:
             lines[-1] += f" {word}"
         else:
             lines.append(word)
@@ -28,20 +24,20 @@ def _wrapped(text: str, width: float, scale: int) -> list[str]:
 @functools.lru_cache(8)
 def panel(rows: tuple[tuple[str, str], ...], width: int, scale: int) -> np.ndarray:
     """Rows of a key, which may be empty, and its words, in at most `width` pixels. `scale` is for dense screens."""
-    font, pad = _font(scale), _PAD * scale
-    indent = max(font.getlength(key) + 2 * pad if key else 0 for key, _ in rows)
+    letters, pad = font(_LETTER * scale), _PAD * scale
+    indent = max(letters.getlength(key) + 2 * pad if key else 0 for key, _ in rows)
     lines = [
         ("" if number else key, line)
         for key, words in rows
         for number, line in enumerate(_wrapped(" ".join(words.split()), width - indent - 2 * pad, scale))
     ]
-    longest = max(font.getlength(line) for _, line in lines)
+    longest = max(letters.getlength(line) for _, line in lines)
     sheet = Image.new("RGBA", (int(indent + longest) + 2 * pad, _LINE * scale * len(lines) + pad), _PAPER)
     draw = ImageDraw.Draw(sheet)
     for number, (key, line) in enumerate(lines):
         top = pad // 2 + number * _LINE * scale
-        draw.text((pad, top), key, _KEY, font)
-        draw.text((pad + indent, top), line, _INK, font)
+        draw.text((pad, top), key, _KEY, letters)
+        draw.text((pad + indent, top), line, _INK, letters)
     return np.asarray(sheet)
 
 

@@ -71,7 +71,7 @@ class Slices:
         for outward, up, pane_size, place in zip(self._outwards, self._tops, sizes, places, strict=True):
             target = middle + outward * ((point - middle) @ outward)
             distance = pane_size[1] / scale / 2
-            camera = Camera((target + outward * distance).tolist(), target.tolist(), up.tolist(), 90, True)
+            camera = Camera((target + outward * distance).tolist(), target.tolist(), up.tolist(), 90, orthographic=True)
             sheet = [(point + side * outward * _SHEET * space.edge, side * outward) for side in (1, -1)]
             panes.append(Pane(dataclasses.replace(look, cut=sheet), camera, pane_size, place))
         return panes

@@ -14,15 +14,14 @@ from voxkit.destination import staged
 from voxkit.errors import UsageError, VoxkitError, require_choice
 from voxkit.formats.movie import check_movie, write_movie
 from voxkit.jobs.opening import opened
-from voxkit.jobs.rendering import make_scene
 from voxkit.places import Place, local
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.painter import Painter, frames
 from voxkit.preview.ways import Cpu, Way
-from voxkit.raycast.scene import Scene, scene_text
+from voxkit.raycast.scene import Scene
+from voxkit.raycast.scene_file import make_scene, naming_mistakes, scene_text
 from voxkit.raycast.studio import Studio
-from voxkit.raycast.values import naming
 from voxkit.sizes import parse_memory
 from voxkit.tasks import worker_count
 from voxkit.volume import Volume
@@ -91,9 +90,7 @@ def view(
             return words
 
         def make_controls() -> Controls:
-            if scene is None:
-                studio.style(plan.look)  # a flag that does not fit the volume is named as a flag, not as a key
-            with naming("" if scene is None else f"{scene}: "):
+            with naming_mistakes(studio, plan, scene):
                 controls = Controls(studio, plan, ways[:: 1 if draw == "gpu" else -1], save_scene)
             look, camera, size, _ = controls.order().panes[0]
             studio.caster.choose_level(look, camera, size[1])  # refuses a level that is not there

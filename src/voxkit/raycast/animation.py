@@ -10,6 +10,7 @@ import numpy as np
 
 from voxkit.raycast.camera import Camera, View, default_angles, view_axes
 from voxkit.raycast.look import Look, of_channel
+from voxkit.raycast.records import TABLE_SIZE
 from voxkit.raycast.scene import ANIMATED, Keyframe, Scene
 from voxkit.raycast.studio import Studio
 from voxkit.raycast.values import naming, unit_vector
@@ -54,9 +55,10 @@ def _mix_transfers(first: Any, second: Any, share: float) -> Any:
         return rows
     both = np.array(first), np.array(second)
     values = np.union1d(both[0][:, 0], both[1][:, 0])
-    values = (
-        np.union1d(values, np.nextafter(values[1:], -np.inf)) if len(values) < 4096 else values[:: len(values) // 4096]
-    )
+    if len(values) < TABLE_SIZE:
+        values = np.union1d(values, np.nextafter(values[1:], -np.inf))  # so that a sudden step stays one
+    else:
+        values = values[:: len(values) // TABLE_SIZE]
     ends = (np.transpose([np.interp(values, rows[:, 0], part) for part in rows.T[1:]]).clip(0, 1) for rows in both)
     return np.column_stack([values, _mix(next(ends), next(ends), share)])
 
@@ -84,7 +86,8 @@ def _mix_cameras(first: Camera, second: Camera, share: float) -> Camera:
     near, far = (math.dist(camera.position, camera.target) for camera in (first, second))
     target = _mix(first.target, second.target, share)
     position = target - forward * near * (far / near) ** share
-    return Camera(position.tolist(), target, (-down).tolist(), _mix(first.fov, second.fov, share), first.orthographic)
+    fov = _mix(first.fov, second.fov, share)
+    return Camera(position.tolist(), target, (-down).tolist(), fov, orthographic=first.orthographic)
 
 
 class Film:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Camera:
     target: Sequence[float]
     up: Sequence[float] = (0.0, -1.0, 0.0)
     fov: float = 30.0
-    orthographic: bool = False
+    orthographic: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         settle(self, _CHECKS)
@@ -52,7 +52,7 @@ class View:
     zoom: float = 1.0
     position: Sequence[float] | None = None
     target: Sequence[float] | None = None
-    up: Sequence[float] | None = None
+    up: Any = None  # three numbers, or an axis such as "-y"
     fov: float = 30.0
     orthographic: bool = False
 
@@ -124,19 +124,17 @@ def place(view: View, space: Space, content: Content, aspect: float, turn: float
         position = target + outward - level + _turned(level, up, turn, space.mirrored)
         if not view.up and np.linalg.norm(level) <= 1e-6 * np.linalg.norm(outward):
             up = -front
-        return Camera(position.tolist(), target.tolist(), up.tolist(), view.fov, view.orthographic)
+        return Camera(position.tolist(), target.tolist(), up.tolist(), view.fov, orthographic=view.orthographic)
     if abs(front @ up) > 0.99:
         front = space.up if abs(space.up @ up) < 0.99 else space.front
     azimuth, elevation = default_angles(space, content)
-    azimuth, tilt = (
-        azimuth if view.azimuth is None else view.azimuth,
-        elevation if view.elevation is None else view.elevation,
-    )
+    azimuth = azimuth if view.azimuth is None else view.azimuth
+    tilt = elevation if view.elevation is None else view.elevation
     level = _turned(unit_vector(front - (front @ up) * up), up, azimuth + turn, space.mirrored)
     cos, sin = math.cos(math.radians(tilt)), math.sin(math.radians(tilt))
     distance = _distance(view, content, up, cos, sin, aspect, space.size.min() == 1) / view.zoom
     position, top = target + distance * (cos * level + sin * up), cos * up - sin * level
-    return Camera(position.tolist(), target.tolist(), top.tolist(), view.fov, view.orthographic)
+    return Camera(position.tolist(), target.tolist(), top.tolist(), view.fov, orthographic=view.orthographic)
 
 
 def _turned(level: np.ndarray, up: np.ndarray, degrees: float, mirrored: bool) -> np.ndarray:

@@ -27,9 +27,9 @@ class Resolution(NamedTuple):
 
 
 def resolutions(source: Source, workers: int | None) -> list[Resolution]:
-    """The finest first: a store's pyramid, or else the reduced decodings of a progressive store."""
+    """The finest first: a pyramid's levels, or else the reduced decodings of a progressive store."""
     if not isinstance(source, StoreSource):
-        return [Resolution(source, (1, 1, 1), None)]
+        return _file_levels(source)
     found, description = [Resolution(source, (1, 1, 1), source)], source.container.description
     for number, level in enumerate(description.levels[1:], 1):
         coarse = StoreSource(source.container, number, workers)
@@ -37,6 +37,19 @@ def resolutions(source: Source, workers: int | None) -> list[Resolution]:
     if len(found) == 1 and description.coding.get("progressive"):
         for n in (n for n in (2, 4, 8) if max(source.shape[2:]) >= n * PAGE):
             found.append(Resolution(Reduced(source, n), tuple(n if s > 1 else 1 for s in source.shape[2:]), source, n))
+    return found
+
+
+def _file_levels(source: Source) -> list[Resolution]:
+    """As far as each level keeps or halves every axis of the one before. Tools round an odd size either way."""
+    found = [Resolution(source, (1, 1, 1), None)]
+    while coarse := (fine := found[-1].source).coarser():
+        pairs = list(zip(fine.shape[2:], coarse.shape[2:], strict=True))
+        halved = all(new in (old, old // 2, -(-old // 2)) for old, new in pairs)
+        if not halved or coarse.shape == fine.shape or (coarse.shape[:2], coarse.dtype) != (fine.shape[:2], fine.dtype):
+            break
+        factors = (n * (1 + (new < old)) for n, (old, new) in zip(found[-1].factors, pairs, strict=True))
+        found.append(Resolution(coarse, tuple(factors), None))
     return found
 
 

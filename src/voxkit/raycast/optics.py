@@ -75,9 +75,8 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
     spans = ends[:, 1] - ends[:, 0]
     per_value = (TABLE_SIZE - 1) / np.where(abs(spans) > 1e-290, spans, 1e-290)
     with np.errstate(over="ignore"):
-        scales = np.copysign(abs(per_value * encoding.units).clip(1e-12, 1e12), per_value) * np.isin(
-            channels, look.channels
-        )
+        shown = np.isin(channels, look.channels)
+        scales = np.copysign(abs(per_value * encoding.units).clip(1e-12, 1e12), per_value) * shown
         shifts = (per_value * (encoding.bases - ends[:, 0])).clip(-1e30, 1e30) * (scales != 0)
     tables = np.zeros((len(channels), TABLE_SIZE, 4), np.uint16)
     for channel in look.channels:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voxkit.raycast.colors import label_colors, map_colors
+from voxkit.raycast.histogram import Histogram, histogram
 from voxkit.raycast.levels import FIRST_LABEL
 from voxkit.raycast.look import Look, of_channel
 from voxkit.raycast.records import TABLE_SIZE
@@ -18,7 +19,7 @@ from voxkit.volume import Source
 
 _COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))
 _SHARES = np.linspace(0, 1, 65)  # of a channel's range, where a preset's transfer function has its rows
-_OPTICAL_DEPTH = 2.2
+_OPTICAL_DEPTH = 2.2  # of the denser lines of sight under the preset confocal: a ninth shows through
 _PROJECTIONS = ("maximum", "mean", "opacity")
 _HOUNSFIELD = {"ct-bone": (150.0, 1300.0), "ct-soft": (-400.0, 400.0)}
 
@@ -53,42 +54,6 @@ class Style(NamedTuple):
         return not self.look.transfer and bool(rows[0, 4] > rows[-1, 4])
 
 
-class Histogram(NamedTuple):
-    """Landmarks among one channel's values."""
-
-    least: float  # both without outliers
-    most: float
-    background: float  # the median of the darker of Otsu's two classes
-    noise: float  # its deviation
-    split: float  # between the classes
-    peak: float  # with most outliers
-    dense: bool  # there is no dark background
-    tail: tuple[float, float] | None  # in a dense volume, the range of rare things that stand out, faintest first
-
-
-def _histogram(values: np.ndarray) -> Histogram:
-    values = np.sort(values)
-
-    def at(share: float) -> float:
-        return float(values[int(share * (values.size - 1))])
-
-    least, most = (at(0.002), at(0.9995)) if at(0.002) < at(0.9995) else (at(0), at(1))
-    if most == least:  # a constant volume shows, unless it is zero
-        least, most = (most - abs(most), most) if most else (0.0, 1.0)
-        return Histogram(least, most, least, 0, (least + most) / 2, most, False, None)
-    shares, before = ((values - least) / (most - least)).clip(0, 1), np.arange(1, values.size)
-    separation = np.cumsum(shares - shares.mean())[:-1] ** 2 / (before * (values.size - before))
-    count = int(np.argmax(separation)) + 1
-    background, split = values[count // 2], (values[count - 1] + values[count]) / 2
-    dense = bool(shares[values.size // 4] > 0.2 and (shares < 0.1).mean() < 0.15)
-    middle, spread, tail = at(0.5), (at(0.84) - at(0.16)) / 2, None
-    extreme = max(at(0.0005), most, key=lambda end: abs(end - middle))
-    if dense and abs(extreme - middle) > 4 * spread:  # noise alone reaches 3.3 deviations
-        tail = middle + math.copysign(0.8 * spread, extreme - middle), extreme
-    noise = background - values[int(0.16 * count)]
-    return Histogram(least, most, background, noise, split, max(at(0.9999), most), dense, tail)
-
-
 class Stylist:
     """Chooses what a look leaves open. The volume is surveyed once, and only if something is left open."""
 
@@ -101,7 +66,7 @@ class Stylist:
 
     @functools.cached_property
     def _histograms(self) -> list[Histogram]:
-        return [_histogram(values) for values in self.survey.values]
+        return [histogram(values) for values in self.survey.values]
 
     @functools.cached_property
     def _preset(self) -> str:
@@ -117,9 +82,8 @@ class Stylist:
                 return "ct-bone" if (values > 300).mean() > 0.003 else "ct-soft"
         if self._space.size.min() == 1 or (source.shape[1] == 1 and histograms[0].dense and not histograms[0].tail):
             return "solid"
-        return (
-            "mri" if source.shape[1] == 1 and (self._space.oriented or self._space.unit == "millimeter") else "confocal"
-        )
+        medical = self._space.oriented or self._space.unit == "millimeter"
+        return "mri" if source.shape[1] == 1 and medical else "confocal"
 
     def _holds_labels(self) -> bool:
         """Whole numbers on a background of 0, in flat regions, none of which is the top of a soft edge."""
@@ -137,9 +101,7 @@ class Stylist:
         if preset == "labels" and not look.preset and asked_grey:
             preset = "mri"
         if preset == "labels" and (asked_grey or look.transfer):
-            refuse(
-                "preset", preset, "labels are composited in colours of their own, so leave out mode, colours and range"
-            )
+            refuse("preset", preset, "labels have colours of their own, so leave out mode, colours and range")
         if preset == "photo" and count < 3:
             refuse("preset", preset, f"{self._source.name} has no red, green and blue; choose another")
         if look.transfer:
@@ -157,7 +119,7 @@ class Stylist:
             "channels": tuple(range(3 if self._source.meta.rgb and count == 4 else count)),
         }
         if look.mode == "opacity" and look.translucency is None:
-            chosen["translucency"] = math.exp(-30 / self._thickness)
+            chosen["translucency"] = math.exp(-30 / self._thickness)  # a thirtieth of the volume dims by 1/e
         open_fields = {name: value for name, value in chosen.items() if getattr(look, name) is None}
         interpolation = "nearest" if preset == "labels" else look.interpolation
         look = dataclasses.replace(look, preset=preset, interpolation=interpolation, **open_fields)
@@ -165,14 +127,9 @@ class Stylist:
 
     @property
     def _thickness(self) -> float:
-        """The volume's, in smallest voxel edges."""
-        return max(
-            float(
-                abs(np.linalg.det(self._space.matrix / self._space.edge) * self._space.size.prod(dtype=float))
-                ** (1 / 3)
-            ),
-            1,
-        )
+        """The side of a cube as large as the volume, in smallest voxel edges."""
+        volume = abs(np.linalg.det(self._space.matrix / self._space.edge)) * self._space.size.prod(dtype=float)
+        return max(float(volume) ** (1 / 3), 1)
 
     def _threshold(self, look: Look, preset: str | None, channel: int, rows: np.ndarray) -> float:
         if look.threshold:

@@ -1,19 +1,17 @@
-"""Scenes: a look, a camera and keyframes for both, as a value and as a TOML or JSON file."""
+"""Scenes: a look, a camera and keyframes for both, as a value and as the tables of a file."""
 
 import dataclasses
 import difflib
 import json
-import tomllib
-from pathlib import Path
 from typing import Any
 
-from voxkit.errors import UsageError, VoxkitError
+from voxkit.errors import UsageError
 from voxkit.raycast.camera import View
 from voxkit.raycast.look import Look
 from voxkit.raycast.studio import checked_size
 from voxkit.raycast.values import choice, flag, naming, number, refuse, settle
 
-MOST_FRAMES, MOST_KEYFRAMES, LARGEST_FILE = 100_000, 2000, 4 << 20
+MOST_FRAMES, MOST_KEYFRAMES = 100_000, 2000
 EASINGS = ("smooth", "linear", "in", "out", "hold")
 ANIMATED = ("transfer", "color", "range", "opacity", "threshold", "translucency", "time", "cut", "crop")
 
@@ -115,35 +113,6 @@ def parse_scene(data: Any) -> Scene:
     return Scene(look, camera, tuple(keyframes), **top)
 
 
-def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for name, value in pairs:
-        if name in table:
-            raise ValueError(f"the key {name[:40]!r} stands twice")
-        table[name] = value
-    return table
-
-
-def read_scene(path: Path) -> Scene:
-    try:
-        with path.open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
-    except OSError as error:
-        raise VoxkitError(f"{path} cannot be read: {error.strerror}; check the scene's path") from None
-    if len(data) > LARGEST_FILE:
-        raise UsageError(f"{path} is larger than a scene file may be, {LARGEST_FILE >> 20} MiB; check the path")
-    kind = "JSON" if path.suffix.lower() == ".json" else "TOML"
-    try:
-        text = data.decode(json.detect_encoding(data))
-        kind = "JSON" if text.lstrip().startswith("{") else kind
-        tables = json.loads(text, object_pairs_hook=_no_repeats) if kind == "JSON" else tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise UsageError(f"{path} is not valid {kind}: {cause}; correct it and save it as UTF-8") from None
-    with naming(f"{path}: "):
-        return parse_scene(tables)
-
-
 def _differences(record: Any, base: Any) -> dict[str, Any]:
     values = {name: getattr(record, name) for name in _names(record)}
     return {name: value for name, value in values.items() if value is not None and value != getattr(base, name)}
@@ -158,22 +127,3 @@ def scene_tables(scene: Scene) -> dict[str, Any]:
             keyframes[-1]["camera"] = {name: v for name, v in dataclasses.asdict(key.camera).items() if v is not None}
     parts = {"look": _differences(scene.look, Look()), "camera": _differences(scene.camera, View())}
     return _differences(scene, Scene()) | {"size": scene.size} | parts | {"keyframes": keyframes}
-
-
-def _toml(table: dict[str, Any], prefix: str = "") -> list[str]:
-    """The values in a scene are written alike in JSON and TOML."""
-    lines = [
-        f"{name} = {json.dumps(v)}" for name, v in table.items() if not isinstance(v, dict) and name != "keyframes"
-    ]
-    for name, inner in table.items():
-        if isinstance(inner, dict) and inner:
-            lines += ["", f"[{prefix}{name}]", *_toml(inner)]
-    for key in table.get("keyframes", ()):
-        lines += ["", "[[keyframes]]", *_toml(key, "keyframes.")]
-    return lines
-
-
-def scene_text(scene: Scene, suffix: str = ".toml") -> str:
-    """The content of a scene file with this suffix."""
-    tables = scene_tables(scene)
-    return (json.dumps(tables, indent=1) if suffix.lower() == ".json" else "\n".join(_toml(tables))) + "\n"

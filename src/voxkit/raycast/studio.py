@@ -44,7 +44,7 @@ class Studio:
         self._shape, self.space = source.shape, Space(self.source)
         self._stylist = Stylist(self.source, self.space)
         self.caster = Caster(self.source, self.space, memory, workers)
-        self.level = 0  # of the last picture
+        self.level, self.met_matter = 0, False  # of the last picture: its level, and whether any of the volume shows
         self.style = functools.lru_cache(4)(self._style)
         self.content = functools.lru_cache(4)(self._content)
 
@@ -80,6 +80,7 @@ class Studio:
                 self.caster.cast(style, camera, level, image, width, lattice, cancel)
             if cancel.is_set():
                 return
+            self.met_matter = bool(image[:-1].any())
             yield develop(filled_in(pixels, stride) if stride > 1 else pixels, style.look, camera, self.space)
 
     def picture(self, look: Look, camera: Camera, size: tuple[int, int]) -> np.ndarray:

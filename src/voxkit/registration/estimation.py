@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from voxkit.errors import VoxkitError
-from voxkit.registration.camera import Camera, find_unmoving
+from voxkit.registration.camera import CameraMarks, find_unmoving
 from voxkit.registration.matching import NEAR, Link, Matched, Options, match_pairs, match_run
 from voxkit.registration.moves import Move
 from voxkit.registration.pairs import Match
@@ -38,14 +38,14 @@ def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: Optio
     return [link for part in matched for link in part.links]
 
 
-def _find_camera(source: Source, options: Options, workers: int) -> Camera:
+def _find_camera(source: Source, options: Options, workers: int) -> CameraMarks:
     """What stays put belongs to the camera only if, without it, the rest is seen to move and matches better."""
     layout, radius = options.layout, _radius(options.layout)
     greys = read_greys(source, _spread(layout.count, _CAMERA_SAMPLES), layout, options.channel, options.batch)
     if not (found := find_unmoving(greys, options.camera)):
         return options.camera
 
-    def sure_matches(camera: Camera, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
+    def sure_matches(camera: CameraMarks, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
         links = _match_each(source, pairs, dataclasses.replace(options, camera=camera), workers)
         return {link[:2]: link.match for link in links if link.match.confidence >= SURE}
 
@@ -64,7 +64,7 @@ def _find_camera(source: Source, options: Options, workers: int) -> Camera:
         ]
 
     # Smooth parts of the specimen also seem to stay put. Subtracting them leaves a ghost, and hiding them loses pixels.
-    marks_only = Camera(found.hidden)
+    marks_only = CameraMarks(found.hidden)
     masked = sure_matches(marks_only, list(trials))
     if np.median(gains(trials, masked)) > 1.05:
         return found

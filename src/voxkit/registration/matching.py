@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.registration.camera import Camera
+from voxkit.registration.camera import CameraMarks
 from voxkit.registration.moves import Move, centre_of
 from voxkit.registration.pairs import Match, Picture, match_pair
 from voxkit.registration.pyramid import build_pyramid
@@ -24,7 +24,7 @@ class Options:
     channel: int | None = None
     reference: int | None = None  # counted within a series
     max_shift: float = math.inf
-    camera: Camera = dataclasses.field(default_factory=Camera)
+    camera: CameraMarks = dataclasses.field(default_factory=CameraMarks)
     batch: int = 1  # planes that may be read at once; no result depends on it
 
 

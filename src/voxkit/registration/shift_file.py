@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.errors import VoxkitError
+from voxkit.small_files import read_small
 
 DECIMALS = 4  # moves are rounded to these before use, so the file holds them exactly; 3 would look like thousands
 _COLUMNS = ("slice", "file", "dy", "dx", "angle", "confidence", "flagged")
@@ -54,13 +55,7 @@ def write_shifts(path: Path, table: Table, files: Sequence[str]) -> None:
 
 
 def read_shifts(path: Path, count: int) -> Table:
-    most = _SPARE_BYTES + _ROW_BYTES * count
-    try:
-        with path.open("rb") as file:
-            data = file.read(most + 1)
-    except OSError as error:
-        raise VoxkitError(f"{path} cannot be read: {error.strerror}; check the name and the folder") from None
-    if len(data) > most:
+    if (data := read_small(path, _SPARE_BYTES + _ROW_BYTES * count)) is None:
         raise VoxkitError(f"{path} is too large for the shifts of {count} slices; give the CSV that --shifts writes")
     return parse_shifts(data, count, str(path))
 
