@@ -14,9 +14,10 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from voxkit.cli import commands
 from voxkit.cli.console import complain, show_warning
@@ -39,6 +40,18 @@ def _root(
     """Compress, align and render confocal, MRI and CT stacks. Start with: voxkit demo"""
 
 
+class _Command(TyperCommand):
+    allow_extra_args = True  # to be refused here in one line: a shell's pattern can make thousands
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if extra := super().parse_args(ctx, args):
+            raise UsageError(
+                f"{extra[0]} is one argument too many; put quotes around a name with spaces, and for many slices "
+                "give their folder or a quoted pattern such as 'slices/*.tif'"
+            )
+        return extra
+
+
 def make_app() -> typer.Typer:
     app = typer.Typer(
         add_completion=False,
@@ -49,7 +62,7 @@ def make_app() -> typer.Typer:
     )
     app.callback()(_root)
     for module in pkgutil.iter_modules(commands.__path__):
-        app.command(module.name)(importlib.import_module(f"{commands.__name__}.{module.name}").command)
+        app.command(module.name, cls=_Command)(importlib.import_module(f"{commands.__name__}.{module.name}").command)
     return app
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import voxkit
+from voxkit.errors import VoxkitError
 
 _LOOK = ["--size", "600x600", "--fps", "20", "--shading", "--opacity", "5", "--opacity", "1.8", "--scale-bar"]
 
@@ -18,6 +19,8 @@ def command(
     from voxkit.cli import make_app
 
     stack, store, movie = (str(folder / name) for name in ("cells.ome.tif", "cells.ome.zarr", "cells.mp4"))
+    if not overwrite and (taken := [name for name in (stack, store, movie) if Path(name).exists()]):
+        raise VoxkitError(f"{taken[0]} exists; name another folder, or pass --overwrite to replace the demo's files")
     print(f"Making a two-channel confocal stack: {stack}", flush=True)
     voxkit.decompress(voxkit.datasets.cells(), stack, overwrite=overwrite)
     replace = ["--overwrite"] * overwrite

@@ -50,9 +50,12 @@ def command(
             overwrite=overwrite,
             **options,
         )
+        unmeasured = "z" in volume.axes and not volume.units and set(volume.spacing.values()) == {1}
     if not quiet:
         facts = [f"{done.frames} frames"] * (done.frames > 1) + ["{}x{}".format(*done.size)]
         print(f"Wrote {dest} ({', '.join(facts + [f'preset {done.preset}'] * bool(done.preset))})")
+        if unmeasured and reading.spacing is None:
+            print("The source gives no voxel size. If the picture looks flattened, give one, as in --spacing 4,1,1.")
         if any(done.levels) and picturing.level is None:
             used = " and ".join(map(str, done.levels))
             print(f"Used the coarser level {used}, as finer voxels are smaller than a pixel; --level 0 prevents that.")

@@ -2,6 +2,7 @@ import threading
 
 import numpy as np
 import pytest
+import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -110,7 +111,9 @@ def test_too_little_memory_is_refused(large):
         voxkit.Renderer(large, transfer=FAINT, memory="10kB").render(voxkit.Camera((-9, 0, 0), (0, 0, 0)))
 
 
-@pytest.mark.parametrize("options", [{"pyramid": True}, {"codec": "dct", "psnr": 40}])
+@pytest.mark.parametrize(
+    "options", [{"pyramid": True}, {"codec": "zstd", "pyramid": True}, {"codec": "dct", "psnr": 40}]
+)
 def test_small_pictures_use_a_coarser_level_and_say_so(tmp_path, run, options):
     data = clouds((16, 16, 24), 1).repeat(8, 0).repeat(8, 1).repeat(8, 2)
     store = compressed(data, tmp_path / "a.ome.zarr", **options)
@@ -122,6 +125,18 @@ def test_small_pictures_use_a_coarser_level_and_say_so(tmp_path, run, options):
     coarse.render(camera, (160, 160))
     assert coarse.level == 0
     assert "coarser level" in run("render", store, tmp_path / "a.png", "--size", "32x32").out
+
+
+def test_the_pyramid_of_another_tool_serves_as_far_as_it_is_sound(tmp_path):
+    data, group = clouds((64, 64, 72))[:63, :61], zarr.open_group(tmp_path / "a.zarr", mode="w", zarr_format=2)
+    halved = data[:, :60].reshape(63, 30, 2, 36, 2).mean((2, 4)).round().astype(np.uint8)  # rounded down, z kept
+    group["0"], group["1"] = data, halved
+    group.attrs["multiscales"] = [{"axes": list("zyx"), "datasets": [{"path": name} for name in ("0", "1", "lost")]}]
+    camera, store = voxkit.Camera((-300, -90, 120), (31, 30, 36), fov=14), tmp_path / "a.zarr"
+    fine, coarse = (voxkit.Renderer(store, transfer=FAINT, opacity=3, level=n).render(camera, (32, 32)) for n in (0, 1))
+    assert 0 < abs(fine - coarse.astype(float)).mean() < 1 < fine.mean() / 20
+    with pytest.raises(voxkit.UsageError, match="levels 0 to 1"):
+        voxkit.Renderer(store, transfer=FAINT, level=2).render(camera, (32, 32))
 
 
 def test_progressive_pictures_cast_each_ray_once_and_grow_finer(large, monkeypatch):

@@ -1,7 +1,10 @@
 """Zarr v2 and v3 that is not a store: plain arrays, groups of them, and OME-Zarr images, plates and collections."""
 
+import contextlib
+import dataclasses
 import json
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,7 @@ from voxkit.errors import VoxkitError
 from voxkit.formats.carrying import KEY, unpack
 from voxkit.formats.choosing import Choice, choose, sizes
 from voxkit.formats.listing import is_zarr, natural_key
-from voxkit.formats.request import Request, missing_member
+from voxkit.formats.request import Request, missing_member, reading
 from voxkit.formats.source import FileSource, axis_names, letters_of
 from voxkit.formats.units import hex_color, unit_names
 from voxkit.places import Place, read_range
@@ -30,14 +33,38 @@ def open_source(path: Path, request: Request) -> Source:
         Choice(folder.relative_to(root).as_posix(), sizes(_open(path, level).shape), level)
         for folder, level in _images(path, start)
     ]
-    folder = choose(path, choices, None if named else request.select, "arrays").value
-    array = _open(path, folder)
-    refuse_pickles(path, array)
-    letters, meta = _described(folder, array)
-    own = KEY in _attributes(folder.parent)
-    source = FileSource(path, "Zarr", EveryChunk(path, folder, array) if own else array, letters, request, meta)
-    source.checksummed = own
-    return source
+    return _ZarrSource(path, choose(path, choices, None if named else request.select, "arrays").value, request)
+
+
+class _ZarrSource(FileSource):
+    """The array in `folder`, which is `path` or lies in it."""
+
+    def __init__(self, path: Path, folder: Path, request: Request) -> None:
+        self._opening = path, folder, request
+        array = _open(path, folder)
+        refuse_pickles(path, array)
+        letters, meta = _described(folder, array)
+        self.checksummed = KEY in _attributes(folder.parent)
+        chunks = EveryChunk(path, folder, array) if self.checksummed else array
+        super().__init__(path, "Zarr", chunks, letters, request, meta)
+
+    def coarser(self) -> Source | None:
+        """A level that cannot be opened ends the pyramid, as the finer ones serve without it."""
+        path, folder, _ = self._opening
+        with contextlib.suppress(VoxkitError), reading(path, "Zarr"), warnings.catch_warnings(action="ignore"):
+            for parent in folder.parents[:2]:
+                for scales in _attributes(parent).get("multiscales", ()):
+                    levels = [parent / level["path"] for level in scales["datasets"]]
+                    if folder in levels[:-1]:
+                        return self._at(levels[levels.index(folder) + 1])
+        return None
+
+    def _at(self, folder: Path) -> Source | None:
+        path, _, request = self._opening
+        level = _ZarrSource(path, folder, request)
+        level.meta = dataclasses.replace(self.meta, spacing=level.meta.spacing, positions=None, slice_scaling=None)
+        alike = (level.shape[:2], level.dtype) == (self.shape[:2], self.dtype)
+        return level if alike and level.nbytes < self.nbytes else None
 
 
 class EveryChunk:

@@ -22,11 +22,11 @@ from voxkit.jobs.plots import plot_path
 from voxkit.jobs.saving import require_real_image
 from voxkit.places import PathLike, local
 from voxkit.tasks import tracked
-from voxkit.volume import Source
+from voxkit.volume import Source, tile_box, tile_counts
 
 _SAMPLE_VOXELS = 1 << 21
-_PATCH = (32, 128, 128)
-_STRIDES = (0.7548776662, 0.5698402910, 0.3819660113, 0.8191725134)  # along t, z, y, x: no two patches line up
+_LARGEST_PATCH = (32, 128, 128)
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and fall into no step with the rows of tiles
 _CROP = 128
 
 
@@ -101,13 +101,14 @@ def _sample(volume: Source) -> np.ndarray:
     channels, sizes = min(volume.shape[1], MOST_CHANNELS), (volume.shape[0], *volume.shape[2:])
     if channels * math.prod(sizes) <= _SAMPLE_VOXELS:
         return np.array(volume.read((slice(0, sizes[0]), slice(0, channels), *(slice(0, size) for size in sizes[1:]))))
-    patch = (1, *(min(size, most) for size, most in zip(sizes[1:], _PATCH, strict=True)))
+    # Equal tiles that cover the volume, so that its rim is as likely to be drawn as its middle.
+    counts = tile_counts(sizes, (1, *_LARGEST_PATCH))
+    patch = [size // count for size, count in zip(sizes, counts, strict=True)]
+    total, wanted = math.prod(counts), max(2, round(_SAMPLE_VOXELS / (channels * math.prod(patch))))
+    places = range(total) if wanted >= total else {int((0.5 + n * _GOLDEN) % 1 * total) for n in range(wanted)}
     patches = []
-    for number in range(max(2, _SAMPLE_VOXELS // (channels * math.prod(patch)))):
-        firsts = [
-            int((0.5 + number * s) % 1 * (size - n + 1)) for s, size, n in zip(_STRIDES, sizes, patch, strict=True)
-        ]
-        t, *space = (slice(first, first + n) for first, n in zip(firsts, patch, strict=True))
+    for place in sorted(places):
+        t, *space = tile_box(sizes, patch, [int(i) for i in np.unravel_index(place, counts)])
         patches.append(np.array(volume.read((t, slice(0, channels), *space))))
     return np.concatenate(patches)
 

@@ -43,10 +43,9 @@ def resolutions(source: Source, workers: int | None) -> list[Resolution]:
 def _file_levels(source: Source) -> list[Resolution]:
     """As far as each level keeps or halves every axis of the one before. Tools round an odd size either way."""
     found = [Resolution(source, (1, 1, 1), None)]
-    while coarse := (fine := found[-1].source).coarser():
-        pairs = list(zip(fine.shape[2:], coarse.shape[2:], strict=True))
-        halved = all(new in (old, old // 2, -(-old // 2)) for old, new in pairs)
-        if not halved or coarse.shape == fine.shape or (coarse.shape[:2], coarse.dtype) != (fine.shape[:2], fine.dtype):
+    while coarse := found[-1].source.coarser():
+        pairs = list(zip(found[-1].source.shape[2:], coarse.shape[2:], strict=True))
+        if not all(new in (old, old // 2, -(-old // 2)) for old, new in pairs):
             break
         factors = (n * (1 + (new < old)) for n, (old, new) in zip(found[-1].factors, pairs, strict=True))
         found.append(Resolution(coarse, tuple(factors), None))

@@ -12,8 +12,6 @@ from voxkit.kernels.lanes import (
     Lanes,
     any_lane,
     floor,
-    gather,
-    gather_word,
     lane_numbers,
     load,
     multiply_add,
@@ -25,12 +23,15 @@ from voxkit.kernels.lanes import (
     to_float,
     to_int,
 )
+from voxkit.raycast.gathering import words_at
 from voxkit.raycast.modes import FAINT, FULL, NOT_YET, lighting, look_up, pixel, projected, table_entry, trace
 from voxkit.raycast.records import (
     ALPHA,
     BLUE,
     CELL,
+    CELL_BITS,
     CELLS,
+    CELLS_BITS,
     COMMON_ROWS,
     COMPOSITE,
     COSINE,
@@ -46,6 +47,7 @@ from voxkit.raycast.records import (
     MISSING,
     OPACITY,
     PAGE,
+    PAGE_BITS,
     RED,
     STEPS,
     UNSEEN,
@@ -112,6 +114,15 @@ def _to_wall(position: Lanes, index: Lanes, inverse: Lanes, leap: Lanes, reach: 
 
 
 @inline
+def _cell(pages: Pages, slot: Lanes, z: Lanes, y: Lanes, x: Lanes) -> Lanes:
+    """The entry of `Pages.cells` for these voxels, in the low 16 bits."""
+    index = slot
+    for voxel in (z, y, x):
+        index = (index << CELLS_BITS) + ((voxel >> CELL_BITS) & (CELLS - 1))
+    return words_at(pages.cells, index, (0,))[0]
+
+
+@inline
 def _advance(
     pages: Pages,
     optics: Optics,
@@ -124,7 +135,10 @@ def _advance(
     channels: int,
     reach: int,
 ) -> tuple[Four, Lanes]:
-    """Take a packet as far as it can go. Return its colour, and the page that each ray waits at or -1."""
+    """Take a packet as far as it can go. Return its colour, and the page that each ray waits at or -1.
+
+    Each step finds its page, leaps where the cell map allows, samples every channel, and adds that to the ray.
+    """
     (oz, oy, ox), (dz, dy, dx), last = ray
     rz, ry, rx = _inverse(dz), _inverse(dy), _inverse(dx)
     state, side, base = rays.state, _slot_side(reach), packet * rays.state.shape[1] * WIDTH
@@ -146,9 +160,9 @@ def _advance(
         kz, ky, kx = iz, iy, ix  # the first voxel that a sample needs decides its page and cell
         if reach:
             kz, ky, kx = max(iz - 1, 0), max(iy - 1, 0), max(ix - 1, 0)
-        here = ((kz >> 5) * pages.rows + (ky >> 5)) * pages.columns + (kx >> 5)
+        here = ((kz >> PAGE_BITS) * pages.rows + (ky >> PAGE_BITS)) * pages.columns + (kx >> PAGE_BITS)
         if any_lane(here != page):
-            page, slot = here, gather(pages.table, here)
+            page, slot = here, words_at(pages.table, here, (0,))[0]
             if any_lane(going & (slot < EMPTY)):
                 unseen = going & (slot <= UNSEEN)
                 slot = select(unseen, UNSEEN - slot, slot)
@@ -156,11 +170,10 @@ def _advance(
                 stops = select(going & (slot == MISSING), page, stops)
                 going &= slot != MISSING
         sampling, advance = going & (slot >= 0), splat(1.0)
-        if look_ahead:
+        if look_ahead:  # how many cells each ray may leap, and so how many steps
             leap = splat(CELLS)
             if any_lane(sampling):
-                index = (max(slot, 0) << 9) + ((kz & 28) << 4) + ((ky & 28) << 1) + ((kx & 28) >> 2)
-                cell = gather_word(pages.cells, index)
+                cell = _cell(pages, max(slot, 0), kz, ky, kx)
                 leap = select(slot < 0, leap, cell & 255)
                 if mode == MAXIMUM:  # `alpha` holds the least of the channels' maxima
                     leap = max(leap, select(to_float(((cell >> 4) & 0xFF0) + 15) <= alpha, 1, splat(0)))
@@ -171,7 +184,7 @@ def _advance(
             wall = min(min(_to_wall(x, kx, rx, leap, reach), wall), MOST_STEPS)
             advance = select(leap > 0, max(floor(wall + 0.99), 1.0), advance)
         look_ahead, counting = True, going
-        if mode == OPACITY or any_lane(sampling):
+        if mode == OPACITY or any_lane(sampling):  # `at` is the voxel's index in the first channel of its slot
             at = ((iz - (kz & -PAGE) + reach) * side + iy - (ky & -PAGE) + reach) * side + ix - (kx & -PAGE) + reach
             at += max(slot, 0) * (channels * side**3)
             fractions = z - to_float(iz), y - to_float(iy), x - to_float(ix)
@@ -229,7 +242,7 @@ def _advance(
                 alpha = least
         steps = select(going, steps + advance, steps)
         going &= (steps <= end) & counting
-    if any_lane(stops >= 0):
+    if any_lane(stops >= 0):  # keep the rays for when their pages are there
         store(state, base + STEPS * WIDTH, select(stops >= 0, steps, _ENDED))
         store(state, base + RED * WIDTH, red)
         store(state, base + GREEN * WIDTH, green)
@@ -267,6 +280,8 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
             color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, narrow, False, 1, 0)
         elif plain and optics.mode == MAXIMUM:
             color, stops = _advance(pages, optics, rays, packet, ray, MAXIMUM, narrow, False, 1, 0)
+        elif optics.shading and optics.interpolation == LINEAR:
+            color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, LINEAR, True, channels, 1)
         else:
             color, stops = _advance(
                 pages,

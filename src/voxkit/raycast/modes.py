@@ -7,7 +7,8 @@ import numpy as np
 
 from voxkit.kernels.jit import inline
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, gather, gather_two_words, load, multiply_add, select, splat, store, to_int
+from voxkit.kernels.lanes import Lanes, gather, load, multiply_add, select, splat, store, to_int
+from voxkit.raycast.gathering import two_words_at
 from voxkit.raycast.records import FIRST, HISTORY, MEAN, OPACITY, TABLE_SIZE, Optics
 from voxkit.raycast.sampling import Four, halves
 
@@ -24,7 +25,7 @@ def table_entry(optics: Optics, channel: int, level: Lanes) -> Lanes:
 
 @inline
 def look_up(optics: Optics, channel: int, entry: Lanes) -> Four:
-    low, high = gather_two_words(optics.tables, (to_int(entry + 0.5) + channel * TABLE_SIZE) << 2)
+    low, high = two_words_at(optics.tables, to_int(entry + 0.5) << 2, (4 * channel * TABLE_SIZE,))
     return halves(low) + halves(high)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 PAGE, CELL, CELLS = 32, 4, 8  # a page is 32³ voxels, or 8³ cells of 4³
+PAGE_BITS, CELL_BITS, CELLS_BITS = 5, 2, 3  # their logarithms
 TABLE_SIZE = 4096
 
 # In the page table. An entry from 0 up is a slot, and `UNSEEN - slot` is one that no ray of this frame has met yet.

@@ -11,8 +11,6 @@ import numpy as np
 from voxkit.kernels.jit import inline
 from voxkit.kernels.lanes import (
     Lanes,
-    gather_two_words,
-    gather_word,
     multiply_add,
     select,
     shift_right_unsigned,
@@ -20,10 +18,12 @@ from voxkit.kernels.lanes import (
     sqrt,
     to_float,
 )
+from voxkit.raycast.gathering import two_words_at, words_at
 from voxkit.raycast.records import COSINE, NEAREST
 
 Triple: TypeAlias = tuple[Lanes, Lanes, Lanes]
 Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
+Rows: TypeAlias = tuple[Four, Four, Four, Four]
 
 TRUSTED = 32.0  # times a faint gradient: from here on, a voxel's direction counts in full
 
@@ -63,13 +63,14 @@ def eased(fraction: Lanes, interpolation: int) -> Lanes:
 
 
 @inline
-def _square(levels: np.ndarray, at: Lanes, side: int, paired: bool) -> Four:
-    """Two voxels along x from `at`, then the two in the next row."""
-    word = gather_word(levels, at)
+def _squares(levels: np.ndarray, at: Lanes, side: int, paired: bool, first: int, second: int) -> tuple[Four, Four]:
+    """At each of two offsets from `at`: two voxels along x, then the two in the next row."""
     if paired:
-        left, lower_left, right, lower_right = _bytes(word)
-        return left, right, lower_left, lower_right
-    return halves(word) + halves(gather_word(levels, at + side))
+        one, other = words_at(levels, at, (first, second))
+        a, b = _bytes(one), _bytes(other)
+        return (a[0], a[2], a[1], a[3]), (b[0], b[2], b[1], b[3])
+    words = words_at(levels, at, (first, first + side, second, second + side))
+    return halves(words[0]) + halves(words[1]), halves(words[2]) + halves(words[3])
 
 
 @inline
@@ -80,19 +81,29 @@ def _bilinear(square: Four, fy: Lanes, fx: Lanes) -> Lanes:
 @inline
 def trilinear(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple) -> Lanes:
     fz, fy, fx = fractions
-    near = _bilinear(_square(levels, at, side, paired), fy, fx)
-    return _blend(near, _bilinear(_square(levels, at + side * side, side, paired), fy, fx), fz)
+    near, far = _squares(levels, at, side, paired, 0, side * side)
+    return _blend(_bilinear(near, fy, fx), _bilinear(far, fy, fx), fz)
 
 
 @inline
-def _two_rows(levels: np.ndarray, at: Lanes, side: int, paired: bool) -> tuple[Four, Four]:
-    """Four voxels along x from `at`, and the four in the next row."""
-    low, high = gather_two_words(levels, at)
+def _paired_rows(low: Lanes, high: Lanes) -> tuple[Four, Four]:
+    a, b = _bytes(low), _bytes(high)
+    return (a[0], a[2], b[0], b[2]), (a[1], a[3], b[1], b[3])
+
+
+@inline
+def _row(low: Lanes, high: Lanes) -> Four:
+    return halves(low) + halves(high)
+
+
+@inline
+def _four_rows(levels: np.ndarray, at: Lanes, side: int, paired: bool) -> Rows:
+    """The 4×4 voxels of a layer that have `at` as the second of their second row."""
     if paired:
-        a, b = _bytes(low), _bytes(high)
-        return (a[0], a[2], b[0], b[2]), (a[1], a[3], b[1], b[3])
-    next_low, next_high = gather_two_words(levels, at + side)
-    return halves(low) + halves(high), halves(next_low) + halves(next_high)
+        w = two_words_at(levels, at, (-side - 1, side - 1))
+        return _paired_rows(w[0], w[1]) + _paired_rows(w[2], w[3])
+    v = two_words_at(levels, at, (-side - 1, -1, side - 1, 2 * side - 1))
+    return _row(v[0], v[1]), _row(v[2], v[3]), _row(v[4], v[5]), _row(v[6], v[7])
 
 
 @inline
@@ -105,10 +116,9 @@ def _catmull_rom(f: Lanes) -> Four:
 @inline
 def tricubic(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple) -> Lanes:
     wz, wy, wx = _catmull_rom(fractions[0]), _catmull_rom(fractions[1]), _catmull_rom(fractions[2])
-    total, at = splat(0.0), at - (side * side + side + 1)
+    total, at = splat(0.0), at - side * side
     for _ in range(4):
-        a, b = _two_rows(levels, at, side, paired)
-        c, d = _two_rows(levels, at + 2 * side, side, paired)
+        a, b, c, d = _four_rows(levels, at, side, paired)
         total = multiply_add(_dot((_dot(a, wx), _dot(b, wx), _dot(c, wx), _dot(d, wx)), wy), wz[0], total)
         wz, at = (wz[1], wz[2], wz[3], wz[0]), at + side * side
     return total
@@ -130,6 +140,25 @@ def _cosine(to_view: np.ndarray, faint: float, gradient: Triple) -> tuple[Lanes,
 
 
 @inline
+def _middle(rows: Rows) -> Four:
+    return rows[1][1], rows[1][2], rows[2][1], rows[2][2]
+
+
+@inline
+def _layer_facing(
+    before: Four, rows: Rows, after: Four, fy: Lanes, fx: Lanes, to_view: np.ndarray, faint: float
+) -> tuple[Lanes, Lanes]:
+    """`_cosine` between the middle four voxels of `rows`. `before` and `after` are those in the layers beside it."""
+    a, b, c, d = rows
+    first = _cosine(to_view, faint, (after[0] - before[0], c[1] - a[1], b[2] - b[0]))
+    second = _cosine(to_view, faint, (after[1] - before[1], c[2] - a[2], b[3] - b[1]))
+    third = _cosine(to_view, faint, (after[2] - before[2], d[1] - b[1], c[2] - c[0]))
+    fourth = _cosine(to_view, faint, (after[3] - before[3], d[2] - b[2], c[3] - c[1]))
+    weights = _bilinear((first[1], second[1], third[1], fourth[1]), fy, fx)
+    return _bilinear((first[0], second[0], third[0], fourth[0]), fy, fx), weights
+
+
+@inline
 def facing(
     levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple, to_view: np.ndarray, faint: float
 ) -> Lanes:
@@ -139,17 +168,9 @@ def facing(
     Weak gradients count less, or they would speckle such a layer. `faint` is the square of one that has no direction.
     """
     fz, fy, fx = fractions
-    plane, total, weights, share = side * side, splat(0.0), splat(0.0), 1.0 - fz
-    before = _square(levels, at - plane, side, paired)
-    for _ in range(2):
-        a, b = _two_rows(levels, at - side - 1, side, paired)
-        c, d = _two_rows(levels, at + side - 1, side, paired)
-        after = _square(levels, at + plane, side, paired)
-        first = _cosine(to_view, faint, (after[0] - before[0], c[1] - a[1], b[2] - b[0]))
-        second = _cosine(to_view, faint, (after[1] - before[1], c[2] - a[2], b[3] - b[1]))
-        third = _cosine(to_view, faint, (after[2] - before[2], d[1] - b[1], c[2] - c[0]))
-        fourth = _cosine(to_view, faint, (after[3] - before[3], d[2] - b[2], c[3] - c[1]))
-        total = multiply_add(_bilinear((first[0], second[0], third[0], fourth[0]), fy, fx), share, total)
-        weights = multiply_add(_bilinear((first[1], second[1], third[1], fourth[1]), fy, fx), share, weights)
-        before, at, share = (b[1], b[2], c[1], c[2]), at + plane, fz
-    return total / weights
+    plane = side * side
+    before, after = _squares(levels, at, side, paired, -plane, 2 * plane)
+    near, far = _four_rows(levels, at, side, paired), _four_rows(levels, at + plane, side, paired)
+    total, weights = _layer_facing(before, near, _middle(far), fy, fx, to_view, faint)
+    far_total, far_weights = _layer_facing(_middle(near), far, after, fy, fx, to_view, faint)
+    return _blend(total, far_total, fz) / _blend(weights, far_weights, fz)
