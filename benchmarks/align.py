@@ -6,7 +6,8 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,7 @@ def chained(stack: Iterable[np.ndarray], normalization: str | None) -> np.ndarra
     return np.cumsum([(0, 0), *steps], 0)
 
 
-def shaken_stacks(names: list[str]) -> None:
+def shaken_stacks(title: str, names: list[str]) -> None:
     """Neighbour error in pixels, as the geometric mean over the seeds."""
     shaken, rows = shared_module("shaken"), {}
 
@@ -51,16 +52,18 @@ def shaken_stacks(names: list[str]) -> None:
         rows[name] = list(map(geometric_mean, zip(*runs, strict=True)))
     rows["geometric mean"] = list(map(geometric_mean, zip(*rows.values(), strict=True)))
     peers = ["scikit-image", "whitened"]
-    print_table(["stack", "clean", *peers, "harsh", *peers], [[name, *row] for name, row in rows.items()])
+    print_table([title, "clean", *peers, "harsh", *peers], [[name, *row] for name, row in rows.items()])
 
 
 def shaken() -> None:
-    shaken_stacks(shared_module("shaken").STACKS)
+    shaken_stacks("shaken stack", shared_module("shaken").STACKS)
 
 
 def others() -> None:
     core = [entry["name"] for entry in shared_module("corpus").core()]
-    shaken_stacks([name for name in core if name not in shared_module("shaken").STACKS] + ["em_isbi2012"])
+    shaken_stacks(
+        "other stack", [name for name in core if name not in shared_module("shaken").STACKS] + ["em_isbi2012"]
+    )
 
 
 def precision() -> None:
@@ -104,46 +107,46 @@ def misaligned() -> None:
             results = voxkit.align(stack, model=model), voxkit.align(stack, apply=Path(folder, "peer.csv"))
         stacks = stack, *(np.asarray(result.volume) for result in results), peer.transform_stack(stack)
         rows.append([f"{name}, {model}", *(f"{neighbour_correlation(aligned):.4f}" for aligned in stacks)])
-    print_table(["stack", "before", "voxkit", "pystackreg's moves", "pystackreg's own output"], rows)
+    print_table(["misaligned stack", "before", "voxkit", "pystackreg's moves", "pystackreg's own output"], rows)
 
 
-def photographs(shifts: np.ndarray) -> Iterator[np.ndarray]:
+def write_photographs(shifts: np.ndarray, folder: Path) -> None:
     """RGB slices of the paper's size: a small sample stack enlarged, with fine grain that changes slowly, and noise."""
     (count, height, width), random, margin = PAPER_JOB, np.random.default_rng(0), int(abs(shifts).max())
     size = height + 2 * margin, width + 2 * margin
     small = np.asarray(voxkit.datasets.sections((count, size[0] // 8 + 1, size[1] // 8 + 1), jitter=0)[0])
     grains = [ndimage.gaussian_filter(random.standard_normal(size, np.float32), 1.5) * 0.3 for _ in range(2)]
-    for z, (dy, dx) in enumerate(shifts):
-        window = np.s_[margin + dy : margin + dy + height, margin + dx : margin + dx + width]
-        colours = np.stack(
-            [np.asarray(Image.fromarray(c).resize((8 * c.shape[1], 8 * c.shape[0])))[window] for c in small[:, z]], -1
-        )
-        grain = (
-            1
-            + np.cos(z / 3, dtype=np.float32) * grains[0][window]
-            + np.sin(z / 3, dtype=np.float32) * grains[1][window]
-        )
-        noise = random.integers(-3, 4, colours.shape, np.int8)
-        yield (240 - (np.float32(240) - colours) * grain[..., None] + noise).clip(0, 255).astype(np.uint8)
+
+    def write(z: int) -> None:
+        (top, left), phase = margin + shifts[z], np.float32(z / 3)
+        window, bands = np.s_[top : top + height, left : left + width], []
+        grain = 1 + np.cos(phase) * grains[0][window] + np.sin(phase) * grains[1][window]
+        noises = np.random.default_rng(z).integers(-3, 4, (3, height, width), np.int8)
+        for band, noise in zip(small[:, z], noises, strict=True):
+            large = np.asarray(Image.fromarray(band).resize((8 * band.shape[1], 8 * band.shape[0])))[window]
+            bands.append((240 - (np.float32(240) - large) * grain + noise).clip(0, 255).astype(np.uint8))
+        tifffile.imwrite(folder / f"{z:03}.tif", np.stack(bands, -1))
+
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(write, range(count)))
 
 
-def peak_memory(*arguments: object) -> tuple[float, float]:
-    """The seconds and peak megabytes of a voxkit command, on Linux."""
+def peak_megabytes(*arguments: object) -> float:
+    """Of a voxkit command, on Linux."""
     code = (
         "import atexit, voxkit.cli; atexit.register(lambda: print(open('/proc/self/status').read())); voxkit.cli.main()"
     )
-    start = time.perf_counter()
     run = subprocess.run(
         [sys.executable, "-c", code, *map(str, arguments), "-q"], capture_output=True, text=True, check=True
     )
-    return time.perf_counter() - start, int(run.stdout.split("VmHWM:")[1].split()[0]) * 1.024e-3
+    return int(run.stdout.split("VmHWM:")[1].split()[0]) * 1.024e-3
 
 
 def paper_shifts() -> np.ndarray:
     return np.random.default_rng(1).integers(-60, 61, (PAPER_JOB[0], 2))
 
 
-def speed(folder: Path) -> None:
+def speed(folder: Path) -> list[float]:
     """Both read the TIFF files. scikit-image gets float32 and all cores for its FFTs, and is timed on 24 slices."""
     files, truth = sorted(folder.iterdir()), paper_shifts()
     voxkit.align(voxkit.datasets.sections()[0])
@@ -154,21 +157,16 @@ def speed(folder: Path) -> None:
         peer = chained((tifffile.imread(file) @ np.ones(3, np.float32) for file in files[:24]), "phase")
     theirs = (time.perf_counter() - start) * (len(files) - 1) / 23
     errors = [float(np.sqrt((np.diff(s - truth[: len(s)], axis=0) ** 2).sum(1).mean())) for s in (found, peer)]
-    print_table(
-        ["voxkit, s", "scikit-image, s", "ratio", "voxkit, px", "scikit-image, px"],
-        [[ours, theirs, theirs / ours, *errors]],
-    )
+    return [ours, theirs, theirs / ours, *errors]
 
 
 def paper() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, store = Path(name, "photos"), Path(name, "aligned.ome.zarr")
         folder.mkdir()
-        for z, photograph in enumerate(photographs(paper_shifts())):
-            tifffile.imwrite(folder / f"{z:03}.tif", photograph)
-        speed(folder)
-        runs = [[m, *peak_memory("align", folder, store, "--overwrite", "--memory", m)] for m in ("1GB", "200MB")]
-        print_table(["--memory", "to a store, s", "peak, MB"], runs)
+        write_photographs(paper_shifts(), folder)
+        row = [*speed(folder), round(peak_megabytes("align", folder, store))]
+    print_table(["voxkit, s", "scikit-image, s", "ratio", "voxkit, px", "scikit-image, px", "into a store, MB"], [row])
 
 
 def repair() -> None:
@@ -180,7 +178,12 @@ def repair() -> None:
             planted[lot == 0], planted[lot == 1], planted[lot == 2] = stack.max(), 0, np.nan
             found = voxkit.filters.find_defects(planted)
             groups = lot == 0, (lot == 1) & (stack > 0), (lot == 1) & (stack > stack.max() / 10), lot == 2, lot > 2
-            rows.append([f"{entry['name']} {channel}", *(f"{found[group].mean():.3%}" for group in groups)])
+            rows.append(
+                [
+                    f"{entry['name']} {channel}",
+                    *(f"{found[group].mean():.{3 if group is groups[-1] else 1}%}" for group in groups),
+                ]
+            )
     print_table(["stack and channel", "hot", "dead", "dead, where bright", "missing", "others altered"], rows)
 
 

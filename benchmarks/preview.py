@@ -1,10 +1,10 @@
 """The preview's latency after a camera move, and its shaders beside the raycaster.
 
-Arguments: the name of a corpus volume (default mri_ch2_8bit), and `--gpu` for the shaders, which need a display.
+Argument: the name of a corpus volume (default mri_ch2_8bit). The shaders need a display: run under xvfb-run.
 """
 
 import contextlib
-import dataclasses
+import functools
 import sys
 import threading
 import time
@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from common import fastest, print_table, shared_module
 
-import voxkit
+from voxkit.jobs.opening import opened
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.painter import Frame, Painter
@@ -55,9 +55,8 @@ def latency(studio: Studio, scene: Scene) -> list[object]:
             steady.append(move(lambda _: True))
         sharp = move(lambda frame: frame.stride == 1)[0]
     times, strides = np.transpose(firsts + steady)
-    verdict = "met" if times.max() <= TARGET_MS else f"missed by {np.sum(times > TARGET_MS)} of {len(times)}"
     medians = np.median(times.reshape(2, -1), axis=1).tolist()
-    return [*medians, float(times.max()), int(np.median(strides)), round(sharp), verdict]
+    return [*medians, float(times.max()), np.sum(times > TARGET_MS), int(np.median(strides)), round(sharp)]
 
 
 def agreement(studio: Studio, size: tuple[int, int] = (128, 128)) -> None:
@@ -74,36 +73,27 @@ def agreement(studio: Studio, size: tuple[int, int] = (128, 128)) -> None:
                 cast = studio.picture(look, camera, size)
                 row.append(f"{abs(seen - cast)[(seen + cast).any(axis=2)].mean():.4f}")
             rows.append(row)
-        print_table(["Mode", *INTERPOLATIONS], rows)
+        print_table(["GPU against CPU", *INTERPOLATIONS], rows)
+
+
+def latencies(studio: Studio) -> None:
+    rows = []
+    for mode, size in [("composite", (512, 512)), *((mode, Scene().size) for mode in MODES)]:
+        scene = Scene(Look(mode), size=size)
+        measured, camera = latency(studio, scene), studio.camera(scene.camera, scene.look, size)
+        whole = fastest(functools.partial(studio.picture, scene.look, camera, size), 1)
+        rows.append([mode, f"{size[0]}²", *measured, round(1000 * whole)])
+    times = ["Move ms", "Drag ms", "Worst ms", f"Over {TARGET_MS} ms"]
+    print_table(["Mode", "Size", *times, "Stride", "Until sharp, ms", "A frame of `render`, ms"], rows)
 
 
 def main() -> None:
-    corpus, name = shared_module("corpus"), next((a for a in sys.argv[1:] if a != "--gpu"), "mri_ch2_8bit")
+    corpus, name = shared_module("corpus"), sys.argv[1] if sys.argv[1:] else "mri_ch2_8bit"
     entry = next(entry for entry in corpus.entries() if entry["name"] == name)
-    with voxkit.open(corpus.ROOT / entry["path"]) as volume:
-        studio = Studio(volume._source, MEMORY, THREADS)
-        if "--gpu" in sys.argv:
-            agreement(studio)
-            return
-        rows, default = [], Scene()
-        for mode, size in [("composite", (512, 512)), *((mode, default.size) for mode in MODES)]:
-            scene = dataclasses.replace(default, look=Look(mode), size=size)
-            measured = latency(studio, scene)
-            camera = studio.camera(scene.camera, scene.look, size)
-            whole = fastest(lambda scene=scene, camera=camera: studio.picture(scene.look, camera, scene.size), 1)
-            rows.append([mode, f"{size[0]}²", *measured, round(1000 * whole)])
-        header = [
-            "Mode",
-            "Size",
-            "Move ms",
-            "Drag ms",
-            "Worst ms",
-            "Stride",
-            "Sharp ms",
-            f"{TARGET_MS} ms",
-            "`render` ms",
-        ]
-        print_table(header, rows)
+    with opened(corpus.ROOT / entry["path"]) as source:
+        studio = Studio(source, MEMORY, THREADS)
+        latencies(studio)
+        agreement(studio)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""512² frames beside vtkFixedPointVolumeRayCastMapper. VTK needs a display: run under xvfb-run.
+"""The raycaster beside vtkFixedPointVolumeRayCastMapper, its cycles a sample, and a small cache.
 
-Arguments: the names of corpus volumes (default mri_ch2_8bit), and `--more` for interpolations, caches and start-up.
+Arguments: the names of corpus volumes, in place of the usual two. VTK needs a display: run under xvfb-run.
 """
 
-import os
-import subprocess
+import functools
+import math
 import sys
 import tempfile
 import time
@@ -19,7 +19,18 @@ from vtk.util import numpy_support
 import voxkit
 from voxkit.raycast import modes
 
-SIZE, THREADS = (512, 512), 2
+VOLUMES, SIZE, THREADS = ("mri_ch2_8bit", "mri_t2_head"), (512, 512), 2
+HERTZ, LANES, INSTRUCTIONS_A_CYCLE = 2.45e9, 16, 4  # the nominal clock of the docs' Zen 3, and its vector pipes
+# Each sampler's type, look, and the instructions in one step of 16 rays through matter. They were counted by stepping
+# through the AVX2 code of LLVM 22, and must be counted again when `march` changes.
+SAMPLERS: dict[str, tuple[str, dict[str, Any], int]] = {
+    "linear": ("uint8", {}, 487),
+    "linear, 16 bits": ("uint16", {}, 519),
+    "nearest": ("uint8", {"interpolation": "nearest"}, 508),
+    "cosine": ("uint8", {"interpolation": "cosine"}, 593),
+    "cubic": ("uint8", {"interpolation": "cubic"}, 1878),
+    "linear, shaded": ("uint8", {"shading": True}, 1821),
+}
 OPAQUE = [(0, 0, 0, 0, 0), (40, 0.3, 0.2, 0.2, 0), (90, 1, 0.9, 0.8, 0.6), (255, 1, 1, 1, 0.9)]
 TRANSLUCENT = [(0, 0, 0, 0, 0), (20, 0.3, 0.2, 0.2, 0), (120, 1, 0.9, 0.8, 0.02), (255, 1, 1, 1, 0.05)]
 LOOKS: dict[str, dict[str, Any]] = {  # values are for a brightest voxel of 255
@@ -83,64 +94,59 @@ def beside_vtk(data: np.ndarray, store: Path, look: dict[str, Any], camera: voxk
     return [1000 * ours, round(1000 * theirs), theirs / ours, difference, round(1000 * cold)]
 
 
-def interpolations(data: np.ndarray, store: Path, look: dict[str, Any], camera: voxkit.Camera) -> None:
-    """Cycles are for rays that cross a faint volume whole, so that every sample is taken and their number is known."""
-    lines = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
-    hertz = next((1e6 * float(line.split(":")[1]) for line in lines if line.startswith("cpu MHz")), np.nan)
-    middle, faint = (np.array(data.shape) - 1) / 2, [(0, 0, 0, 0, 1e-3), (int(data.max()), 1, 1, 1, 2e-3)]
-    fov = np.degrees(2 * np.arctan(0.99 * middle[1:].min() / data.shape[0]))
-    straight = voxkit.Camera(middle - (data.shape[0], 0, 0), middle, fov=fov, orthographic=True)
+def cycles(data: np.ndarray) -> None:
+    """Parallel rays cross a faint volume from its first slice to its last, so each takes one sample in every slice."""
+    middle, size = (np.array(data.shape) - 1) / 2, (256, 256)
+    fov = np.degrees(2 * np.arctan(0.99 * middle[1:].min() / len(data)))
+    camera = voxkit.Camera(middle - (len(data), 0, 0), middle, fov=fov, orthographic=True)
+    levels, faint = (data * (255 / data.max())).clip(0), [(0, 0, 0, 0, 1e-3), (255, 1, 1, 1, 2e-3)]
+    renderers = [
+        voxkit.Renderer(levels.astype(dtype), workers=1, transfer=faint, **look) for dtype, look, _ in SAMPLERS.values()
+    ]
+    rounds = [[fastest(functools.partial(each.render, camera, size), 1) for each in renderers] for _ in range(3)]
+    measured = (np.min(rounds, axis=0) * HERTZ / (math.prod(size) * len(data))).tolist()
     rows = []
-    for name in ("linear", "nearest", "cosine", "cubic"):
-        usual = voxkit.Renderer(store, workers=THREADS, interpolation=name, **look)
-        every = voxkit.Renderer(store, workers=1, interpolation=name, transfer=faint)
-        seconds = fastest(lambda usual=usual: usual.render(camera, SIZE))  # type: ignore[misc]
-        whole = fastest(lambda every=every: every.render(straight, (256, 256)))  # type: ignore[misc]
-        rows.append([name, 1000 * seconds, whole * hertz / (256**2 * data.shape[0])])
-    header = ["interpolation", "translucent ms", f"cycles a sample at {hertz / 1e9:.2f} GHz", "× linear"]
-    print_table(header, [[*row, row[1] / rows[0][1]] for row in rows])  # type: ignore[operator]
+    for (name, (*_, instructions)), taken in zip(SAMPLERS.items(), measured, strict=True):
+        limit = instructions / LANES / INSTRUCTIONS_A_CYCLE
+        rows.append([name, taken, taken / measured[0], instructions, limit, taken / limit])
+    print_table(["Sampling", "Cycles a sample", "× linear", "Instructions a step", "Limit, cycles", "× limit"], rows)
 
 
 def small_cache(data: np.ndarray, store: Path, look: dict[str, Any], camera: voxkit.Camera) -> None:
     rows, pictures = [], []
-    for name, memory in {"all": 10 * data.nbytes, "a tenth": data.nbytes // 10}.items():
+    for name, memory in {"all cubes": 10 * data.nbytes, "a tenth of the volume": data.nbytes // 10}.items():
         renderer, start = voxkit.Renderer(store, workers=THREADS, memory=memory, **look), time.perf_counter()
         pictures.append(renderer.render(camera, SIZE))
-        rows.append([name, round(1000 * (time.perf_counter() - start)), renderer.cache.misses])
-        rows[-1].append(np.array_equal(pictures[0], pictures[-1]))
-    print_table(["cache", "first frame ms", "cubes decoded", "same picture"], rows)
-    renderer = voxkit.Renderer(store, workers=THREADS)
-    coarse = fastest(lambda: next(renderer.progressive(camera, SIZE)))
-    print(f"First progressive picture in the default look: {1000 * coarse:.1f} ms\n")
+        milliseconds, same = round(1000 * (time.perf_counter() - start)), np.array_equal(pictures[0], pictures[-1])
+        rows.append([name, milliseconds, renderer.cache.misses, "yes" if same else "no"])
+    print_table(["The cache holds", "First frame ms", "Cubes decoded", "Same picture"], rows)
 
 
-def start_up(data: np.ndarray, folder: Path) -> None:
-    voxkit.decompress(data[::3, ::3, ::3], small := folder / "small.tif", overwrite=True)
-    command = [sys.executable, "-m", "voxkit", "render", str(small), str(folder / "small.png"), "--overwrite", "-q"]
-    start = time.perf_counter()
-    subprocess.run(command, check=True, env=os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)})
-    first = time.perf_counter() - start
-    print(f"voxkit render: {first:.1f} s the first time, then {fastest(lambda: subprocess.check_call(command)):.2f} s")
-
-
-def measure(name: str, folder: Path) -> None:
+def staged(name: str, folder: Path) -> tuple[np.ndarray, Path, dict[str, dict[str, Any]], voxkit.Camera]:
+    """A volume, its store, the looks over its values, and a camera on it."""
     corpus = shared_module("corpus")
     data = corpus.load(next(entry for entry in corpus.entries() if entry["name"] == name))[0, 0]
     voxkit.compress(data, store := folder / f"{name}.ome.zarr")
-    middle, scale = np.array(data.shape) // 2, 255 if data.itemsize == 1 else np.quantile(data, 0.9999)
+    middle, brightest = np.array(data.shape) // 2, 255 if data.itemsize == 1 else np.quantile(data, 0.9999)
     camera = voxkit.Camera(middle + np.array([90, 412, 200]) * max(data.shape) / 217, middle, (1, 0, 0))
-    stretch = (scale / 255, 1, 1, 1, 1)
+    stretch = (brightest / 255, 1, 1, 1, 1)
     looks = {kind: look | {"transfer": np.multiply(look["transfer"], stretch)} for kind, look in LOOKS.items()}
-    if "--more" in sys.argv:
-        interpolations(data, store, looks["translucent"], camera)
-        small_cache(data, store, looks["translucent"], camera)
-        start_up(data, folder)
-    else:
-        header = [name, "voxkit ms", "VTK ms", "× VTK", "mean difference", "cold cache ms"]
-        print_table(header, [[kind, *beside_vtk(data, store, look, camera)] for kind, look in looks.items()])
+    return data, store, looks, camera
+
+
+def main(folder: Path) -> None:
+    volumes = {name: staged(name, folder) for name in sys.argv[1:] or VOLUMES}
+    rows = [
+        [name, kind, *beside_vtk(data, store, look, camera)]
+        for name, (data, store, looks, camera) in volumes.items()
+        for kind, look in looks.items()
+    ]
+    print_table(["Volume", "Look", "voxkit ms", "VTK ms", "× VTK", "Difference", "Cold cache ms"], rows)
+    data, store, looks, camera = next(iter(volumes.values()))
+    cycles(data)
+    small_cache(data, store, looks["translucent"], camera)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        for volume in [word for word in sys.argv[1:] if word != "--more"] or ["mri_ch2_8bit"]:
-            measure(volume, Path(temporary))
+        main(Path(temporary))

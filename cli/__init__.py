@@ -19,6 +19,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+import voxkit
 from voxkit.cli import commands
 from voxkit.cli.console import complain, show_warning
 from voxkit.errors import UsageError, VoxkitError
@@ -28,9 +29,7 @@ _STOPS, _INTERRUPTED = (signal.SIGINT, signal.SIGTERM), 130
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"voxkit {version('voxkit')}")
+        print(f"voxkit {voxkit.__version__}")
         raise typer.Exit
 
 

@@ -28,3 +28,5 @@ from .raycast.cache import CacheStats as CacheStats
 from .raycast.camera import Camera as Camera
 from .volume import Channel as Channel
 from .volume import Volume as Volume
+
+__version__: str

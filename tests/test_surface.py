@@ -1,0 +1,102 @@
+"""Public names, arguments, attributes and flags are kept for ever. `surface.txt` has a line for each.
+
+No line there may change or go. For a new feature, add the lines that the test names, and a word in docs/reference.md.
+"""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import typer
+
+import voxkit
+from voxkit.cli import make_app
+from voxkit.plugins.zarr import VoxkitCodec
+from voxkit.raycast.camera import View
+from voxkit.raycast.look import Look
+from voxkit.raycast.scene import Keyframe, Scene
+
+HERE = Path(__file__).parent
+MADE_BY_USERS = (voxkit.Renderer, voxkit.Camera)
+COMMANDS = typer.main.get_command(make_app()).commands
+
+
+def arguments(name, function):
+    """A line each, so that a new keyword changes none. Positional ones have their place."""
+    yield name
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for place, parameter in enumerate(parameters):
+        lead = f"{place}: " if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else ""
+        yield f"{name}({lead}{parameter.replace(annotation=parameter.empty)})"
+
+
+def members(kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    return [name for name in dict.fromkeys([*fields, *vars(kind)]) if not name.startswith("_")]
+
+
+def described(name, thing):
+    if inspect.isfunction(thing):
+        yield from arguments(name, thing)
+    elif inspect.ismodule(thing):
+        for member in thing.__all__:
+            yield from described(f"{name}.{member}", getattr(thing, member))
+    elif inspect.isclass(thing):
+        yield from arguments(name, thing) if thing in MADE_BY_USERS else [name]
+        yield from (f"{name} is a {base.__name__}" for base in thing.__bases__ if base is not object)
+        for member in members(thing):
+            yield from described(f"{name}.{member}", vars(thing).get(member))
+    else:
+        yield name
+
+
+def flags(command):
+    return [flag for part in command.params for flag in part.opts if flag.startswith("--")]
+
+
+def surface():
+    yield from described("voxkit", voxkit)
+    yield from arguments("voxkit.plugins.zarr.VoxkitCodec", VoxkitCodec)
+    for table, kind in {"": Scene, "look.": Look, "camera.": View, "keyframes.": Keyframe}.items():
+        yield from (f"scene {table}{field.name}" for field in dataclasses.fields(kind))
+    for name, command in COMMANDS.items():
+        places = [part for part in command.params if part.param_type_name == "argument"]
+        yield " ".join(["voxkit", name, *(part.metavar + "?" * (not part.required) for part in places)])
+        for part in command.params:
+            default = "" if part.default is None or part.default is False else f"={part.default}"
+            yield from (f"voxkit {name} {flag}{default}" for flag in part.opts + part.secondary_opts if flag[0] == "-")
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned, found = set((HERE / "surface.txt").read_text(encoding="utf-8").splitlines()), set(surface())
+    assert sorted(pinned - found) == [], "these are promised to users: bring them back"
+    assert sorted(found - pinned) == [], "add these to surface.txt if they are to be kept for ever, or hide them"
+
+
+def test_the_reference_names_every_flag_and_member():
+    reference = (HERE.parent / "docs/reference.md").read_text(encoding="utf-8")
+    words = {flag for command in COMMANDS.values() for flag in flags(command)}
+    assert words - set(re.findall(r"`(--[\w-]+)`", reference)) == set()
+    rows = {row.split("`")[1]: row for row in reference.splitlines() if row.startswith("| `")}
+    kinds = {name: kind for name in voxkit.__all__ if inspect.isclass(kind := getattr(voxkit, name))}
+    assert [
+        (name, part) for name, kind in kinds.items() for part in members(kind) if f"`{part}`" not in rows[name]
+    ] == []
+
+
+def test_flags_and_keywords_share_their_names():
+    def keywords(function):
+        return {p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY}
+
+    scene = {field.name for kind in (Scene, Look, View) for field in dataclasses.fields(kind)}
+    beside = {"render": scene - {"look", "camera", "keyframes"}, "verify": {"against"}}
+    for name in COMMANDS.keys() - {"demo", "info", "view"}:
+        function = voxkit.search_wavelets if name == "wavelets" else getattr(voxkit, name)
+        own = {flag[2:].replace("-", "_") for flag in flags(COMMANDS[name])} - {"quiet", "json"} - keywords(voxkit.open)
+        assert own == keywords(function) | beside.get(name, set()), name
+
+
+def test_the_version_is_the_projects(run):
+    assert f'version = "{voxkit.__version__}"' in (HERE.parent / "pyproject.toml").read_text(encoding="utf-8")
+    assert run("--version").out == f"voxkit {voxkit.__version__}\n"
