@@ -177,13 +177,9 @@ def repair() -> None:
             lot, planted = random.integers(1000, size=stack.shape), stack.astype(np.float32)
             planted[lot == 0], planted[lot == 1], planted[lot == 2] = stack.max(), 0, np.nan
             found = voxkit.filters.find_defects(planted)
-            groups = lot == 0, (lot == 1) & (stack > 0), (lot == 1) & (stack > stack.max() / 10), lot == 2, lot > 2
-            rows.append(
-                [
-                    f"{entry['name']} {channel}",
-                    *(f"{found[group].mean():.{3 if group is groups[-1] else 1}%}" for group in groups),
-                ]
-            )
+            planted_groups = lot == 0, (lot == 1) & (stack > 0), (lot == 1) & (stack > stack.max() / 10), lot == 2
+            shares = [f"{found[group].mean():.1%}" for group in planted_groups]
+            rows.append([f"{entry['name']} {channel}", *shares, f"{found[lot > 2].mean():.3%}"])
     print_table(["stack and channel", "hot", "dead", "dead, where bright", "missing", "others altered"], rows)
 
 

@@ -1,9 +1,12 @@
 import json
 
 import imageio_ffmpeg
+import numpy as np
 import pytest
 import tifffile
-from samples import assert_same, blobs
+from samples import assert_same, blobs, noise
+
+import voxkit
 
 DATA = blobs((20, 2, 40, 50))
 
@@ -41,6 +44,7 @@ def test_verify_notices_one_other_voxel(folder, run):
         ("compress a.tif b.ome.zarr --codec zip", 2, "predict"),
         ("decompress a.ome.zarr b.doc", 2, ".tif"),
         ("render a.ome.zarr b.mp4 --size big", 2, "1280x720"),
+        ("compress a.tif b.tif c.tif b.ome.zarr", 2, "c.tif is one argument too many"),
     ],
 )
 def test_a_mistake_gets_one_line_and_no_output(folder, run, arguments, status, words):
@@ -60,3 +64,30 @@ def test_the_demo(tmp_path, run):
     assert outcome.status == 0
     assert outcome.out.count("$ voxkit") == 3
     assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "cells.mp4")[0] == 2
+
+
+def test_the_demo_refuses_before_it_works(tmp_path, run):
+    (tmp_path / "cells.mp4").touch()
+    assert run("demo", tmp_path)[:2] == (1, "")
+    assert [path.name for path in tmp_path.iterdir()] == ["cells.mp4"]
+
+
+@pytest.mark.filterwarnings("default::voxkit.VoxkitWarning")
+@pytest.mark.parametrize("flags", ["--range 60000,61000", "--cut 900,0,0:-z", "--position=-9,0,0 --target=-99,0,0"])
+def test_a_picture_of_nothing_warns(folder, run, flags):
+    outcome = run("render", "a.ome.zarr", "a.png", "--size", 24, "--box", *flags.split())
+    assert (outcome.status, outcome.err.count("nothing of a.ome.zarr shows")) == (0, 1)
+
+
+def test_render_says_when_it_has_no_voxel_size(folder, run):
+    tifffile.imwrite("b.tif", DATA[:, 0], imagej=True, metadata={"axes": "ZYX"})
+    summaries = [run("render", name, f"{name}.png", "--size", 24).out for name in ("a.tif", "b.tif")]
+    assert [("24x24" in out, "--spacing" in out) for out in summaries] == [(True, False), (True, True)]
+
+
+def test_compare_weighs_the_rim_like_the_middle():
+    """Only the middle costs any bits, so a sample that favours it gives far too many."""
+    data = np.zeros((64, 200, 200), np.uint16)
+    data[:, 70:130, 70:130] = noise((64, 60, 60)) * 4000
+    (trial,) = voxkit.compare(data, codec="predict", bpv=[])
+    assert trial.bits_per_voxel == pytest.approx(8 * len(voxkit.encode(data, codec="predict")) / data.size, rel=0.25)
