@@ -1,18 +1,23 @@
 """Time and peak memory of whole commands, as stacks grow and threads are added.
 
-    python benchmarks/scale.py FOLDER make      writes the stacks, 7.5 GB in all
-    python benchmarks/scale.py FOLDER size      0.5 GB against 5 GB
-    python benchmarks/scale.py FOLDER threads   one thread against two
-    python benchmarks/scale.py FOLDER cluster   two Dask workers on this machine
-    python benchmarks/scale.py FOLDER memory    wide slices under a low --memory
+    python benchmarks/scale.py                  all parts, in a temporary folder that needs 15 GB
+    python benchmarks/scale.py FOLDER PART...   only these, in a folder that is kept
+
+    make      writes the stacks, 7.5 GB in all
+    size      0.5 GB against 5 GB
+    memory    every long command under a low --memory
+    threads   one thread against two
+    cluster   two Dask workers on this machine, and what their rates mean for 10 TB
 
 Output is synced, and kernels are compiled before. `size` and `memory` take whole processes, from start to end.
 """
 
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,6 +31,8 @@ import voxkit
 
 SIDE, SMALL, LARGE = 1024, 256, 2560  # 0.54 GB and 5.4 GB of uint16
 WIDE = 4096  # 32 such slices, one layer of bricks, are 1.07 GB
+THERE_AND_BACK = ("compress {} out.zarr", "decompress out.zarr out.tif", "verify out.zarr")
+OTHERS = ("compress {} out.h5 --bpv 1", "align {} out-aligned.tif", "clean {} out-clean.tif", "render {} out.png")
 
 # The peak of a process includes its parent's at the fork, so a small process stands between.
 _MEASURE = """
@@ -47,14 +54,14 @@ def slices(count: int, side: int) -> Iterator[np.ndarray]:
 
 
 def make() -> None:
-    Path("slices").mkdir()
+    Path("slices").mkdir(exist_ok=True)
     for name, count, side in (("tiny", 32, 512), ("small", SMALL, SIDE), ("large", LARGE, SIDE), ("wide", 32, WIDE)):
         with tifffile.TiffWriter(f"{name}.tif", bigtiff=True) as file:
             file.write(slices(count, side), shape=(count, side, side), dtype="uint16", metadata={"axes": "ZYX"})
     for z, plane in enumerate(slices(SMALL, SIDE)):
         tifffile.imwrite(f"slices/{z:04}.tif", plane, compression="zlib", compressionargs={"level": 1})
-    measure("compress tiny.tif tiny.zarr")
-    measure("verify tiny.zarr")
+    run_in_turn(*(command.format("tiny.tif") for command in (*THERE_AND_BACK, *OTHERS)))
+    os.sync()
 
 
 def measure(command: str) -> tuple[float, float]:
@@ -66,50 +73,69 @@ def measure(command: str) -> tuple[float, float]:
     return time.perf_counter() - start, int(done.stdout) / 1e6
 
 
-def there_and_back(source: str, flags: str) -> dict[str, tuple[float, float]]:
-    commands = (f"compress {source} out.zarr", "decompress out.zarr out.tif", "verify out.zarr")
-    figures = {command.split()[0]: measure(f"{command} {flags}") for command in commands}
-    shutil.rmtree("out.zarr")
-    Path("out.tif").unlink()
+def clear() -> None:
+    for path in Path().glob("out*"):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def run_in_turn(*commands: str, memory: str = "500MB") -> list[tuple[float, float]]:
+    figures = [measure(f"{command} --workers 2 --memory {memory}") for command in commands]
+    clear()
     return figures
 
 
 def size() -> None:
-    small, large = (there_and_back(f"{name}.tif", "--workers 2 --memory 500MB") for name in ("small", "large"))
+    small, large = (run_in_turn(*(c.format(name) for c in THERE_AND_BACK)) for name in ("small.tif", "large.tif"))
     rows = [
-        (name, small[name][0], large[name][0], large[name][0] / small[name][0], small[name][1], large[name][1])
-        for name in small
+        (f"`{command.split()[0]}`", seconds, more_seconds, more_seconds / seconds, round(peak), round(more_peak))
+        for command, (seconds, peak), (more_seconds, more_peak) in zip(THERE_AND_BACK, small, large, strict=True)
     ]
-    print_table(("command", "0.54 GB, s", "5.4 GB, s", "growth", "0.54 GB, MB", "5.4 GB, MB"), rows)
+    print_table(("Command", "0.54 GB, s", "5.4 GB, s", "Growth", "Peak at 0.54 GB, MB", "Peak at 5.4 GB, MB"), rows)
+
+
+def memory() -> None:
+    rows = []
+    for source, shape, commands in (
+        ("wide.tif", f"32×{WIDE}×{WIDE}", THERE_AND_BACK),
+        ("small.tif", f"{SMALL}×{SIDE}×{SIDE}", OTHERS),
+    ):
+        figures = run_in_turn(*(command.format(source) for command in commands), memory="100MB")
+        for command, (_, peak) in zip(commands, figures, strict=True):
+            name, *words = command.split()
+            rows.append((f"`{' '.join([name, *words[2:]])}`", shape, round(peak)))
+    print_table(("Command", "Stack", "Peak under `--memory 100MB`, MB"), rows)
 
 
 def in_process(**resources: Any) -> dict[str, tuple[float, float]]:
     """Seconds and busy cores of each call, without the start of Python, which no thread can share."""
     calls: dict[str, Callable[[], object]] = {
-        "compress": lambda: voxkit.compress("small.tif", "out.zarr", **resources),
-        "decompress": lambda: voxkit.decompress("out.zarr", "out.tif", **resources),
-        "verify": lambda: voxkit.verify("out.zarr", **resources),
-        "compress, deflated slice files": lambda: voxkit.compress("slices", "slices.zarr", **resources),
+        "`compress`": lambda: voxkit.compress("small.tif", "out.zarr", **resources),
+        "`compress`, deflated slice files": lambda: voxkit.compress("slices", "out-slices.zarr", **resources),
+        "`decompress` to TIFF": lambda: voxkit.decompress("out.zarr", "out.tif", **resources),
+        "`verify`": lambda: voxkit.verify("out.zarr", **resources),
     }
-    voxkit.compress("tiny.tif", "warm.zarr", **resources)
-    voxkit.verify("warm.zarr", **resources)
-    seconds = {}
+    voxkit.compress("slices/000?.tif", "out-warm.zarr", **resources)
+    voxkit.compress("tiny.tif", "out-warm.zarr", overwrite=True, **resources)
+    voxkit.decompress("out-warm.zarr", "out-warm.tif", **resources)
+    figures = {}
     for name, call in calls.items():
         os.sync()
         start, spent = time.perf_counter(), time.process_time()
         call()
         took = time.perf_counter() - start
-        seconds[name] = took, (time.process_time() - spent) / took
-    for name in ("warm.zarr", "out.zarr", "slices.zarr"):
-        shutil.rmtree(name)
-    Path("out.tif").unlink()
-    return seconds
+        figures[name] = took, (time.process_time() - spent) / took
+    clear()
+    return figures
 
 
 def threads() -> None:
-    one, two = in_process(workers=1), in_process(workers=2)
-    rows = [(name, one[name][0], two[name][0], one[name][0] / two[name][0], two[name][1]) for name in one]
-    print_table(("call", "1 thread, s", "2 threads, s", "gain", "cores busy"), rows)
+    """The better of two rounds."""
+    rounds = [[in_process(workers=count) for count in (1, 2)] for _ in range(2)]
+    rows = []
+    for name in rounds[0][0]:
+        (one, _), (two, busy) = (min(figures[name] for figures in runs) for runs in zip(*rounds, strict=True))
+        rows.append((name, one, two, one / two, busy))
+    print_table(("Call", "1 thread, s", "2 threads, s", "Gain", "Cores busy"), rows)
 
 
 def cluster() -> None:
@@ -117,20 +143,23 @@ def cluster() -> None:
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as running, Client(running) as client:
-        print_table(
-            ("call", "2 Dask workers, s"), [(name, row[0]) for name, row in in_process(scheduler=client).items()]
-        )
-
-
-def memory() -> None:
-    rows = [(name, *figures) for name, figures in there_and_back("wide.tif", "--workers 2 --memory 100MB").items()]
-    print_table(("command", "s", "peak MB under --memory 100MB"), rows)
+        figures = in_process(scheduler=client)
+    rows = []
+    for name, (seconds, _) in figures.items():
+        rate = 2 * SMALL * SIDE**2 / seconds / 2  # bytes a second of one worker
+        hours = 1e13 / rate / 3600
+        spread = "one writer" if "decompress" in name else round(60 * hours / 64)
+        rows.append((name, seconds, rate / 1e6, round(hours), spread))
+    print_table(("Call", "2 Dask workers, s", "MB/s a worker", "10 TB, core hours", "On 64 workers, min"), rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (make, size, threads, cluster, memory)}
-    if len(sys.argv) != 3 or sys.argv[2] not in parts:
+    parts = {part.__name__: part for part in (make, size, memory, threads, cluster)}
+    if len(sys.argv) == 2 or not set(sys.argv[2:]) <= set(parts):
         sys.exit(__doc__)
-    Path(sys.argv[1]).mkdir(exist_ok=True)
-    os.chdir(sys.argv[1])
-    parts[sys.argv[2]]()
+    with contextlib.ExitStack() as stack:
+        folder = Path(sys.argv[1] if sys.argv[1:] else stack.enter_context(tempfile.TemporaryDirectory()))
+        folder.mkdir(exist_ok=True)
+        stack.enter_context(contextlib.chdir(folder))
+        for name in sys.argv[2:] or parts:
+            parts[name]()

@@ -1,10 +1,18 @@
-"""How many whole slices a source that computes them should hand out at once."""
+"""The memory of a source that computes whole slices: whether one fits, and how many to hand out at once."""
 
 import math
 
+from voxkit.resources import current
 from voxkit.volume import Shape, Source
 
 _COPIES = 6  # a slab of the input and two of the result take half the memory; the threads have the other half
+_WRITER_COPIES = 5  # of a slice, that its writer and the reading for that hold
+
+
+def require_room(source: Source, pixels: int, need: int, verb: str) -> None:
+    """Refuse, before any work, slices of `pixels` that a thread holding `need` bytes and a writer have no room for."""
+    writing = _WRITER_COPIES * pixels * source.shape[1] * source.dtype.itemsize
+    current().require(max(need, writing) + writing, source.name, f"to {verb} even one slice")
 
 
 def slab_shape(source: Source, shape: Shape, planes: int, memory: int) -> Shape:

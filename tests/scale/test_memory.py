@@ -112,6 +112,16 @@ def test_too_little_memory_is_told_what_is_enough(strict, tmp_path, monkeypatch,
     assert run(*command.split(), *re.search(r"--memory \w+", outcome.err)[0].split()).status == 0
 
 
+@pytest.mark.parametrize(
+    ("job", "dest", "verb"), [("clean", "b.tif", "clean"), ("align", "b.tif", "move"), ("align", None, "match")]
+)
+def test_a_slice_too_large_for_the_memory_is_refused_before_any_is_read(tmp_path, job, dest, verb):
+    array = Chunked(np.broadcast_to(np.uint16(0), (3, 4096, 4096)), (1, 4096, 4096))
+    with pytest.raises(voxkit.VoxkitError, match=rf"to {verb} even one .* give --memory \d+MB"):
+        getattr(voxkit, job)(array, dest and tmp_path / dest, memory="140MB")
+    assert (array.reads, list(tmp_path.iterdir())) == ([], [])
+
+
 def test_slice_files_are_decoded_once_and_side_by_side(tmp_path, monkeypatch):
     data, both, read, files = blobs((4, 600, 900), "u2"), threading.Barrier(2, timeout=60), slices._read, []
     (tmp_path / "a").mkdir()

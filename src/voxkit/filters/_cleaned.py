@@ -8,7 +8,7 @@ import numpy as np
 from voxkit.filters._filling import fill_plane
 from voxkit.filters._repair import DEAD, GOOD, HOT, MISSING, STRIP_PIXELS, Criteria, classify, neighbours
 from voxkit.resources import current
-from voxkit.slabs import slab_shape
+from voxkit.slabs import require_room, slab_shape
 from voxkit.tasks import run_tasks, worker_count
 from voxkit.volume import Box, Shape, Source, box_shape, whole
 
@@ -25,6 +25,7 @@ class CleanedSource(Source):
         self.counts = np.zeros((*self.shape[:3], 4), np.int64)
         pixels = self.shape[3] * self.shape[4]
         need = _STRIP_BYTES * min(pixels, STRIP_PIXELS) + _PLANE_BYTES * pixels
+        require_room(source, pixels, need, "clean")
         self._workers = max(1, min(worker_count(workers), memory // (2 * need)))
         # Each slab reads two slices more than it gives in 3D, so there it should be thick.
         wanted = max(2 * self._workers, 16 * (criteria.dimensions == 3))

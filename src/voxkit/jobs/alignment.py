@@ -18,7 +18,7 @@ from voxkit.jobs.opening import opened
 from voxkit.jobs.plots import plot_path
 from voxkit.jobs.saving import find_saver, require_real_image, require_storable
 from voxkit.places import PathLike, Place, local, locate
-from voxkit.registration.aligned import Aligned
+from voxkit.registration.aligned import Aligned, require_room_to_move
 from voxkit.registration.camera import CameraMarks
 from voxkit.registration.estimation import estimate
 from voxkit.registration.matching import Options
@@ -122,6 +122,8 @@ def align(
         budget, threads = resources.limit, resources.workers
         layout = _make_layout(stack, along)
         require_storable(stack, "fill", fill)
+        if save:
+            require_room_to_move(stack, layout)
         options = Options(
             layout, model == "rigid", _find_channel(stack, channel), _find_reference(stack, layout, reference)
         )

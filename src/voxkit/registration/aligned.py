@@ -11,7 +11,7 @@ from voxkit.errors import VoxkitError
 from voxkit.registration.moves import Move, centre_of
 from voxkit.registration.resampling import nearest, resample
 from voxkit.registration.stack import Layout, plane_size, read_slices
-from voxkit.slabs import slab_shape
+from voxkit.slabs import require_room, slab_shape
 from voxkit.tasks import run_all, worker_count
 from voxkit.volume import Box, Metadata, Source, box_shape
 
@@ -73,6 +73,11 @@ def background(plane: np.ndarray) -> Any:
     rim = np.concatenate([plane[0], plane[-1], plane[:, 0], plane[:, -1]])
     rim = np.sort(rim[np.isfinite(rim)])
     return rim[len(rim) // 2] if len(rim) else plane[0, 0]
+
+
+def require_room_to_move(source: Source, layout: Layout) -> None:
+    pixels = math.prod(layout.frame)
+    require_room(source, pixels, _BYTES_A_PIXEL * pixels, "move")
 
 
 class Aligned(Source):

@@ -100,6 +100,7 @@ def estimate(source: Source, options: Options, workers: int | None, memory: int)
     source, cluster = portable(source), current().cluster
     plane = source.shape[1] * math.prod(layout.frame) * source.dtype.itemsize
     need = _BYTES_A_PIXEL * math.prod(layout.binned_frame) + 3 * plane
+    current().require(need, source.name, "to match even one pair of slices")
     workers = max(1, min(worker_count(workers), memory // need))
     options = dataclasses.replace(options, batch=max(1, (memory // workers - need) // plane))
     options = dataclasses.replace(options, camera=_find_camera(source, options, workers))
