@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 SHARED = Path(os.environ.get("VOXKIT_SHARED", Path(__file__).parents[2] / "shared"))
+# Makes numba compile for AVX2 alone, whatever the CPU has.
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+popcnt"}
 
 
 def shared_module(name: str) -> Any:

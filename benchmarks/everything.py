@@ -1,26 +1,45 @@
-"""Runs every benchmark beside its peers, and writes each one's tables to results/NAME.md. Plots go to docs/images/.
+"""Runs every benchmark beside its peers, and writes the tables and plots of the docs.
 
-Name benchmarks to run only those. They need the extra `bench`, the real volumes, and for VTK a display or xvfb-run.
+A printed table replaces the one in docs/ that has the same header. All output is also kept as results/NAME.md. Name
+benchmarks to run only those. They need the extra `bench`, the real volumes, valgrind, and a display or xvfb-run.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 HERE = Path(__file__).parent
-_ARGUMENTS = {"render": ["mri_ch2_8bit", "mri_t2_head", "--more"]}
+_TABLE = re.compile(r"^(\|.*\|\n)(?:\|.*\|\n)+", re.MULTILINE)  # the group is its header
+
+
+def write_tables(printed: str, pages: list[Path]) -> list[str]:
+    """Return the headers of the printed tables that no page has."""
+    tables = {match[1]: match[0] for match in _TABLE.finditer(printed)}
+    for page in pages:
+        text = page.read_text(encoding="utf-8")
+        page.write_text(_TABLE.sub(lambda match: tables.pop(match[1], match[0]), text), encoding="utf-8")
+    return list(tables)
+
+
+def run(name: str) -> bool:
+    display = ["xvfb-run", "-a"] if "DISPLAY" not in os.environ and shutil.which("xvfb-run") else []
+    start, results = time.monotonic(), HERE / "results" / f"{name}.md"
+    print(f"{name}: writing {results}", flush=True)
+    with results.open("wb") as output:
+        if subprocess.run([*display, sys.executable, HERE / f"{name}.py"], stdout=output, cwd=HERE.parent).returncode:
+            return False
+    for header in write_tables(results.read_text(encoding="utf-8"), sorted((HERE.parent / "docs").glob("*.md"))):
+        print(f"{name}: no page of the docs has the table {header}", end="")
+    print(f"{name}: done in {time.monotonic() - start:.0f} s", flush=True)
+    return True
+
 
 if __name__ == "__main__":
     names = sys.argv[1:] or sorted({path.stem for path in HERE.glob("*.py")} - {"common", Path(__file__).stem})
-    display = ["xvfb-run", "-a"] if "DISPLAY" not in os.environ and shutil.which("xvfb-run") else []
     (HERE / "results").mkdir(exist_ok=True)
-    failed = []
-    for name in names:
-        print(f"{name}: writing {HERE / 'results' / name}.md", flush=True)
-        with (HERE / "results" / f"{name}.md").open("wb") as tables:
-            command = [*display, sys.executable, str(HERE / f"{name}.py"), *_ARGUMENTS.get(name, [])]
-            if subprocess.run(command, stdout=tables, cwd=HERE.parent).returncode:
-                failed.append(name)
+    failed = [name for name in names if not run(name)]
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -116,4 +116,4 @@ if __name__ == "__main__":
         rows = {name: TABLES[title](data, peer_figures(name)["bits_per_voxel"]) for name, data in volumes.items()}
         columns = list(next(iter(rows.values())))
         rows["geometric mean"] = {column: geometric_mean(row[column] for row in rows.values()) for column in columns}
-        print_table([title, *columns], [[name, *row.values()] for name, row in rows.items()])
+        print_table([f"volume ({title})", *columns], [[name, *row.values()] for name, row in rows.items()])

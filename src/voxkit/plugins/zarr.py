@@ -81,10 +81,8 @@ class VoxkitCodec(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
             raise UsageError("a store from voxkit.compress cannot be changed; write to a new array")
         if shape[1] > MOST_CHANNELS:
             raise UsageError(f"a chunk has {shape[1]} channels; make chunks of at most {MOST_CHANNELS} along c")
-        if (
-            math.prod(-(-size // self.cube) * min(size, self.cube) for size in shape[2:]) * shape[0] * shape[1]
-            > MOST_VOXELS
-        ):
+        padded = [-(-size // self.cube) * min(size, self.cube) for size in shape[2:]]
+        if math.prod((*shape[:2], *padded)) > MOST_VOXELS:
             raise UsageError(f"a chunk of {spec.shape} is too large; make chunks of at most {MOST_VOXELS} voxels")
         voxels = voxels.astype(voxels.dtype.newbyteorder("="), copy=False).reshape(shape)
         return spec.prototype.buffer.from_bytes(encode_brick(voxels, make_options(self.codec, self.effort, self.cube)))

@@ -111,6 +111,7 @@ def _decode_group(
     for z in range(group.depth):
         for y in range(group.height):
             place = place_of(z, y)
+            # One cube at a time: sum what earlier rows give.
             for lane in range(group.cubes.size):
                 if z < sizes[0, lane] and y < sizes[1, lane]:
                     at = row_start(layout, lane, channel, z, y)
@@ -122,7 +123,8 @@ def _decode_group(
                     sum_row(work, at, place, tables, rows[_PREDICTIONS], rows[_CONTEXTS], lane * PAIRED)
             turn(rows[_PREDICTIONS], rows[_BY_X_PREDICTIONS])
             turn(rows[_CONTEXTS], rows[_BY_X_CONTEXTS])
-            # A decoded voxel is a pair of its value and its error. The first row has the first row before it as north.
+            # One cube to a lane: decode the row, each voxel as a pair of its value and its error.
+            # A plane's first row has the first row of the plane before as north.
             above, here = rows[uint64(_BY_X_VOXELS + (y < 2))], rows[uint64(_BY_X_VOXELS + (y < 1))]
             lead, widths = load(above, 0), widths_at(group, z, y)
             starts = lane_numbers() * layout.cube + row_start(layout, 0, channel, z, y)
@@ -147,6 +149,7 @@ def _decode_group(
                 west, west_errors = pair_up(west >> 16, value), pair_up(west_errors >> 16, error)
                 store(here, x * WIDTH, pair_up(value, error))
             store(streams, WIDTH, position)
+            # One cube at a time again: keep the row.
             turn(here, rows[_VOXELS])
             for lane in range(group.cubes.size):
                 if z < sizes[0, lane] and y < sizes[1, lane]:

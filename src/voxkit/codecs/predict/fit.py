@@ -10,7 +10,6 @@ from voxkit.codecs.predict.layout import (
     BIAS,
     CANDIDATES,
     PLACES,
-    WEIGHT_BITS,
     WEST_PAIR,
     Layout,
     Tap,
@@ -18,7 +17,7 @@ from voxkit.codecs.predict.layout import (
     taps_of,
     usable,
 )
-from voxkit.codecs.predict.model import LARGEST_CONSTANT, Model
+from voxkit.codecs.predict.model import Model
 from voxkit.codecs.predict.sampling import sample_rows
 from voxkit.codecs.predict.voxel import (
     CLASSES,
@@ -35,9 +34,10 @@ from voxkit.codecs.predict.voxel import (
     north_of,
     settings_of,
 )
+from voxkit.codecs.predict.weights import centre, fit_sets, fit_spread_sets
 from voxkit.kernels.jit import kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import gather_word, lane_sum, load, select, splat, store, to_float
+from voxkit.kernels.lanes import gather_word, load, store, to_float
 from voxkit.kernels.pairs import PAIRED, equal_pairs, load_pairs, pair_up, store_pairs
 from voxkit.kernels.scratch import scratch
 
@@ -53,7 +53,7 @@ class Effort(NamedTuple):
 EFFORTS = {"default": Effort(11, 5, 1.2e-3, 32768, 3), "max": Effort(28, 12, 2e-4, 1 << 16, 3)}
 _PERCENTILES = np.array([35, 70, 92])  # of activity, between the classes
 _VOXELS_TO_SPLIT = 16_000  # in a place, before weights for each class repay their bytes
-_LAYERS = 1 - min(tap[0] for tap in CANDIDATES)
+# North, previous and the earlier channels: rows on a face of the cube have little else.
 _NEEDED = ((0, 0, -1, -1), (0, -1, 0, 0), (-1, 0, 0, -1), (-2, 0, 0, -1), (-3, 0, 0, -1))
 
 
@@ -78,6 +78,7 @@ class Fitter:
         self._model = model = Model(channel, top, background, True, thresholds, (), effort.error_pairs, sets)
         activity, self._brightness, kinds, hits = surveyed = np.zeros((4, *inside.shape), np.int16)
         _survey(work, self._rows, self._places, model.tables(layout), surveyed)
+        # Level neighbourhoods get their own contexts if they mostly go on. What token 0 codes is left out of the fit.
         flat, hits = inside & (kinds == CONTEXTS - KIND_CONTEXTS), hits > 0
         model.flat = bool(np.count_nonzero(hits & flat) > 0.7 * np.count_nonzero(flat) + 0.002 * inside.size)
         wanted = inside & ~(hits & (kinds > 0) & (~flat | model.flat))
@@ -99,7 +100,7 @@ class Fitter:
         features = self._tap_features(self._at, model.pairs)
         weights, sizes = self._first_weights(self._order)
         plan = (model.masks[0], _layers(model.pairs), self._bounds, self._effort.rounds)
-        _fit_sets(features, *plan, weights, sizes, model.weights, *_space(features))
+        fit_sets(features, *plan, weights, sizes, model.weights, *_space(features))
         model.weights[model.sets == 1] = model.weights[model.sets == 1, :, :1]
         return model
 
@@ -114,9 +115,7 @@ class Fitter:
         weights, _ = self._first_weights(self._order)
         found: np.ndarray = np.zeros((PLACES * CLASSES, len(features)))
         rows, gram, _, _, fitted = _space(features)
-        _fit_spread_sets(
-            features, model.masks[1], self._bounds, self._effort.rounds, weights, found, rows, gram, fitted
-        )
+        fit_spread_sets(features, model.masks[1], self._bounds, self._effort.rounds, weights, found, rows, gram, fitted)
         found = found[:, :-1].reshape(PLACES, CLASSES, -1).transpose(0, 2, 1) * (1 << SPREAD_BITS)
         found[:, 0] /= 1 << (SPREAD_BITS - 2)
         found = np.where((model.sets > 1)[:, None, None], found, found[:, :, :1])
@@ -154,7 +153,7 @@ class Fitter:
             pairs = (*(CANDIDATES[number] for number in offered), WEST_PAIR)
             features = self._tap_features(self._positions(samples), pairs)
             rows, gram, means, _, _ = _space(features)
-            count = _centre(features, np.ones(len(features) - 1, bool), _layers(pairs), 0, samples.size, rows, means)
+            count = centre(features, np.ones(len(features) - 1, bool), _layers(pairs), 0, samples.size, rows, means)
             regression.gram_matrix(features, rows[:count], 0, samples.size, self._first_weights(samples)[0], gram)
             taken = np.array([*(number in chosen for number in offered), True])
             most = 1 + effort.pairs + 2 * min(model.channel, 2)
@@ -232,144 +231,3 @@ def _gather_features(work: np.ndarray, at: np.ndarray, offsets: np.ndarray, bias
             pairs = gather_word(work, load(at, first) + offsets[index])
             store(features[2 * index], first, to_float((pairs << 16 >> 16) + bias))
             store(features[2 * index + 1], first, to_float((pairs >> 16) + bias))
-
-
-@kernel
-def _list_rows(mask: np.ndarray, rows: np.ndarray) -> int:
-    count = 0
-    for row in range(mask.size + 1):
-        if row == mask.size or mask[row]:
-            rows[count] = row
-            count += 1
-    return count
-
-
-@kernel
-def _anchor(layers: np.ndarray, rows: np.ndarray, count: int, layer: int) -> int:
-    """Of the rows in use, the last (and so the nearest) tap in this layer, or -1."""
-    for index in range(count - 2, 0, -1):
-        if layers[rows[index]] == layer:
-            return index
-    return -1
-
-
-@kernel
-def _centre(
-    features: np.ndarray,
-    mask: np.ndarray,
-    layers: np.ndarray,
-    first: int,
-    stop: int,
-    rows: np.ndarray,
-    means: np.ndarray,
-) -> int:
-    """Take each layer's anchor from its other taps, and its mean from the anchor: float32 needs small numbers."""
-    count, stride = _list_rows(mask, rows), features.shape[1]
-    for layer in range(_LAYERS):
-        anchor = _anchor(layers, rows, count, layer)
-        if anchor < 0:
-            continue
-        base, total = rows[anchor] * stride, 0.0
-        for index in range(1, count):
-            if index != anchor and (layers[rows[index]] if index < count - 1 else 0) == layer:
-                for at in range(rows[index] * stride + first, rows[index] * stride + stop, WIDTH):
-                    store(features, at, load(features, at) - load(features, at - rows[index] * stride + base))
-        for at in range(base + first, base + stop, WIDTH):
-            total += lane_sum(load(features, at))
-        means[anchor] = total // (stop - first)
-        for at in range(base + first, base + stop, WIDTH):
-            store(features, at, load(features, at) - means[anchor])
-    return count
-
-
-@kernel
-def _fit_sets(
-    features: np.ndarray,
-    masks: np.ndarray,
-    layers: np.ndarray,
-    bounds: np.ndarray,
-    rounds: int,
-    weights: np.ndarray,
-    sizes: np.ndarray,
-    found: np.ndarray,
-    rows: np.ndarray,
-    gram: np.ndarray,
-    means: np.ndarray,
-    coefficients: np.ndarray,
-    fitted: np.ndarray,
-) -> None:
-    """Fit each set's weights, reweighting toward the absolute error in units of the sample's likely error."""
-    target = (features.shape[0] - 1) * features.shape[1]
-    for number in range(bounds.size - 1):
-        first, stop, result = bounds[number], bounds[number + 1], found[number // CLASSES, :, number % CLASSES]
-        if first == stop:
-            for term in range(result.size if number % CLASSES else 0):
-                result[term] = found[number // CLASSES, term, number % CLASSES - 1]
-            continue
-        count = _centre(features, masks[number // CLASSES], layers, first, stop, rows, means)
-        for remaining in range(rounds - 1, -1, -1):
-            regression.gram_matrix(features, rows[:count], first, stop, weights, gram)
-            regression.solve(gram, count, 2e-6 + 0.2 / (stop - first) ** 1.5, False, coefficients)
-            if not remaining:
-                break
-            regression.evaluate(features, rows[:count], first, stop, coefficients, fitted)
-            total = splat(0.0)
-            for at in range(first, stop, WIDTH):
-                error = abs(load(features, target + at) - load(fitted, at)) / load(sizes, at)
-                store(fitted, at, error)
-                total += select(load(weights, at) > 0.0, error, 0.0)
-            typical = 0.5 * lane_sum(total) / (stop - first) + 1e-6
-            for at in range(first, stop, WIDTH):
-                weight = 1.0 / ((load(fitted, at) + typical) * load(sizes, at) * load(sizes, at))
-                store(weights, at, select(load(weights, at) > 0.0, weight, 0.0))
-        constant = coefficients[0]
-        for layer in range(_LAYERS):
-            anchor = _anchor(layers, rows, count, layer)
-            if anchor < 0:
-                continue
-            level = _rounded(coefficients[anchor] * (1 << WEIGHT_BITS), LARGEST_SHORT)
-            constant -= level * means[anchor] / (1 << WEIGHT_BITS)
-            level += (1 << WEIGHT_BITS) * (layer == 0)
-            for index in range(1, count - 1):
-                if index != anchor and layers[rows[index]] == layer:
-                    result[rows[index]] = _rounded(coefficients[index] * (1 << WEIGHT_BITS), LARGEST_SHORT)
-                    level -= result[rows[index]]
-            result[rows[anchor]] = _rounded(float(level), LARGEST_SHORT)
-        result[0] = _rounded(16 * constant, LARGEST_CONSTANT)
-
-
-@kernel
-def _rounded(value: float, limit: int) -> int:
-    return int(np.rint(value)) if abs(value) < limit else 0
-
-
-@kernel
-def _fit_spread_sets(
-    features: np.ndarray,
-    masks: np.ndarray,
-    bounds: np.ndarray,
-    rounds: int,
-    weights: np.ndarray,
-    found: np.ndarray,
-    rows: np.ndarray,
-    gram: np.ndarray,
-    fitted: np.ndarray,
-) -> None:
-    """Fit each set's expected error. An error scatters in proportion to its expectation, which gives the weights."""
-    for number in range(bounds.size - 1):
-        first, stop, result = bounds[number], bounds[number + 1], found[number]
-        if first == stop:
-            for term in range(result.size if number % CLASSES else 0):
-                result[term] = found[number - 1, term]
-            continue
-        count = _list_rows(masks[number // CLASSES], rows)
-        for _ in range(rounds):
-            regression.gram_matrix(features, rows[:count], first, stop, weights, gram)
-            regression.solve(gram, count, 1e-4, True, result)
-            regression.evaluate(features, rows[:count], first, stop, result, fitted)
-            for at in range(first, stop, WIDTH):
-                expected = load(fitted, at) + 1.0
-                store(weights, at, select(load(weights, at) > 0.0, 1.0 / (expected * expected), 0.0))
-        for index in range(count - 2, -1, -1):
-            coefficient, result[index] = result[index], 0.0
-            result[rows[index]] = coefficient

@@ -1,0 +1,102 @@
+"""How far the hot kernels of the lossless codecs are from what the CPU could do, on one thread and with AVX2.
+
+A kernel's limit is its instructions at four to a cycle, which is as many vector pipes as a core has. valgrind counts
+them, since virtual machines hide the CPU's own counters.
+"""
+
+import collections
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from common import AVX2, print_table, shared_module
+from numba.core.dispatcher import Dispatcher
+
+import voxkit
+
+_PIPES = 4
+_LEAST_SHARE = 0.1  # of a job's time, for a kernel to be shown
+_SETTINGS = {"default": {}, "fast": {"effort": "fast"}, "max": {"effort": "max"}, "bwt": {"codec": "bwt"}}
+
+
+def watch_kernels(calls: list[tuple[str, float]]) -> None:
+    """Note the name and seconds of each call from Python. `getppid` marks its ends for valgrind."""
+
+    def watched(kernel: Any) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            os.getppid()
+            start = time.perf_counter()
+            result = kernel(*arguments)
+            calls.append((f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}", time.perf_counter() - start))
+            os.getppid()
+            return result
+
+        return call
+
+    for module in [module for name, module in sys.modules.items() if name.startswith("voxkit.codecs.")]:
+        vars(module).update({name: watched(it) for name, it in vars(module).items() if isinstance(it, Dispatcher)})
+
+
+def trace(repeats: int) -> tuple[int, dict[str, list[tuple[float, list[tuple[str, float]]]]]]:
+    """The count of voxels, and for each job the seconds and kernel calls of each run."""
+    corpus = shared_module("corpus")
+    data = corpus.load(next(entry for entry in corpus.core() if entry["name"] == "mri_t1_raw_dicom"))[:, :, :32].copy()
+    jobs: dict[str, Callable[[], object]] = {}
+    for name, options in _SETTINGS.items():
+        blob = voxkit.encode(data, workers=1, **options)
+        voxkit.decode(blob, workers=1)
+        jobs[f"{name} encode"] = lambda options=options: voxkit.encode(data, workers=1, **options)
+        jobs[f"{name} decode"] = lambda blob=blob: voxkit.decode(blob, workers=1)
+    calls: list[tuple[str, float]] = []
+    watch_kernels(calls)
+    runs = collections.defaultdict(list)
+    for name, job in [*jobs.items()] * repeats:
+        calls.clear()
+        start = time.perf_counter()
+        job()
+        runs[name].append((time.perf_counter() - start, calls.copy()))
+    return data.size, runs
+
+
+def count_instructions() -> list[int]:
+    """Of each kernel call of `trace(1)`, in order."""
+    with tempfile.TemporaryDirectory() as folder:
+        tool = ["valgrind", "-q", "--tool=callgrind", "--dump-before=getppid", f"--callgrind-out-file={folder}/part"]
+        subprocess.run([*tool, sys.executable, __file__, "counted"], check=True)
+        parts = sorted(Path(folder).glob("part.*"), key=lambda path: int(path.suffix[1:]))
+        return [int(re.findall(r"^totals: (\d+)", part.read_text(), re.MULTILINE)[0]) for part in parts[1::2]]
+
+
+def report() -> None:
+    hertz = 1e6 * float(re.findall(r"cpu MHz\s*: (\S+)", Path("/proc/cpuinfo").read_text())[0])
+    (voxels, runs), rows = trace(5), []
+    counts = iter(count_instructions())
+    for job, timings in runs.items():
+        (whole, calls), seconds, instructions = min(timings), collections.Counter(), collections.Counter()
+        for name, spent in calls:
+            seconds[name] += spent
+            instructions[name] += next(counts)
+        for name, spent in seconds.most_common():
+            cycles, limit = spent * hertz / voxels, instructions[name] / voxels / _PIPES
+            if spent >= _LEAST_SHARE * whole:
+                rows.append([job, f"`{name}`", f"{spent / whole:.0%}", cycles, limit, cycles / limit])
+    assert next(counts, None) is None
+    print_table(["job", "kernel", "share of the time", "cycles per voxel", "limit", "cycles / limit"], rows)
+
+
+if __name__ == "__main__":
+    if not shutil.which("valgrind"):
+        sys.exit("counting instructions needs valgrind; install it")
+    if not AVX2.items() <= os.environ.items():  # valgrind knows no AVX-512
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | AVX2)
+    if sys.argv[1:] == ["counted"]:
+        trace(1)
+    else:
+        report()
