@@ -20,7 +20,7 @@ from voxkit.entropy import rans
 from voxkit.entropy.fields import FieldWriter
 from voxkit.kernels.jit import kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import gather, load, select, store
+from voxkit.kernels.lanes import gather, load, prefetch, select, store
 from voxkit.kernels.pairs import PAIRED
 from voxkit.kernels.scratch import scratch
 
@@ -118,12 +118,11 @@ def _write_codes(
     for z in range(group.depth - 1, -1, -1):
         for y in range(group.height - 1, -1, -1):
             for lane in range(group.cubes.size):
+                own = codes[group.cubes[lane]]
                 for odd in range(2):
-                    store(
-                        rows[0],
-                        lane * PAIRED + odd * WIDTH,
-                        load(codes[group.cubes[lane]], index_of(layout, z, y, odd)),
-                    )
+                    prefetch(own, index_of(layout, z, y - 2, odd))
+                    store(rows[0], lane * PAIRED + odd * WIDTH, load(own, index_of(layout, z, y, odd)))
+                prefetch(data, (streams[1, lane] >> 3) - 96)
             turn(rows[0], rows[1])
             widths = widths_at(group, z, y)
             for x in range(group.width - 1, -1, -1):
@@ -132,6 +131,6 @@ def _write_codes(
                 raw_count = raw_bit_count(code & 255)
                 bits = shed << raw_count | code >> 16
                 position, recent = rans.put_bits(data, position, recent, bits, count + raw_count)
+            store(streams, WIDTH, position)
     store(streams, 0, state)
-    store(streams, WIDTH, position)
     store(streams, 2 * WIDTH, recent)

@@ -1,7 +1,7 @@
 """The kernels that turn samples, sorted by weight set, into a model's weights.
 
-`features` is as in `regression`. The samples of set `n` run from `bounds[n]` to `bounds[n + 1]`, and sets count by place,
-then by class. `layers` says how many channels back each term lies. A set with no sample copies the class before it.
+`features` is as in `regression`. The samples of set `n` run from `bounds[n]` to `bounds[n + 1]`, and sets count by
+place, then class. `layers` says how many channels back each term lies. A set with no sample copies the class before.
 """
 
 import numpy as np
