@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 SHARED = Path(os.environ.get("VOXKIT_SHARED", Path(__file__).parents[2] / "shared"))
-# Makes numba compile for AVX2 alone, whatever the CPU has.
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+popcnt"}
+_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+popcnt"}
 
 
 def shared_module(name: str) -> Any:
@@ -21,6 +20,12 @@ def shared_module(name: str) -> Any:
         sys.exit(f"{SHARED} has no {name}.py; set VOXKIT_SHARED to the folder of real volumes")
     sys.path.append(str(SHARED))
     return importlib.import_module(name)
+
+
+def use_avx2_alone() -> None:
+    """Start this script anew, unless numba already compiles for AVX2 alone."""
+    if not _AVX2.items() <= os.environ.items():
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | _AVX2)
 
 
 def peer_figures(name: str) -> dict[str, Any]:

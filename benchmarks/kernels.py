@@ -16,7 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from common import AVX2, print_table, shared_module
+from common import print_table, shared_module, use_avx2_alone
 from numba.core.dispatcher import Dispatcher
 
 import voxkit
@@ -94,8 +94,7 @@ def report() -> None:
 if __name__ == "__main__":
     if not shutil.which("valgrind"):
         sys.exit("counting instructions needs valgrind; install it")
-    if not AVX2.items() <= os.environ.items():  # valgrind knows no AVX-512
-        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | AVX2)
+    use_avx2_alone()  # valgrind knows no AVX-512
     if sys.argv[1:] == ["counted"]:
         trace(1)
     else:

@@ -109,11 +109,18 @@ def cube(data: np.ndarray, _: Row) -> Row:
 
 TABLES = {"default": default, "fast": fast, "max": most, "bwt": bwt, "cube": cube}
 
-if __name__ == "__main__":
+
+def measure(title: str) -> dict[str, Row]:
     corpus = shared_module("corpus")
-    volumes = {entry["name"]: corpus.load(entry) for entry in corpus.core()}
+    volumes = ((entry["name"], corpus.load(entry)) for entry in corpus.core())
+    rows = {name: TABLES[title](data, peer_figures(name)["bits_per_voxel"]) for name, data in volumes}
+    columns = next(iter(rows.values()))
+    return rows | {
+        "geometric mean": {column: geometric_mean(row[column] for row in rows.values()) for column in columns}
+    }
+
+
+if __name__ == "__main__":
     for title in sys.argv[1:] or TABLES:
-        rows = {name: TABLES[title](data, peer_figures(name)["bits_per_voxel"]) for name, data in volumes.items()}
-        columns = list(next(iter(rows.values())))
-        rows["geometric mean"] = {column: geometric_mean(row[column] for row in rows.values()) for column in columns}
-        print_table([f"volume ({title})", *columns], [[name, *row.values()] for name, row in rows.items()])
+        rows = measure(title)
+        print_table(["volume", *rows["geometric mean"]], [[name, *row.values()] for name, row in rows.items()])
