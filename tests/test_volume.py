@@ -5,7 +5,9 @@ from hypothesis.extra import numpy as arrays
 from samples import assert_same, blobs
 
 import voxkit
+from voxkit import volume
 from voxkit.sizes import parse_memory
+from voxkit.tasks import worker_count
 
 DATA = blobs((2, 5, 6, 7))
 
@@ -13,6 +15,33 @@ DATA = blobs((2, 5, 6, 7))
 @given(arrays.basic_indices(DATA.shape))
 def test_slices_like_numpy(key):
     assert_same(voxkit.open(DATA)[key], np.asarray(DATA[key]))
+
+
+@given(arrays.basic_indices(DATA.shape))
+def test_steps_across_pieces_slice_like_numpy(key):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(volume, "_PIECE_BYTES", 8)
+        assert_same(voxkit.open(DATA)[key], np.asarray(DATA[key]))
+
+
+def test_steps_hold_one_piece_and_pass_over_slices():
+    class Huge:
+        shape, dtype, reads = (800, 10_000, 10_000), np.dtype("u1"), []
+
+        def __getitem__(self, box):
+            self.reads.append(volume.box_shape(box))
+            return np.broadcast_to(np.uint8(box[0].start // 100), self.reads[-1])
+
+    picked = voxkit.open(Huge())[::100, ::500, ::-500]
+    assert_same(picked, np.broadcast_to(np.arange(8, dtype="u1")[:, None, None], (8, 20, 20)))
+    assert {shape[0] for shape in Huge.reads} == {1}
+    assert max(map(np.prod, Huge.reads)) <= 1 << 26
+
+
+def test_workers_may_be_a_numpy_integer_but_no_bool():
+    assert worker_count(np.int64(2)) == 2
+    with pytest.raises(voxkit.UsageError):
+        worker_count(True)
 
 
 def test_axes_are_moved_by_name():
@@ -27,7 +56,7 @@ def test_a_slice_is_the_callers_own():
     assert_same(data, DATA)
 
 
-@pytest.mark.parametrize("options", [{"axes": "zyx"}, {"axes": "zzyx"}, {"spacing": (1, 0, 1)}])
+@pytest.mark.parametrize("options", [{"axes": "zyx"}, {"axes": "zzyx"}, {"spacing": (1, 0, 1)}, {"spacing": 2}])
 def test_bad_options_are_refused(options):
     with pytest.raises(voxkit.UsageError):
         voxkit.open(DATA, **options)

@@ -21,7 +21,7 @@ def command(
 ) -> None:
     """Show a volume's shape, spacing and size."""
     from voxkit.formats.choosing import ChoiceError
-    from voxkit.jobs.checking import describe
+    from voxkit.jobs.describing import describe
 
     try:
         with reading.open(source) as volume:

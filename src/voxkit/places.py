@@ -170,6 +170,8 @@ def locate(name: PathLike | Url) -> Place:
     if isinstance(name, Url):
         return name
     text = os.fspath(name)
+    if re.match(r"[a-z]+::.*://", text):
+        raise UsageError(f"{text.partition('::')[0]}:: chains URLs, which voxkit cannot follow; give the last alone")
     match = re.fullmatch(r"([a-z][a-z0-9+]+):(//|/)(.*?)/*", text)
     if not match or (match[2] == "/" and Path(f"{match[1]}:").exists()):
         return Path(text)

@@ -50,7 +50,7 @@ def flushing(place: Place) -> Iterator[None]:
     def flush() -> None:
         try:
             while isinstance(place, Path) and not ended.wait(_FLUSH_SECONDS):
-                if place.exists():
+                with contextlib.suppress(FileNotFoundError):
                     sync(place)
         except OSError as error:  # the system tells of a failed write only once
             failures.append(error)

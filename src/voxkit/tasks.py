@@ -4,6 +4,7 @@ import collections
 import contextlib
 import contextvars
 import functools
+import numbers
 import os
 import threading
 import weakref
@@ -31,9 +32,9 @@ _reporter: contextvars.ContextVar[Reporter | None] = contextvars.ContextVar("rep
 def worker_count(workers: int | None) -> int:
     if workers is None:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not isinstance(workers, int) or workers < 1:
+    if not isinstance(workers, numbers.Integral) or isinstance(workers, bool) or workers < 1:
         raise UsageError(f"workers cannot be {workers!r}; give a whole number from 1 up, or leave it out for all cores")
-    return workers
+    return int(workers)
 
 
 def run_tasks(

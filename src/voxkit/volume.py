@@ -20,6 +20,8 @@ AXES = "tczyx"
 Shape: TypeAlias = tuple[int, ...]
 Box: TypeAlias = tuple[slice, ...]  # one slice for each axis, with start and stop given and no step
 
+_PIECE_BYTES = 1 << 26  # read at once for a slicing with steps
+
 
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape)
@@ -261,11 +263,9 @@ class Volume:
         spans = [_as_range(picks.get(axis, 0)) for axis in AXES]
         if not all(spans):
             return np.empty([len(pick) for pick in picks.values() if isinstance(pick, range)], self.dtype)
-        part = self._source.read(tuple(slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) for s in spans))
-        steps = tuple(slice(None, None, p.step) if isinstance(p := picks.get(axis), range) else 0 for axis in AXES)
-        if not (part.flags.owndata and part.flags.writeable):
-            part = part.copy()
-        return part[steps]
+        voxels = _read_picks(self._source, [span if span.step > 0 else span[::-1] for span in spans])
+        ordered = voxels[tuple(slice(None, None, 1 if span.step > 0 else -1) for span in spans)]
+        return ordered[tuple(slice(None) if isinstance(picks.get(axis), range) else 0 for axis in AXES)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
@@ -291,6 +291,36 @@ class Volume:
         from voxkit.summary import summary_html
 
         return summary_html(self._source)
+
+
+def _read_picks(source: Source, spans: Sequence[range]) -> np.ndarray:
+    """A new array of the voxels at these rising indices. With steps, only a piece of what lies between is held."""
+
+    def read(parts: Sequence[range]) -> np.ndarray:
+        return source.read(tuple(slice(part[0], part[-1] + 1) for part in parts))
+
+    if all(span.step == 1 for span in spans):
+        voxels = read(spans)
+        return voxels if voxels.flags.owndata and voxels.flags.writeable else voxels.copy()
+    piece = list(source.grain)
+    for axis in reversed(range(len(AXES))):
+        if AXES[axis] in "yx" or spans[axis].step <= piece[axis]:  # else whole slices can be passed over
+            room = max(1, _PIECE_BYTES // (math.prod(piece) * source.dtype.itemsize))
+            piece[axis] *= min(room, -(-source.shape[axis] // piece[axis]))
+    out = np.empty([len(span) for span in spans], source.dtype)
+    for box in itertools.product(*map(_runs_by_piece, spans, piece)):
+        parts = [span[run] for span, run in zip(spans, box, strict=True)]
+        out[box] = read(parts)[tuple(slice(None, None, span.step) for span in spans)]
+    return out
+
+
+def _runs_by_piece(span: range, size: int) -> Iterator[slice]:
+    """The runs of `span` whose indices lie in one piece, where pieces of `size` tile the axis."""
+    start = 0
+    while start < len(span):
+        stop = start + len(range(span[start], (span[start] // size + 1) * size, span.step))
+        yield slice(start, stop)
+        start = stop
 
 
 def _as_range(pick: int | range) -> range:

@@ -104,7 +104,7 @@ class DescriptionTarget:
 
     def read(self, data):
         from voxkit.cli.commands.info import _lines
-        from voxkit.jobs.checking import describe
+        from voxkit.jobs.describing import describe
         from voxkit.jobs.opening import opened
 
         (self._root / "zarr.json").write_bytes(data)

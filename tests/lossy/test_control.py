@@ -6,7 +6,8 @@ import tifffile
 from samples import assert_same, blobs, noise
 
 import voxkit
-from voxkit.jobs.checking import describe, verify
+from voxkit.jobs.checking import verify
+from voxkit.jobs.describing import describe
 from voxkit.store import allocation
 
 DATA = blobs((36, 50, 70))

@@ -6,7 +6,8 @@ from samples import assert_same, blobs
 
 import voxkit
 from voxkit.codecs.lossy import decoding
-from voxkit.jobs.checking import describe, verify
+from voxkit.jobs.checking import verify
+from voxkit.jobs.describing import describe
 
 DATA = blobs((40, 64, 96))
 SMOOTH = (1000 + 900 * np.sin(np.indices(DATA.shape).T @ [0.11, 0.07, 0.05]).T).astype("u2")

@@ -73,6 +73,13 @@ def s3():
         server._server.server_close()
 
 
+def test_a_chained_url_is_not_taken_for_a_local_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(voxkit.UsageError, match="chains URLs"):
+        voxkit.compress(SMALL, "simplecache::memory://a.zarr")
+    assert not list(tmp_path.iterdir())
+
+
 def remote_contents(address):
     url = locate(address)
     return {name: (url / name).read_bytes() for name in url.files()} or {".": url.read_bytes()}

@@ -1,4 +1,4 @@
-"""Looking into a volume, and checking a store."""
+"""Checking a store: its checksums, and its voxels against the original."""
 
 import collections
 import contextlib
@@ -12,34 +12,14 @@ import numpy as np
 from voxkit.codecs.lossy.error import Error, measure_error
 from voxkit.errors import UsageError, VoxkitError
 from voxkit.jobs.opening import opened
-from voxkit.places import size_on_disk
 from voxkit.resources import current, granted, using
 from voxkit.sharing import Shared
 from voxkit.store.damage import Loss, examine, merged
 from voxkit.store.reading import StoreSource, describe_damage
-from voxkit.store.record import is_recorded, recorded_error
+from voxkit.store.record import is_recorded
 from voxkit.streaming import map_source, map_tiles, reading_need, shared
 from voxkit.tasks import tracked
 from voxkit.volume import Shape, Source, Volume, describe_box, on_axes, tile_box, tile_counts
-
-
-def describe(path: Any) -> dict[str, Any]:
-    """The facts that `voxkit info` shows, ready for JSON."""
-    with opened(path) as source:
-        volume, meta, size = Volume(source), source.meta, size_on_disk(source.places)
-        facts: dict[str, Any] = {"path": source.name}
-        facts |= {"axes": volume.axes, "shape": volume.shape, "dtype": volume.dtype.name}
-        facts |= {"spacing": volume.spacing, "units": volume.units, "rgb": meta.rgb}
-        facts |= {"channels": [dataclasses.asdict(channel) for channel in meta.channels], "affine": meta.affine}
-        facts |= {"slope": meta.slope, "intercept": meta.intercept, "raw_bytes": source.nbytes, "stored_bytes": size}
-        facts |= {"slice_scaling": meta.slice_scaling, "positions": meta.positions}
-        facts["bits_per_voxel"] = 8 * size / max(1, math.prod(source.shape))
-        if isinstance(source, StoreSource):
-            description = source.container.description
-            facts |= {"coding": description.coding, "brick": on_axes(source.level.brick, source.axes)}
-            facts |= recorded_error(description.coding)
-            facts["levels"] = [on_axes(level.shape, source.axes) for level in description.levels]
-        return facts
 
 
 @dataclasses.dataclass

@@ -18,6 +18,7 @@ from voxkit.formats.registry import find_writer
 from voxkit.jobs.checking import Verdict, check_level, check_store, require_checksums
 from voxkit.jobs.fingerprints import fingerprint
 from voxkit.jobs.opening import opened
+from voxkit.jobs.saving import require_image
 from voxkit.places import PathLike, Place, local, locate, size_on_disk
 from voxkit.resources import granted, unbounded, using
 from voxkit.store.blob import Blob, BlobSink
@@ -97,9 +98,11 @@ def compress(
     place = locate(dest)
     if standard and options != make_options():
         raise UsageError("the codec zstd is lossless, with one effort and no cubes; leave those options out")
+    if labels and not pyramid:
+        raise UsageError("labels says how a pyramid's levels are made; give pyramid too, or leave labels out")
     require_store_name(place)
     with granted(workers, memory, scheduler), opened(source) as volume:
-        _require_image(volume)
+        require_image(volume, "compress")
         coding = _finished_coding(place, volume, None if standard else options, pyramid, labels) if resume else None
         if coding is None:
             job, coding = fingerprint(volume, (standard, options, pyramid, labels), resume), {}
@@ -171,7 +174,7 @@ def decompress(
     if salvage and (bpv, reduce, zoom, deblock) != (None, 1, None, False):
         raise UsageError("salvage reads a store as it is; leave out bpv, reduce, zoom and deblock")
     with granted(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
-        _require_image(volume)
+        require_image(volume, "write")
         view = _viewed(volume, bpv, reduce, zoom, deblock)
         with staged(place, overwrite, volume.places) as stage:
             if salvage:
@@ -244,8 +247,3 @@ def _viewed(source: Source, bpv: float | None, reduce: int, zoom: float | None, 
 
 def _viewed_again(recipe: Callable[[], Source], *view: Any) -> Source:
     return _viewed(recipe(), *view)
-
-
-def _require_image(source: Source) -> None:
-    if not source.axes.endswith("yx") or 0 in source.shape:
-        raise VoxkitError(f"{source.name} holds no image; a volume needs a y and an x axis, and at least one voxel")

@@ -32,9 +32,13 @@ def find_saver(dest: Place) -> Callable[[Source, Stage], None]:
     return save
 
 
-def require_real_image(source: Source, verb: str) -> None:
+def require_image(source: Source, verb: str) -> None:
     if not source.axes.endswith("yx") or 0 in source.shape:
         raise VoxkitError(f"{source.name} holds no image to {verb}; it needs a y and an x axis, and at least one voxel")
+
+
+def require_real_image(source: Source, verb: str) -> None:
+    require_image(source, verb)
     if source.dtype.kind not in "biuf" or source.dtype.itemsize > 8:
         raise VoxkitError(f"{source.name} holds {source.dtype} values; convert them to integers or floats")
 

@@ -30,7 +30,7 @@ def examine(source: Source, index: Shape) -> Examined:
     box = tile_box(source.shape, source.grain, index)
     try:
         if not isinstance(source, StoreSource):
-            return Examined(source.read(box), [], "chunks")
+            return Examined(source.read(box), [], "zstd")  # as `compress` names all standard chunks
         brick = source.open_brick(index)
     except VoxkitError as error:
         if isinstance(error, RemoteError) or isinstance(error.__cause__, PermissionError):
