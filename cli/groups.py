@@ -10,7 +10,7 @@ from typing import Any
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command a flag for each field of its dataclass parameters, which then receive the flags' values."""
     own = inspect.signature(command).parameters
-    groups = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
     parameters = [
         flag.replace(kind=inspect.Parameter.KEYWORD_ONLY)
         for name, parameter in own.items()

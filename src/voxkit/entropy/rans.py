@@ -8,19 +8,10 @@ import numpy as np
 
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.errors import DamageError
+from voxkit.kernels.gathering import gather_two_words, scatter_word
 from voxkit.kernels.jit import inline, int64, kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import (
-    Lanes,
-    gather_two_words,
-    lane_numbers,
-    scatter_word,
-    select,
-    shift_right_unsigned,
-    store,
-    to_float,
-    to_int,
-)
+from voxkit.kernels.lanes import Lanes, lane_numbers, select, shift_right_unsigned, store, to_float, to_int
 
 PRECISION = 10  # 12 would save 0.15% of the size, but the tables would not stay in the cache
 SLOTS = 1 << PRECISION

@@ -66,7 +66,7 @@ def compare(
     settings = [(name, rate) for rate in (None, *rates) for name in names if _takes(name, rate)]
     with opened(source) as volume, contextlib.ExitStack() as stack:
         require_real_image(volume, "compare")
-        stage = picture and stack.enter_context(staged(picture, overwrite, volume.places))
+        stage = stack.enter_context(staged(picture, overwrite, volume.places)) if picture else None
         sample, trials, crops, failures = _sample(volume), [], [], {}
         window = _liveliest(sample)
         for name, rate in tracked(settings, "Comparing", len(settings)):
@@ -81,7 +81,7 @@ def compare(
             warn(f"{volume.name}: some trials of {name} are left out, since {cause}")
         if not trials:
             raise VoxkitError(f"{volume.name} suits none of these codecs and rates; give others")
-        if stage is not None:
+        if stage:
             from voxkit.jobs.comparison_plot import draw_comparison
 
             draw_comparison(local(stage.path), Path(volume.name).name, sample[window], volume.meta.rgb, trials, crops)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 from numba.extending import intrinsic
 
 from voxkit.kernels.lane_type import FLOATS, INTS, MASK, WIDTH, LaneType, as_lanes, call_llvm, common_type
@@ -118,7 +118,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return (FLOATS(a, b, c), emit) if common_type(a, b, c) == FLOATS else None
 
 
-def _lanes_of(array: Any) -> LaneType | None:
+def lanes_of(array: Any) -> LaneType | None:
     if not isinstance(array, types.Array) or array.layout != "C":
         return None
     if isinstance(array.dtype, types.Integer) and array.dtype.bitwidth <= 32:
@@ -126,17 +126,17 @@ def _lanes_of(array: Any) -> LaneType | None:
     return FLOATS if array.dtype == types.float32 else None
 
 
-def _widen(builder: Any, value: Any, dtype: Any) -> Any:
+def widen(builder: Any, value: Any, dtype: Any) -> Any:
     if dtype.bitwidth == 32:
         return value
     return builder.sext(value, INTS.vector) if dtype.signed else builder.zext(value, INTS.vector)
 
 
-def _narrow(builder: Any, value: Any, dtype: Any) -> Any:
+def narrow(builder: Any, value: Any, dtype: Any) -> Any:
     return value if dtype.bitwidth == 32 else builder.trunc(value, ir.VectorType(ir.IntType(dtype.bitwidth), WIDTH))
 
 
-def _check(context: Any, builder: Any, array: Any, first: Any, last: Any, count: int) -> None:
+def check_bounds(context: Any, builder: Any, array: Any, first: Any, last: Any, count: int) -> None:
     """Raise unless `count` elements from each start between `first` and `last` lie inside the array."""
     limit = builder.sub(array.nitems, _I64(count))
     outside = builder.or_(builder.icmp_signed("<", first, _I64(0)), builder.icmp_signed(">", last, limit))
@@ -149,7 +149,7 @@ def span_of(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
     array = context.make_array(sig.args[0])(context, builder, args[0])
     start = context.cast(builder, args[1], sig.args[1], types.int64)
     if context.enable_boundscheck:
-        _check(context, builder, array, start, start, count)
+        check_bounds(context, builder, array, start, start, count)
     vector = ir.VectorType(context.get_data_type(sig.args[0].dtype), count)
     return builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
 
@@ -159,9 +159,9 @@ def load(_: Any, array: Any, start: Any) -> Any:
     """Sixteen elements from `start`; integers are widened to int32."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return _widen(builder, builder.load(span_of(context, builder, sig, args, WIDTH), align=1), array.dtype)
+        return widen(builder, builder.load(span_of(context, builder, sig, args, WIDTH), align=1), array.dtype)
 
-    lanes = _lanes_of(array)
+    lanes = lanes_of(array)
     return (lanes(array, start), emit) if lanes else None
 
 
@@ -170,95 +170,10 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write sixteen elements from `start`; integers keep their low bits."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        builder.store(_narrow(builder, args[2], array.dtype), span_of(context, builder, sig, args, WIDTH), align=1)
+        builder.store(narrow(builder, args[2], array.dtype), span_of(context, builder, sig, args, WIDTH), align=1)
         return context.get_dummy_value()
 
-    return (types.none(array, start, lanes), emit) if _lanes_of(array) == lanes else None
-
-
-def _checked_array(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
-    """The array `args[0]`, of which `count` elements from each of the indices `args[1]` are about to be used."""
-    array = context.make_array(sig.args[0])(context, builder, args[0])
-    if context.enable_boundscheck:
-        ends = (call_llvm(builder, f"llvm.vector.reduce.{end}.v16i32", _I32, args[1]) for end in ("smin", "smax"))
-        first, last = (builder.sext(end, _I64) for end in ends)
-        _check(context, builder, array, first, last, count)
-    return array
-
-
-def _addresses(context: Any, builder: Any, sig: Any, args: Any, count: int) -> Any:
-    data = _checked_array(context, builder, sig, args, count).data
-    pointers = builder.gep(data, [args[1]], source_etype=context.get_data_type(sig.args[0].dtype))
-    pointers.type = ir.VectorType(ir.PointerType(), WIDTH)  # llvmlite types a vector of addresses as one address
-    return pointers
-
-
-def _gather(context: Any, builder: Any, sig: Any, args: Any, element: Any, count: int) -> Any:
-    result = ir.VectorType(element, WIDTH)
-    if has_feature(context, "avx512f"):
-        name, pointers = (
-            f"llvm.masked.gather.v16{element.intrinsic_name}.v16p0",
-            _addresses(context, builder, sig, args, count),
-        )
-        return call_llvm(builder, name, result, pointers, _I32(1), MASK.vector([1] * WIDTH), result(None))
-    # Lane by lane, indices come sooner from memory than from a register. The empty `asm` makes LLVM leave them there.
-    data, found = _checked_array(context, builder, sig, args, count).data, result(ir.Undefined)
-    indices = cgutils.alloca_once_value(builder, args[1])
-    builder.asm(ir.FunctionType(ir.VoidType(), [indices.type]), "", "r,~{memory}", [indices], True)
-    for lane in map(_I32, range(WIDTH)):
-        index = builder.load(builder.gep(builder.bitcast(indices, _I32.as_pointer()), [lane]))
-        address = builder.bitcast(builder.gep(data, [builder.sext(index, _I64)]), element.as_pointer())
-        found = builder.insert_element(found, builder.load(address, align=1), lane)
-    return found
-
-
-@intrinsic
-def gather(_: Any, array: Any, indices: Any) -> Any:
-    """`array[indices]`. CPUs gather only 32-bit elements in one instruction; for narrower ones see `gather_word`."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        element = context.get_data_type(array.dtype)
-        return _widen(builder, _gather(context, builder, sig, args, element, 1), array.dtype)
-
-    lanes = _lanes_of(array)
-    return (lanes(array, indices), emit) if lanes and indices == INTS else None
-
-
-@intrinsic
-def gather_word(_: Any, array: Any, indices: Any) -> Any:
-    """The 32 bits that start at each of `array[indices]`: several narrow neighbours in one gather."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return _gather(context, builder, sig, args, _I32, 32 // array.dtype.bitwidth)
-
-    return (INTS(array, indices), emit) if _lanes_of(array) == INTS and indices == INTS else None
-
-
-def _scatter(context: Any, builder: Any, sig: Any, args: Any, value: Any, count: int) -> Any:
-    name = f"llvm.masked.scatter.v16{value.type.element.intrinsic_name}.v16p0"
-    pointers = _addresses(context, builder, sig, args, count)
-    call_llvm(builder, name, ir.VoidType(), value, pointers, _I32(1), MASK.vector([1] * WIDTH))
-    return context.get_dummy_value()
-
-
-@intrinsic
-def scatter(_: Any, array: Any, indices: Any, lanes: Any) -> Any:
-    """`array[indices] = lanes`; integers keep their low bits."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return _scatter(context, builder, sig, args, _narrow(builder, args[2], array.dtype), 1)
-
-    return (types.none(array, indices, lanes), emit) if _lanes_of(array) == lanes and indices == INTS else None
-
-
-@intrinsic
-def scatter_word(_: Any, array: Any, indices: Any, lanes: Any) -> Any:
-    """Write 32 bits from each of `array[indices]`."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return _scatter(context, builder, sig, args, args[2], 32 // array.dtype.bitwidth)
-
-    return (types.none(array, indices, lanes), emit) if _lanes_of(array) == lanes == indices == INTS else None
+    return (types.none(array, start, lanes), emit) if lanes_of(array) == lanes else None
 
 
 @intrinsic
@@ -306,7 +221,7 @@ def _lookup(size: int) -> Any:
             found = _permute(context, builder, builder.bitcast(table, ir.VectorType(_I32, size)), args[2])
             return builder.bitcast(found, sig.return_type.vector)
 
-        lanes = _lanes_of(array)
+        lanes = lanes_of(array)
         return (lanes(array, start, indices), emit) if lanes and array.dtype.bitwidth == 32 else None
 
     return intrinsic(typer)
@@ -314,19 +229,6 @@ def _lookup(size: int) -> Any:
 
 # `array[start + indices % size]` for a short table of 32-bit entries: a register shuffle, far cheaper than a gather.
 lookup4, lookup8 = _lookup(4), _lookup(8)
-
-
-@intrinsic
-def gather_two_words(_: Any, array: Any, indices: Any) -> Any:
-    """The 64 bits that start at each of `array[indices]`, as (low, high): half the loads of two `gather_word`s."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        both = _gather(context, builder, sig, args, _I64, 64 // array.dtype.bitwidth)
-        words = builder.bitcast(both, ir.VectorType(_I32, 2 * WIDTH))
-        halves = [shuffle(builder, words, [*range(first, 2 * WIDTH, 2)]) for first in (0, 1)]
-        return context.make_tuple(builder, sig.return_type, halves)
-
-    return (types.UniTuple(INTS, 2)(array, indices), emit) if _lanes_of(array) == INTS and indices == INTS else None
 
 
 # The mask as an integer, with lane 0 in the lowest bit.

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from voxkit.kernels.gathering import gather
 from voxkit.kernels.jit import int64, kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import gather, load, select, splat, store, to_float, to_int
+from voxkit.kernels.lanes import load, select, splat, store, to_float, to_int
 from voxkit.raycast.modes import table_entry
 from voxkit.raycast.records import CELL, CELLS, CUBIC, Optics, Pages
 

@@ -6,6 +6,7 @@ that would add nothing.
 
 import numpy as np
 
+from voxkit.kernels.gathering import gather, gather_word, scatter
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (
@@ -15,7 +16,6 @@ from voxkit.kernels.lanes import (
     lane_numbers,
     load,
     multiply_add,
-    scatter,
     select,
     splat,
     sqrt,
@@ -23,7 +23,6 @@ from voxkit.kernels.lanes import (
     to_float,
     to_int,
 )
-from voxkit.raycast.gathering import words_at
 from voxkit.raycast.modes import FAINT, FULL, NOT_YET, lighting, look_up, pixel, projected, table_entry, trace
 from voxkit.raycast.records import (
     ALPHA,
@@ -119,7 +118,7 @@ def _cell(pages: Pages, slot: Lanes, z: Lanes, y: Lanes, x: Lanes) -> Lanes:
     index = slot
     for voxel in (z, y, x):
         index = (index << CELLS_BITS) + ((voxel >> CELL_BITS) & (CELLS - 1))
-    return words_at(pages.cells, index, (0,))[0]
+    return gather_word(pages.cells, index)
 
 
 @inline
@@ -162,7 +161,7 @@ def _advance(
             kz, ky, kx = max(iz - 1, 0), max(iy - 1, 0), max(ix - 1, 0)
         here = ((kz >> PAGE_BITS) * pages.rows + (ky >> PAGE_BITS)) * pages.columns + (kx >> PAGE_BITS)
         if any_lane(here != page):
-            page, slot = here, words_at(pages.table, here, (0,))[0]
+            page, slot = here, gather(pages.table, here)
             if any_lane(going & (slot < EMPTY)):
                 unseen = going & (slot <= UNSEEN)
                 slot = select(unseen, UNSEEN - slot, slot)

@@ -5,10 +5,10 @@
 
 import numpy as np
 
+from voxkit.kernels.gathering import gather, two_words_at
 from voxkit.kernels.jit import inline
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, gather, load, multiply_add, select, splat, store, to_int
-from voxkit.raycast.gathering import two_words_at
+from voxkit.kernels.lanes import Lanes, load, multiply_add, select, splat, store, to_int
 from voxkit.raycast.records import FIRST, HISTORY, MEAN, OPACITY, TABLE_SIZE, Optics
 from voxkit.raycast.sampling import Four, halves
 

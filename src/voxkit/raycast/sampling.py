@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from voxkit.kernels.gathering import two_words_at, words_at
 from voxkit.kernels.jit import inline
 from voxkit.kernels.lanes import (
     Lanes,
@@ -18,7 +19,6 @@ from voxkit.kernels.lanes import (
     sqrt,
     to_float,
 )
-from voxkit.raycast.gathering import two_words_at, words_at
 from voxkit.raycast.records import COSINE, NEAREST
 
 Triple: TypeAlias = tuple[Lanes, Lanes, Lanes]

@@ -19,9 +19,10 @@ from voxkit.codecs.predict.voxel import (
     step_of,
     to_token,
 )
+from voxkit.kernels.gathering import gather
 from voxkit.kernels.jit import inline, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import Lanes, gather, lane_numbers, lane_sum, load, select, store
+from voxkit.kernels.lanes import Lanes, lane_numbers, lane_sum, load, select, store
 from voxkit.kernels.pairs import load_pairs, pair_up, store_pairs
 
 

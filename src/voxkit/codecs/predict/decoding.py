@@ -27,9 +27,10 @@ from voxkit.codecs.symbols import SymbolDecoder, read_symbols
 from voxkit.entropy import rans
 from voxkit.entropy.fields import FieldReader
 from voxkit.errors import DamageError
+from voxkit.kernels.gathering import gather
 from voxkit.kernels.jit import kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import gather, lane_numbers, load, prefetch, select, splat, store
+from voxkit.kernels.lanes import lane_numbers, load, prefetch, select, splat, store
 from voxkit.kernels.pairs import PAIRED, pair_up
 from voxkit.kernels.scratch import scratch
 

@@ -18,9 +18,10 @@ from voxkit.codecs.predict.voxel import CONTEXTS, TOKENS, Tables, raw_bit_count
 from voxkit.codecs.symbols import Symbols, to_symbols
 from voxkit.entropy import rans
 from voxkit.entropy.fields import FieldWriter
+from voxkit.kernels.gathering import gather
 from voxkit.kernels.jit import kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import gather, load, prefetch, select, store
+from voxkit.kernels.lanes import load, prefetch, select, store
 from voxkit.kernels.pairs import PAIRED
 from voxkit.kernels.scratch import scratch
 

@@ -35,9 +35,10 @@ from voxkit.codecs.predict.voxel import (
     settings_of,
 )
 from voxkit.codecs.predict.weights import centre, fit_sets, fit_spread_sets
+from voxkit.kernels.gathering import gather_word
 from voxkit.kernels.jit import kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import gather_word, load, store, to_float
+from voxkit.kernels.lanes import load, store, to_float
 from voxkit.kernels.pairs import PAIRED, equal_pairs, load_pairs, pair_up, store_pairs
 from voxkit.kernels.scratch import scratch
 

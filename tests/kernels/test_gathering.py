@@ -2,8 +2,8 @@ import numba
 import numpy as np
 import pytest
 
+from voxkit.kernels import gathering
 from voxkit.kernels.lanes import load, store
-from voxkit.raycast import gathering
 
 
 @pytest.mark.parametrize("hardware", [False, True])
