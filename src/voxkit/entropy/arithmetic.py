@@ -58,6 +58,20 @@ def end_encoding(coder: np.ndarray, data: np.ndarray) -> int:
 
 
 @inline
+def settle_encoding(coder: np.ndarray, data: np.ndarray) -> int:
+    """As `end_encoding`, with two bytes that lie inside the last interval whatever follows them."""
+    coder[_LOW] += (1 << 32) - 1
+    _shift_out(coder, data)
+    _shift_out(coder, data)
+    return coder[_POSITION]
+
+
+@inline
+def bytes_written(coder: np.ndarray) -> int:
+    return coder[_POSITION]
+
+
+@inline
 def _shift_in(coder: np.ndarray, data: np.ndarray) -> None:
     position = coder[_POSITION]
     coder[_LOW] = (coder[_LOW] << 8) | (int64(data[uint64(position)]) if position < coder[_END] else 0)
@@ -89,23 +103,40 @@ def consume(coder: np.ndarray, data: np.ndarray, start: int, frequency: int) -> 
 
 
 @inline
+def put_bit(coder: np.ndarray, data: np.ndarray, zero: int, bit: int) -> None:
+    """A bit that is 0 with probability `zero`, from 1 to `BIT_SCALE - 1`."""
+    encode_range(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero, BIT_SCALE)
+
+
+@inline
+def take_bit(coder: np.ndarray, data: np.ndarray, zero: int) -> int:
+    coder[_RANGE] >>= 16
+    bit = int64(coder[_LOW] >= coder[_RANGE] * zero)
+    consume(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero)
+    return bit
+
+
+@inline
+def is_unsettled(coder: np.ndarray, zero: int) -> bool:
+    """Whether the bytes that a cut stream lacks could change the next bit."""
+    below, missing = (coder[_RANGE] >> 16) * zero - coder[_LOW], coder[_POSITION] - coder[_END]
+    return missing > 0 and (missing > 5 or 0 < below < 1 << 8 * missing)
+
+
+@inline
 def _adapt(zeros: np.ndarray, index: int, bit: int) -> None:
     zeros[index] += -(zeros[index] >> 5) if bit else (BIT_SCALE - zeros[index]) >> 5
 
 
 @inline
 def encode_bit(coder: np.ndarray, data: np.ndarray, zeros: np.ndarray, index: int, bit: int) -> None:
-    zero = int64(zeros[index])
-    encode_range(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero, BIT_SCALE)
+    put_bit(coder, data, int64(zeros[index]), bit)
     _adapt(zeros, index, bit)
 
 
 @inline
 def decode_bit(coder: np.ndarray, data: np.ndarray, zeros: np.ndarray, index: int) -> int:
-    zero = int64(zeros[index])
-    coder[_RANGE] >>= 16
-    bit = int64(coder[_LOW] >= coder[_RANGE] * zero)
-    consume(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero)
+    bit = take_bit(coder, data, int64(zeros[index]))
     _adapt(zeros, index, bit)
     return bit
 

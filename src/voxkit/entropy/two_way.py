@@ -10,17 +10,15 @@ from typing import TypeAlias
 import numpy as np
 
 from voxkit.entropy.arithmetic import (
-    _END,
-    _LOW,
-    _POSITION,
-    _RANGE,
     BIT_SCALE,
     STATE_SIZE,
-    _shift_out,
     begin_decoding,
     begin_encoding,
-    consume,
-    encode_range,
+    bytes_written,
+    is_unsettled,
+    put_bit,
+    settle_encoding,
+    take_bit,
 )
 from voxkit.entropy.logarithm import log2
 from voxkit.kernels.calls import stay_a_call
@@ -74,11 +72,7 @@ def _begin(coder: np.ndarray, data: np.ndarray) -> None:
 
 @kernel
 def _flush(coder: np.ndarray, data: np.ndarray) -> int:
-    """Two more bytes lie inside the last interval whatever follows them."""
-    coder[_LOW] += (1 << 32) - 1
-    _shift_out(coder, data)
-    _shift_out(coder, data)
-    return coder[_POSITION]
+    return settle_encoding(coder, data)
 
 
 @inline
@@ -88,7 +82,7 @@ def spent(stream: Stream) -> bool:
 
 @inline
 def written(stream: Stream) -> int:
-    return stream[0][_POSITION]
+    return bytes_written(stream[0])
 
 
 @inline
@@ -112,17 +106,13 @@ def code_chance(stream: Stream, zero: int, bit: int) -> int:
     if coder[_SPENT]:
         return 0
     if coder[MODE] == WRITE:
-        encode_range(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero, BIT_SCALE)
-        coder[_SPENT] = coder[_POSITION] > data.size - _MARGIN
+        put_bit(coder, data, zero, bit)
+        coder[_SPENT] = bytes_written(coder) > data.size - _MARGIN
         return bit
-    coder[_RANGE] >>= 16
-    below, missing = coder[_RANGE] * zero - coder[_LOW], coder[_POSITION] - coder[_END]
-    if missing > 0 and (missing > 5 or 0 < below < 1 << 8 * missing):
+    if is_unsettled(coder, zero):
         coder[_SPENT] = 1
         return 0
-    bit = int64(below <= 0)
-    consume(coder, data, zero if bit else 0, BIT_SCALE - zero if bit else zero)
-    return bit
+    return take_bit(coder, data, zero)
 
 
 @inline

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from voxkit.kernels.cubics import catmull_rom
 from voxkit.kernels.gathering import two_words_at, words_at
 from voxkit.kernels.jit import inline
 from voxkit.kernels.lanes import (
@@ -107,15 +108,8 @@ def _four_rows(levels: np.ndarray, at: Lanes, side: int, paired: bool) -> Rows:
 
 
 @inline
-def _catmull_rom(f: Lanes) -> Four:
-    g = 1.0 - f
-    bend = f * g * -0.5
-    return bend * g, g + bend * (f * 3.0 - 2.0), f + bend * (1.0 - f * 3.0), bend * f
-
-
-@inline
 def tricubic(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple) -> Lanes:
-    wz, wy, wx = _catmull_rom(fractions[0]), _catmull_rom(fractions[1]), _catmull_rom(fractions[2])
+    wz, wy, wx = catmull_rom(fractions[0]), catmull_rom(fractions[1]), catmull_rom(fractions[2])
     total, at = splat(0.0), at - side * side
     for _ in range(4):
         a, b, c, d = _four_rows(levels, at, side, paired)

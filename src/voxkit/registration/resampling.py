@@ -4,15 +4,10 @@ import math
 
 import numpy as np
 
+from voxkit.kernels.cubics import catmull_rom
 from voxkit.kernels.jit import inline, kernel, uint64
 
 _RIM = 2  # what a cubic reads beyond the edge
-
-
-@inline
-def _catmull_rom(f: float) -> tuple[float, float, float, float]:
-    g = 1 - f
-    return -0.5 * f * g * g, 1 + f * f * (1.5 * f - 2.5), 1 + g * g * (1.5 * g - 2.5), -0.5 * g * f * f
 
 
 @kernel
@@ -23,7 +18,7 @@ def _interpolate_turned(padded: np.ndarray, turn: complex, offset: complex, out:
             point = turn * complex(y, x) + offset
             if -0.5 <= point.real < height - 0.5 and -0.5 <= point.imag < width - 0.5:
                 top, left = math.floor(point.real), math.floor(point.imag)
-                down, across = _catmull_rom(point.real - top), _catmull_rom(point.imag - left)
+                down, across = catmull_rom(point.real - top), catmull_rom(point.imag - left)
                 total = 0.0
                 for i in range(4):
                     line = 0.0
@@ -93,7 +88,7 @@ def interpolate(image: np.ndarray, shape: tuple[int, ...], turn: complex, offset
     part = np.empty_like(out[rows, columns])
     if part.size:
         top, left = math.floor(offset.real), math.floor(offset.imag)
-        down, across = (np.array(_catmull_rom(f), exact) for f in (offset.real - top, offset.imag - left))
+        down, across = (np.array(catmull_rom(f), exact) for f in (offset.real - top, offset.imag - left))
         row = np.empty(part.shape[1] + 3, exact)
         _interpolate_shifted(padded, top + rows.start + 1, left + columns.start + 1, down, across, row, part)
         out[rows, columns] = part

@@ -38,6 +38,8 @@ class _InMemory(Container):
 
 
 class BlobSink(_InMemory, Sink):
+    keeps_record = False
+
     def __init__(self) -> None:
         self._bricks: dict[Shape, bytes] = {}
         self.data = b""

@@ -48,7 +48,7 @@ def lay_encoded(
     voxels: np.ndarray,
     share: tuple[Allowance, Draft | bytes | None],
 ) -> Laid:
-    return _lay(sink, level, index, *encode_within(voxels, options, *share))
+    return _lay(sink, level, index, *encode_within(voxels, options, *share, recorded=sink.keeps_record))
 
 
 def lay_cut(sink: Sink, store: StoreSource, share: tuple[Shape, Allowance]) -> Laid:

@@ -146,6 +146,7 @@ class Sink(Container):
     """A store being written, level by level. It can read what it was given; others can open it after `finish`."""
 
     stage: Stage | None = None  # of one that can be resumed
+    keeps_record = True  # of how it was coded, and with what error
 
     def begin(self, description: Description) -> None:
         """Bricks then arrive in any order, from any thread. A sink travels to workers, so it keeps only the shapes."""

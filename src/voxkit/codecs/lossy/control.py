@@ -32,9 +32,16 @@ class Allowance(NamedTuple):
 
 
 def encode_within(
-    voxels: np.ndarray, options: Options, allowance: Allowance, draft: Draft | bytes | None = None
+    voxels: np.ndarray,
+    options: Options,
+    allowance: Allowance,
+    draft: Draft | bytes | None = None,
+    recorded: bool = True,
 ) -> tuple[bytes, Error | None]:
-    """A brick, and with a lossy option the error of its own decoding. A `draft` from the survey only saves time."""
+    """A brick, and with a lossy option the error of its own decoding. A `draft` from the survey only saves time.
+
+    Where the error is not `recorded`, a brick that is sure to have one is not decoded to learn how large it is.
+    """
     if not options.lossy:
         return encode_brick(voxels, options), None
     if isinstance(draft, bytes):
@@ -51,7 +58,10 @@ def encode_within(
         room = allowance.size - most_overhead(make_grid(voxels.shape, voxels.dtype, options))
         data = encode_brick(voxels, dataclasses.replace(options, bpv=8 * max(room, 0) / voxels.size, ratio=None))
     else:
-        data = (draft or make_draft(voxels, options, allowance.suited, allowance.reach)).pack_within(allowance.size)
+        draft = draft or make_draft(voxels, options, allowance.suited, allowance.reach)
+        data = draft.pack_within(allowance.size)
+        if not recorded and (draft.model.passes < PASSES or len(data) < draft.totals[-1]):
+            return data, Error(largest=math.inf)
     return data, error_of(voxels, data)
 
 

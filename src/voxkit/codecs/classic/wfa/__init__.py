@@ -28,6 +28,7 @@ from voxkit.codecs.classic.wfa.automaton import (
 from voxkit.codecs.classic.wfa.images import SMOOTHINGS, render, smooth
 from voxkit.codecs.classic.wfa.inference import infer
 from voxkit.codecs.classic.wfa.motion import code_vectors, find_vectors, predict, still_vectors
+from voxkit.codecs.classic.wfa.pursuit import WORTH
 from voxkit.codecs.interface import Coded, Grid, Options
 from voxkit.entropy.two_way import NUMBER_BITS, Stream, code_raw, estimator, finish, reader, writer
 from voxkit.transforms import wavelet
@@ -50,19 +51,33 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     frame = Frame.fit(cubes, grid, options, _WAVELET * ("wavelet" in options.variant))
     groups = [pad_to(frame.planes(cube[:, :n]), CELL) for cube, n in zip(cubes, grid.extents[:, 0], strict=True)]
 
-    def write(variant: tuple[str, ...], trial: Frame) -> list[bytes]:
-        return [_write_group(group, trial, variant) for group in groups]
+    def write(variants: list[tuple[str, ...]], trial: Frame) -> list[bytes]:
+        return [_write_group(group, trial, variant) for group, variant in zip(groups, variants, strict=True)]
 
     budget = frame.budget(grid, options) or 0
     # Cosines alone are several times as fast and nearly as small, so they find where to start.
-    rough = functools.partial(write, (*options.variant, "cosine"))
-    frame, _ = search_quality(rough, first_guess(frame, cubes, budget), budget, close=0.95)
-    frame, payloads = search_quality(functools.partial(write, options.variant), frame, budget)
+    rough = functools.partial(write, [(*options.variant, "cosine")] * len(groups))
+    frame, drafts = search_quality(rough, first_guess(frame, cubes, budget), budget, close=0.95)
+    variants = [_with_motion_if_it_pays(*pair, frame, options.variant) for pair in zip(groups, drafts, strict=True)]
+    frame, payloads = search_quality(functools.partial(write, variants), frame, budget)
     return frame.coded("wfa", grid, payloads)
 
 
 def decoder(model: bytes, grid: Grid) -> SliceDecoder:
     return SliceDecoder(Frame.read(model, grid, _WAVELET, CLASSIC["wfa"].slices), grid, _read_planes)
+
+
+def _with_motion_if_it_pays(group: np.ndarray, draft: bytes, frame: Frame, variant: tuple[str, ...]) -> tuple[str, ...]:
+    """Each slice chooses by a rough estimate, so the group's `draft` is held against one without any motion."""
+
+    def badness(payload: bytes) -> float:
+        errors = _read_planes(np.frombuffer(payload, np.uint8), group.shape, frame) - group
+        return 8 * len(payload) + WORTH * _total(np.square(errors / frame.step))
+
+    still = (*variant, "still")
+    if len(group) == 1 or "still" in variant:
+        return variant
+    return still if badness(_write_group(group, frame, (*still, "cosine"))) < badness(draft) else variant
 
 
 def _write_group(group: np.ndarray, frame: Frame, variant: tuple[str, ...]) -> bytes:
