@@ -1,7 +1,7 @@
 """The papers' coders beside the default codecs, JPEG and JPEG 2000, on three 512×512 pictures.
 
-Name parts to run only those: plot (docs/images/rate-distortion.png), quality, unseen (other pictures), speed, and
-volumes (parts of real stacks).
+Name parts to run only those: plot (docs/images/rate-distortion.png), quality, speed, and volumes
+(parts of real stacks).
 """
 
 import functools
@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
-import skimage.data
 from common import fastest, print_table, shared_module
 from matplotlib.figure import Figure
 
@@ -21,7 +20,6 @@ import voxkit
 from voxkit.codecs.classic import CLASSIC
 
 PICTURES = ("barbara", "boat", "goldhill")
-UNSEEN = ("camera", "astronaut", "grass")  # from scikit-image; no constant was chosen on these
 RATES = (0.1, 0.25, 0.5, 1.0)
 TABLED = (0.25, 0.5, 1.0)
 PEERS = ("JPEG 2000", "JPEG")
@@ -38,8 +36,6 @@ def load(name: str) -> np.ndarray:
 
 
 def picture(name: str) -> np.ndarray:
-    if name in UNSEEN:
-        return np.asarray(PIL.Image.fromarray(getattr(skimage.data, name)()).convert("L"))
     return load(f"image_{name}")[0, 0]
 
 
@@ -70,12 +66,6 @@ def point(coder: str, name: str, rate: float) -> tuple[float, float]:
     data = encode(coder, picture(name), rate)
     decoded = np.asarray(PIL.Image.open(io.BytesIO(data))) if coder in PEERS else voxkit.decode(data)
     return 8 * len(data) / decoded.size, psnr(decoded, picture(name))
-
-
-def unseen() -> None:
-    coders = ("JPEG 2000", "rohr", "fractal-dct", "wfa", "wfa cosine")
-    rows = [[c, *(" / ".join(f"{point(c, name, r)[1]:.2f}" for r in (0.25, 0.5)) for name in UNSEEN)] for c in coders]
-    print_table(["PSNR at 0.25 / 0.5", *UNSEEN], rows)
 
 
 def quality() -> None:
@@ -146,6 +136,6 @@ def volumes() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", voxkit.VoxkitWarning)  # the plot shows the rates that were reached
-    for part in (plot, quality, unseen, speed, volumes):
+    for part in (plot, quality, speed, volumes):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

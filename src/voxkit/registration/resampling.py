@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from voxkit.kernels.cubics import catmull_rom
-from voxkit.kernels.jit import inline, kernel, uint64
+from voxkit.kernels.jit import kernel, uint64
 
 _RIM = 2  # what a cubic reads beyond the edge
 

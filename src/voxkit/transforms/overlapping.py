@@ -86,7 +86,7 @@ def _guess(parents: np.ndarray, surprises: np.ndarray, limits: np.ndarray, exces
             for place in range(places):
                 y, x, limit = line + 1, place + right, limits[line, i, place]
                 across = excess[y - down, i + 1, x - right] + excess[y + down, i + 1, x + right]
-                guess = out[line, i, place] + ((4 * across - 3 * (excess[y, i, x] + excess[y, i + 2, x]) + 8) >> 4)
+                guess = out[line, i, place] + ((3 * across - 5 * (excess[y, i, x] + excess[y, i + 2, x]) + 8) >> 4)
                 out[line, i, place] = surprises[line, i, place] or min(max(guess, -limit), limit)
 
 

@@ -110,6 +110,7 @@ def test_state_images_are_conservative(inferred):
     np.testing.assert_allclose(fine.reshape(132, 4, 180, 4).mean((1, 3)), canvas, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*reached")  # all tiles change at the same quality, so the size jumps
 def test_earlier_states_repay_repetition(camera):
     repeated = np.tile(camera[60:92, 40:72], (5, 5))
     assert psnr(repeated, codec="wfa", bpv=0.3) > psnr(repeated, codec="wfa", bpv=0.3, variant="cosine") + 5
@@ -132,3 +133,16 @@ def test_half_pixel_motion_is_found_and_used(camera):
 def test_unlike_slices_are_not_predicted():
     stack = np.stack([blobs((48, 48), "u1"), blobs((48, 48), "u1", seed=11).T[::-1] // 9])
     assert voxkit.encode(stack, codec="wfa", bpv=1) == voxkit.encode(stack, codec="wfa", bpv=1, variant="still")
+
+
+def test_more_bits_do_not_spoil_fine_stripes(camera):
+    y, x = np.indices(camera.shape)
+    stripes = (camera / 2 + 60 + 40 * np.sin(2 * x + y) * (x > 96)).astype("u1")
+    qualities = [psnr(stripes, codec="fractal-dct", bpv=rate) for rate in (0.25, 0.5, 1)]
+    assert qualities == sorted(qualities)
+
+
+def test_motion_is_left_out_where_it_would_lose():
+    stack = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(8, 64, 64)), (0.8, 3, 3))
+    stack = (128 + stack / stack.std() * 30).clip(0, 255).astype("u1")
+    assert psnr(stack, codec="wfa", bpv=0.2) >= psnr(stack, codec="wfa", bpv=0.2, variant="still")

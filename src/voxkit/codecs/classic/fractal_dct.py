@@ -8,6 +8,8 @@ import numpy as np
 
 from voxkit.codecs.classic.frame import Frame, SliceDecoder
 from voxkit.codecs.classic.range_maps import (
+    FLAT_ERROR,
+    MAPPED_ERROR,
     MEAN,
     Layout,
     centred_corner,
@@ -31,13 +33,29 @@ def decoder(model: bytes, grid: Grid) -> SliceDecoder:
 
 
 def fit_centred(plane: np.ndarray, size: int, window: int, fits: np.ndarray) -> None:
-    _fit(plane, _blurred(plane) if size == 2 else plane, size, fits, np.empty((size, size), np.float32))
+    _fit(plane, _as_decoded(plane, fits) if size == 2 else plane, size, fits, np.empty((size, size), np.float32))
 
 
-def _blurred(plane: np.ndarray) -> np.ndarray:
-    """Mostly the means of 2×2 cells. The smallest domains straddle cells, whose detail a decoder knows only in part."""
-    means = (plane[0::2, 0::2] + plane[0::2, 1::2] + plane[1::2, 0::2] + plane[1::2, 1::2]) * np.float32(0.25)
-    return (plane + 7 * means.repeat(2, 0).repeat(2, 1)) / 8
+def _as_decoded(plane: np.ndarray, fits: np.ndarray) -> np.ndarray:
+    """The smallest domains straddle 2×2 cells, and a decoder has their detail only as far as the means explain it.
+
+    Fitted to detail that it lacks, the maps would make fine stripes worse with every further bit.
+    """
+    means, trial = _doubled(fits[..., MEAN]), fits.copy()
+    _fit(plane, means, 2, trial, np.empty((2, 2), np.float32))
+    unexplained = _around(trial[..., MAPPED_ERROR]) / (_around(trial[..., FLAT_ERROR]) + np.float32(0.01))
+    return plane + (means - plane) * _doubled(unexplained.clip(0, 1))
+
+
+def _doubled(cells: np.ndarray) -> np.ndarray:
+    return cells.repeat(2, 1).repeat(2, 0)
+
+
+def _around(cells: np.ndarray) -> np.ndarray:
+    """Sums over 3×3."""
+    padded = np.pad(cells, 1, "edge")
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
+    return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]
 
 
 @kernel

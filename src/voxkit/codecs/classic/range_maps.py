@@ -41,7 +41,7 @@ _FIT = 7
 _Y, _X, _SIZE, _MEAN, _SCALE, _DOMAIN_Y, _DOMAIN_X, _TURN = range(8)
 
 _FLAT, _MAPPED, _SPLIT = range(3)
-_BIT_ERROR = 0.25  # the squared error, in steps, that is worth one bit
+_BIT_ERROR = 0.18  # the squared error, in steps, that is worth one bit
 _MEAN_CONTEXTS, _SCALE_CONTEXTS, _SPLIT_CONTEXT = 0, 2 * DEPTH, 3 * DEPTH
 _ADAPTIVE_BITS = (_SPLIT_CONTEXT + 1) * NUMBER_BITS
 
@@ -177,14 +177,14 @@ def _prune(
     for level in range(DEPTH):
         found, cost, choice, finer = fits[level], costs[level], choices[level], costs[max(level - 1, 0)]
         rows, columns, worth = found.shape[0], found.shape[1], 1 / (_BIT_ERROR * step * step)
-        map_bits = 2.5
+        map_bits = 4
         if window:
-            map_bits += 4 + bit_length(window_span(0, rows, window)[1] - 1)
+            map_bits += bit_length(window_span(0, rows, window)[1] - 1)
             map_bits += bit_length(window_span(0, columns, window)[1] - 1)
         for y in range(rows):
             for x in range(columns):
                 near = (found[max(y - 1, 0), x, MEAN] + found[y, max(x - 1, 0), MEAN]) / 2
-                bits = 1.5 + 1.8 * math.sqrt(abs(found[y, x, MEAN] - near) * (smallest << level) / step)
+                bits = 1 + 1.4 * math.sqrt(abs(found[y, x, MEAN] - near) * (smallest << level) / step)
                 flat, mapped = found[y, x, FLAT_ERROR] * worth, found[y, x, MAPPED_ERROR] * worth + map_bits
                 cost[y, x], choice[y, x] = bits + min(flat, mapped), _MAPPED if mapped < flat else _FLAT
                 if level:

@@ -18,6 +18,7 @@ from voxkit.codecs.ranges import measure_ranges
 from voxkit.codecs.registry import CODECS
 
 _CLOSE = 0.99  # of the error allowed: 0.09 dB
+_FULL = 0.95  # of the bytes allowed: a slice coder that took as many ran out of them
 
 
 class Allowance(NamedTuple):
@@ -44,6 +45,7 @@ def encode_within(
     """
     if not options.lossy:
         return encode_brick(voxels, options), None
+    surely_lossy = False
     if isinstance(draft, bytes):
         data = draft
     elif options.max_error is not None:
@@ -57,12 +59,12 @@ def encode_within(
     elif CODECS[options.codec].slices:
         room = allowance.size - most_overhead(make_grid(voxels.shape, voxels.dtype, options))
         data = encode_brick(voxels, dataclasses.replace(options, bpv=8 * max(room, 0) / voxels.size, ratio=None))
+        surely_lossy = len(data) > _FULL * allowance.size
     else:
         draft = draft or make_draft(voxels, options, allowance.suited, allowance.reach)
         data = draft.pack_within(allowance.size)
-        if not recorded and (draft.model.passes < PASSES or len(data) < draft.totals[-1]):
-            return data, Error(largest=math.inf)
-    return data, error_of(voxels, data)
+        surely_lossy = draft.model.passes < PASSES or len(data) < draft.totals[-1]
+    return data, Error(largest=math.inf) if surely_lossy and not recorded else error_of(voxels, data)
 
 
 def error_of(voxels: np.ndarray, data: bytes) -> Error:

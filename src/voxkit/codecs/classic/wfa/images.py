@@ -210,11 +210,11 @@ def _smooth_rows(canvas: np.ndarray, widths: np.ndarray, limit: float, zoom: int
         row, spans = canvas[y], widths[y // (CELL * zoom)]
         cell = int64(spans[0]) // CELL
         while cell < len(spans):
-            x, reach = cell * CELL * zoom, min(int64(min(spans[cell - 1], spans[cell])) // 4 + 1, 5) * zoom
+            x = cell * CELL * zoom
             jump = (row[x] - row[x - 1]) - 0.25 * (row[x + 1] - row[x] + row[x - 1] - row[x - 2])
             jump *= 0.4 * limit * limit / (limit * limit + jump * jump)
-            for away in range(reach):
-                share = jump * (reach - away) * (reach - away) / (reach * reach)
+            for away in range(zoom):
+                share = jump * (zoom - away) * (zoom - away) / (zoom * zoom)
                 row[x - 1 - away] += share
                 row[x + away] -= share
             cell += int64(spans[cell]) // CELL

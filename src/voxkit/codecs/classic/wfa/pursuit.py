@@ -4,7 +4,6 @@ All works on spectra in scan order and in steps, where mirroring a state only ch
 squared error times `WORTH`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,15 +45,15 @@ from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lanes import WIDTH, any_lane, load, splat, store
 from voxkit.kernels.scratch import scratch
 
-WORTH = 8.5
+WORTH = 17.0
 _LEAST_TO_GAIN = 10.0  # a leaf less bad than this cannot repay a term
-_TARGET, _REST, _EMPHASIS = range(3)
+_TARGET, _REST = range(2)
 
 
 class Pursuit(NamedTuple):
     spectra: np.ndarray  # of the pools' states: from RING << level, as (group, frequency, lane)
     energies: np.ndarray  # by level, then by number % RING
-    lines: np.ndarray  # (_TARGET, _REST or _EMPHASIS, frequency)
+    lines: np.ndarray  # (_TARGET or _REST, frequency)
     strong: np.ndarray  # (mirror parity, entry): the frequencies that a search looks at; entry 0 is their number
     trial: np.ndarray  # a node
     trial_ac: np.ndarray
@@ -66,7 +65,7 @@ def new_pursuit() -> Pursuit:
     return Pursuit(
         scratch("wfa pools", RING << (POOL_TOP + 1), np.float32),
         np.zeros((POOL_TOP + 1) * RING, np.float32),
-        np.zeros((3, 1 << TOP), np.float32),
+        np.zeros((2, 1 << TOP), np.float32),
         np.zeros((4, (1 << POOL_TOP) + 1), np.int32),
         np.zeros(FIELDS, np.int32),
         np.zeros(1 << TOP, np.int32),
@@ -164,42 +163,35 @@ def _quantise(stream: Stream, work: Pursuit, maps: np.ndarray) -> float:
 
 
 @inline
-def _products(work: Pursuit, first: int, parity: int, energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _products(work: Pursuit, first: int, parity: int) -> np.ndarray:
     total = splat(np.float32(0))
     for entry in range(1, work.strong[parity, 0] + 1):
         index = uint64(work.strong[parity, entry])
-        values, emphasis = load(work.spectra, first + int64(index) * WIDTH), work.lines[_EMPHASIS, index]
-        total += values * (emphasis * work.lines[_REST, index])
-        energy += values * values * (emphasis - np.float32(1))
-    return total, energy
+        total += load(work.spectra, first + int64(index) * WIDTH) * work.lines[_REST, index]
+    return total
 
 
 @kernel
 def _best_state(work: Pursuit, level: int, count: int, barred: int) -> int:
-    """The rank of the state that promises the most, or -1.
-
-    The bits of a weight grow as the logarithm of its size, so errors at strong frequencies are given less emphasis.
-    """
+    """The rank of the state that promises the most, or -1."""
     stay_a_call()
     rest, best, best_rank = work.lines[_REST], np.float32(0), -1
     for parity in range(4):
         work.strong[parity, 0] = 0
     for index in range(1, 1 << level):
-        if abs(rest[index]) > 0.25:
+        if abs(rest[index]) > 0.125:
             strong = work.strong[_parity(level, index)]
             strong[0] += 1
-            strong[strong[0]], work.lines[_EMPHASIS, index] = index, 1 / (1 + 0.4 * abs(rest[index]))
+            strong[strong[0]] = index
     for group in range(count // WIDTH * WIDTH + WIDTH, max(count - POOL, 0) - WIDTH, -WIDTH):
         beside = group > count  # the first group is the blocks beside the leaf
         rank = 0 if beside else count - 1 - group + BESIDE
         first, slot = _entry(level, count, rank)
         energy = load(work.energies, slot)
-        a, energy = _products(work, first, 0, energy)
-        b, energy = _products(work, first, 1, energy)
-        c, energy = _products(work, first, 2, energy)
-        d, energy = _products(work, first, 3, energy)
+        a, b = _products(work, first, 0), _products(work, first, 1)
+        c, d = _products(work, first, 2), _products(work, first, 3)
         product = max(max(abs(a + b + c + d), abs(a - b + c - d)), max(abs(a + b - c - d), abs(a - b - c + d)))
-        gain = product * product / (energy + np.float32(0.5)) * np.float32(WORTH)
+        gain = product * product / (energy + np.float32(0.125)) * np.float32(WORTH)
         gain -= np.float32(2 if beside else bit_length(rank + WIDTH))  # farther ranks cost more bits
         if any_lane(gain > best):
             store(work.gains, 0, gain)
@@ -219,14 +211,12 @@ def _add_term(work: Pursuit, count: int, rank: int) -> bool:
     stay_a_call()
     node, rest, level = work.trial, work.lines[_REST], int64(work.trial[LEVEL])
     (first, slot), term = _entry(level, count, rank), node[TERM + 3 * node[TERMS] :]
-    state, largest, energy = work.spectra[first:], 0.0, 0.0
+    state, largest, energy = work.spectra[first:], 0.0, work.energies[slot] + 0.01
     for mirror in range(4):
-        product, energy = 0.0, work.energies[slot] + 0.01
+        product = 0.0
         for parity in range(4):
             for index in work.strong[parity, 1 : work.strong[parity, 0] + 1]:
-                value, emphasis = state[index * WIDTH], work.lines[_EMPHASIS, index]
-                product += _mirror_sign(mirror, parity) * value * emphasis * rest[index]
-                energy += value * value * (emphasis - 1)
+                product += _mirror_sign(mirror, parity) * state[index * WIDTH] * rest[index]
         if abs(product) > 1.001 * abs(largest):
             largest, term[MIRROR] = product, mirror
     term[RANK], term[WEIGHT] = rank, np.rint(min(max(largest / energy, -4), 4) * WEIGHT_UNIT)
@@ -270,7 +260,7 @@ def approximate(
     level, before = int64(node[LEVEL]), bits_so_far(stream)
     mean = analyse(easel, plane, node, level, int64(BESIDE), step, work.lines[_TARGET])
     offset = (mean - around(maps[MEANS], node)) / dc_step(node, step)
-    node[DC] = int64(offset + math.copysign(0.42, offset))
+    node[DC] = int64(np.rint(offset))
     code_dc(stream, node, maps)
     dc_badness = bits_so_far(stream) - before + WORTH * (offset - node[DC]) * (offset - node[DC])
     copy(node, work.trial)
