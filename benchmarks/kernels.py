@@ -1,4 +1,4 @@
-"""How far the hot kernels of the lossless codecs are from what the CPU could do, on one thread and with AVX2.
+"""How far the hot kernels of coding and aligning are from what the CPU could do, on one thread and with AVX2.
 
 A kernel's limit is its instructions at four to a cycle, which is as many vector pipes as a core has. valgrind counts
 them, since virtual machines hide the CPU's own counters.
@@ -24,6 +24,9 @@ import voxkit
 _PIPES = 4
 _LEAST_SHARE = 0.1  # of a job's time, for a kernel to be shown
 _SETTINGS = {"default": {}, "fast": {"effort": "fast"}, "max": {"effort": "max"}, "bwt": {"codec": "bwt"}}
+_SETTINGS |= {"0.5 bit": {"bpv": 0.5}}
+_WATCHED = ("voxkit.codecs.", "voxkit.transforms.", "voxkit.entropy.", "voxkit.registration.")
+_ALIGNED_SLICES = 6
 
 
 def watch_kernels(calls: list[tuple[str, float]]) -> None:
@@ -40,12 +43,12 @@ def watch_kernels(calls: list[tuple[str, float]]) -> None:
 
         return call
 
-    for module in [module for name, module in sys.modules.items() if name.startswith("voxkit.codecs.")]:
+    for module in [module for name, module in sys.modules.items() if name.startswith(_WATCHED)]:
         vars(module).update({name: watched(it) for name, it in vars(module).items() if isinstance(it, Dispatcher)})
 
 
-def trace(repeats: int) -> tuple[int, dict[str, list[tuple[float, list[tuple[str, float]]]]]]:
-    """The count of voxels, and for each job the seconds and kernel calls of each run."""
+def trace(repeats: int) -> tuple[tuple[int, ...], dict[str, list[tuple[float, list[tuple[str, float]]]]]]:
+    """The stack's shape, and for each job the seconds and kernel calls of each run."""
     corpus = shared_module("corpus")
     data = corpus.load(next(entry for entry in corpus.core() if entry["name"] == "mri_t1_raw_dicom"))[:, :, :32].copy()
     jobs: dict[str, Callable[[], object]] = {}
@@ -54,6 +57,8 @@ def trace(repeats: int) -> tuple[int, dict[str, list[tuple[float, list[tuple[str
         voxkit.decode(blob, workers=1)
         jobs[f"{name} encode"] = lambda options=options: voxkit.encode(data, workers=1, **options)
         jobs[f"{name} decode"] = lambda blob=blob: voxkit.decode(blob, workers=1)
+    jobs["align"] = lambda: voxkit.align(data[0, 0, -_ALIGNED_SLICES:], workers=1)
+    jobs["align"]()
     calls: list[tuple[str, float]] = []
     watch_kernels(calls)
     runs = collections.defaultdict(list)
@@ -62,7 +67,7 @@ def trace(repeats: int) -> tuple[int, dict[str, list[tuple[float, list[tuple[str
         start = time.perf_counter()
         job()
         runs[name].append((time.perf_counter() - start, calls.copy()))
-    return data.size, runs
+    return data.shape[2:], runs
 
 
 def count_instructions() -> list[int]:
@@ -76,10 +81,11 @@ def count_instructions() -> list[int]:
 
 def report() -> None:
     hertz = 1e6 * float(re.findall(r"cpu MHz\s*: (\S+)", Path("/proc/cpuinfo").read_text())[0])
-    (voxels, runs), rows = trace(5), []
+    (shape, runs), rows = trace(5), []
     counts = iter(count_instructions())
     for job, timings in runs.items():
         (whole, calls), seconds, instructions = min(timings), collections.Counter(), collections.Counter()
+        voxels = (_ALIGNED_SLICES if job == "align" else shape[0]) * shape[1] * shape[2]
         for name, spent in calls:
             seconds[name] += spent
             instructions[name] += next(counts)

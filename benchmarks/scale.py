@@ -106,36 +106,36 @@ def memory() -> None:
     print_table(("Command", "Stack", "Peak under `--memory 100MB`, MB"), rows)
 
 
-def in_process(**resources: Any) -> dict[str, tuple[float, float]]:
-    """Seconds and busy cores of each call, without the start of Python, which no thread can share."""
-    calls: dict[str, Callable[[], object]] = {
-        "`compress`": lambda: voxkit.compress("small.tif", "out.zarr", **resources),
-        "`compress`, deflated slice files": lambda: voxkit.compress("slices", "out-slices.zarr", **resources),
-        "`decompress` to TIFF": lambda: voxkit.decompress("out.zarr", "out.tif", **resources),
-        "`verify`": lambda: voxkit.verify("out.zarr", **resources),
-    }
-    voxkit.compress("slices/000?.tif", "out-warm.zarr", **resources)
-    voxkit.compress("tiny.tif", "out-warm.zarr", overwrite=True, **resources)
-    voxkit.decompress("out-warm.zarr", "out-warm.tif", **resources)
-    figures = {}
-    for name, call in calls.items():
-        os.sync()
-        start, spent = time.perf_counter(), time.process_time()
-        call()
-        took = time.perf_counter() - start
-        figures[name] = took, (time.process_time() - spent) / took
-    clear()
+def in_process(parent: str = ".", **resources: Any) -> dict[str, float]:
+    """Seconds of each call with its output in `parent`, without the start of Python, which no thread can share."""
+    with tempfile.TemporaryDirectory(dir=Path(parent).absolute()) as out:
+        calls: dict[str, Callable[[], object]] = {
+            "`compress`": lambda: voxkit.compress("small.tif", f"{out}/a.zarr", **resources),
+            "`compress`, deflated slice files": lambda: voxkit.compress("slices", f"{out}/b.zarr", **resources),
+            "`decompress` to TIFF": lambda: voxkit.decompress(f"{out}/a.zarr", f"{out}/a.tif", **resources),
+            "`verify`": lambda: voxkit.verify(f"{out}/a.zarr", **resources),
+        }
+        voxkit.compress("slices/000?.tif", f"{out}/warm.zarr", **resources)
+        voxkit.compress("tiny.tif", f"{out}/warm.zarr", overwrite=True, **resources)
+        voxkit.decompress(f"{out}/warm.zarr", f"{out}/warm.tif", **resources)
+        figures = {}
+        for name, call in calls.items():
+            os.sync()
+            start = time.perf_counter()
+            call()
+            figures[name] = time.perf_counter() - start
     return figures
 
 
 def threads() -> None:
-    """The better of two rounds."""
-    rounds = [[in_process(workers=count) for count in (1, 2)] for _ in range(2)]
+    """The best of four rounds. A virtual disk takes CPU time from its machine, so output also goes to memory."""
+    settings = [(parent, count) for parent in (".", "/dev/shm") for count in (1, 2)]
+    rounds = [[in_process(parent, workers=count) for parent, count in settings] for _ in range(4)]
     rows = []
     for name in rounds[0][0]:
-        (one, _), (two, busy) = (min(figures[name] for figures in runs) for runs in zip(*rounds, strict=True))
-        rows.append((name, one, two, one / two, busy))
-    print_table(("Call", "1 thread, s", "2 threads, s", "Gain", "Cores busy"), rows)
+        one, two, one_in_memory, two_in_memory = (min(run[name] for run in runs) for runs in zip(*rounds, strict=True))
+        rows.append((name, one, two, one / two, one_in_memory / two_in_memory))
+    print_table(("Call", "1 thread, s", "2 threads, s", "Gain", "Gain on a RAM disk"), rows)
 
 
 def cluster() -> None:
@@ -145,7 +145,7 @@ def cluster() -> None:
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as running, Client(running) as client:
         figures = in_process(scheduler=client)
     rows = []
-    for name, (seconds, _) in figures.items():
+    for name, seconds in figures.items():
         rate = 2 * SMALL * SIDE**2 / seconds / 2  # bytes a second of one worker
         hours = 1e13 / rate / 3600
         spread = "one writer" if "decompress" in name else round(60 * hours / 64)
