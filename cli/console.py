@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-COMPILING = "Compiling kernels for this CPU. This happens once, and takes some seconds."
+COMPILING = "Compiling kernels for this CPU. That takes some seconds, once for each kind of work."
 
 
 def complain(message: str) -> None:

@@ -50,7 +50,8 @@ def command(
             overwrite=overwrite,
             **options,
         )
-        unmeasured = "z" in volume.axes and not volume.units and set(volume.spacing.values()) == {1}
+        placed = bool(volume.units) or volume.affine is not None
+        unmeasured = "z" in volume.axes and not placed and set(volume.spacing.values()) == {1}
     if not quiet:
         facts = [f"{done.frames} frames"] * (done.frames > 1) + ["{}x{}".format(*done.size)]
         print(f"Wrote {dest} ({', '.join(facts + [f'preset {done.preset}'] * bool(done.preset))})")

@@ -1,6 +1,7 @@
 import json
 
 import imageio_ffmpeg
+import nibabel
 import numpy as np
 import pytest
 import tifffile
@@ -91,3 +92,12 @@ def test_compare_weighs_the_rim_like_the_middle():
     data[:, 70:130, 70:130] = noise((64, 60, 60)) * 4000
     (trial,) = voxkit.compare(data, codec="predict", bpv=[])
     assert trial.bits_per_voxel == pytest.approx(8 * len(voxkit.encode(data, codec="predict")) / data.size, rel=0.25)
+
+
+@pytest.mark.parametrize(("name", "doubted"), [("a.nii", False), ("a.tif", True)])
+def test_steps_of_one_are_doubted_only_where_nothing_places_them(tmp_path, run, name, doubted):
+    data = (noise((8, 9, 10)) * 200).astype("u1")
+    nibabel.Nifti1Image(data, np.eye(4)).to_filename(tmp_path / "a.nii")
+    tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, metadata={"axes": "ZYX"})
+    done = run("render", tmp_path / name, tmp_path / "a.png", "--size", "16x16")
+    assert (done.status, "no voxel size" in done.out) == (0, doubted)

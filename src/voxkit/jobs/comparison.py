@@ -5,9 +5,9 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,10 +20,14 @@ from voxkit.jobs.compression import decode, encode
 from voxkit.jobs.opening import opened
 from voxkit.jobs.plots import plot_path
 from voxkit.jobs.saving import require_real_image
+from voxkit.kernels.jit import noticing_compilation
 from voxkit.places import PathLike, local
 from voxkit.tasks import tracked
 from voxkit.volume import Source, tile_box, tile_counts
 
+Result = TypeVar("Result")
+
+_LONG_SECONDS = 2.0
 _SAMPLE_VOXELS = 1 << 21
 _LARGEST_PATCH = (32, 128, 128)
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and fall into no step with the rows of tiles
@@ -122,15 +126,23 @@ def _liveliest(sample: np.ndarray) -> tuple[Any, ...]:
     return int(spreads.argmax()), slice(None), sample.shape[2] // 2, *middle
 
 
+def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """A first run also compiles or loads kernels, so it counts only where it was long for other reasons."""
+    compiled: list[bool] = []
+    for _ in range(2):
+        with noticing_compilation(lambda: compiled.append(True)):
+            start = time.perf_counter()
+            result, seconds = work(), time.perf_counter() - start
+        if seconds > _LONG_SECONDS and not compiled:
+            break
+    return result, seconds
+
+
 def _try(sample: np.ndarray, codec: str, rate: float | None) -> tuple[Trial, np.ndarray]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", VoxkitWarning)  # the table has the rate reached
-        with contextlib.suppress(VoxkitError):  # so that compiling is not timed
-            decode(encode(sample[:1, :, :8, :64, :64], codec=codec, bpv=rate, workers=1), workers=1)
-        start = time.perf_counter()
-        blob = encode(sample, codec=codec, bpv=rate, workers=1)
-        middle = time.perf_counter()
-        decoded = decode(blob, workers=1)
-    speeds = sample.size / 1e6 / (middle - start), sample.size / 1e6 / (time.perf_counter() - middle)
+        blob, encoding = _timed(lambda: encode(sample, codec=codec, bpv=rate, workers=1))
+    decoded, decoding = _timed(lambda: decode(blob, workers=1))
+    speeds = sample.size / 1e6 / encoding, sample.size / 1e6 / decoding
     error, sizes = measure_error(sample, decoded), (8 * len(blob) / sample.size, sample.nbytes / len(blob))
     return Trial(codec, rate, *sizes, error.psnr, error.largest, *speeds), decoded

@@ -43,9 +43,10 @@ def draw_comparison(
 
 
 def _draw_curves(axes: Axes, name: str, trials: Sequence["Trial"], codecs: Sequence[str]) -> None:
-    for codec in codecs:
+    for number, codec in enumerate(codecs):
         own = [trial for trial in trials if trial.codec == codec and math.isfinite(trial.psnr)]
-        axes.plot([trial.bits_per_voxel for trial in own], [trial.psnr for trial in own], "o-", label=codec)
+        size = 6 + 6 * (not number)  # `auto` comes first, and its curve often lies under another
+        axes.plot([trial.bits_per_voxel for trial in own], [trial.psnr for trial in own], "o-", ms=size, label=codec)
     ticks = sorted({trial.bpv for trial in trials if trial.bpv})
     if exact := [trial for trial in trials if trial.psnr == math.inf]:
         best = min(exact, key=lambda trial: trial.bits_per_voxel)
