@@ -16,7 +16,8 @@ from voxkit.volume import Shape
 
 def data_files(header: Path, field: str, listed: Sequence[str]) -> list[Path]:
     """`listed` are the lines that follow the field."""
-    pattern = re.fullmatch(r"([^%]*%0?\d?[di][^%]*?)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(\s+\d)?", field)
+    # Only the start of a run of spaces may end the name, or a long run would take quadratic time.
+    pattern = re.fullmatch(r"([^%]*%0?\d?[di][^%]*?)(?<!\s)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(\s+\d)?", field)
     names: Any = [field]
     if re.fullmatch(r"LIST(\s+\dD?)?", field):
         names = [line.strip() for line in listed if line.strip()]

@@ -78,7 +78,7 @@ class Description:
             check_metadata(meta, levels[0].shape)
             check_coding(fields["coding"])
             return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"])
-        except (KeyError, TypeError, ValueError, ZeroDivisionError, AttributeError, OverflowError) as error:
+        except (LookupError, TypeError, ValueError, ZeroDivisionError, AttributeError, OverflowError) as error:
             raise DamageError(f"{name}: its metadata is malformed ({error!r}); restore it from a backup") from None
 
 

@@ -16,6 +16,7 @@ def is_possible(axes: str, shape: Shape, brick: Shape) -> bool:
     """Of a level. It may have no voxels."""
     return (
         axes != ""
+        and len(shape) == len(brick) == len(AXES)
         and all(size == 1 for axis, size in zip(AXES, shape, strict=True) if axis not in axes)
         and 0 <= min(shape) <= max(shape) <= _LONGEST_AXIS
         and math.prod(size for size in shape if size) < 1 << 60  # numpy's limit, even for an empty array

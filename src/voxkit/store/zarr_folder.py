@@ -18,7 +18,7 @@ from voxkit.store.ome import ome_attributes
 from voxkit.volume import Shape, on_axes
 
 _DOCUMENT, _HEADS = "zarr.json", "heads.crc32"
-_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, RecursionError)
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
 
 def holds_store(place: Place) -> bool:
@@ -81,7 +81,7 @@ class ZarrFolder(_Chunks):
             self.flawed(edited)
         self.describe(own, [read_or_empty(folder / _HEADS) for folder in folders])
         if not sound:  # perhaps only in what is there for other tools, which can be derived again
-            with contextlib.suppress(*_MALFORMED, IndexError):
+            with contextlib.suppress(*_MALFORMED):
                 again = json.loads(_documents(self.description)[_DOCUMENT])["attributes"]["voxkit"]
                 sound = again["checksum"] == own["checksum"]
         if not sound:
