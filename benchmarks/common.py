@@ -42,6 +42,21 @@ def fastest(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times[1:])
 
 
+def clock_hertz() -> float:
+    """The rate a core really runs at, which is above its nominal one: from a chain of one-cycle instructions."""
+    import numba
+
+    @numba.njit
+    def shift_and_xor(state: np.uint64, rounds: int) -> np.uint64:
+        for _ in range(rounds):
+            state ^= state << np.uint64(13)
+            state ^= state >> np.uint64(7)
+        return state
+
+    rounds, cycles_a_round = 10**8, 4
+    return rounds * cycles_a_round / fastest(lambda: shift_and_xor(np.uint64(1), rounds))
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from common import print_table, shared_module, use_avx2_alone
+from common import clock_hertz, print_table, shared_module, use_avx2_alone
 from numba.core.dispatcher import Dispatcher
 
 import voxkit
@@ -26,7 +26,7 @@ _LEAST_SHARE = 0.1  # of a job's time, for a kernel to be shown
 _SETTINGS = {"default": {}, "fast": {"effort": "fast"}, "max": {"effort": "max"}, "bwt": {"codec": "bwt"}}
 _SETTINGS |= {"0.5 bit": {"bpv": 0.5}}
 _WATCHED = ("voxkit.codecs.", "voxkit.transforms.", "voxkit.entropy.", "voxkit.registration.")
-_ALIGNED_SLICES = 6
+_ALIGNED_SLICES = 2  # valgrind writes a file for each of the many short calls
 
 
 def watch_kernels(calls: list[tuple[str, float]]) -> None:
@@ -80,8 +80,7 @@ def count_instructions() -> list[int]:
 
 
 def report() -> None:
-    hertz = 1e6 * float(re.findall(r"cpu MHz\s*: (\S+)", Path("/proc/cpuinfo").read_text())[0])
-    (shape, runs), rows = trace(5), []
+    hertz, (shape, runs), rows = clock_hertz(), trace(5), []
     counts = iter(count_instructions())
     for job, timings in runs.items():
         (whole, calls), seconds, instructions = min(timings), collections.Counter(), collections.Counter()

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 import vtk
-from common import fastest, print_table, shared_module
+from common import clock_hertz, fastest, print_table, shared_module
 from vtk.util import numpy_support
 
 import voxkit
 from voxkit.raycast import modes
 
 VOLUMES, SIZE, THREADS = ("mri_ch2_8bit", "mri_t2_head"), (512, 512), 2
-HERTZ, LANES, INSTRUCTIONS_A_CYCLE = 2.45e9, 16, 4  # the nominal clock of the docs' Zen 3, and its vector pipes
+LANES, INSTRUCTIONS_A_CYCLE = 16, 4  # a core has four vector pipes
 # Each sampler's type, look, and the instructions in one step of 16 rays through matter. They were counted by stepping
 # through the AVX2 code of LLVM 22, and must be counted again when `march` changes.
 SAMPLERS: dict[str, tuple[str, dict[str, Any], int]] = {
@@ -104,7 +104,7 @@ def cycles(data: np.ndarray) -> None:
         voxkit.Renderer(levels.astype(dtype), workers=1, transfer=faint, **look) for dtype, look, _ in SAMPLERS.values()
     ]
     rounds = [[fastest(functools.partial(each.render, camera, size), 1) for each in renderers] for _ in range(3)]
-    measured = (np.min(rounds, axis=0) * HERTZ / (math.prod(size) * len(data))).tolist()
+    measured = (np.min(rounds, axis=0) * clock_hertz() / (math.prod(size) * len(data))).tolist()
     rows = []
     for (name, (*_, instructions)), taken in zip(SAMPLERS.items(), measured, strict=True):
         limit = instructions / LANES / INSTRUCTIONS_A_CYCLE
