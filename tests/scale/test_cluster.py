@@ -144,7 +144,7 @@ def test_work_outlives_a_lost_cluster(cluster, tmp_path, monkeypatch):
     with reporting(kill), pytest.raises(voxkit.VoxkitError, match=r"was lost.*--resume"):
         voxkit.compress(data, "b.zarr", scheduler=cluster.address)
     encoded, encode = [], bricklaying.encode_within
-    monkeypatch.setattr(bricklaying, "encode_within", lambda *a: encoded.append(1) or encode(*a))
+    monkeypatch.setattr(bricklaying, "encode_within", lambda *a, **k: encoded.append(1) or encode(*a, **k))
     voxkit.compress(data, "b.zarr", resume=True)
     assert_same(voxkit.open("b.zarr"), data)
     assert len(encoded) < len(list((tmp_path / "b.zarr/0/c/0/0").iterdir()))

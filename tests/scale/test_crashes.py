@@ -86,7 +86,7 @@ def test_a_kill_at_every_step_leaves_the_old_or_the_new(folder, monkeypatch, nam
 @pytest.mark.parametrize("options", [{"pyramid": True}, {"bpv": 4, "pyramid": True}])
 def test_resuming_redoes_no_brick_and_gives_the_same_bytes(folder, monkeypatch, options):
     encoded, encode = [], bricklaying.encode_within
-    monkeypatch.setattr(bricklaying, "encode_within", lambda *a: encoded.append(1) or encode(*a))
+    monkeypatch.setattr(bricklaying, "encode_within", lambda *a, **k: encoded.append(1) or encode(*a, **k))
     expected = compress("whole.zarr", **options)
     count = len(encoded)
     for done in (0, 2, 4):
