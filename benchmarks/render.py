@@ -1,10 +1,8 @@
-"""The raycaster beside vtkFixedPointVolumeRayCastMapper, its cycles a sample, and a small cache.
+"""The raycaster beside vtkFixedPointVolumeRayCastMapper, and with a small cache.
 
 Arguments: the names of corpus volumes, in place of the usual two. VTK needs a display: run under xvfb-run.
 """
 
-import functools
-import math
 import sys
 import tempfile
 import time
@@ -13,24 +11,13 @@ from typing import Any
 
 import numpy as np
 import vtk
-from common import clock_hertz, fastest, print_table, shared_module
+from common import fastest, print_table, shared_module
 from vtk.util import numpy_support
 
 import voxkit
 from voxkit.raycast import modes
 
 VOLUMES, SIZE, THREADS = ("mri_ch2_8bit", "mri_t2_head"), (512, 512), 2
-LANES, INSTRUCTIONS_A_CYCLE = 16, 4  # a core has four vector pipes
-# Each sampler's type, look, and the instructions in one step of 16 rays through matter. They were counted by stepping
-# through the AVX2 code of LLVM 22, and must be counted again when `march` changes.
-SAMPLERS: dict[str, tuple[str, dict[str, Any], int]] = {
-    "linear": ("uint8", {}, 487),
-    "linear, 16 bits": ("uint16", {}, 519),
-    "nearest": ("uint8", {"interpolation": "nearest"}, 508),
-    "cosine": ("uint8", {"interpolation": "cosine"}, 593),
-    "cubic": ("uint8", {"interpolation": "cubic"}, 1878),
-    "linear, shaded": ("uint8", {"shading": True}, 1821),
-}
 OPAQUE = [(0, 0, 0, 0, 0), (40, 0.3, 0.2, 0.2, 0), (90, 1, 0.9, 0.8, 0.6), (255, 1, 1, 1, 0.9)]
 TRANSLUCENT = [(0, 0, 0, 0, 0), (20, 0.3, 0.2, 0.2, 0), (120, 1, 0.9, 0.8, 0.02), (255, 1, 1, 1, 0.05)]
 LOOKS: dict[str, dict[str, Any]] = {  # values are for a brightest voxel of 255
@@ -94,24 +81,6 @@ def beside_vtk(data: np.ndarray, store: Path, look: dict[str, Any], camera: voxk
     return [1000 * ours, round(1000 * theirs), theirs / ours, difference, round(1000 * cold)]
 
 
-def cycles(data: np.ndarray) -> None:
-    """Parallel rays cross a faint volume from its first slice to its last, so each takes one sample in every slice."""
-    middle, size = (np.array(data.shape) - 1) / 2, (256, 256)
-    fov = np.degrees(2 * np.arctan(0.99 * middle[1:].min() / len(data)))
-    camera = voxkit.Camera(middle - (len(data), 0, 0), middle, fov=fov, orthographic=True)
-    levels, faint = (data * (255 / data.max())).clip(0), [(0, 0, 0, 0, 1e-3), (255, 1, 1, 1, 2e-3)]
-    renderers = [
-        voxkit.Renderer(levels.astype(dtype), workers=1, transfer=faint, **look) for dtype, look, _ in SAMPLERS.values()
-    ]
-    rounds = [[fastest(functools.partial(each.render, camera, size), 1) for each in renderers] for _ in range(3)]
-    measured = (np.min(rounds, axis=0) * clock_hertz() / (math.prod(size) * len(data))).tolist()
-    rows = []
-    for (name, (*_, instructions)), taken in zip(SAMPLERS.items(), measured, strict=True):
-        limit = instructions / LANES / INSTRUCTIONS_A_CYCLE
-        rows.append([name, taken, taken / measured[0], instructions, limit, taken / limit])
-    print_table(["Sampling", "Cycles a sample", "× linear", "Instructions a step", "Limit, cycles", "× limit"], rows)
-
-
 def small_cache(data: np.ndarray, store: Path, look: dict[str, Any], camera: voxkit.Camera) -> None:
     rows, pictures = [], []
     for name, memory in {"all cubes": 10 * data.nbytes, "a tenth of the volume": data.nbytes // 10}.items():
@@ -143,7 +112,6 @@ def main(folder: Path) -> None:
     ]
     print_table(["Volume", "Look", "voxkit ms", "VTK ms", "× VTK", "Difference", "Cold cache ms"], rows)
     data, store, looks, camera = next(iter(volumes.values()))
-    cycles(data)
     small_cache(data, store, looks["translucent"], camera)
 
 

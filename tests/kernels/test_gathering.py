@@ -9,7 +9,7 @@ from voxkit.kernels.lanes import load, store
 @pytest.mark.parametrize("hardware", [False, True])
 def test_words_come_from_each_offset(monkeypatch, hardware):
     """LLVM lowers AVX-512's gathers for any CPU, so both ways can run here."""
-    monkeypatch.setattr(gathering, "has_feature", lambda *_: hardware)
+    monkeypatch.setattr(gathering, "_gathers_fast", lambda *_: hardware)
 
     @numba.njit(boundscheck=True)
     def fetch(array, at, out):
@@ -21,6 +21,7 @@ def test_words_come_from_each_offset(monkeypatch, hardware):
     random, out = np.random.default_rng(0), np.zeros((4, 16), np.int32)
     array, at = random.integers(0, 2**16, 100, np.uint16), random.integers(3, 91, 16, np.int32)
     fetch(array, at, out)
+    assert ("masked.gather" in fetch.inspect_llvm(fetch.signatures[0])) == hardware
     assert out.view(np.uint32).tolist() == [
         (array[at + n] + (array[at + n + 1].astype(int) << 16)).tolist() for n in (-3, 8, 5, 7)
     ]

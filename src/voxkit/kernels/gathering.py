@@ -26,6 +26,11 @@ def _starts(context: Any, builder: Any, sig: Any, args: Any, bits: int, offsets:
     return [builder.gep(array.data, [offset]) for offset in offsets]
 
 
+def _gathers_fast(context: Any) -> bool:
+    """Single loads and stores are faster without AVX-512, and on AMD, whose CPUs alone have SSE4a."""
+    return has_feature(context, "avx512f") and not has_feature(context, "sse4a")
+
+
 def _addresses(context: Any, builder: Any, sig: Any, start: Any, indices: Any) -> Any:
     pointers = builder.gep(start, [indices], source_etype=context.get_data_type(sig.args[0].dtype))
     pointers.type = ir.VectorType(ir.PointerType(), WIDTH)  # llvmlite types a vector of addresses as one address
@@ -41,9 +46,9 @@ def _each_index(builder: Any, indices: Any) -> Iterator[Any]:
 
 
 def _gather(context: Any, builder: Any, sig: Any, args: Any, starts: list[Any], element: Any) -> list[Any]:
-    """A vector of `element`s from each of `starts`. Without AVX-512, single loads are faster than a gather."""
+    """A vector of `element`s from each of `starts`."""
     vector = ir.VectorType(element, WIDTH)
-    if has_feature(context, "avx512f"):
+    if _gathers_fast(context):
         name = f"llvm.masked.gather.v16{element.intrinsic_name}.v16p0"
         addresses = (_addresses(context, builder, sig, start, args[1]) for start in starts)
         return [call_llvm(builder, name, vector, pointers, _I32(1), _ALL, vector(None)) for pointers in addresses]
