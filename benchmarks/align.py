@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from common import geometric_mean, print_table, shared_module
+from common import geometric_mean, print_table, real_volume, shared_module
 from PIL import Image
 from scipy import fft, ndimage
 from skimage.registration import phase_cross_correlation
@@ -25,8 +25,7 @@ PAPER_JOB = 248, 1554, 2069
 
 def load(name: str) -> np.ndarray:
     """(c, z, y, x)."""
-    corpus = shared_module("corpus")
-    return corpus.load(next(entry for entry in corpus.entries() if entry["name"] == name))[0]
+    return real_volume(name)[0]
 
 
 def chained(stack: Iterable[np.ndarray], normalization: str | None) -> np.ndarray:

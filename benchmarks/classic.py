@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
-from common import fastest, print_table, shared_module
+from common import fastest, print_table, real_volume
 from matplotlib.figure import Figure
 
 import voxkit
@@ -31,8 +31,7 @@ PLOT = Path(__file__).parents[1] / "docs/images/rate-distortion.png"
 
 @functools.cache
 def load(name: str) -> np.ndarray:
-    corpus = shared_module("corpus")
-    return corpus.load(next(entry for entry in corpus.entries() if entry["name"] == name))[0]
+    return real_volume(name)[0]
 
 
 def picture(name: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 SHARED = Path(os.environ.get("VOXKIT_SHARED", Path(__file__).parents[2] / "shared"))
+INSTRUCTIONS_A_CYCLE = 4  # a core has four vector pipes
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+popcnt"}
 
 
@@ -20,6 +21,15 @@ def shared_module(name: str) -> Any:
         sys.exit(f"{SHARED} has no {name}.py; set VOXKIT_SHARED to the folder of real volumes")
     sys.path.append(str(SHARED))
     return importlib.import_module(name)
+
+
+def corpus_entry(name: str) -> dict[str, Any]:
+    return next(entry for entry in shared_module("corpus").entries() if entry["name"] == name)
+
+
+def real_volume(name: str) -> np.ndarray:
+    """(t, c, z, y, x)."""
+    return shared_module("corpus").load(corpus_entry(name))
 
 
 def use_avx2_alone() -> None:

@@ -16,12 +16,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from common import clock_hertz, print_table, shared_module, use_avx2_alone
+from common import INSTRUCTIONS_A_CYCLE, clock_hertz, print_table, real_volume, use_avx2_alone
 from numba.core.dispatcher import Dispatcher
 
 import voxkit
 
-_PIPES = 4
 _LEAST_SHARE = 0.1  # of a job's time, for a kernel to be shown
 _SETTINGS = {"default": {}, "fast": {"effort": "fast"}, "max": {"effort": "max"}, "bwt": {"codec": "bwt"}}
 _SETTINGS |= {"0.5 bit": {"bpv": 0.5}}
@@ -49,8 +48,7 @@ def watch_kernels(calls: list[tuple[str, float]]) -> None:
 
 def trace(repeats: int) -> tuple[tuple[int, ...], dict[str, list[tuple[float, list[tuple[str, float]]]]]]:
     """The stack's shape, and for each job the seconds and kernel calls of each run."""
-    corpus = shared_module("corpus")
-    data = corpus.load(next(entry for entry in corpus.core() if entry["name"] == "mri_t1_raw_dicom"))[:, :, :32].copy()
+    data = real_volume("mri_t1_raw_dicom")[:, :, :32].copy()
     jobs: dict[str, Callable[[], object]] = {}
     for name, options in _SETTINGS.items():
         blob = voxkit.encode(data, workers=1, **options)
@@ -89,7 +87,7 @@ def report() -> None:
             seconds[name] += spent
             instructions[name] += next(counts)
         for name, spent in seconds.most_common():
-            cycles, limit = spent * hertz / voxels, instructions[name] / voxels / _PIPES
+            cycles, limit = spent * hertz / voxels, instructions[name] / voxels / INSTRUCTIONS_A_CYCLE
             if spent >= _LEAST_SHARE * whole:
                 rows.append([job, f"`{name}`", f"{spent / whole:.0%}", cycles, limit, cycles / limit])
     assert next(counts, None) is None

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from common import fastest, print_table, shared_module
+from common import corpus_entry, fastest, print_table, shared_module
 
 from voxkit.jobs.opening import opened
 from voxkit.preview.controls import Controls
@@ -89,8 +89,7 @@ def latencies(studio: Studio) -> None:
 
 def main() -> None:
     corpus, name = shared_module("corpus"), sys.argv[1] if sys.argv[1:] else "mri_ch2_8bit"
-    entry = next(entry for entry in corpus.entries() if entry["name"] == name)
-    with opened(corpus.ROOT / entry["path"]) as source:
+    with opened(corpus.ROOT / corpus_entry(name)["path"]) as source:
         studio = Studio(source, MEMORY, THREADS)
         latencies(studio)
         agreement(studio)

@@ -5,11 +5,11 @@ import math
 from typing import Any
 
 import numpy as np
-from common import clock_hertz, fastest, print_table, shared_module, use_avx2_alone
+from common import INSTRUCTIONS_A_CYCLE, clock_hertz, fastest, print_table, real_volume, use_avx2_alone
 
 import voxkit
+from voxkit.kernels.lane_type import WIDTH
 
-LANES, INSTRUCTIONS_A_CYCLE = 16, 4  # a core has four vector pipes
 # Each sampler's type, look, and the instructions in one step of 16 rays through matter. They were counted by stepping
 # through the AVX2 code of LLVM 22, and must be counted again when `march` changes.
 SAMPLERS: dict[str, tuple[str, dict[str, Any], int]] = {
@@ -35,12 +35,11 @@ def cycles(data: np.ndarray) -> None:
     measured = (np.min(rounds, axis=0) * clock_hertz() / (math.prod(size) * len(data))).tolist()
     rows = []
     for (name, (*_, instructions)), taken in zip(SAMPLERS.items(), measured, strict=True):
-        limit = instructions / LANES / INSTRUCTIONS_A_CYCLE
+        limit = instructions / WIDTH / INSTRUCTIONS_A_CYCLE
         rows.append([name, taken, taken / measured[0], instructions, limit, taken / limit])
     print_table(["Sampling", "Cycles a sample", "× linear", "Instructions a step", "Limit, cycles", "× limit"], rows)
 
 
 if __name__ == "__main__":
     use_avx2_alone()  # the code whose instructions were counted
-    corpus = shared_module("corpus")
-    cycles(corpus.load(next(entry for entry in corpus.entries() if entry["name"] == "mri_ch2_8bit"))[0, 0])
+    cycles(real_volume("mri_ch2_8bit")[0, 0])
