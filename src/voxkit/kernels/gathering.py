@@ -27,7 +27,7 @@ def _starts(context: Any, builder: Any, sig: Any, args: Any, bits: int, offsets:
 
 
 def _gathers_fast(context: Any) -> bool:
-    """Single loads and stores are faster without AVX-512, and on AMD, whose CPUs alone have SSE4a."""
+    """Single loads are faster without AVX-512, and on AMD, whose CPUs alone have SSE4a."""
     return has_feature(context, "avx512f") and not has_feature(context, "sse4a")
 
 
