@@ -13,16 +13,16 @@ from collections.abc import Callable
 import numpy as np
 from common import corpus_entry, fastest, print_table, shared_module
 
-from voxkit.jobs.opening import opened
+from voxkit.api.open import opened
+from voxkit.preview.backend import Cpu
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
-from voxkit.preview.painter import Frame, Painter
-from voxkit.preview.ways import Cpu
-from voxkit.raycast.camera import View
-from voxkit.raycast.look import Look
-from voxkit.raycast.records import INTERPOLATIONS, MODES
-from voxkit.raycast.scene import Scene
-from voxkit.raycast.studio import Studio
+from voxkit.preview.render_thread import Frame, Painter
+from voxkit.rendering.cpu.records import INTERPOLATIONS, MODES
+from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.scene.camera import View
+from voxkit.rendering.scene.look import Look
+from voxkit.rendering.scene.scene import Scene
 
 TARGET_MS, THREADS, MEMORY, MOVES = 50, 2, 10**9, 20
 

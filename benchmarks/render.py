@@ -15,7 +15,7 @@ from common import fastest, print_table, real_volume
 from vtk.util import numpy_support
 
 import voxkit
-from voxkit.raycast import modes
+from voxkit.rendering.cpu import modes
 
 VOLUMES, SIZE, THREADS = ("mri_ch2_8bit", "mri_t2_head"), (512, 512), 2
 OPAQUE = [(0, 0, 0, 0, 0), (40, 0.3, 0.2, 0.2, 0), (90, 1, 0.9, 0.8, 0.6), (255, 1, 1, 1, 0.9)]

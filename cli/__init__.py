@@ -22,7 +22,7 @@ from typer.core import TyperCommand
 import voxkit
 from voxkit.cli import commands
 from voxkit.cli.console import complain, show_warning
-from voxkit.errors import UsageError, VoxkitError
+from voxkit.core.errors import UsageError, VoxkitError
 
 _STOPS, _INTERRUPTED = (signal.SIGINT, signal.SIGTERM), 130
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from voxkit.cli.options import flag
-from voxkit.errors import UsageError
+from voxkit.core.errors import UsageError
 
 Text = str | None
 Texts = list[str] | None

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from voxkit.errors import UsageError
+from voxkit.core.errors import UsageError
 
 if TYPE_CHECKING:
-    from voxkit.volume import Volume
+    from voxkit.core.volume import Volume
 
 Select = Annotated[str | None, Option(metavar="NAME", help="Which scene, series or dataset of SRC, by name or number.")]
 Axes = Annotated[str | None, Option(metavar="LETTERS", help="SRC's axes in its own order, such as zcyx.")]

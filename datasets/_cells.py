@@ -1,8 +1,8 @@
 import numpy as np
 from scipy import ndimage, spatial
 
+from voxkit.core.volume import ArraySource, Channel, Metadata, Volume
 from voxkit.datasets._fields import coordinates, inside, texture
-from voxkit.volume import ArraySource, Channel, Metadata, Volume
 
 _CELLS, _RADIUS = 58, 0.225
 

@@ -1,7 +1,7 @@
 import numpy as np
 
+from voxkit.core.volume import ArraySource, Metadata, Volume
 from voxkit.datasets._fields import coordinates, inside, texture
-from voxkit.volume import ArraySource, Metadata, Volume
 
 
 def head(shape: tuple[int, int, int] = (160, 192, 160), *, seed: int = 0) -> Volume:

@@ -1,8 +1,8 @@
 import numpy as np
 from scipy import ndimage
 
+from voxkit.core.volume import ArraySource, Metadata, Volume
 from voxkit.datasets._fields import coordinates, inside, texture
-from voxkit.volume import ArraySource, Metadata, Volume
 
 _ABSORPTION = np.array([[0.15, 0.9, 0.45], [0.9, 1.2, 0.35]])  # of a pink and a violet stain, in red, green and blue
 

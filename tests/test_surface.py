@@ -13,9 +13,9 @@ import typer
 import voxkit
 from voxkit.cli import make_app
 from voxkit.plugins.zarr import VoxkitCodec
-from voxkit.raycast.camera import View
-from voxkit.raycast.look import Look
-from voxkit.raycast.scene import Keyframe, Scene
+from voxkit.rendering.scene.camera import View
+from voxkit.rendering.scene.look import Look
+from voxkit.rendering.scene.scene import Keyframe, Scene
 
 HERE = Path(__file__).parent
 MADE_BY_USERS = (voxkit.Renderer, voxkit.Camera)

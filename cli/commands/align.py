@@ -8,10 +8,10 @@ from voxkit.cli.console import note, working
 from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
 from voxkit.cli.reading import Reading
-from voxkit.errors import UsageError
+from voxkit.core.errors import UsageError
 
 if TYPE_CHECKING:
-    from voxkit.jobs.alignment import Alignment
+    from voxkit.api.align import Alignment
 
 _MOST_NAMED = 20
 
@@ -90,7 +90,7 @@ def command(
 
 
 def _name_doubtful(found: "Alignment") -> None:
-    from voxkit.registration.solving import SURE
+    from voxkit.registration.solver import SURE
 
     doubtful = found.flagged.nonzero()[0]
     for number in doubtful[:_MOST_NAMED]:

@@ -11,7 +11,7 @@ from voxkit.cli.console import note, working
 from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Quiet, Src
 from voxkit.cli.reading import Reading
-from voxkit.errors import UsageError
+from voxkit.core.errors import UsageError
 
 _CODECS = "The codecs to try. The slice coders of compress work too, but are slow."
 _HEADER = ("codec", "asked", "bits/voxel", "ratio", "PSNR dB", "largest error", "encode Mvoxel/s", "decode Mvoxel/s")

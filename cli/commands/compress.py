@@ -7,7 +7,7 @@ from voxkit.cli.console import error_text, working
 from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Memory, Overwrite, Quiet, Resume, Scheduler, Src, Workers
 from voxkit.cli.reading import Reading
-from voxkit.sizes import format_bytes
+from voxkit.core.byte_sizes import format_bytes
 
 _CODECS = (
     "auto; predict or bwt; wavelet or dct; zstd, to open without voxkit. "

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import voxkit
-from voxkit.errors import VoxkitError
+from voxkit.core.errors import VoxkitError
 
 _LOOK = ["--size", "600x600", "--fps", "20", "--shading", "--opacity", "5", "--opacity", "1.8", "--scale-bar"]
 

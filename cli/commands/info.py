@@ -7,7 +7,7 @@ from voxkit.cli.console import error_text
 from voxkit.cli.groups import with_groups
 from voxkit.cli.options import Src
 from voxkit.cli.reading import Reading
-from voxkit.sizes import format_bytes
+from voxkit.core.byte_sizes import format_bytes
 
 _PER_SLICE = {"positions": "uneven or tilted, each with its position", "slice_scaling": "each with its own scaling"}
 
@@ -20,8 +20,8 @@ def command(
     reading: Reading,
 ) -> None:
     """Show a volume's shape, spacing and size."""
-    from voxkit.formats.choosing import ChoiceError
-    from voxkit.jobs.describing import describe
+    from voxkit.api.info import describe
+    from voxkit.formats.common.selection import ChoiceError
 
     try:
         with reading.open(source) as volume:

@@ -30,7 +30,7 @@ def command(
 ) -> None:
     """Look at a volume in a window, and set up a movie of it."""
     from voxkit.kernels.jit import noticing_compilation
-    from voxkit.preview.viewing import view
+    from voxkit.preview.viewer import view
 
     def say(message: str) -> None:
         if not quiet:

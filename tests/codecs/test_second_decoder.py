@@ -10,7 +10,7 @@ from second_decoder import decode_brick
 
 from voxkit.codecs.brick import encode_brick
 from voxkit.codecs.interface import Options
-from voxkit.codecs.predict import encoding, fit
+from voxkit.codecs.predict import encoder, fit
 
 STACK = blobs((1, 3, 5, 11, 19), "i2")
 STACK[:, :, :, 8:, 16:], STACK[:, 1, 2:, :5, 3:9] = -9, 77
@@ -19,7 +19,7 @@ STACK[:, :, :, 8:, 16:], STACK[:, 1, 2:, :5, 3:9] = -9, 77
 @pytest.mark.parametrize("options", [{"effort": "fast"}, {"effort": "default"}, {"effort": "max"}, {"codec": "bwt"}])
 @pytest.mark.parametrize("data", [STACK, STACK[:, :1, :1], STACK[:, :2, :, :1], (STACK // 30).astype("i1")[..., 9:10]])
 def test_narrow_integers(data, options, monkeypatch):
-    monkeypatch.setattr(encoding, "_VOXELS_TO_LEARN", 0)
+    monkeypatch.setattr(encoder, "_VOXELS_TO_LEARN", 0)
     monkeypatch.setattr(fit, "_VOXELS_TO_SPLIT", 100)
     assert_same(decode_brick(encode_brick(data, Options(**{"codec": "predict", "cube": 8} | options))), data)
 

@@ -19,9 +19,9 @@ from pylibCZIrw import czi
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.errors import UsageError, VoxkitError, VoxkitWarning
-from voxkit.formats.binary import Compressed
-from voxkit.streaming import read_tiles
+from voxkit.core.errors import UsageError, VoxkitError, VoxkitWarning
+from voxkit.formats.common.binary import Compressed
+from voxkit.runtime.streaming import read_tiles
 
 DATA = blobs((5, 9, 21))
 

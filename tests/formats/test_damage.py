@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.errors import VoxkitError
+from voxkit.core.errors import VoxkitError
 
 DATA = blobs((3, 9, 20))
 NAMES = ["a.tif", "a.ome.tif", "a.nii", "a.nii.gz", "a.nrrd", "a.mrc", "a.npy"]

@@ -10,7 +10,7 @@ from pydicom.encaps import encapsulate
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.errors import VoxkitError, VoxkitWarning
+from voxkit.core.errors import VoxkitError, VoxkitWarning
 
 DATA = blobs((4, 32, 36), "i2") - 900
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import voxkit
-from voxkit.errors import VoxkitError, VoxkitWarning
+from voxkit.core.errors import VoxkitError, VoxkitWarning
 
 UNITS = {"um": "micrometer", "mm": "millimeter", "cm": "centimeter", "s": "second", "angstrom": "angstrom", None: None}
 pytestmark = pytest.mark.filterwarnings("ignore::voxkit.errors.VoxkitWarning")

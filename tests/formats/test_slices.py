@@ -6,7 +6,7 @@ from PIL import Image, ImageOps
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.errors import VoxkitError, VoxkitWarning
+from voxkit.core.errors import VoxkitError, VoxkitWarning
 
 GREY, COLOUR = blobs((4, 9, 11), "u1"), blobs((3, 9, 11, 3), "u1")
 

@@ -8,7 +8,7 @@ import tifffile
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.errors import VoxkitError, VoxkitWarning
+from voxkit.core.errors import VoxkitError, VoxkitWarning
 
 DATA = blobs((5, 40, 50))
 

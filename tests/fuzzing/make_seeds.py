@@ -12,8 +12,8 @@ import numpy as np
 from samples import noise
 
 from voxkit.codecs.brick import brick_codec, encode_brick
-from voxkit.codecs.lossy.bounded import encode_bounded
-from voxkit.codecs.lossy.encoding import make_draft
+from voxkit.codecs.progressive.bounded import encode_bounded
+from voxkit.codecs.progressive.encoder import make_draft
 from voxkit.codecs.registry import make_options
 
 SEEDS = Path(__file__).parent / "seeds"
@@ -40,7 +40,7 @@ def _brick(voxels, codec, **options):
 
 
 def _with_network(voxels, **options):
-    with mock.patch("voxkit.codecs.predict.encoding._VOXELS_TO_LEARN", 0):
+    with mock.patch("voxkit.codecs.predict.encoder._VOXELS_TO_LEARN", 0):
         return _brick(voxels, "predict", effort="max", **options)
 
 

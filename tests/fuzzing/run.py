@@ -30,7 +30,7 @@ def _peak_memory():
 
 def attempt(read, data):
     """The outcome: "read", "refused", or else what went wrong."""
-    from voxkit.errors import VoxkitError, VoxkitWarning
+    from voxkit.core.errors import VoxkitError, VoxkitWarning
     from voxkit.kernels.jit import noticing_compilation
 
     signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)  # unlike an exception, its signal also stops a kernel

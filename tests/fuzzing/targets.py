@@ -14,10 +14,10 @@ from fuzzing.mutations import change_bytes, change_text, change_value, other_siz
 import voxkit
 from voxkit.codecs.brick import DTYPES, Brick
 from voxkit.codecs.registry import CODECS
+from voxkit.core.volume import Channel, Metadata
 from voxkit.entropy.fields import FieldWriter
 from voxkit.store import zarr_folder
 from voxkit.store.container import Description, Level
-from voxkit.volume import Channel, Metadata
 
 
 def _seed(name):
@@ -103,9 +103,9 @@ class DescriptionTarget:
         return self.sealed(change_value(random, random.choice(self.descriptions)))
 
     def read(self, data):
+        from voxkit.api.info import describe
+        from voxkit.api.open import opened
         from voxkit.cli.commands.info import _lines
-        from voxkit.jobs.describing import describe
-        from voxkit.jobs.opening import opened
 
         (self._root / "zarr.json").write_bytes(data)
         if zlib.crc32(data) % 4 == 0:
@@ -194,8 +194,8 @@ class SceneTarget(_TextTarget):
         return json.dumps(change_value(random, self._tables)).encode()
 
     def read(self, data):
-        from voxkit.raycast.scene import MOST_FRAMES
-        from voxkit.raycast.scene_file import read_scene
+        from voxkit.rendering.scene.scene import MOST_FRAMES
+        from voxkit.rendering.scene.scene_file import read_scene
 
         (path := self.folder / "scene.toml").write_bytes(data)
         assert 1 <= read_scene(path).length(5) <= MOST_FRAMES

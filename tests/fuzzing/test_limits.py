@@ -15,8 +15,8 @@ from fuzzing.targets import DescriptionTarget, MetaImageTarget, blob
 
 import voxkit
 from voxkit.codecs.brick import Brick
-from voxkit.raycast.scene_file import read_scene
 from voxkit.registration.shift_file import read_shifts
+from voxkit.rendering.scene.scene_file import read_scene
 from voxkit.store.container import HDF5_NOTE
 
 

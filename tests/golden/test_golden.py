@@ -12,9 +12,9 @@ import pytest
 from samples import assert_same, blobs, noise
 
 import voxkit
+from voxkit.api.open import opened
 from voxkit.codecs.brick import Brick
 from voxkit.codecs.registry import CODECS
-from voxkit.jobs.opening import opened
 
 FOLDER = Path(__file__).parent / "v1"
 DIGESTS = FOLDER / "decoded.json"  # of what each lossy store decodes to

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import voxkit
-from voxkit.raycast.animation import Film
-from voxkit.raycast.scene_file import read_scene
-from voxkit.raycast.studio import Studio
-from voxkit.volume import ArraySource
+from voxkit.core.volume import ArraySource
+from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.scene.animation import Film
+from voxkit.rendering.scene.scene_file import read_scene
 
 FOLDER = Path(__file__).parent / "v1-files"
 

@@ -3,10 +3,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from voxkit.kernels import gathering, lanes
+from voxkit.kernels import gather, lanes
 from voxkit.kernels.jit import kernel
 from voxkit.kernels.lanes import load, select, store
-from voxkit.kernels.transposing import transpose
+from voxkit.kernels.transpose import transpose
 
 INTS = arrays(np.int32, 16)
 FLOATS = arrays(np.float32, 16, elements=st.floats(-(2.0**20), 2.0**20, width=32))
@@ -54,12 +54,12 @@ def test_floats_round_as_numpy_does(a, b):
 @kernel
 def memory_operations(narrow, table, places, out, scattered, turned):
     at = load(places, 0)
-    store(out, 0, gathering.gather(narrow, at))
-    store(out, 16, gathering.gather_word(narrow, at))
+    store(out, 0, gather.gather(narrow, at))
+    store(out, 16, gather.gather_word(narrow, at))
     store(out, 32, lanes.lookup8(table, 3, at))
     store(out, 48, lanes.lookup4(table, 3, at))
     store(out, 64, load(narrow, 5))
-    gathering.scatter(scattered, at, lanes.lane_numbers())
+    gather.scatter(scattered, at, lanes.lane_numbers())
     transpose(narrow, 0, 16, turned, 0, 16)
 
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from voxkit.kernels import lanes, pairs
-from voxkit.kernels.copying import copy_boxes
+from voxkit.kernels.box_copy import copy_boxes
 from voxkit.kernels.jit import kernel
 
 SHORTS = arrays(np.int16, 32, elements=st.sampled_from([-32768, 32767, 0]) | st.integers(-32768, 32767))

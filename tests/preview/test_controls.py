@@ -9,15 +9,15 @@ import pytest
 from scipy import ndimage
 
 import voxkit
-from voxkit.preview import painter
+from voxkit.preview import render_thread
+from voxkit.preview.backend import Cpu
 from voxkit.preview.controls import Controls
-from voxkit.preview.painter import Order, Painter, frames
+from voxkit.preview.render_thread import Order, Painter, frames
 from voxkit.preview.slices import Pane
-from voxkit.preview.ways import Cpu
-from voxkit.raycast.animation import Film
-from voxkit.raycast.picture import filled_in
-from voxkit.raycast.scene_file import make_scene, read_scene, scene_text
-from voxkit.raycast.studio import Studio
+from voxkit.rendering.compositing import filled_in
+from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.scene.animation import Film
+from voxkit.rendering.scene.scene_file import make_scene, read_scene, scene_text
 
 SIZE = (48, 40)
 
@@ -142,7 +142,7 @@ class Gated:
 
 
 def test_a_move_drops_the_sharpening_but_not_the_first_picture(monkeypatch):
-    monkeypatch.setattr(painter, "_PATIENCE", 1e9)
+    monkeypatch.setattr(render_thread, "_PATIENCE", 1e9)
     way, woken = Gated(), threading.Semaphore(0)
     with contextlib.closing(Painter(woken.release, contextlib.nullcontext())) as thread:
 

@@ -12,12 +12,12 @@ import pytest
 from PIL import Image
 
 import voxkit
+from voxkit.preview.backend import Cpu
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
-from voxkit.preview.painter import frames
-from voxkit.preview.ways import Cpu
-from voxkit.raycast.scene import Scene
-from voxkit.raycast.studio import Studio
+from voxkit.preview.render_thread import frames
+from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.scene.scene import Scene
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not name all its axes")
 

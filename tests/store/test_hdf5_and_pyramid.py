@@ -5,9 +5,9 @@ from samples import assert_same, blobs, noise
 from skimage.measure import block_reduce
 
 import voxkit
-from voxkit.jobs.checking import verify
-from voxkit.store.locating import open_container
-from voxkit.store.reading import StoreSource
+from voxkit.api.verify import verify
+from voxkit.store.registry import open_container
+from voxkit.store.source import StoreSource
 
 DATA = blobs((2, 24, 72, 400))
 

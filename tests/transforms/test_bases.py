@@ -6,7 +6,7 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from voxkit.errors import UsageError
+from voxkit.core.errors import UsageError
 from voxkit.transforms import color, dct, wavelet
 
 NOISE = np.random.default_rng(0).normal(size=(9, 20, 33))

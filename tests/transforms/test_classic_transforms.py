@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from samples import blobs
 
 import voxkit
-from voxkit.transforms import overlapping, two_ten, wavelet
+from voxkit.transforms import overlap_hierarchy, two_ten, wavelet
 from voxkit.transforms.four_taps import quantised_filters, thresholding_loss
 
 shapes = st.tuples(st.integers(1, 3), st.integers(1, 21), st.integers(1, 21))
@@ -16,7 +16,7 @@ shapes = st.tuples(st.integers(1, 3), st.integers(1, 21), st.integers(1, 21))
 def test_integer_transforms_are_exact(shape, seed):
     planes = np.random.default_rng(seed).integers(-65535, 65536, shape)
     np.testing.assert_array_equal(two_ten.inverse(two_ten.forward(planes, 6), 6), planes)
-    np.testing.assert_array_equal(overlapping.recompose(overlapping.decompose(planes), shape), planes)
+    np.testing.assert_array_equal(overlap_hierarchy.recompose(overlap_hierarchy.decompose(planes), shape), planes)
 
 
 def test_two_ten_follows_its_formulas_on_brunkens_row():
@@ -32,17 +32,19 @@ def test_two_ten_leaves_no_detail_in_a_cubic():
 
 
 def test_hierarchy_has_zhangs_filters():
-    responses = np.array([overlapping.decompose(4096 * impulse[None, None]) for impulse in np.eye(16, dtype=int)]).T
+    responses = np.array(
+        [overlap_hierarchy.decompose(4096 * impulse[None, None]) for impulse in np.eye(16, dtype=int)]
+    ).T
     np.testing.assert_array_equal(responses[8, :4] / 4096, [3 / 4, -1 / 2, -1 / 4, 0])
     np.testing.assert_array_equal(responses[10, 1:8] / 4096, [0, -1 / 8, -1 / 4, 3 / 4, -1 / 4, -1 / 8, 0])
-    assert overlapping.decompose(np.full((1, 4, 4), 7)).tolist() == [7 * 16] + [0] * 15
+    assert overlap_hierarchy.decompose(np.full((1, 4, 4), 7)).tolist() == [7 * 16] + [0] * 15
 
 
 def test_guessing_unsent_surprises_beats_leaving_them_at_zero():
     planes = np.rint(1000 * np.outer(*np.sin(np.arange(64) / [[5], [7]])))[None].astype(int)
-    nodes = overlapping.decompose(planes)
+    nodes = overlap_hierarchy.decompose(planes)
     nodes[256:] = 0
-    plain, guessed = (overlapping.recompose(nodes, planes.shape, limits) for limits in (None, np.full(4096, 999)))
+    plain, guessed = (overlap_hierarchy.recompose(nodes, planes.shape, limits) for limits in (None, np.full(4096, 999)))
     assert np.square(guessed - planes).sum() < 0.5 * np.square(plain - planes).sum()
 
 

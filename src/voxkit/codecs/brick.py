@@ -12,10 +12,10 @@ from imagecodecs import deflate_crc32
 from voxkit.codecs.interface import Coded, Grid, Options, Payloads
 from voxkit.codecs.ranges import measure_ranges, read_ranges, write_ranges
 from voxkit.codecs.registry import CODECS, codec_module, codec_name
+from voxkit.core.errors import DamageError
+from voxkit.core.volume import Box, Shape, tile_counts, whole
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.errors import DamageError
 from voxkit.kernels.scratch import scratch
-from voxkit.volume import Box, Shape, tile_counts, whole
 
 VERSION = 1
 MOST_CHANNELS = 4
@@ -134,7 +134,7 @@ class Brick:
     def decoder(self) -> Any:
         """A `Decoder`; for a progressive codec, a `lossy.decoding.CubeDecoder`."""
         ranges = [self.ranges] if CODECS[self.codec].progressive else []
-        return codec_module(self.codec).decoder(self.model, self.grid, *ranges)
+        return codec_module(self.codec).make_decoder(self.model, self.grid, *ranges)
 
     def to_bytes(self) -> bytes:
         return b"".join([self._read(0, self.head_size), *self.payloads(np.arange(self.grid.count))])

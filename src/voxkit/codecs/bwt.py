@@ -7,10 +7,10 @@ import numpy as np
 from voxkit.codecs.binned import for_any_dtype
 from voxkit.codecs.interface import Coded, Decoder, Grid, Options, Payloads
 from voxkit.codecs.symbols import SymbolDecoder, Symbols, read_symbols, to_symbols
+from voxkit.core.errors import DamageError
 from voxkit.entropy import arithmetic, window
 from voxkit.entropy.bitmap_rle import bitmap_bytes, level_space, pack_bitmap, unpack_bitmap
 from voxkit.entropy.fields import FieldReader
-from voxkit.errors import DamageError
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.scratch import scratch
 from voxkit.transforms import burrows_wheeler
@@ -66,7 +66,7 @@ def _encode_cubes(symbols: Symbols, numbers: list[int], choice: int) -> list[byt
     ]
 
 
-def decoder(model: memoryview, grid: Grid) -> Decoder:
+def make_decoder(model: memoryview, grid: Grid) -> Decoder:
     return read_symbols(model, grid, _open_coder)
 
 

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from voxkit.kernels.copying import copy_boxes
-from voxkit.volume import Box, Shape, tile_counts
+from voxkit.core.volume import Box, Shape, tile_counts
+from voxkit.kernels.box_copy import copy_boxes
 
 _WITH_CHANNEL = np.array([0, 0, 1, 2, 3])
 LOSSY_OPTIONS = ("bpv", "ratio", "psnr", "max_error", "noise_error")

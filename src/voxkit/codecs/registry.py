@@ -10,14 +10,14 @@ import numpy as np
 
 from voxkit.codecs.classic import CLASSIC
 from voxkit.codecs.interface import LOSSY_OPTIONS, Entry, Options
-from voxkit.errors import DamageError, UsageError, require_choice
+from voxkit.core.errors import DamageError, UsageError, require_choice
 
 CUBE_EDGES = (8, 16, 32)
 EFFORTS = ("fast", "default", "max")
 COLORS = ("auto", "none", "klt", "opponent", "yuv", "yiq")
 WAVELETS = ("cdf97", "cdf53", "haar", "daubechies4")  # stored by their places here
 BLOCK_BASES = ("dct", "klt", "hadamard")
-_LOSSY = "voxkit.codecs.lossy"
+_LOSSY = "voxkit.codecs.progressive"
 
 
 CODECS = {

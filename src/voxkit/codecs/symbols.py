@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from voxkit.codecs.interface import Decoder, Grid, Payloads
+from voxkit.core.errors import DamageError
 from voxkit.entropy.bitmap_rle import decode_bitmap, encode_bitmap
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.errors import DamageError
 from voxkit.kernels.jit import kernel, uint64
 from voxkit.kernels.scratch import scratch
 

@@ -6,7 +6,7 @@ Only the other groups are written. Levels are added, each with its better common
 
 import numpy as np
 
-from voxkit.errors import DamageError
+from voxkit.core.errors import DamageError
 from voxkit.kernels.jit import inline, int64, kernel
 
 _MOST_LEVELS = 8

@@ -7,7 +7,7 @@ that its own estimator gave its bits so far to the probability that its children
 import numpy as np
 
 from voxkit.entropy.arithmetic import BIT_SCALE
-from voxkit.entropy.two_way import Stream, code_chance
+from voxkit.entropy.binary_coder import Stream, code_chance
 from voxkit.kernels.calls import stay_a_call
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from voxkit.errors import DamageError
+from voxkit.core.errors import DamageError
 from voxkit.kernels.jit import inline, int64, kernel
 
 _LONGEST_PREFIX = 40  # bounds a list entry to about 2⁴⁰, so that no sum here overflows

@@ -6,9 +6,9 @@ followed by up to 14 raw bits. A sound stream leaves the decoder in `START_STATE
 
 import numpy as np
 
+from voxkit.core.errors import DamageError
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.errors import DamageError
-from voxkit.kernels.gathering import gather_two_words, scatter_word
+from voxkit.kernels.gather import gather_two_words, scatter_word
 from voxkit.kernels.jit import inline, int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, lane_numbers, select, shift_right_unsigned, store, to_float, to_int

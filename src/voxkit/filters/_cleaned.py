@@ -5,12 +5,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voxkit.filters._filling import fill_plane
+from voxkit.core.volume import Box, Shape, Source, box_shape, whole
+from voxkit.filters._infill import fill_plane
 from voxkit.filters._repair import DEAD, GOOD, HOT, MISSING, STRIP_PIXELS, Criteria, classify, neighbours
-from voxkit.resources import current
-from voxkit.slabs import require_room, slab_shape
-from voxkit.tasks import run_tasks, worker_count
-from voxkit.volume import Box, Shape, Source, box_shape, whole
+from voxkit.runtime.memory import require_room, slab_shape
+from voxkit.runtime.resources import current
+from voxkit.runtime.threads import run_tasks, worker_count
 
 _STRIP_BYTES, _PLANE_BYTES = 90, 16  # that a thread holds for each pixel of a strip, and of a slice
 _Neighbourhood: TypeAlias = tuple[list[np.ndarray], int, Criteria | None]  # planes, the one to repair, and how

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from voxkit.errors import UsageError, require_choice
+from voxkit.core.errors import UsageError, require_choice
 
 _SCIPY_MODES = {
     "cyclic": "wrap",

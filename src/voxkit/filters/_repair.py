@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from voxkit.errors import UsageError, require_choice
+from voxkit.core.errors import UsageError, require_choice
 from voxkit.filters._detection import REACH, Plane, find_outliers
-from voxkit.filters._filling import fill_plane
+from voxkit.filters._infill import fill_plane
 
 GOOD, HOT, DEAD, MISSING = range(4)
 STRIP_PIXELS = 1 << 20  # large slices are searched in strips, which bounds the memory

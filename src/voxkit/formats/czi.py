@@ -10,13 +10,13 @@ from xml.etree import ElementTree
 import numpy as np
 from pylibCZIrw import czi
 
-from voxkit.errors import VoxkitError
-from voxkit.formats.binary import require_plausible
-from voxkit.formats.choosing import choose, positions, squeezed
-from voxkit.formats.request import Request, missing_member
-from voxkit.formats.source import FileSource, Stack
-from voxkit.formats.units import hex_color, micrometers
-from voxkit.volume import Box, Channel, Metadata, Shape, Source
+from voxkit.core.errors import VoxkitError
+from voxkit.core.volume import Box, Channel, Metadata, Shape, Source
+from voxkit.formats.common.binary import require_plausible
+from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.read_options import Request, missing_member
+from voxkit.formats.common.selection import choose, positions, squeezed
+from voxkit.formats.common.units import hex_color, micrometers
 
 _DIMENSIONS = "BVIRHTCZ"  # blocks, views, illuminations, rotations and phases are chosen among
 _TYPES = {"Gray8": "u1", "Bgr24": "u1", "Gray16": "u2", "Bgr48": "u2", "Gray32Float": "f4", "Bgr96Float": "f4"}

@@ -7,12 +7,12 @@ from typing import Any
 import liffile
 import numpy as np
 
-from voxkit.formats.binary import Plain, RawArray
-from voxkit.formats.choosing import choose, positions, squeezed
-from voxkit.formats.request import Request, cut_short
-from voxkit.formats.source import FileSource, Stack
-from voxkit.formats.units import micrometers
-from voxkit.volume import Box, Channel, Metadata, Shape, Source
+from voxkit.core.volume import Box, Channel, Metadata, Shape, Source
+from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.read_options import Request, cut_short
+from voxkit.formats.common.selection import choose, positions, squeezed
+from voxkit.formats.common.units import micrometers
 
 _LETTERS = {axis: axis.lower() for axis in "TCZYXS"} | {"λ": "c", "Λ": "c"}  # wavelengths of emission and excitation
 _COLORS = {"red": (1, 0, 0), "green": (0, 1, 0), "blue": (0, 0, 1), "cyan": (0, 1, 1), "magenta": (1, 0, 1)}

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from voxkit.formats.binary import Compressed, Plain, RawArray
-from voxkit.formats.detached import data_files, spread_over
-from voxkit.formats.request import Request
-from voxkit.formats.source import FileSource
-from voxkit.formats.space import FROM_LPS, affine_from
-from voxkit.formats.units import unit_names
-from voxkit.volume import Metadata, Shape, Source
+from voxkit.core.volume import Metadata, Shape, Source
+from voxkit.formats.common.affine import FROM_LPS, affine_from
+from voxkit.formats.common.binary import Compressed, Plain, RawArray
+from voxkit.formats.common.detached import data_files, spread_over
+from voxkit.formats.common.file_source import FileSource
+from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.units import unit_names
 
 _TYPES = {"CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4", "LONG": "i4"}
 _TYPES |= {"ULONG": "u4", "LONG_LONG": "i8", "ULONG_LONG": "u8", "FLOAT": "f4", "DOUBLE": "f8"}

@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from voxkit.destination import SIGNATURE
-from voxkit.errors import UsageError, VoxkitError, require_choice, warn
+from voxkit.core.errors import UsageError, VoxkitError, require_choice, warn
+from voxkit.output.staging import SIGNATURE
 
 FRAME_FORMATS = ("png", "tif")
 MOVIES = (".mp4", ".gif")

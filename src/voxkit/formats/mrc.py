@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.errors import VoxkitError
-from voxkit.formats.binary import RawArray, open_bytes, read_bytes
-from voxkit.formats.carrying import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
-from voxkit.formats.request import Request, reading
-from voxkit.formats.source import FileSource
-from voxkit.formats.space import in_unit
-from voxkit.streaming import read_planes
-from voxkit.volume import Metadata, Source
+from voxkit.core.errors import VoxkitError
+from voxkit.core.volume import Metadata, Source
+from voxkit.formats.common.affine import in_unit
+from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
+from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
+from voxkit.formats.common.file_source import FileSource
+from voxkit.formats.common.read_options import Request, reading
+from voxkit.runtime.streaming import read_planes
 
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 38  # in words; the flags follow it
 _VOLUME_STACK = 401  # the first space group that means several volumes

@@ -9,12 +9,12 @@ from typing import Any, NoReturn
 import nd2
 import numpy as np
 
-from voxkit.formats.binary import require_plausible
-from voxkit.formats.choosing import choose, positions, squeezed
-from voxkit.formats.request import Request, missing_member
-from voxkit.formats.source import FileSource, Stack
-from voxkit.formats.units import micrometers
-from voxkit.volume import Box, Channel, Metadata, Shape, Source
+from voxkit.core.volume import Box, Channel, Metadata, Shape, Source
+from voxkit.formats.common.binary import require_plausible
+from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.read_options import Request, missing_member
+from voxkit.formats.common.selection import choose, positions, squeezed
+from voxkit.formats.common.units import micrometers
 
 
 def open_source(path: Path, request: Request) -> Source:

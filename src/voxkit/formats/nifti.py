@@ -10,15 +10,15 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from voxkit.errors import VoxkitError
-from voxkit.formats.binary import RawArray, open_bytes, read_bytes
-from voxkit.formats.carrying import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
-from voxkit.formats.request import Request, missing_member
-from voxkit.formats.source import FileSource
-from voxkit.formats.space import in_unit
-from voxkit.formats.units import SECONDS, unit_names
-from voxkit.streaming import read_planes
-from voxkit.volume import Metadata, Source
+from voxkit.core.errors import VoxkitError
+from voxkit.core.volume import Metadata, Source
+from voxkit.formats.common.affine import in_unit
+from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
+from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
+from voxkit.formats.common.file_source import FileSource
+from voxkit.formats.common.read_options import Request, missing_member
+from voxkit.formats.common.units import SECONDS, unit_names
+from voxkit.runtime.streaming import read_planes
 
 _SPACE = {"meter": 1, "millimeter": 2, "micrometer": 3}  # the codes of xyzt_units
 _TIME = {"second": 8, "millisecond": 16, "microsecond": 24}

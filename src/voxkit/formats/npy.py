@@ -4,12 +4,12 @@ from pathlib import Path
 
 from numpy.lib import format as npy
 
-from voxkit.formats.binary import Plain, RawArray
-from voxkit.formats.carrying import warn_of_lost_scaling, write_planes
-from voxkit.formats.request import Request
-from voxkit.formats.source import FileSource, Stack, unnamed_letters
-from voxkit.streaming import read_planes
-from voxkit.volume import Metadata, Source, on_axes
+from voxkit.core.volume import Metadata, Source, on_axes
+from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.export import warn_of_lost_scaling, write_planes
+from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters
+from voxkit.formats.common.read_options import Request
+from voxkit.runtime.streaming import read_planes
 
 
 def open_source(path: Path, request: Request) -> Source:

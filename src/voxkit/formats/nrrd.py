@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.formats.binary import Compressed, Plain, RawArray
-from voxkit.formats.carrying import KEY, pack, require_dtype, unpack, write_planes
-from voxkit.formats.detached import data_files, spread_over
-from voxkit.formats.request import Request
-from voxkit.formats.source import FileSource
-from voxkit.formats.space import FROM_LPS, affine_from, in_unit
-from voxkit.formats.units import symbol, unit_names
-from voxkit.streaming import read_planes
-from voxkit.volume import AXES, Metadata, Shape, Source
+from voxkit.core.volume import AXES, Metadata, Shape, Source
+from voxkit.formats.common.affine import FROM_LPS, affine_from, in_unit
+from voxkit.formats.common.binary import Compressed, Plain, RawArray
+from voxkit.formats.common.detached import data_files, spread_over
+from voxkit.formats.common.export import KEY, pack, require_dtype, unpack, write_planes
+from voxkit.formats.common.file_source import FileSource
+from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.units import symbol, unit_names
+from voxkit.runtime.streaming import read_planes
 
 _SPELLINGS = {
     "int8": "signed char,int8_t",

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from voxkit.errors import UsageError, VoxkitError
-from voxkit.formats.binary import RawArray, open_bytes
-from voxkit.formats.choosing import sizes
-from voxkit.formats.listing import arrange, members
-from voxkit.formats.request import Request
-from voxkit.formats.source import FileSource, Stack, unnamed_letters
-from voxkit.volume import Metadata, Source
+from voxkit.core.errors import UsageError, VoxkitError
+from voxkit.core.volume import Metadata, Source
+from voxkit.formats.common.binary import RawArray, open_bytes
+from voxkit.formats.common.file_set import arrange, members
+from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters
+from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.selection import sizes
 
 
 def open_source(path: Path, request: Request) -> Source:

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from voxkit.errors import UsageError, VoxkitError, warn
-from voxkit.formats.listing import IMAGE_SUFFIXES, is_dicom, is_glob, is_zarr, members
-from voxkit.formats.request import Request, reading
-from voxkit.volume import Source
+from voxkit.core.errors import UsageError, VoxkitError, warn
+from voxkit.core.volume import Source
+from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_dicom, is_glob, is_zarr, members
+from voxkit.formats.common.read_options import Request, reading
 
 
 class _Format(NamedTuple):
@@ -37,7 +37,8 @@ _READERS = {
     "npy": _Format("a NumPy array", (".npy",)),
     "raw": _Format("raw voxels", ()),
 }
-_WRITERS = {".tif": "tiff_writing", ".tiff": "tiff_writing", ".nii": "nifti", ".nii.gz": "nifti", ".nrrd": "nrrd"}
+_FAMILIES = {name: f"{name}.reader" for name in ("tiff", "slices", "dicom", "hdf5", "zarr")}
+_WRITERS = {".tif": "tiff.writer", ".tiff": "tiff.writer", ".nii": "nifti", ".nii.gz": "nifti", ".nrrd": "nrrd"}
 _WRITERS |= {".mrc": "mrc", ".npy": "npy"}
 
 
@@ -50,7 +51,9 @@ def open_file(path: Path, request: Request) -> Source:
         raise UsageError(f"{path} holds one volume; leave --select out")
     with reading(path, form.kind):
         try:
-            source: Source = importlib.import_module(f"voxkit.formats.{module}").open_source(path, request)
+            source: Source = importlib.import_module(f"voxkit.formats.{_FAMILIES.get(module, module)}").open_source(
+                path, request
+            )
         except MemoryError:
             raise ValueError("its header claims more than fits in memory") from None
     return source
@@ -89,7 +92,7 @@ def _reader_of_set(path: Path) -> str:
     if dicoms:
         warn(f"{path} holds more image files than DICOM files, so those are left out; a glob can pick them")
     if images:
-        from voxkit.formats.tiff import set_leader
+        from voxkit.formats.tiff.reader import set_leader
 
         return "tiff" if set_leader(path) else "slices"
     if path.is_dir() and any(map(is_dicom, members(path, deep=True))):
@@ -105,6 +108,6 @@ def find_writer(path: Path) -> Callable[..., None]:
             f"{path}: voxkit does not write that format; end the name in {', '.join(_WRITERS)}, .zarr, .h5, "
             "or give it no suffix for a folder of slices"
         )
-    loaded = importlib.import_module(f"voxkit.formats.{module or 'tiff_writing'}")
+    loaded = importlib.import_module(f"voxkit.formats.{module or 'tiff.writer'}")
     write: Callable[..., None] = loaded.write if module else loaded.write_folder
     return write

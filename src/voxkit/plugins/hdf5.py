@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 
 from voxkit.codecs.brick import Brick
-from voxkit.errors import VoxkitError
+from voxkit.core.errors import VoxkitError
 from voxkit.plugins._chunks import decode_chunk
 from voxkit.store.hdf5_file import FILTER_ID
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.store.locating import open_container
-from voxkit.store.reading import StoreSource
-from voxkit.volume import AXES, Volume
+from voxkit.core.volume import AXES, Volume
+from voxkit.store.registry import open_container
+from voxkit.store.source import StoreSource
 
 _COLORMAPS = ("red", "green", "blue", "magenta", "cyan", "yellow")
 

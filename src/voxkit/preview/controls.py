@@ -5,16 +5,16 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from voxkit.errors import UsageError, VoxkitError
-from voxkit.preview import adjusting
-from voxkit.preview.painter import Order
+from voxkit.core.errors import UsageError, VoxkitError
+from voxkit.preview import adjustments
+from voxkit.preview.backend import Way
+from voxkit.preview.render_thread import Order
 from voxkit.preview.slices import Pane, Slices, slice_look
 from voxkit.preview.storyboard import Storyboard
-from voxkit.preview.ways import Way
-from voxkit.raycast.camera import Camera
-from voxkit.raycast.look import Look
-from voxkit.raycast.scene import ANIMATED, Scene
-from voxkit.raycast.studio import Studio
+from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.scene.camera import Camera
+from voxkit.rendering.scene.look import Look
+from voxkit.rendering.scene.scene import ANIMATED, Scene
 
 HELP = (
     ("drag", "orbit; with shift or the right button, pan"),
@@ -35,17 +35,17 @@ HELP = (
 _DEGREES = 180  # for a drag over the window's height
 _ZOOM = 1.12  # for a click of the wheel
 _ADJUSTMENTS: dict[str, tuple[Any, ...]] = {
-    "m": (adjusting.mode, 1),
-    "M": (adjusting.mode, -1),
-    "i": (adjusting.interpolation, 1),
-    "I": (adjusting.interpolation, -1),
-    "l": (adjusting.shading,),
-    "c": (adjusting.next_channel,),
-    **{str(channel): (adjusting.toggle_channel, channel) for channel in range(10)},
-    "o": (adjusting.opacity, -1),
-    "O": (adjusting.opacity, 1),
-    "left": (adjusting.time, -1),
-    "right": (adjusting.time, 1),
+    "m": (adjustments.mode, 1),
+    "M": (adjustments.mode, -1),
+    "i": (adjustments.interpolation, 1),
+    "I": (adjustments.interpolation, -1),
+    "l": (adjustments.shading,),
+    "c": (adjustments.next_channel,),
+    **{str(channel): (adjustments.toggle_channel, channel) for channel in range(10)},
+    "o": (adjustments.opacity, -1),
+    "O": (adjustments.opacity, 1),
+    "left": (adjustments.time, -1),
+    "right": (adjustments.time, 1),
 }
 _CONTRASTS = {"[": (0, -1), "]": (0, 1), "-": (1, -1), "=": (1, 1), "+": (1, 1)}
 _SPATIAL = set("mloxrk")  # these would change what the slices do not show
@@ -67,7 +67,7 @@ class Controls:
             "g": self._ways.reverse,
             "v": functools.partial(self._flip, "_sliced"),
             **dict.fromkeys(("h", "?", "f1"), functools.partial(self._flip, "help")),
-            "x": lambda: self._adjust(adjusting.next_cut, self._camera()),
+            "x": lambda: self._adjust(adjustments.next_cut, self._camera()),
             "up": functools.partial(self._advance, 1),
             "down": functools.partial(self._advance, -1),
             "r": self._reset,
@@ -142,7 +142,7 @@ class Controls:
     def _flip(self, name: str) -> None:
         setattr(self, name, not getattr(self, name))
 
-    def _adjust(self, change: Callable[..., adjusting.Change], *arguments: Any) -> str:
+    def _adjust(self, change: Callable[..., adjustments.Change], *arguments: Any) -> str:
         look, words = change(self._studio, self._look, *arguments)
         self._studio.style(look)  # refuses what the volume does not have
         lasting = dataclasses.replace(look, **{name: getattr(self._look, name) for name in ANIMATED}) != self._look
@@ -152,14 +152,14 @@ class Controls:
     def _contrast(self, end: int, step: int) -> str:
         """The slices have a range of their own: that of a surface would hide most of what they are for."""
         if not self._sliced:
-            return self._adjust(adjusting.contrast, end, step)
-        look, words = adjusting.contrast(self._studio, self._slice_look(), end, step)
+            return self._adjust(adjustments.contrast, end, step)
+        look, words = adjustments.contrast(self._studio, self._slice_look(), end, step)
         self._slice_ranges = look.range
         return words
 
     def _advance(self, step: int) -> str | None:
         if not self._sliced:
-            return self._adjust(adjusting.move_cut, step)
+            return self._adjust(adjustments.move_cut, step)
         self._slices.step(self.order().panes, self.pointer, step)
         return None
 

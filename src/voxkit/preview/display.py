@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, cast
 
-from voxkit.errors import VoxkitError
+from voxkit.core.errors import VoxkitError
 
 _EXTRA = {"vispy": "vispy", "OpenGL": "PyOpenGL", "glfw": "glfw"}
 _WAY_OUT = "use voxkit render, which needs none"

@@ -16,16 +16,16 @@ from OpenGL.error import Error as GlError
 from vispy import gloo
 from vispy.gloo.context import FakeCanvas
 
-from voxkit.errors import VoxkitError
-from voxkit.preview.fitting import Fit, fit, parts
+from voxkit.core.errors import VoxkitError
 from voxkit.preview.program import fragment_source, make_program, set_look, set_rays
-from voxkit.raycast.aiming import aim, tables_at
-from voxkit.raycast.camera import Camera
-from voxkit.raycast.levels import Encoding
-from voxkit.raycast.look import Look
-from voxkit.raycast.picture import develop, filled_in
-from voxkit.raycast.presets import Style
-from voxkit.raycast.studio import Studio, refinements
+from voxkit.preview.texture_budget import Fit, fit, parts
+from voxkit.rendering.compositing import develop, filled_in
+from voxkit.rendering.prepare.presets import Style
+from voxkit.rendering.prepare.quantizer import Encoding
+from voxkit.rendering.prepare.ray_setup import aim, tables_at
+from voxkit.rendering.prepare.volume import Studio, refinements
+from voxkit.rendering.scene.camera import Camera
+from voxkit.rendering.scene.look import Look
 
 _MOST_CHANNELS = 15  # every driver has 16 texture units, and the tables take one
 _STRIP = (2048, 1024)  # the most pixels that are drawn at once

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from PIL import Image, ImageDraw
 
-from voxkit.raycast.annotations import font
+from voxkit.rendering.annotations import font
 
 _LETTER, _LINE, _PAD = 12, 16, 6  # pixels
 _PAPER, _INK, _KEY = (0, 0, 0, 165), (235, 235, 235, 255), (255, 210, 90, 255)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from vispy import gloo
 
-from voxkit.raycast import march, modes, records, sampling
-from voxkit.raycast.aiming import Aim
-from voxkit.raycast.optics import Tables
-from voxkit.raycast.records import COMPOSITE, OPACITY, TABLE_SIZE, Optics
+from voxkit.rendering.cpu import interpolation, march, modes, records
+from voxkit.rendering.cpu.records import COMPOSITE, OPACITY, TABLE_SIZE, Optics
+from voxkit.rendering.prepare.optics import Tables
+from voxkit.rendering.prepare.ray_setup import Aim
 
 _PLANES = 22  # as in rays.glsl
 _SHARED = {
@@ -21,7 +21,7 @@ _SHARED = {
     "DIFFUSE": modes.DIFFUSE,
     "SPECULAR": modes.SPECULAR,
     "FAINT": modes.FAINT,
-    "TRUSTED": sampling.TRUSTED,
+    "TRUSTED": interpolation.TRUSTED,
 }
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.raycast.camera import Camera, pixel_slope, view_axes
-from voxkit.raycast.look import Look
-from voxkit.raycast.space import Space
-from voxkit.raycast.studio import Studio
-from voxkit.raycast.values import unit_vector
+from voxkit.rendering.prepare.space import Space
+from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.scene.camera import Camera, pixel_slope, view_axes
+from voxkit.rendering.scene.checks import unit_vector
+from voxkit.rendering.scene.look import Look
 
 _GAP = 6  # pixels
 _SHEET = 0.02  # half its thickness, in smallest voxel edges: each ray takes one sample

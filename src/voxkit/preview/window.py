@@ -12,10 +12,10 @@ import glfw
 import numpy as np
 from OpenGL import GL
 
-from voxkit.errors import VoxkitError
+from voxkit.core.errors import VoxkitError
 from voxkit.preview.controls import HELP, Controls
 from voxkit.preview.overlay import crosshair, panel
-from voxkit.preview.painter import Frame, Order, Painter
+from voxkit.preview.render_thread import Frame, Order, Painter
 
 _TICK = 0.1  # seconds between looks at the loading's progress and at signals
 _NAMED_KEYS = {

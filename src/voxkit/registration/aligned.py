@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.errors import VoxkitError
-from voxkit.registration.moves import Move, centre_of
-from voxkit.registration.resampling import nearest, resample
+from voxkit.core.errors import VoxkitError
+from voxkit.core.volume import Box, Metadata, Source, box_shape
+from voxkit.registration.interpolation import nearest, resample
 from voxkit.registration.stack import Layout, plane_size, read_slices
-from voxkit.slabs import require_room, slab_shape
-from voxkit.tasks import run_all, worker_count
-from voxkit.volume import Box, Metadata, Source, box_shape
+from voxkit.registration.transform import Move, centre_of
+from voxkit.runtime.memory import require_room, slab_shape
+from voxkit.runtime.threads import run_all, worker_count
 
 _BYTES_A_PIXEL = 28  # that a thread holds while it resamples one channel
 _ROUNDING = 1e-6

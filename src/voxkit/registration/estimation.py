@@ -8,17 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from voxkit.errors import VoxkitError
-from voxkit.registration.camera import CameraMarks, find_unmoving
-from voxkit.registration.matching import NEAR, Link, Matched, Options, match_pairs, match_run
-from voxkit.registration.moves import Move
-from voxkit.registration.pairs import Match
-from voxkit.registration.solving import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable
+from voxkit.core.errors import VoxkitError
+from voxkit.core.volume import Source
+from voxkit.registration.fixed_pattern import CameraMarks, find_unmoving
+from voxkit.registration.links import NEAR, Link, Matched, Options, match_pairs, match_run
+from voxkit.registration.pairwise import Match
+from voxkit.registration.solver import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable
 from voxkit.registration.stack import Layout, read_greys
-from voxkit.resources import current
-from voxkit.streaming import map_source, portable
-from voxkit.tasks import tracked, worker_count
-from voxkit.volume import Source
+from voxkit.registration.transform import Move
+from voxkit.runtime.resources import current
+from voxkit.runtime.streaming import map_source, portable
+from voxkit.runtime.threads import tracked, worker_count
 
 _CAMERA_SAMPLES, _TRIAL_PAIRS = 12, 6
 _LONGEST_RUN = 32

@@ -7,7 +7,6 @@ shares the misfit among all sides. It also places smooth blobs, which are larger
 import numpy as np
 
 from voxkit.kernels.jit import kernel
-from voxkit.registration.moves import Move
 from voxkit.registration.overlap import geometry_at, invert, take_step
 from voxkit.registration.patches import (
     COLUMNS,
@@ -24,6 +23,7 @@ from voxkit.registration.patches import (
     normal_equations,
 )
 from voxkit.registration.pyramid import Band
+from voxkit.registration.transform import Move
 
 _MOST_STEPS, _TOLERANCE = 20, 0.003
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.kernels.jit import kernel
-from voxkit.registration.moves import Move
 from voxkit.registration.patches import (
     COLUMNS,
     COUNT,
@@ -29,6 +28,7 @@ from voxkit.registration.patches import (
     normal_equations,
 )
 from voxkit.registration.pyramid import Band
+from voxkit.registration.transform import Move
 
 # A band's totals: slopes and curvatures as for a patch, the six products of the slopes, and these.
 _SCATTER, _EVIDENCE, _PATCHES, _LOCAL_GAIN, _RESIDUAL, _TOTALS = 9, 15, 16, 17, 18, 19

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voxkit.kernels.gathering import gather
+from voxkit.kernels.gather import gather
 from voxkit.kernels.jit import inline, int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (

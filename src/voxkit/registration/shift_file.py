@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.errors import VoxkitError
-from voxkit.small_files import read_small
+from voxkit.core.errors import VoxkitError
+from voxkit.core.text_files import read_small
 
 DECIMALS = 4  # moves are rounded to these before use, so the file holds them exactly; 3 would look like thousands
 _COLUMNS = ("slice", "file", "dy", "dx", "angle", "confidence", "flagged")

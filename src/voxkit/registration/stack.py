@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voxkit.volume import Source, whole
+from voxkit.core.volume import Source, whole
 
 _MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds its memory
 

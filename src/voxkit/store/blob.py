@@ -7,11 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange, head_checksum
+from voxkit.core.errors import DamageError
+from voxkit.core.volume import AXES, Metadata, Shape, box_shape, tile_counts, tiles
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.errors import DamageError
 from voxkit.store.container import VERSION, Container, Description, Level, Sink, require_version
-from voxkit.store.plausibility import is_possible
-from voxkit.volume import AXES, Metadata, Shape, box_shape, tile_counts, tiles
+from voxkit.store.validation import is_possible
 
 _MAGIC = b"VXK"
 _TRUSTED_VOXELS = 64  # to a byte; a higher claim is held against the bricks' own heads before an array is made for it

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange
-from voxkit.destination import Stage
-from voxkit.errors import DamageError, VoxkitError
-from voxkit.store.plausibility import check_coding, check_levels, check_metadata
-from voxkit.volume import Metadata, Shape, tile_counts
+from voxkit.core.errors import DamageError, VoxkitError
+from voxkit.core.volume import Metadata, Shape, tile_counts
+from voxkit.output.staging import Stage
+from voxkit.store.validation import check_coding, check_levels, check_metadata
 
 VERSION = 1
 HDF5_NOTE = b"Compressed by voxkit. Install it, then use voxkit.open, or import voxkit.plugins.hdf5 before using h5py."

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.brick import Brick
-from voxkit.errors import DamageError, VoxkitError
-from voxkit.places import RemoteError
-from voxkit.store.reading import StoreSource
-from voxkit.volume import Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
+from voxkit.core.errors import DamageError, VoxkitError
+from voxkit.core.location import RemoteError
+from voxkit.core.volume import Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
+from voxkit.store.source import StoreSource
 
 
 class Loss(NamedTuple):

@@ -17,14 +17,14 @@ import h5py
 import numpy as np
 
 from voxkit.codecs.brick import ReadRange
-from voxkit.destination import Stage
-from voxkit.errors import DamageError
-from voxkit.hdf5_access import RangeFile, creating
-from voxkit.places import Place, RemoteError, Url, written_locally
+from voxkit.core.errors import DamageError
+from voxkit.core.hdf5_io import RangeFile, creating
+from voxkit.core.location import Place, RemoteError, Url, written_locally
+from voxkit.core.volume import Shape, on_axes
+from voxkit.output.staging import Stage
+from voxkit.runtime.threads import tracked
 from voxkit.store.container import HDF5_NOTE, Container, Description, json_checksum, require_version
 from voxkit.store.zarr_folder import ZarrSink
-from voxkit.tasks import tracked
-from voxkit.volume import Shape, on_axes
 
 FILTER_ID = 47123  # from HDF5's range for private use
 

@@ -10,12 +10,12 @@ import json
 from typing import Any
 
 from voxkit.codecs.brick import ReadRange
-from voxkit.destination import Stage
-from voxkit.errors import DamageError
-from voxkit.places import Place, RemoteError, read_or_empty, read_range
+from voxkit.core.errors import DamageError
+from voxkit.core.location import Place, RemoteError, read_or_empty, read_range
+from voxkit.core.ngff import ome_attributes
+from voxkit.core.volume import Shape, on_axes
+from voxkit.output.staging import Stage
 from voxkit.store.container import Container, Description, Level, Sink, json_checksum, require_version
-from voxkit.store.ome import ome_attributes
-from voxkit.volume import Shape, on_axes
 
 _DOCUMENT, _HEADS = "zarr.json", "heads.crc32"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)

@@ -12,7 +12,7 @@ from voxkit.kernels.jit import int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import load, splat, store
 from voxkit.kernels.scratch import scratch
-from voxkit.kernels.transposing import transpose
+from voxkit.kernels.transpose import transpose
 
 EDGE = ROW = 32
 PLANE = EDGE * ROW + 5 * WIDTH  # the spare cache lines keep a column along z out of one cache set

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.errors import UsageError
+from voxkit.core.errors import UsageError
 
 _EVEN, _ODD = 0, 1
 

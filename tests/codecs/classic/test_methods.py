@@ -12,7 +12,7 @@ from samples import blobs, noise
 import voxkit
 from voxkit.codecs.classic import fractal, fractal_dct, range_maps, rohr
 from voxkit.codecs.classic.wfa import automaton, images, inference, motion
-from voxkit.entropy import two_way
+from voxkit.entropy import binary_coder
 from voxkit.transforms import wavelet
 
 
@@ -52,7 +52,7 @@ def test_dropping_the_finest_bands_leaves_them_empty():
 def test_fractal_decoding_converges_from_any_start(camera):
     layout = fractal.layout(64)
     fits = range_maps.fit_plane(camera.astype("f4"), layout, fractal.search_domains)
-    ranges = range_maps.code_ranges(two_way.writer(99999, 999), fits, layout, 20.0)
+    ranges = range_maps.code_ranges(binary_coder.writer(99999, 999), fits, layout, 20.0)
     starts = [np.zeros(camera.shape, "f4"), (noise(camera.shape) * 2000 - 1000).astype("f4")]
     for plane in starts:
         range_maps.iterate(ranges, plane, layout.rounds)
@@ -83,7 +83,7 @@ def test_the_centred_fit_is_wangs_fit_of_dct_terms(camera):
 
 @pytest.fixture(scope="module")
 def inferred(camera):
-    stream, plane = two_way.estimator(automaton.ADAPTIVE_BITS), np.ascontiguousarray(camera[:132, :180], "f4")
+    stream, plane = binary_coder.estimator(automaton.ADAPTIVE_BITS), np.ascontiguousarray(camera[:132, :180], "f4")
     return stream, *inference.infer(stream, plane, 12.0, True)
 
 
@@ -96,7 +96,7 @@ def test_the_automaton_uses_all_its_means(inferred):
 
 def test_rollback_leaves_the_models_and_pools_that_the_decoder_will_have(inferred):
     learnt, found, canvas = inferred
-    stream, maps = two_way.writer(99999, automaton.ADAPTIVE_BITS), automaton.new_maps(*canvas.shape)
+    stream, maps = binary_coder.writer(99999, automaton.ADAPTIVE_BITS), automaton.new_maps(*canvas.shape)
     automaton.code_dc_part(stream, found, maps, 12.0, np.zeros((12, 4), np.int32))
     automaton.code_ac_part(stream, found, maps, automaton.new_sizes())
     automaton.code_mp_part(stream, found.nodes)

@@ -14,7 +14,7 @@ import voxkit
 from voxkit.codecs.brick import Brick, encode_brick, make_grid
 from voxkit.codecs.classic import CLASSIC, ZOOMING
 from voxkit.codecs.classic.budget import search_quality
-from voxkit.codecs.classic.frame import QUALITIES, Frame, step_size
+from voxkit.codecs.classic.slice_model import QUALITIES, Frame, step_size
 from voxkit.codecs.interface import Options, Payloads
 from voxkit.codecs.registry import codec_module
 

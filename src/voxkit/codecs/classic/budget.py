@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voxkit.codecs.classic.frame import QUALITIES, Frame
+from voxkit.codecs.classic.slice_model import QUALITIES, Frame
 from voxkit.entropy.logarithm import log2
 
 # From a cube's number and the most bytes wanted: its stream, and that stream's length after each stage of the coder.

@@ -4,14 +4,14 @@ import numpy as np
 
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
-from voxkit.codecs.classic.frame import Frame, SliceDecoder, require_whole
+from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
 from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.core.volume import Shape
+from voxkit.entropy.binary_coder import NUMBER_BITS, SIGNED, Stream, code_number, finish, reader, spent, writer
 from voxkit.entropy.fields import bit_length
-from voxkit.entropy.two_way import NUMBER_BITS, SIGNED, Stream, code_number, finish, reader, spent, writer
 from voxkit.kernels.jit import int64, kernel
 from voxkit.transforms import wavelet
 from voxkit.transforms.dct import dct, idct
-from voxkit.volume import Shape
 
 _DROP_FINEST = 1
 _LEVELS = 3
@@ -44,7 +44,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return frame.coded("dwt-dct", grid, payloads)
 
 
-def decoder(model: bytes, grid: Grid) -> SliceDecoder:
+def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
     return SliceDecoder(Frame.read(model, grid, _DROP_FINEST), grid, _read_planes)
 
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, SIDE, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import cut_to_budget
-from voxkit.codecs.classic.frame import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
 from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.core.volume import Shape
+from voxkit.entropy.binary_coder import Stream, code_raw, finish, reader, spent, writer, written
 from voxkit.entropy.context_tree import code_weighted, halve_all, new_trees
-from voxkit.entropy.two_way import Stream, code_raw, finish, reader, spent, writer, written
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.transforms import two_ten, wavelet
-from voxkit.volume import Shape
 
 _TWO_TEN, _PLAIN = 1, 2
 _LEVELS = 6
@@ -41,7 +41,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return frame.coded("ezw", grid, payloads)
 
 
-def decoder(model: bytes, grid: Grid) -> SliceDecoder:
+def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
     return SliceDecoder(Frame.read(model, grid, _TWO_TEN | _PLAIN), grid, _read_planes)
 
 

@@ -6,7 +6,6 @@ twice as large, so decoding reaches the same picture from any start, exactly, in
 
 import numpy as np
 
-from voxkit.codecs.classic.frame import Frame, SliceDecoder
 from voxkit.codecs.classic.range_maps import (
     DOMAIN_COLUMN,
     DOMAIN_ROW,
@@ -21,6 +20,7 @@ from voxkit.codecs.classic.range_maps import (
     turned,
     window_span,
 )
+from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
 from voxkit.codecs.interface import Coded, Grid, Options
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lanes import WIDTH, any_lane, lane_numbers, load, splat, store
@@ -37,7 +37,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return encode_maps(cubes, grid, options, frame, layout(frame.flags + 1), search_domains)
 
 
-def decoder(model: bytes, grid: Grid) -> SliceDecoder:
+def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
     frame = Frame.read(model, grid, 127)
     return maps_decoder(frame, grid, layout(frame.flags + 1))
 

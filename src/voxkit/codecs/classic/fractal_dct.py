@@ -6,7 +6,6 @@ orthonormal, so that is the fit of the blocks less their means, which is how it 
 
 import numpy as np
 
-from voxkit.codecs.classic.frame import Frame, SliceDecoder
 from voxkit.codecs.classic.range_maps import (
     FLAT_ERROR,
     MAPPED_ERROR,
@@ -18,6 +17,7 @@ from voxkit.codecs.classic.range_maps import (
     maps_decoder,
     set_scale,
 )
+from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
 from voxkit.codecs.interface import Coded, Grid, Options
 from voxkit.kernels.jit import kernel, uint64
 
@@ -28,7 +28,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return encode_maps(cubes, grid, options, Frame.fit(cubes, grid, options), LAYOUT, fit_centred)
 
 
-def decoder(model: bytes, grid: Grid) -> SliceDecoder:
+def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
     return maps_decoder(Frame.read(model, grid), grid, LAYOUT)
 
 

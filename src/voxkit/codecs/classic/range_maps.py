@@ -14,10 +14,10 @@ import numpy as np
 
 from voxkit.codecs.classic.blocks import fill_block, pad_to, predict_mean
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
-from voxkit.codecs.classic.frame import Frame, SliceDecoder, require_whole
+from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
 from voxkit.codecs.interface import Coded, Grid, Options
-from voxkit.entropy.fields import bit_length
-from voxkit.entropy.two_way import (
+from voxkit.core.volume import Shape
+from voxkit.entropy.binary_coder import (
     NUMBER_BITS,
     SIGNED,
     Stream,
@@ -28,8 +28,8 @@ from voxkit.entropy.two_way import (
     reader,
     writer,
 )
+from voxkit.entropy.fields import bit_length
 from voxkit.kernels.jit import inline, int64, kernel, uint64
-from voxkit.volume import Shape
 
 DEPTH = 4  # sizes of range
 UNIT = 8  # of the scale, which is at most 1

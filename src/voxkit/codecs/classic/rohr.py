@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from voxkit.codecs.classic.budget import cut_to_budget
-from voxkit.codecs.classic.frame import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
 from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.core.volume import Shape
 from voxkit.entropy.fields import bit_length
 from voxkit.entropy.multirange import code_bits, code_gamma, code_powers_of_two, code_quadrangle, new_cursor
 from voxkit.kernels.jit import inline, int64, kernel, uint64
-from voxkit.transforms.overlapping import decompose, layers, recompose
-from voxkit.volume import Shape
+from voxkit.transforms.overlap_hierarchy import decompose, layers, recompose
 
 _KEPT_BITS = 4  # the paper's w
 _LABELS = 48 << (_KEPT_BITS + 1)
@@ -36,7 +36,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return frame.coded("rohr", grid, payloads)
 
 
-def decoder(model: bytes, grid: Grid) -> SliceDecoder:
+def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
     return SliceDecoder(Frame.read(model, grid), grid, _read_planes)
 
 

@@ -4,7 +4,7 @@
 what a brick stores, and `fit` finds it. The effort `max` adds a `network`; `fast` is a simpler codec beside it.
 """
 
-from voxkit.codecs.predict.decoding import decoder
-from voxkit.codecs.predict.encoding import encode, encode_symbols
+from voxkit.codecs.predict.decoder import make_decoder
+from voxkit.codecs.predict.encoder import encode, encode_symbols
 
-__all__ = ["decoder", "encode", "encode_symbols"]
+__all__ = ["encode", "encode_symbols", "make_decoder"]

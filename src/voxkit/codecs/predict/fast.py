@@ -29,11 +29,11 @@ from voxkit.codecs.predict.layout import (
     taps_of,
     usable,
 )
-from voxkit.codecs.predict.sampling import sample_rows
+from voxkit.codecs.predict.sample import sample_rows
 from voxkit.codecs.symbols import SymbolDecoder, Symbols, read_symbols
+from voxkit.core.errors import DamageError
 from voxkit.entropy import rice
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.errors import DamageError
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, lane_numbers, load, next_lanes, select, splat, sqrt, store, to_float
@@ -201,7 +201,7 @@ def _encode(
         sizes[cube, 0], sizes[cube, 1] = rice.close(highs), rice.close(lows)
 
 
-def decoder(model: memoryview, grid: Grid) -> Decoder:
+def make_decoder(model: memoryview, grid: Grid) -> Decoder:
     return read_symbols(model, grid, _open_coder)
 
 

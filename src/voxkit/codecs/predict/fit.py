@@ -18,7 +18,7 @@ from voxkit.codecs.predict.layout import (
     usable,
 )
 from voxkit.codecs.predict.model import Model
-from voxkit.codecs.predict.sampling import sample_rows
+from voxkit.codecs.predict.sample import sample_rows
 from voxkit.codecs.predict.voxel import (
     CLASSES,
     CONTEXTS,
@@ -35,7 +35,7 @@ from voxkit.codecs.predict.voxel import (
     settings_of,
 )
 from voxkit.codecs.predict.weights import centre, fit_sets, fit_spread_sets
-from voxkit.kernels.gathering import gather_word
+from voxkit.kernels.gather import gather_word
 from voxkit.kernels.jit import kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import load, store, to_float

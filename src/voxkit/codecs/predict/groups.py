@@ -9,7 +9,7 @@ from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, load, select
 from voxkit.kernels.pairs import PAIRED
-from voxkit.kernels.transposing import transpose
+from voxkit.kernels.transpose import transpose
 
 
 class Group(NamedTuple):

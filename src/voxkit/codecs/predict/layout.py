@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from voxkit.core.volume import Shape
 from voxkit.kernels.jit import inline, kernel, uint64
 from voxkit.kernels.pairs import PAIRED, load_pairs, store_pairs
-from voxkit.volume import Shape
 
 Tap: TypeAlias = tuple[int, int, int, int]  # steps along c, z, y and x; a pair is a tap and the one after it along x
 

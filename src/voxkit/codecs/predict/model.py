@@ -27,8 +27,8 @@ from voxkit.codecs.predict.voxel import (
     SPREAD_TERMS,
     Tables,
 )
+from voxkit.core.errors import DamageError
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.errors import DamageError
 
 LARGEST_CONSTANT = 1 << 22
 

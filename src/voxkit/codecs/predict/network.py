@@ -12,7 +12,7 @@ import numpy as np
 from voxkit.codecs.predict.layout import BIAS, PLACES, Layout, Tap, paired, usable
 from voxkit.codecs.predict.voxel import LARGEST_SHORT, STEPS, clamp_prediction, setting_of
 from voxkit.entropy.fields import FieldReader
-from voxkit.kernels.gathering import gather, gather_word
+from voxkit.kernels.gather import gather, gather_word
 from voxkit.kernels.jit import inline, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, float_bits, load, select, splat, store, to_float

@@ -11,7 +11,7 @@ import numpy as np
 from voxkit.codecs.classic import CLASSIC
 from voxkit.codecs.classic.blocks import pad_to
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
-from voxkit.codecs.classic.frame import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
 from voxkit.codecs.classic.wfa.automaton import (
     ADAPTIVE_BITS,
     CELL,
@@ -30,9 +30,9 @@ from voxkit.codecs.classic.wfa.inference import infer
 from voxkit.codecs.classic.wfa.motion import code_vectors, find_vectors, predict, still_vectors
 from voxkit.codecs.classic.wfa.pursuit import WORTH
 from voxkit.codecs.interface import Coded, Grid, Options
-from voxkit.entropy.two_way import NUMBER_BITS, Stream, code_raw, estimator, finish, reader, writer
+from voxkit.core.volume import Shape
+from voxkit.entropy.binary_coder import NUMBER_BITS, Stream, code_raw, estimator, finish, reader, writer
 from voxkit.transforms import wavelet
-from voxkit.volume import Shape
 
 _WAVELET = 1
 _WAVELET_LEVELS = 3
@@ -63,7 +63,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
     return frame.coded("wfa", grid, payloads)
 
 
-def decoder(model: bytes, grid: Grid) -> SliceDecoder:
+def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
     return SliceDecoder(Frame.read(model, grid, _WAVELET, CLASSIC["wfa"].slices), grid, _read_planes)
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.classic.blocks import fill_block, predict_mean
+from voxkit.entropy.binary_coder import COUNT, NONZERO, NUMBER_BITS, SIGNED, Stream, code_bit, code_number, spent
 from voxkit.entropy.fields import bit_length
-from voxkit.entropy.two_way import COUNT, NONZERO, NUMBER_BITS, SIGNED, Stream, code_bit, code_number, spent
 from voxkit.kernels.calls import stay_a_call
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 

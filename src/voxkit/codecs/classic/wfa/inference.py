@@ -38,7 +38,7 @@ from voxkit.codecs.classic.wfa.automaton import (
 )
 from voxkit.codecs.classic.wfa.images import Easel, admit, new_easel, paint_leaf
 from voxkit.codecs.classic.wfa.pursuit import WORTH, Pursuit, analyse, approximate, copy, new_pursuit, remember
-from voxkit.entropy.two_way import LEARN, MODE, PRICE, Stream, bits_so_far
+from voxkit.entropy.binary_coder import LEARN, MODE, PRICE, Stream, bits_so_far
 from voxkit.kernels.jit import inline, int64, kernel
 
 _NEVER = 1e30

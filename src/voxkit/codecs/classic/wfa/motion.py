@@ -3,8 +3,8 @@
 import numpy as np
 
 from voxkit.codecs.classic.blocks import pad_to
+from voxkit.entropy.binary_coder import SIGNED, Stream, code_number
 from voxkit.entropy.fields import bit_length
-from voxkit.entropy.two_way import SIGNED, Stream, code_number
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lanes import lane_sum, load, splat
 

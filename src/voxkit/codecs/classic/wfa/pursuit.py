@@ -38,8 +38,8 @@ from voxkit.codecs.classic.wfa.automaton import (
     place_beside,
 )
 from voxkit.codecs.classic.wfa.images import POOL, RING, Easel, fetch, multiply
+from voxkit.entropy.binary_coder import COUNT, NUMBER_BITS, SIGNED, Stream, bits_so_far, code_number, price_bit
 from voxkit.entropy.fields import bit_length
-from voxkit.entropy.two_way import COUNT, NUMBER_BITS, SIGNED, Stream, bits_so_far, code_number, price_bit
 from voxkit.kernels.calls import stay_a_call
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lanes import WIDTH, any_lane, load, splat, store

@@ -1,0 +1,180 @@
+"""Decoding transform-coded cubes, at full or at reduced resolution."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.codecs.interface import Grid, Payloads
+from voxkit.codecs.progressive.bases import Basis, basis_of
+from voxkit.codecs.progressive.bit_planes import decode_planes
+from voxkit.codecs.progressive.extras import restore_specials, unpack_corrections
+from voxkit.codecs.progressive.model import MIX_SCALE, Model, split_payloads
+from voxkit.codecs.progressive.scan import SEGMENTS
+from voxkit.core.errors import DamageError
+from voxkit.core.volume import Shape
+from voxkit.kernels.jit import int64, kernel
+from voxkit.kernels.lane_type import WIDTH
+from voxkit.kernels.lanes import float_bits, load, store
+from voxkit.kernels.scratch import scratch
+from voxkit.transforms import color, wavelet
+from voxkit.transforms.matrices import apply_matrix
+from voxkit.transforms.separable import PLANE, ROW, SIZE, apply_stages, as_cube
+
+_ROUNDER = np.float32(1.5 * 2**23)  # adding it rounds to even, and leaves the integer in the low bits
+
+
+class _Unit(NamedTuple):
+    basis: Basis
+    planes: int
+    spans: np.ndarray
+
+
+def working_type(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32 if dtype.itemsize <= 2 else np.float64)
+
+
+def limits(ranges: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The ranges drawn in to values that the dtype has."""
+    if dtype.kind == "f":
+        ranges = ranges.clip(float(np.finfo(dtype).min), float(np.finfo(dtype).max))
+        inner = ranges.astype(dtype)
+        outside = np.stack([inner[..., 0] < ranges[..., 0], inner[..., 1] > ranges[..., 1]], axis=-1)
+        return np.where(outside, np.nextafter(inner, inner[..., ::-1]), inner).astype(np.float64)
+    least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    inner = np.stack([np.ceil(ranges[..., 0]), np.floor(ranges[..., 1])], axis=-1)
+    return inner.clip(float(least), float(most) if float(most) == most else np.nextafter(float(most), 0))
+
+
+def settle(values: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
+    """Put a channel's values, which are spent, within its bounds and into the voxels' dtype."""
+    np.clip(values, *bounds.astype(values.dtype), out=values)
+    np.copyto(out, values if out.dtype.kind == "f" else np.rint(values, out=values), "unsafe")
+
+
+class CubeDecoder:
+    """A `Decoder` that also knows its brick's ranges, to which it holds the voxels."""
+
+    def __init__(self, model: Model, grid: Grid, ranges: np.ndarray) -> None:
+        self.model, self._grid = model, grid
+        with np.errstate(all="ignore"):
+            self._offsets, self._bounds = model.offsets(ranges), limits(ranges, grid.dtype)
+            self._scale = working_type(grid.dtype).type(1 if model.family.reversible else model.unit)
+        self._narrow = grid.dtype.kind != "f" and grid.dtype.itemsize <= 2 and model.mixing is None
+
+    def __call__(self, payloads: Payloads, numbers: np.ndarray, cubes: np.ndarray, factor: int = 1) -> None:
+        """With a `factor` of 2, 4 or 8, each cube is that much smaller along every axis."""
+        model, data = self.model, payloads.data.copy()  # the kernel that also encodes takes only writable arrays
+        parts, extents = (
+            split_payloads(model, numbers, payloads),
+            list(map(tuple, self._grid.extents[numbers].tolist())),
+        )
+        # All that Python can do ahead is done ahead: between kernels it would run with cold caches.
+        spans = parts.streams[:, :, : max(1, SEGMENTS + 1 - factor.bit_length())]
+        facts = zip(extents, model.planes[numbers].tolist(), model.modes[numbers].tolist(), spans, strict=True)
+        basis = functools.cache(lambda extent, mode: basis_of(extent, model.palette[mode], model.family))
+        units = [
+            [
+                _Unit(basis(extent, mode), planes, own) if planes else None
+                for planes, mode, own in zip(*rest, strict=True)
+            ]
+            for extent, *rest in facts
+        ]
+        values = scratch("coefficients", SIZE, np.float32)
+        with np.errstate(all="ignore"):
+            if self._narrow:
+                self._decode_narrow(numbers, units, data, factor, values, cubes)
+            else:
+                for number, own, cube, extent in zip(numbers, units, cubes, extents, strict=True):
+                    self._decode_any(number, own, data, factor, values, _cropped(cube, extent, factor))
+            for at, channel in np.argwhere(np.diff(parts.corrections)[..., 0] * (factor == 1)):
+                out = _cropped(cubes[at], extents[at], 1)[channel]
+                start, end = parts.corrections[at, channel].tolist()
+                counts = unpack_corrections(data, start, end, extents[at])
+                settle(out + counts * (model.spacing or 0), self._bounds[numbers[at], channel], out)
+        for at in np.flatnonzero(np.diff(parts.specials)):
+            packed = data[slice(*parts.specials[at])].tobytes()
+            restore_specials(packed, extents[at], factor, _cropped(cubes[at], extents[at], factor))
+
+    def _synthesise(self, unit: _Unit | None, data: np.ndarray, factor: int, values: np.ndarray) -> None:
+        if unit is None:
+            values.fill(0)
+            return
+        basis = unit.basis
+        decode_planes(basis, values, self.model.passes, unit.planes, data, unit.spans)
+        if basis.whole:
+            np.trunc(values, out=values)
+        if basis.whole and factor == 1:
+            cube = as_cube(values, basis.extent)
+            cube[:] = wavelet.inverse(cube, wavelet.REVERSIBLE53, basis.levels)
+        else:
+            apply_stages(basis.synthesis(factor), values, values)
+
+    def _decode_narrow(
+        self,
+        numbers: np.ndarray,
+        units: list[list[_Unit | None]],
+        data: np.ndarray,
+        factor: int,
+        values: np.ndarray,
+        cubes: np.ndarray,
+    ) -> None:
+        """What `_decode_any` gives, for 8- and 16-bit integers whose channels are not mixed."""
+        facts = np.dstack([self._offsets[numbers], self._bounds[numbers]]).astype(np.float32).reshape(-1, 3)
+        outs = cubes.view(f"u{cubes.itemsize}").reshape(-1, *cubes.shape[2:])
+        for unit, own, out in list(zip(itertools.chain.from_iterable(units), facts, outs, strict=True)):
+            self._synthesise(unit, data, factor, values)
+            _settle_narrow(values, self._scale, own, out)
+
+    def _decode_any(
+        self,
+        number: int,
+        units: list[_Unit | None],
+        data: np.ndarray,
+        factor: int,
+        values: np.ndarray,
+        cube: np.ndarray,
+    ) -> None:
+        model, components = self.model, scratch("components", cube.size, working_type(cube.dtype)).reshape(cube.shape)
+        for unit, out in zip(units, components, strict=True):
+            self._synthesise(unit, data, factor, values)
+            np.multiply(as_cube(values, out.shape), self._scale, out=out)
+        if model.mixing is not None and model.family.reversible:
+            components = color.from_reversible(components)
+        elif model.mixing is not None:
+            components = apply_matrix((model.mixing / MIX_SCALE).astype(components.dtype), components)
+        for channel, offset, bounds, out in zip(
+            components, self._offsets[number], self._bounds[number], cube, strict=True
+        ):
+            channel += channel.dtype.type(offset)
+            settle(channel, bounds, out)
+
+
+def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
+    return cube[(slice(None), *(slice(-(-size // factor)) for size in extent))]
+
+
+@kernel
+def _settle_narrow(values: np.ndarray, scale: float, facts: np.ndarray, out: np.ndarray) -> None:
+    """`facts` are the offset and the bounds. A row's last lanes may spill into the next row, which comes later."""
+    depth, height, width = out.shape
+    for z in range(depth):
+        for y in range(height):
+            for x in range(0, width, WIDTH):
+                held = min(max(load(values, z * PLANE + y * ROW + x) * scale + facts[0], facts[1]), facts[2])
+                whole, at = float_bits(held + _ROUNDER), (z * height + y) * width + x
+                if at + WIDTH <= out.size:
+                    store(out, at, whole)
+                    continue
+                store(values, z * PLANE + y * ROW + x, held + _ROUNDER - _ROUNDER)
+                for lane in range(x, min(width, x + WIDTH)):
+                    out[z, y, lane] = int64(values[z * PLANE + y * ROW + lane])
+
+
+def make_decoder(model: memoryview, grid: Grid, ranges: np.ndarray | None = None) -> CubeDecoder:
+    if ranges is None:
+        raise DamageError("its brick claims a lossy codec inside a lossless one")
+    if any(edge < size and edge % 8 for edge, size in zip(grid.cube, grid.shape[2:], strict=True)):
+        raise DamageError("its brick claims a cube size that its codec does not have")
+    return CubeDecoder(Model.read(model, grid), grid, ranges)

@@ -1,0 +1,58 @@
+"""Transforming a brick's cubes and coding their planes into a draft."""
+
+import math
+
+import numpy as np
+
+from voxkit.codecs.brick import Brick, make_grid, pack_brick
+from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, encode_planes
+from voxkit.codecs.progressive.components import Units
+from voxkit.codecs.progressive.extras import pack_specials
+from voxkit.codecs.progressive.mode_decision import Chooser, choose_family
+from voxkit.codecs.progressive.model import Model, first_level, threshold_after
+from voxkit.codecs.progressive.scan import SEGMENTS
+from voxkit.codecs.progressive.streams import Draft
+from voxkit.codecs.registry import codec_module
+from voxkit.core.volume import whole
+
+
+def make_draft(voxels: np.ndarray, options: Options, level: float, reach: float, base: float = 1.0) -> Draft:
+    """Choose transforms that suit `level`, and code the passes up to the level `reach`."""
+    grid = make_grid(voxels.shape, voxels.dtype, options)
+    units = Units(voxels, grid, options, base)
+    start = first_level(units.unit)
+    passes = math.ceil(min(max(reach - start, 0), PASSES))
+    family = choose_family(units, options)
+    chooser = Chooser(units, family, options, threshold_after(level - start))
+    modes, planes = np.zeros((2, grid.count, grid.channels), np.int64)
+    lengths, errors = np.zeros((passes + 1, grid.count, grid.channels, SEGMENTS), np.int32), np.zeros(passes + 1)
+    streams = [b""] * (planes.size * SEGMENTS)
+    for number in units.varied:
+        for channel, component in enumerate(units.components(number)):
+            modes[number, channel], basis, values = chooser.transform(component)
+            coded = encode_planes(basis, values, passes)
+            at = (number * grid.channels + channel) * SEGMENTS
+            planes[number, channel], streams[at : at + SEGMENTS] = coded.planes, coded.streams
+            lengths[:, number, channel] = coded.lengths[: passes + 1]
+            errors += coded.errors[: passes + 1]
+    specials = [b"" if finite else pack_specials(cube) for cube, finite in zip(units.cubes, units.finite, strict=True)]
+    palette, no_growth = tuple(chooser.palette), np.zeros(0, np.int64)
+    model = Model(
+        family, units.unit, passes, units.mixing, palette, modes, planes, units.means, no_growth, any(specials)
+    )
+    first = min(passes, 3 * (PLANES - int(planes.max())))
+    codec = "mixed" if options.codec == "auto" else options.codec
+    used = lengths[first:].reshape(passes - first + 1, -1).copy()
+    return Draft(codec, grid, units.ranges, model, specials, streams, first, used, errors[first:])
+
+
+def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+    """Without a lossy option: the reversible wavelet, to its last plane."""
+    voxels, numbers = np.empty(grid.shape, grid.dtype), np.arange(grid.count)
+    grid.join(cubes, numbers, numbers, whole(grid.shape), voxels)
+    draft = make_draft(voxels, options, 0, math.inf)
+    coded = draft.cut(int(draft.totals[-1]))
+    # Contrived 16-bit data could give coefficients with more bits than the plane coder's float32 holds.
+    exact = np.array_equal(Brick.from_bytes(pack_brick(grid, coded, draft.ranges)).voxels(), voxels)
+    return coded if exact else codec_module("auto").encode(cubes, grid, options.without_loss())

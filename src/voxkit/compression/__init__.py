@@ -1,0 +1,1 @@
+"""Compressing a source into a store: the pipeline, rate allocation, pyramids, resuming, and trials of codecs."""

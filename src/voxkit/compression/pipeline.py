@@ -1,0 +1,167 @@
+"""Compressing a source into a sink, brick by brick, with the current resources."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from voxkit.codecs.brick import DTYPES, brick_shape, make_grid, most_overhead
+from voxkit.codecs.interface import Options
+from voxkit.codecs.progressive.distortion import Error
+from voxkit.codecs.progressive.rate_control import Allowance
+from voxkit.codecs.registry import CODECS, require_fitting
+from voxkit.compression.brick_tasks import Laid, encoding_need, find_laid, lay_cut, lay_encoded
+from voxkit.compression.pyramid import Halved, halvings, plan_levels
+from voxkit.compression.rate_allocation import Plan, Tiles, plan_bricks
+from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.volume import AXES, Shape, Source, tile_counts
+from voxkit.runtime.resources import Resources, current, using
+from voxkit.runtime.streaming import map_source, map_tiles, reading_need
+from voxkit.runtime.threads import tracked
+from voxkit.store.coding_record import longest_record, record, record_cut
+from voxkit.store.container import Description, Level, Sink
+from voxkit.store.source import StoreSource
+from voxkit.store.views.truncated import can_cut, plan_cut
+
+_LEAST_USED = 0.95  # of a rate, below which the user is told
+_MOST_KEPT = 1 << 27  # bytes of voxels, and as many of drafts, that are kept between the rounds of a lossy plan
+
+
+class _Tally:
+    """What a level holds so far. Nothing in it depends on the order in which bricks arrive."""
+
+    def __init__(self, level: Level) -> None:
+        self._level, self.done = level, np.zeros(level.heads.shape, bool)
+        self.size, self.progressive = 0, False  # whether any brick can be cut
+        self._errors: dict[Shape, Error] = {}
+
+    def add(self, bricks: Iterable[Laid | None], label: str) -> None:
+        for laid in filter(None, tracked(bricks, label, self.done.size - int(self.done.sum()))):
+            self._level.heads[laid.place], self.done[laid.place] = laid.checksum, True
+            self.size += laid.size
+            self.progressive |= CODECS[laid.codec].progressive or CODECS[laid.codec].embedded
+            self._errors |= {laid.place: laid.error} if laid.error else {}
+
+    def lacks(self, index: Shape) -> bool:
+        return not self.done[index]
+
+    @property
+    def error(self) -> Error | None:
+        return Error.sum(self._errors[index] for index in sorted(self._errors)) if self._errors else None
+
+
+class _Budget:
+    """The bytes that a rate allows a store, shared among its levels by their voxels."""
+
+    def __init__(
+        self, rate: float, sink: Sink, planned: Description, options: Options, cut_from: dict[str, Any] | None
+    ) -> None:
+        self._rate, self._planned, self._options = rate, planned, options
+        longest = longest_record(options, planned.dtype.kind == "f" or planned.dtype.itemsize > 2, cut_from)
+        self._allowed = int(min(rate * math.prod(planned.levels[0].shape) / 8, 2**62))
+        self.spent = sink.overhead(dataclasses.replace(planned, coding=longest))
+
+    def share(self, number: int) -> int:
+        """Of the level that is written next. A tiny level's heads take more than its voxels' share, at any rate."""
+        levels, dtype = self._planned.levels[number:], self._planned.dtype
+        voxels = [math.prod(level.shape) for level in levels]
+        heads = sum(lvl.heads.size * most_overhead(make_grid(lvl.brick, dtype, self._options)) for lvl in levels[1:])
+        return max(0, self._allowed - self.spent - heads) * voxels[0] // sum(voxels)
+
+    def judge(self, name: str, lossy: bool) -> None:
+        """The slice coders cannot reach every rate, and say what they did reach. The others never go over."""
+        rate, used = self._rate, self.spent / max(1, self._allowed)
+        reached = f"{used * rate:.3g} bits per voxel"
+        if used > 1 and not CODECS[self._options.codec].slices:
+            raise VoxkitError(
+                f"{name} does not fit in {rate:.3g} bits per voxel, as metadata and checksums alone take about "
+                f"{reached}; ask for more" + (", or use a larger --cube" if self._options.cube < 32 else "")
+            )
+        if used > 1 or (used < _LEAST_USED and lossy):
+            warn(f"{name} reached {reached}, not {rate:.3g}, which is beyond what its coding can give")
+
+
+def write_store(
+    source: Source, sink: Sink, options: Options, pyramid: bool = False, labels: bool = False
+) -> Description:
+    """With a rate, a source that is itself a progressive store is cut down, not encoded again."""
+    if source.dtype not in DTYPES:
+        raise VoxkitError(f"{source.name} holds {source.dtype} values; convert them to integers or floats")
+    store = source if isinstance(source, StoreSource) and can_cut(source, options) else None
+    if store is None:
+        require_fitting(options, source.name, source.dtype, source.shape[1])
+    before = store.container.description.coding if store else None
+    planned = _plan_description(source, options, pyramid, store.level.brick if store else None)
+    resources = _share_memory(source, planned, options)
+    rate = options.bpv or (options.ratio and 8 * source.dtype.itemsize / options.ratio)
+    budget = _Budget(rate, sink, planned, options, before) if rate and source.nbytes else None
+    coding = planned.coding
+    sink.begin(planned)
+    for number, level in enumerate(planned.levels):
+        share, tally = budget.share(number) if budget else None, _Tally(level)
+        cut = plan_cut(store, share) if store and share is not None and not number else None
+        with using(resources):
+            if sink.stage and sink.stage.resumed:
+                find = functools.partial(find_laid, sink, number, options.lossy)
+                tally.add(resources.map(find, np.ndindex(level.heads.shape)), "Resuming")
+            if number:
+                _encode_level(_from_finer(sink, number, labels), sink, number, options, share, tally)
+            elif store and cut is not None:
+                allowances = (allowance for allowance in cut.items() if tally.lacks(allowance[0]))
+                tally.add(map_source(functools.partial(lay_cut, sink), store, allowances), "Cutting")
+                coding = record_cut(options, before or {}, tally.error or Error())
+            else:
+                plan = _encode_level(source, sink, number, options, share, tally)
+                coding = record(options, tally.progressive, tally.error, plan.noise)
+        if budget:
+            budget.spent += tally.size
+    if budget:
+        budget.judge(source.name, "lossy" in coding)
+    description = dataclasses.replace(planned, coding=coding)
+    sink.finish(description)
+    return description
+
+
+def _from_finer(sink: Sink, number: int, labels: bool) -> Source:
+    """A level is made from the one just written, so that the source is read once."""
+    finer = StoreSource(sink, number - 1)
+    finer.recipe = functools.partial(StoreSource, sink, number - 1)
+    return Halved(finer, halvings(sink.description.levels[number].factors, finer.level.factors), labels)
+
+
+def _share_memory(source: Source, planned: Description, options: Options) -> Resources:
+    """One number of threads serves all levels, since each pool of threads has scratch arrays of its own."""
+    need = max(encoding_need(level.brick, source.dtype, options) for level in planned.levels)
+    return current().for_threads(need + source.decoding_need, source.name, reading_need(source))
+
+
+def _encode_level(source: Source, sink: Sink, number: int, options: Options, budget: int | None, tally: _Tally) -> Plan:
+    resources, note = current(), f"plan{number}"
+    kept = min(_MOST_KEPT, (resources.free - reading_need(source)) // 4) if options.lossy else 0
+    bricks = Tiles(source, sink.description.levels[number].brick, 0 if resources.cluster else max(0, kept))
+    with using(resources.claiming(bricks.kept_bytes + min(bricks.kept_bytes, source.nbytes))):
+        noted = sink.stage and sink.stage.noted(note)
+        plan = Plan.from_json(noted) if noted else plan_bricks(bricks, options, budget)
+        if sink.stage and options.lossy:
+            sink.stage.note(note, plan.to_json())
+        laid = map_tiles(
+            functools.partial(lay_encoded, sink, number, options),
+            bricks.source,
+            bricks.brick,
+            lambda index: (plan.allowances.get(index, Allowance()), plan.drafts.pop(index, None)),
+            tally.lacks,
+        )
+        tally.add(laid, f"Level {number}" if number else "Compressing")
+    return plan
+
+
+def _plan_description(source: Source, options: Options, pyramid: bool, first_brick: Shape | None) -> Description:
+    levels: list[Level] = []
+    for factors in [(1,) * len(AXES), *(plan_levels(source) if pyramid else ())]:
+        shape = tile_counts(source.shape, factors)
+        brick = (not levels and first_brick) or brick_shape(tuple(max(1, size) for size in shape), options)
+        levels.append(Level(shape, brick, np.zeros(tile_counts(shape, brick), np.uint32), factors))
+    return Description(source.axes, source.dtype, tuple(levels), source.meta, options.to_json())

@@ -1,0 +1,248 @@
+"""Sharing a rate or an error among bricks, so that bits go where they lower the error most.
+
+That is where every brick is cut at the same level. A first look at the voxels guesses the level, a survey codes each
+brick a little past it and keeps its curve, and the curves give each brick its allowance. Only curves must stay in
+memory; voxels and drafts are kept while they fit, and else read and coded again.
+"""
+
+import dataclasses
+import functools
+import math
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from voxkit.codecs.brick import encode_brick, make_grid
+from voxkit.codecs.interface import Options
+from voxkit.codecs.progressive.components import Units
+from voxkit.codecs.progressive.distortion import Error, finite_range
+from voxkit.codecs.progressive.encoder import make_draft
+from voxkit.codecs.progressive.mode_decision import magnitudes
+from voxkit.codecs.progressive.noise import Noise, fit_noise, sample_noise
+from voxkit.codecs.progressive.rate_control import Allowance
+from voxkit.codecs.progressive.streams import Curve, Draft
+from voxkit.codecs.registry import CODECS
+from voxkit.core.volume import AXES, ArraySource, Shape, Source, box_shape, tile_counts, tiles
+from voxkit.runtime.streaming import map_tiles, read_whole
+from voxkit.runtime.threads import tracked
+
+Result = TypeVar("Result")
+
+_NOISE_SAMPLES = 1 << 19
+_SUITED_RATES = (0.15, 0.45)  # transforms are chosen within these, so that a cut store is as good as a new one
+_AHEAD = 0.5  # levels that the survey codes past the guess, at the least
+_PSNR_MARGIN = 0.02  # dB
+
+
+class Tiles:
+    """A source's bricks of voxels, to be gone through several times. They and their drafts get `kept_bytes` each."""
+
+    def __init__(self, source: Source, brick: Shape, kept_bytes: int) -> None:
+        self.source, self.brick, self.kept_bytes = source, brick, kept_bytes
+        self.count = math.prod(tile_counts(source.shape, brick))
+
+    def map(self, function: Callable[[np.ndarray], Result], label: str) -> Iterator[tuple[Shape, Result]]:
+        """In an order that depends on the source's format and on the cluster. No stored byte may depend on it."""
+        if not self.source.in_memory and self.source.nbytes <= self.kept_bytes:
+            self.source = ArraySource(self.source.name, read_whole(self.source), AXES)
+        return tracked(map_tiles(functools.partial(_apply, function), self.source, self.brick), label, self.count)
+
+    def in_order(self, function: Callable[[np.ndarray], Result], label: str) -> list[tuple[Shape, Result]]:
+        return sorted(self.map(function, label), key=lambda pair: pair[0])
+
+
+def _apply(function: Callable[[np.ndarray], Result], index: Shape, voxels: np.ndarray, _: None) -> tuple[Shape, Result]:
+    return index, function(voxels)
+
+
+@dataclasses.dataclass
+class Plan:
+    allowances: dict[Shape, Allowance] = dataclasses.field(default_factory=dict)  # where missing, `Allowance()`
+    drafts: dict[Shape, Draft | bytes] = dataclasses.field(default_factory=dict)  # those that fit in memory
+    noise: tuple[Noise, ...] = ()
+
+    def to_json(self) -> list[Any]:
+        return [list(self.allowances.items()), self.noise]
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> "Plan":
+        def models(rows: list[Any]) -> tuple[Noise, ...]:
+            return tuple(Noise(*row) for row in rows)
+
+        shares = {tuple(index): Allowance(*share[:-1])._replace(noise=models(share[-1])) for index, share in fields[0]}
+        return cls(shares, noise=models(fields[1]))
+
+
+def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
+    """`budget` is the bytes for all bricks, where the options ask for a rate."""
+    if options.noise_error is not None:
+        return _plan_noise(bricks)
+    if (budget is None and options.psnr is None) or not bricks.count:
+        return Plan()
+    if budget is not None and CODECS[options.codec].slices:
+        sizes = {index: math.prod(box_shape(box)) for index, box in tiles(bricks.source.shape, bricks.brick)}
+        return Plan({index: Allowance(budget * size // sum(sizes.values())) for index, size in sizes.items()})
+    looks = [look for _, look in bricks.in_order(functools.partial(_look, options), "Sampling")]
+    extent = Error.sum(look.extent for look in looks)
+    error = extent.peak * 10 ** (-((options.psnr or 0) + _PSNR_MARGIN) / 20) * math.sqrt(extent.voxels)
+    guessed = _guessed_curve(looks)
+    expected = level_of_size([guessed], budget) if budget is not None else _level_of_error([guessed], error)
+    if budget is not None and (plan := _plan_lossless(bricks, options, looks, guessed, budget)):
+        return plan
+    plan, reach = Plan(), math.ceil(expected + _AHEAD)
+    voxels = math.prod(bricks.source.shape)
+    least, most = (level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)
+    suited = float(np.clip(expected, least, most))
+    while True:
+        curves = _survey(bricks, functools.partial(_draft, options, suited, reach), plan)
+        found = list(curves.values())
+        level = level_of_size(found, budget) if budget is not None else _level_of_error(found, error)
+        have = sum(curve.sizes[-1] for curve in found)
+        reached = have >= budget if budget is not None else math.hypot(*_errors_at(found, math.inf)) <= error
+        if reached or all(curve.complete for curve in found):
+            break
+        # Too little was coded. For a rate, go further by an octave for each doubling that is lacking.
+        reach += 2 + (3 * math.frexp(budget / have)[1] - 3 if budget else 1)
+    if budget is None:
+        errors = _errors_at(found, level)
+        scale = error / math.hypot(*errors) if any(errors) else 0.0
+        shares = [Allowance(None, scale * own, suited, reach, level) for own in errors]
+        size = int(sum(np.interp(level, curve.levels, curve.sizes) for curve in found))
+        if lossless := _plan_lossless(bricks, options, looks, guessed, size):
+            return lossless
+    else:
+        shares = [Allowance(size, None, suited, reach, level) for size in sizes_at(found, level, budget)]
+    return dataclasses.replace(plan, allowances=dict(zip(curves, shares, strict=True)))
+
+
+class _Look(NamedTuple):
+    extent: Error  # only the count and the range of the finite voxels
+    exponent: int
+    counts: np.ndarray
+    deflated: float  # the brick's size under deflate, judged on a sample
+
+
+def _look(options: Options, voxels: np.ndarray) -> _Look:
+    units = Units(voxels, make_grid(voxels.shape, voxels.dtype, options), options)
+    slices = [units.cubes[number][:, :: 1 + units.extent(number)[0] // 2] for number in units.sample(16)]
+    sample = b"".join(part.tobytes() for part in slices)
+    share = len(zlib.compress(sample, 1)) / max(1, len(sample))
+    return _Look(
+        finite_range(voxels), *magnitudes(units, options), share * sum(units.cubes[n].nbytes for n in units.varied)
+    )
+
+
+def _guessed_curve(looks: list[_Look]) -> Curve:
+    """From the sizes of coefficients alone: each one above the threshold costs its bits and a few more.
+
+    `counts` has a bin for each quarter of an octave, and a level is a third of one. Saying where a coefficient lies
+    costs from 5.9 bits, where they are rare, down to 1.8. The constants are empirical; a bad guess costs a survey more.
+    """
+    lowest, highest = min(look.exponent for look in looks), max(look.exponent for look in looks) + 32
+    lowest = max(lowest, highest - 160)
+    counts = np.zeros(4 * (highest - lowest))
+    for look in looks:
+        at = max(0, 4 * (look.exponent - lowest))
+        counts[at : at + look.counts.size] += look.counts
+    quarters = np.arange(counts.size)
+    sizes = np.ldexp(np.array([1, 1.25, 1.5, 1.75])[quarters % 4], quarters // 4)
+    above = np.cumsum(counts[::-1])[::-1]
+    crowding = np.sqrt(above / max(1.0, above[0]))
+    bits = np.cumsum(above[::-1])[::-1] / 4 + above * (5.9 - 4.1 * crowding)
+    squares = np.cumsum(counts * sizes * sizes) - counts * sizes * sizes
+    errors = np.sqrt(1.2 * squares + above * sizes * sizes / 12)
+    thirds = np.arange(3 * (highest - lowest))[::-1] * 4 / 3
+    with np.errstate(over="ignore"):
+        errors = np.ldexp(np.interp(thirds, quarters, errors), lowest)
+    return Curve(1 - 3 * highest, np.maximum.accumulate(np.interp(thirds, quarters, bits) / 8), errors)
+
+
+def _draft(options: Options, suited: float, reach: float, voxels: np.ndarray) -> tuple[Draft | bytes, int, Curve]:
+    draft = make_draft(voxels, options, suited, reach)
+    return draft, draft.nbytes, draft.curve()
+
+
+def _lossless(options: Options, voxels: np.ndarray) -> tuple[Draft | bytes, int, Curve]:
+    data = encode_brick(voxels, options.without_loss())
+    return data, len(data), Curve(0, np.array([len(data)]))
+
+
+def _survey(
+    bricks: Tiles, code: Callable[[np.ndarray], tuple[Draft | bytes, int, Curve]], plan: Plan
+) -> dict[Shape, Curve]:
+    curves, kept = {}, 0
+    plan.drafts.clear()
+    surveyed = bricks.map(code if bricks.kept_bytes else functools.partial(_curve_only, code), "Surveying")
+    for index, (draft, size, curve) in surveyed:
+        curves[index], kept = curve, kept + size
+        if kept <= bricks.kept_bytes:
+            plan.drafts[index] = draft
+    return dict(sorted(curves.items()))
+
+
+def _curve_only(
+    code: Callable[[np.ndarray], tuple[Draft | bytes, int, Curve]], voxels: np.ndarray
+) -> tuple[Draft | bytes, int, Curve]:
+    return b"", *code(voxels)[1:]
+
+
+def _plan_lossless(bricks: Tiles, options: Options, looks: list[_Look], guessed: Curve, budget: int) -> Plan | None:
+    """No loss at all, if that fits. It is tried only where deflate or the transform hints that it may."""
+    hints = sum(look.deflated for look in looks) / 5, 0.5 * np.interp(0, guessed.levels, guessed.sizes)
+    if options.reversible or (hints[0] > budget and (hints[1] > budget or bricks.source.dtype.kind == "f")):
+        return None
+    plan = Plan()
+    curves = _survey(bricks, functools.partial(_lossless, options), plan)
+    return plan if sum(curve.sizes[0] for curve in curves.values()) <= budget else None
+
+
+def _solve(curves: list[Curve], value_at: Callable[[int], float], wanted: float) -> float:
+    """The level at which a value that rises with the level is `wanted`, between those that the curves span."""
+    low, high = min(curve.first for curve in curves), max(curve.first + curve.sizes.size - 1 for curve in curves)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if value_at(middle) < wanted else (low, middle)
+    return float(np.interp(wanted, [value_at(low), value_at(high)], [low, high]))
+
+
+def level_of_size(curves: list[Curve], budget: int) -> float:
+    return _solve(curves, lambda level: math.fsum(np.interp(level, c.levels, c.sizes) for c in curves), budget)
+
+
+def _errors_at(curves: Iterable[Curve], level: float) -> list[float]:
+    return [float(np.interp(level, curve.levels, curve.errors)) for curve in curves if curve.errors is not None]
+
+
+def _level_of_error(curves: list[Curve], error: float) -> float:
+    return _solve(curves, lambda level: -math.hypot(*_errors_at(curves, level)), -error)
+
+
+def sizes_at(curves: list[Curve], level: float, budget: int) -> list[int]:
+    """Whole numbers of bytes that sum to at most `budget`, unless the least sizes already sum to more."""
+    sizes = np.array([np.interp(level, curve.levels, curve.sizes) for curve in curves])
+    least = np.array([int(curve.sizes[0]) for curve in curves])
+    more = np.floor(np.cumsum(sizes - least) + 1e-6).clip(0, max(0, budget - least.sum()))
+    return (least + np.diff(more, prepend=0)).astype(int).tolist()
+
+
+def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, Error]]:
+    return [(sample_noise(channel, count), finite_range(channel)) for channel in voxels.swapaxes(0, 1)]
+
+
+def _plan_noise(bricks: Tiles) -> Plan:
+    step, indices = bricks.brick[1], []
+    found: list[list[tuple[np.ndarray, Error]]] = [[] for _ in range(bricks.source.shape[1])]
+    for index, channels in bricks.in_order(
+        functools.partial(_sample_channels, _NOISE_SAMPLES // max(1, bricks.count) + 1), "Sampling"
+    ):
+        indices.append(index)
+        for channel, sample in enumerate(channels, index[1] * step):
+            found[channel].append(sample)
+    noise = []
+    for parts in filter(None, found):
+        extent = Error.sum(extent for _, extent in parts)
+        noise.append(fit_noise(np.concatenate([samples for samples, _ in parts], axis=1), extent.low, extent.high))
+    shares = {index: Allowance(noise=tuple(noise[index[1] * step : (index[1] + 1) * step])) for index in indices}
+    return Plan(shares, noise=tuple(noise))

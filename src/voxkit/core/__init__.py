@@ -1,0 +1,1 @@
+"""What every layer shares: errors, options, metadata, geometry, sources and volumes, paths and URLs."""

@@ -1,0 +1,1 @@
+"""HDF5 files that are not stores: plain datasets, Imaris and BigDataViewer."""

@@ -1,0 +1,1 @@
+"""Single images, and folders or globs with one image for each slice."""

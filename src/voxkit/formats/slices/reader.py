@@ -1,0 +1,101 @@
+"""Folders and globs of slices, one image file to a slice, and single images."""
+
+import collections
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.volume import Box, Metadata, Shape, Source, whole
+from voxkit.formats.common.file_set import IMAGE_SUFFIXES, arrange, is_tiff, members, without_strays
+from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.read_options import Request, reading
+from voxkit.formats.slices.image_file import Layout, open_picture
+from voxkit.formats.tiff.reader import slice_metadata
+
+
+class _Slices(FileSource):
+    def __init__(self, path: Path, files: list[Path], request: Request) -> None:
+        layout = _common_layout(path, files)
+        counts, files = ({}, files) if path.is_file() else arrange(path, files, layout.samples > 1)
+        self._grid = grid = np.array([file.absolute() for file in files], object).reshape(tuple(counts.values()))
+        self._layout = layout
+        inner = (layout.height, layout.width, layout.samples)[: 2 + (layout.samples > 1)]
+
+        def read(index: Shape, box: Box) -> np.ndarray:
+            pixels = _read(grid[index], layout)
+            if pixels.shape[:2] != inner[:2]:
+                raise VoxkitError(_other_size(grid[index], pixels.shape, layout))
+            return pixels.reshape(inner)[box]
+
+        meta = slice_metadata(files[0]) if is_tiff(files[0]) else Metadata()
+        letters = "".join(counts) + ("yxs" if layout.rgb else "yxc")[: len(inner)]
+        super().__init__(path, "an image", Stack(grid.shape, inner, layout.dtype, read), letters, request, meta, files)
+
+    def _files_at(self, t: int, z: int) -> list[Path]:
+        """One, or one for each channel. None if `--axes` has cut the files up another way."""
+        outer, inner = self._order[: self._grid.ndim], self._order[self._grid.ndim :]
+        if inner not in ("yx", "yxc") or len(inner) != 2 + (self._layout.samples > 1):
+            return []
+        return list(np.ravel(self._grid[tuple({"t": t, "z": z}.get(axis, slice(None)) for axis in outer)]))
+
+    def slice_file(self, t: int, z: int) -> Path | None:
+        return next(iter(self._files_at(t, z)), None)
+
+    def slice_size(self, t: int, z: int) -> Shape:
+        """(height, width), from the header."""
+        if len(files := self._files_at(t, z)) != 1:
+            return self.shape[3:]
+        layout = open_picture(files[0]).layout
+        return layout.height, layout.width
+
+    def read_slice(self, t: int, z: int) -> np.ndarray:
+        """(c, y, x), at the slice's own size."""
+        if len(files := self._files_at(t, z)) == 1:
+            return np.moveaxis(_read(files[0], self._layout), -1, 0)
+        return self.read((slice(t, t + 1), slice(0, self.shape[1]), slice(z, z + 1), *whole(self.shape[3:])))[0, :, 0]
+
+
+def open_source(path: Path, request: Request) -> Source:
+    files = [file for file in members(path) if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
+    return _Slices(path, without_strays(path, files), request)
+
+
+def _other_size(file: Path, shape: Shape, usual: Layout) -> str:
+    return (
+        f"{file} is {shape[1]} wide and {shape[0]} high, but other slices are {usual.width} and {usual.height}; "
+        "move it away, or run voxkit align"
+    )
+
+
+def _common_layout(path: Path, files: list[Path]) -> Layout:
+    """The usual size. Colour if any slice has it, and opacity only if all have."""
+    layouts = {file: open_picture(file).layout for file in files}
+    usual = collections.Counter(layouts.values()).most_common(1)[0][0]
+    alpha = all(layout.alpha for layout in layouts.values())
+    colours = 3 if any(layout.rgb for layout in layouts.values()) else usual.samples - usual.alpha
+    rgb = colours == 3 and any(layout.rgb for layout in layouts.values())
+    common = dataclasses.replace(usual, samples=colours + alpha, alpha=alpha, rgb=rgb)
+    for file, layout in layouts.items():
+        if layout.dtype != usual.dtype or layout.samples - layout.alpha not in ((1, 3) if rgb else (colours,)):
+            raise VoxkitError(
+                f"{file} has {layout.samples} {layout.dtype} to a pixel, but other slices have {usual.samples} "
+                f"{usual.dtype}; move it away or convert it"
+            )
+    if grey := [file for file, layout in layouts.items() if layout.samples - layout.alpha < colours]:
+        warn(f"{path} mixes colour slices with grey ones, such as {grey[0].name}; those fill all three colours")
+    return common
+
+
+def _read(file: Path, common: Layout) -> np.ndarray:
+    """(y, x, samples), with the samples of `common`."""
+    picture = open_picture(file)
+    with reading(file, "an image"):
+        pixels = picture.read().astype(common.dtype, casting="equiv", copy=False)
+    colours = picture.layout.samples - picture.layout.alpha
+    if picture.layout.alpha and not common.alpha:
+        if (pixels[..., -1] != (np.iinfo(common.dtype).max if common.dtype.kind in "iu" else 1)).any():
+            warn(f"{file.parent}: only some slices have transparency, so it is left out and their colours are kept")
+        pixels = pixels[..., :colours]
+    return pixels[..., [0, 0, 0, 1][: common.samples]] if common.rgb and colours == 1 else pixels

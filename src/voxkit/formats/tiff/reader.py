@@ -1,0 +1,201 @@
+"""Reading TIFF: OME (also over many files), ImageJ, LSM, and plain pages."""
+
+import contextlib
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.volume import Box, Metadata, Shape, Source
+from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.export import unpack
+from voxkit.formats.common.file_set import TIFF_SUFFIXES, is_tiff, members
+from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.read_options import Request, cut_short, reading
+from voxkit.formats.common.selection import Choice, choose, positions, squeezed
+from voxkit.formats.slices.image_file import needs_looking_up, page_picture
+from voxkit.formats.tiff import ome_xml
+from voxkit.formats.tiff.metadata import CARRIER_TAG, read_metadata
+from voxkit.formats.tiff.pages import Pages, count_pages, is_colour, open_tiff, page_letters
+
+_LETTERS = {axis: axis.lower() for axis in "TCZYXS"} | {"E": "c"} | dict.fromkeys("PMRAH", "p")
+
+
+class _Found(NamedTuple):
+    array: Any
+    letters: str
+    position: Shape
+    meta: Metadata
+    files: list[Path]
+
+
+def open_source(path: Path, request: Request) -> Source:
+    leader = (path if path.is_file() else set_leader(path) or path).absolute()
+    with contextlib.ExitStack() as stack:
+        pages = stack.enter_context(contextlib.closing(Pages()))
+        if document := _ome_document(leader):
+            found = _ome(path, *document, pages, request.select)
+        else:
+            with open_tiff(leader) as file:
+                found = _not_ome(path, file, pages, request)
+        files = list(dict.fromkeys([leader, *found.files]))
+        others = set() if path.is_file() else {file.absolute() for file in _tiffs(path)} - _set_members(leader)
+        if others := others - set(files):
+            warn(f"{path}: {min(others).name} is no part of the OME-TIFF set of {leader.name}, so it is left out")
+        close = stack.pop_all().close
+    return FileSource(
+        path, "TIFF", found.array, found.letters, request, found.meta, files, position=found.position, close=close
+    )
+
+
+def _tiffs(path: Path) -> list[Path]:
+    return [file for file in members(path) if file.suffix.lower() in TIFF_SUFFIXES]
+
+
+def set_leader(path: Path) -> Path | None:
+    """The file to open if a folder or glob holds an OME-TIFF set, not loose slices."""
+    for file in [file for file in members(path) if file.suffix.lower() == ".ome"] + _tiffs(path)[:1]:
+        with reading(file, "TIFF"):
+            if (file.suffix.lower() == ".ome" or is_tiff(file)) and len(_set_members(file)) > 1:
+                return file
+    return None
+
+
+def _set_members(leader: Path) -> set[Path]:
+    if not (document := _ome_document(leader)):
+        return set()
+    root, holder = document
+    return {(holder.parent / name).absolute() for name in ome_xml.member_names(root) if name}
+
+
+def _ome_document(path: Path, follow: bool = True) -> tuple[ElementTree.Element, Path] | None:
+    """The OME-XML that describes this file, and the file that holds it."""
+    if path.suffix.lower() == ".ome":
+        root = ElementTree.fromstring(path.read_bytes())
+    else:
+        with open_tiff(path) as file:
+            if not file.is_ome:
+                return None
+            root = ElementTree.fromstring(file.ome_metadata)
+    if follow and (pointer := root.find("{*}BinaryOnly")) is not None:
+        return _ome_document(ome_xml.member(path, pointer.attrib["MetadataFile"]), follow=False)
+    return root, path
+
+
+def _ome(name: Path, root: ElementTree.Element, holder: Path, pages: Pages, select: str | None) -> _Found:
+    choices = []
+    for image in root.iterfind("{*}Image[{*}Pixels]"):
+        (pixels,) = image.findall("{*}Pixels")
+        shape = [size for axis in "tczyx" if (size := ome_xml.size(pixels, axis)) > 1]
+        choices += positions(image.get("Name", ""), "?" * len(shape), shape, pixels)
+    choice = choose(name, choices, select, "images")
+    pixels, data = choice.value, choice.value.find("{*}TiffData")
+    if data is None and choice is not choices[0]:
+        raise VoxkitError(f"{name} does not say which pages hold {choice}; select another image")
+    first = pages.get(
+        *((holder, 0) if data is None else (ome_xml.file_of(data, root, holder), int(data.get("IFD", 0))))
+    )
+    if (first.imagelength, first.imagewidth) != (ome_xml.size(pixels, "y"), ome_xml.size(pixels, "x")):
+        raise ValueError("its pages have another size than its OME-XML says")
+    counts = {axis: ome_xml.size(pixels, axis) for axis in pixels.attrib["DimensionOrder"].lower()[:1:-1]}
+    counts["c"] = max(1, counts["c"] // first.samplesperpixel)
+
+    def count(path: Path) -> int:
+        with open_tiff(path) as file:
+            return count_pages(path, file)
+
+    places = ome_xml.planes(pixels, root, holder, counts, count)
+    array = pages.stack(tuple(counts.values()), first.shape, places.__getitem__)
+    meta, axes = unpack(_carried(holder), ome_xml.metadata(pixels))
+    letters = squeezed("".join(counts) + page_letters(first), array.shape, axes)
+    parts = positions("", letters, array.shape)
+    if len(parts) > 1 and len(choices) > 1:
+        raise VoxkitError(f"{name} has several channels of colour pixels in each of its images; split it first")
+    position = choose(name, parts, select if len(parts) > 1 else None, "colour channels").position
+    return _Found(array, letters, position, meta, [holder, *(path for path, _ in places)])
+
+
+def _carried(path: Path) -> str | None:
+    if not is_tiff(path):
+        return None
+    with open_tiff(path) as file:
+        return file.pages.first.tags.valueof(CARRIER_TAG)
+
+
+def slice_metadata(path: Path) -> Metadata:
+    """What the first file of a folder says about all of them."""
+    document = _ome_document(path)
+    pixels = document[0].find(".//{*}Pixels") if document else None
+    with open_tiff(path) as file:
+        native = read_metadata(file, file.pages.first) if pixels is None else ome_xml.metadata(pixels)
+    return unpack(_carried(path), native)[0]
+
+
+def _not_ome(name: Path, file: Any, pages: Pages, request: Request) -> _Found:
+    path, count = name.absolute(), count_pages(name, file)
+    every = [series for series in file.series if not series.keyframe.is_reduced] or file.series
+    kind = every[0].kind
+    if kind in ("generic", "uniform") and file.is_imagej:  # tifffile gave up on the description
+        raise cut_short(name)
+    # A file that grew by a slice at a time has a series for each.
+    grown = kind == "shaped" and len(every) == count > 1 and all(s.shape == s.keyframe.shape for s in every)
+    if kind in ("generic", "uniform") and file.is_shaped:
+        warn(f"{name} has other pages than its description tells of; check that the file is whole")
+    if kind in ("generic", "uniform") or grown or (kind == "shaped" and needs_looking_up(every[0].keyframe)):
+        return _loose_pages(name, file, pages, count, request.select)
+    text, choices = file.pages.first.tags.valueof(CARRIER_TAG), []
+    for series in every:
+        meta, axes = unpack(text, read_metadata(file, series.keyframe))
+        shape, names = (series.get_shape(False), series.get_axes(False)) if axes else (series.shape, series.axes)
+        letters = "".join(_LETTERS.get(axis, "?") for axis in names)
+        samples = series.keyframe.samplesperpixel
+        letters = letters.replace("s", "s" if is_colour(series.keyframe) else "c" if samples > 1 else "?")
+        letters = squeezed(letters, shape, axes or (letters.replace("?", "") if kind == "shaped" else ""))
+        choices += positions(series.name or "", letters, shape, (series, shape, letters, meta))
+    choice = choose(name, choices, request.select, "series")
+    series, shape, letters, meta = choice.value
+    if kind == "shaped" and letters == "syx" and "axes" not in file.shaped_metadata[series.index] and not request.axes:
+        warn(f"{name} is marked as colour planes, and is read so; if they are slices, pass --axes zyx")
+    return _Found(_series_array(path, series, shape, pages), letters, choice.position, meta, [])
+
+
+def _series_array(path: Path, series: Any, shape: Shape, pages: Pages) -> Any:
+    if series.dataoffset is not None:  # all in a row, perhaps with a directory entry for the first slice only
+        return RawArray(Plain(path, series.dataoffset), shape, series.dtype.newbyteorder(series.parent.byteorder))
+    depth = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= series.keyframe.size)
+    if len(series) != math.prod(shape[:depth]) or None in (members := list(series)):
+        raise cut_short(path)
+    numbers = [page.index for page in members]
+    return pages.stack(shape[:depth], shape[depth:], lambda number: (path, numbers[number]))
+
+
+def _loose_pages(name: Path, file: Any, pages: Pages, count: int, select: str | None) -> _Found:
+    """Pages of one size and type make a stack."""
+    path, groups = name.absolute(), dict[Any, list[int]]()
+    for number in range(count):
+        page = pages.get(path, number).keyframe
+        if not page.is_reduced or count == 1:
+            groups.setdefault((page.shape, page.dtype), []).append(number)
+    choices = [
+        Choice("", f"{len(numbers)} of {'×'.join(map(str, shape))} {dtype}, from page {numbers[0]}", numbers)
+        for (shape, dtype), numbers in groups.items()
+    ]
+    numbers = choose(name, choices, select, "kinds of page").value
+    first, outer = pages.get(path, numbers[0]).keyframe, (len(numbers),) * (len(numbers) > 1)
+    meta, _ = unpack(first.tags.valueof(CARRIER_TAG), read_metadata(file, first))
+    if not needs_looking_up(first):
+        array = pages.stack(outer, first.shape, lambda number: (path, numbers[number]))
+        return _Found(array, "?" * len(outer) + page_letters(first), (), meta, [])
+    layout = page_picture(path, first).layout
+    inner = (layout.height, layout.width, layout.samples)[: 2 + (layout.samples > 1)]
+
+    def read(index: Shape, box: Box) -> np.ndarray:
+        pixels = page_picture(path, pages.get(path, numbers[sum(index)])).read()
+        return (pixels if pixels.shape[-1] > 1 else pixels[..., 0])[box]
+
+    letters = "?" * len(outer) + ("yxs" if layout.rgb else "yxc")[: len(inner)]
+    return _Found(Stack(outer, inner, layout.dtype, read), letters, (), dataclasses.replace(meta, channels=()), [])

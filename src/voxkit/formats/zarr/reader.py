@@ -1,0 +1,151 @@
+"""Zarr v2 and v3 that is not a store: plain arrays, groups of them, and OME-Zarr images, plates and collections."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from voxkit.core.errors import VoxkitError
+from voxkit.core.location import Place, read_range
+from voxkit.core.volume import Box, Channel, Metadata, Source, tiles
+from voxkit.formats.common.export import KEY, unpack
+from voxkit.formats.common.file_set import is_zarr, natural_key
+from voxkit.formats.common.file_source import FileSource, axis_names, letters_of
+from voxkit.formats.common.read_options import Request, missing_member, reading
+from voxkit.formats.common.selection import Choice, choose, sizes
+from voxkit.formats.common.units import hex_color, unit_names
+
+_MOST_DEPTH = 8
+
+
+def open_source(path: Path, request: Request) -> Source:
+    root = path.resolve()
+    picked = (root / request.select.strip("/")).resolve() if request.select else root
+    named = picked != root and picked.is_relative_to(root) and is_zarr(picked)
+    start = picked if named else root
+    choices = [
+        Choice(folder.relative_to(root).as_posix(), sizes(_open(path, level).shape), level)
+        for folder, level in _images(path, start)
+    ]
+    return _ZarrSource(path, choose(path, choices, None if named else request.select, "arrays").value, request)
+
+
+class _ZarrSource(FileSource):
+    """The array in `folder`, which is `path` or lies in it."""
+
+    def __init__(self, path: Path, folder: Path, request: Request) -> None:
+        self._opening = path, folder, request
+        array = _open(path, folder)
+        refuse_pickles(path, array)
+        letters, meta = _described(folder, array)
+        self.checksummed = KEY in _attributes(folder.parent)
+        chunks = EveryChunk(path, folder, array) if self.checksummed else array
+        super().__init__(path, "Zarr", chunks, letters, request, meta)
+
+    def coarser(self) -> Source | None:
+        """A level that cannot be opened ends the pyramid, as the finer ones serve without it."""
+        path, folder, _ = self._opening
+        with contextlib.suppress(VoxkitError), reading(path, "Zarr"), warnings.catch_warnings(action="ignore"):
+            for parent in folder.parents[:2]:
+                for scales in _attributes(parent).get("multiscales", ()):
+                    levels = [parent / level["path"] for level in scales["datasets"]]
+                    if folder in levels[:-1]:
+                        return self._at(levels[levels.index(folder) + 1])
+        return None
+
+    def _at(self, folder: Path) -> Source | None:
+        path, _, request = self._opening
+        level = _ZarrSource(path, folder, request)
+        level.meta = dataclasses.replace(self.meta, spacing=level.meta.spacing, positions=None, slice_scaling=None)
+        alike = (level.shape[:2], level.dtype) == (self.shape[:2], self.dtype)
+        return level if alike and level.nbytes < self.nbytes else None
+
+
+class EveryChunk:
+    """An array of which voxkit wrote every chunk, so that a missing one is lost. zarr would take it for empty."""
+
+    def __init__(self, name: object, folder: Place, array: Any) -> None:
+        self._name, self._folder, self._array = name, folder, array
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+
+    def __getitem__(self, box: Box) -> Any:
+        for index, _ in tiles(self.shape, self.chunks, box):
+            try:
+                read_range(self._folder / (key := self._array.metadata.encode_chunk_key(index)), 0, 1)
+            except (FileNotFoundError, NotADirectoryError):
+                raise missing_member(self._name, f"chunk {key}") from None
+        return self._array[box]
+
+
+def refuse_pickles(name: object, array: Any) -> None:
+    if "pickle" in json.dumps({k: v for k, v in array.metadata.to_dict().items() if k != "attributes"}, default=repr):
+        raise VoxkitError(f"{name} holds pickled data, which could run code; save it with another codec")
+
+
+def _open(path: Path, folder: Path) -> Any:
+    if not is_zarr(folder):
+        raise missing_member(path, folder.name)
+    return zarr.open_array(folder, mode="r")
+
+
+def _document(folder: Path, name: str) -> Any:
+    return json.loads((folder / name).read_bytes()) if (folder / name).is_file() else {}
+
+
+def _attributes(folder: Path) -> dict[str, Any]:
+    """OME-Zarr 0.5 keeps under "ome" what 0.4 kept at the top."""
+    attributes = _document(folder, "zarr.json").get("attributes") or _document(folder, ".zattrs")
+    return {**attributes, **attributes.get("ome", {})}
+
+
+def _images(path: Path, folder: Path, depth: int = 0) -> Iterator[tuple[Path, Path]]:
+    """The folder of each image, and of its finest array."""
+    attributes, document = _attributes(folder), _document(folder, ".zarray") or _document(folder, "zarr.json")
+    if "shape" in document:
+        if len(document["shape"]) > 1 or not depth:
+            yield folder, folder
+    elif attributes.get("multiscales"):
+        yield folder, folder / attributes["multiscales"][0]["datasets"][0]["path"]
+    elif depth < _MOST_DEPTH:
+        listed = attributes.get("plate", {}).get("wells", []) + attributes.get("well", {}).get("images", [])
+        if absent := [item["path"] for item in listed if not is_zarr(folder / item["path"])]:
+            raise missing_member(path, absent[0])
+        for child in sorted(folder.iterdir(), key=lambda child: natural_key(child.name)):
+            if child.is_dir() and not child.name.startswith("."):
+                yield from _images(path, child, depth + 1)
+
+
+def _described(folder: Path, array: Any) -> tuple[str, Metadata]:
+    """By the OME-Zarr image that has this array as a level, or else by the array itself."""
+    for parent in folder.parents[:2]:
+        attributes = _attributes(parent)
+        for scales in attributes.get("multiscales", ()):
+            for number, level in enumerate(scales["datasets"]):
+                if parent / level["path"] == folder:
+                    letters, meta = ome_description(attributes, scales, level, array)
+                    return letters, meta if number else unpack(attributes.get(KEY), meta)[0]
+    return letters_of(axis_names(array), array.shape), Metadata()
+
+
+def ome_description(
+    attributes: dict[str, Any], scales: dict[str, Any], level: dict[str, Any], array: Any
+) -> tuple[str, Metadata]:
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in scales.get("axes", "tczyx")]
+    names = [axis["type"] if axis.get("type") in ("time", "channel") else axis["name"] for axis in axes]
+    letters = letters_of(names, array.shape)
+    changes = [*level.get("coordinateTransformations", ()), *scales.get("coordinateTransformations", ())]
+    factors = [change["scale"] for change in changes if "scale" in change]
+    steps = [math.prod(map(float, parts)) for parts in zip(*factors, strict=True)]
+    spacing = dict(zip(letters, steps, strict=True)) if steps else {}
+    units = unit_names({letter: axis.get("unit") for letter, axis in zip(letters, axes, strict=False)})
+    if spacing.get("t") == 1 and "t" not in units:  # the format demands a scale, known or not
+        del spacing["t"]
+    shown = attributes.get("omero", {}).get("channels", ())
+    channels = tuple(Channel(str(channel.get("label") or ""), hex_color(channel.get("color"))) for channel in shown)
+    return letters, Metadata(spacing, units, channels=channels)

@@ -1,0 +1,54 @@
+"""What `compress --codec zstd` wrote to a URL, and other OME-Zarr 0.5 images there."""
+
+import json
+
+from voxkit.core.errors import VoxkitError
+from voxkit.core.location import Url, read_or_empty
+from voxkit.core.volume import Source
+from voxkit.formats.common.export import KEY, unpack
+from voxkit.formats.common.file_source import FileSource
+from voxkit.formats.common.read_options import Request, reading
+from voxkit.store.registry import is_hdf5_name
+
+
+def open_url(url: Url, request: Request) -> Source:
+    with reading(url, "a store"):
+        source = _hdf5(url, request) if is_hdf5_name(url) else _zarr(url, request)
+    if source is None:
+        raise VoxkitError(f"{url} holds no finished store; check the name, and download files of other formats first")
+    return source
+
+
+def _zarr(url: Url, request: Request) -> Source | None:
+    attributes = json.loads(read_or_empty(url / "zarr.json") or "{}").get("attributes", {})
+    if "multiscales" not in (ome := attributes.get("ome", {})):
+        return None
+    import zarr
+
+    from voxkit.formats.zarr.reader import EveryChunk, ome_description, refuse_pickles
+
+    scales = ome["multiscales"][0]
+    folder = url / scales["datasets"][0]["path"]
+    array = zarr.open_array(folder.address, mode="r", zarr_format=3)
+    refuse_pickles(url, array)
+    letters, meta = ome_description(ome, scales, scales["datasets"][0], array)
+    own, meta = KEY in attributes, unpack(attributes.get(KEY), meta)[0]
+    source = FileSource(url, "Zarr", EveryChunk(url, folder, array) if own else array, letters, request, meta)
+    source.checksummed = own
+    return source
+
+
+def _hdf5(url: Url, request: Request) -> Source | None:
+    import h5py
+
+    from voxkit.core.hdf5_io import RangeFile
+    from voxkit.formats.hdf5.reader import describe_dataset
+
+    file = h5py.File(RangeFile(url.read_range), "r")
+    if KEY not in getattr(file.get("volume"), "attrs", ()):
+        file.close()
+        return None
+    image = describe_dataset(url, file["volume"])
+    source = FileSource(url, "HDF5", image.array, image.letters, request, image.meta, close=file.close)
+    source.checksummed = True
+    return source

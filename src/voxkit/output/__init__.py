@@ -1,0 +1,1 @@
+"""Putting output in place: staging, atomic replacement, locks, and what may be overwritten."""

@@ -1,0 +1,115 @@
+"""Moving finished output into place, so that a crash at any moment leaves the old or the new, whole."""
+
+import contextlib
+import ctypes
+import errno
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+from voxkit.core.location import Place, Url, files_under
+from voxkit.runtime.threads import run_all
+
+_OLD, _READY = "old", "ready"
+_GROUP = "zarr.json"  # without it a folder does not open
+_AT_ONCE = 8  # syncs or copies, which wait rather than compute
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # the second is also macOS's RENAME_SWAP
+_FLUSH_SECONDS = 0.1
+
+
+def sync(path: Path) -> None:
+    """Wait until a file or a folder's list is on the disk. A full disk may show only now."""
+    if sys.platform == "win32" and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def sync_tree(place: Place) -> None:
+    if isinstance(place, Path):
+        run_all(sync, files_under([place]), _AT_ONCE)
+        run_all(sync, (Path(folder) for folder, _, _ in os.walk(place)), _AT_ONCE)
+
+
+@contextlib.contextmanager
+def flushing(place: Place) -> Iterator[None]:
+    """Send growing output to the disk meanwhile, so that little is left to wait for at the end.
+
+    A folder's files are under way already. Syncing the folder empties the disk's own cache of them.
+    """
+    ended, failures = threading.Event(), []
+
+    def flush() -> None:
+        try:
+            while isinstance(place, Path) and not ended.wait(_FLUSH_SECONDS):
+                with contextlib.suppress(FileNotFoundError):
+                    sync(place)
+        except OSError as error:  # the system tells of a failed write only once
+            failures.append(error)
+
+    thread = threading.Thread(target=flush, name="voxkit-flush", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+    if failures:
+        raise failures[0]
+
+
+def swap(fresh: Place, target: Place, folder: Place) -> None:
+    """What was at `target` ends up in `folder`, or is gone. After a crash, `mend` must be called first."""
+    if isinstance(fresh, Path) and isinstance(target, Path) and isinstance(folder, Path):
+        if not (target.is_dir() or (target.exists() and fresh.is_dir())):
+            fresh.replace(target)
+        elif not _exchange(fresh, target):
+            target.rename(folder / _OLD)
+            fresh.rename(target)
+            (folder / _OLD).rename(fresh)  # as after an exchange: half removed, it must never be put back
+        sync(target.parent)
+    elif fresh != target:
+        (folder / _READY).write_bytes(fresh.parent.name.encode())
+        mend(target, folder)
+
+
+def mend(target: Place, folder: Place) -> None:
+    """Undo a swap that stopped between two renames, or finish one between URLs, which have no rename."""
+    if isinstance(target, Path) and isinstance(folder, Path):
+        if (folder / _OLD).exists() and not target.exists():
+            (folder / _OLD).rename(target)
+    elif isinstance(target, Url) and isinstance(folder, Url) and (folder / _READY).exists():
+        _copy_over(folder / (folder / _READY).read_bytes().decode() / target.name, target)
+        (folder / _READY).remove()
+
+
+def is_swapping(folder: Place) -> bool:
+    return (folder / _OLD).exists() or (folder / _READY).exists()
+
+
+def _copy_over(fresh: Url, target: Url) -> None:
+    if not (names := fresh.files()):
+        fresh.copy_to(target)
+        return
+    (target / _GROUP).remove()
+    target.remove()
+    run_all(lambda name: (fresh / name).copy_to(target / name), sorted(names.keys() - {_GROUP}), _AT_ONCE)
+    (fresh / _GROUP).copy_to(target / _GROUP)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """In one step, where the system and the file system can."""
+    if sys.platform == "win32":
+        return False
+    system, names = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
+    if hasattr(system, "renameat2"):
+        return not system.renameat2(_AT_FDCWD, names[0], _AT_FDCWD, names[1], _RENAME_EXCHANGE)
+    return hasattr(system, "renamex_np") and not system.renamex_np(*names, _RENAME_EXCHANGE)

@@ -1,0 +1,244 @@
+"""Putting output in place: whole or not at all, and never over something that should stay.
+
+Output grows in a hidden folder beside its destination. That holds the lock, a record of the job, and a folder for each
+run, so that a task left over from a killed run cannot write into the next.
+"""
+
+import contextlib
+import dataclasses
+import json
+import os
+import re
+import time
+import uuid
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError, warn
+from voxkit.core.location import Place, RemoteError, Url, read_or_empty, read_range, remove, write_whole
+from voxkit.output.atomic import flushing, is_swapping, mend, swap, sync, sync_tree
+from voxkit.output.locks import LOCK, locked
+from voxkit.runtime.resources import current, using
+from voxkit.runtime.threads import settle
+
+SIGNATURE = "voxkit"  # in the first bytes of each picture of a folder, so that a user's own is never taken for ours
+
+_RECORD, _WORK, _GROUP = "job.json", ".work", "zarr.json"
+_OWN_PICTURE = re.compile(r"(frame|slice)(_[tcz]?\d+)+\.(png|tif)")
+_CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+_SIGNED_BYTES = 2048
+_WORTH_SECONDS = 60  # of work, which is kept even if the input turns out to be bad
+_LONGEST_NAME = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """Where a job writes. Any thread or worker may use it."""
+
+    path: Place  # has the destination's name, and becomes it
+    work: Place  # a folder for whatever else, dropped at the end
+    resumed: bool = False
+
+    def put(self, root: Place, name: str, data: bytes) -> None:
+        """Write a file below `path` or `work`, all at once."""
+        try:
+            write_whole(root, name, data, self.work)
+        except FileNotFoundError:
+            raise VoxkitError(
+                f"{self.path.name} cannot be written, since {self.work} is gone or hidden from a worker; "
+                "choose a folder that all workers share, or a URL"
+            ) from None
+
+    def note(self, name: str, value: Any) -> None:
+        """Keep a result, as JSON, for a run that resumes this one."""
+        self.put(self.work, name, json.dumps(value).encode())
+
+    def noted(self, name: str) -> Any:
+        """None unless the run before left this note, whole."""
+        with contextlib.suppress(ValueError):
+            return json.loads(read_or_empty(self.work / name)) if self.resumed else None
+        return None
+
+
+def partial_folder(dest: Place) -> Place:
+    target = dest.resolve()
+    name = os.fsencode(target.name)
+    return target.parent / f".{target.name if len(name) < _LONGEST_NAME else zlib.crc32(name)}.voxkit-partial"
+
+
+def has_work(dest: Place) -> bool:
+    """Whether a run has begun `dest` and not finished it."""
+    record = _read_record(partial_folder(dest))
+    return bool(record) and (not record["in_place"] or _is_unfinished(dest, record))
+
+
+def tidy(dest: Place) -> None:
+    """Remove what a run left that died after `dest` was in place."""
+    if (folder := partial_folder(dest)).exists():
+        with locked(folder, dest):
+            mend(dest.resolve(), folder)
+            _discard(dest.resolve(), folder)
+
+
+@contextlib.contextmanager
+def staged(
+    dest: Place, overwrite: bool, sources: Sequence[Place] = (), job: dict[str, Any] | None = None, resume: bool = False
+) -> Iterator[Stage]:
+    """What lies at the stage's path at the end of the block becomes `dest`.
+
+    `job` is all that decides the output, as JSON. With it, interrupted work stays, and `resume` takes it up.
+    """
+    target, folder = dest.resolve(), partial_folder(dest)
+    _require_apart(dest, folder, sources)
+    if dest.name in ("", ".."):
+        raise UsageError(f"{dest} cannot be replaced by the output; name a file or a folder in it")
+    with contextlib.ExitStack() as stack:
+        try:
+            if not folder.exists():
+                _require_free(dest, overwrite)
+            if isinstance(target, Path):
+                target.parent.mkdir(parents=True, exist_ok=True)
+            require_held = stack.enter_context(locked(folder, dest))
+            mend(target, folder)
+            stage = _set_stage(dest, folder, overwrite, json.loads(json.dumps(job)), resume)
+        except OSError as error:
+            raise VoxkitError(f"{dest} cannot be written: {error.strerror}; choose another place") from None
+        started, keep = time.monotonic(), False
+        spill = stage.work if isinstance(stage.work, Path) else None
+        try:
+            with using(dataclasses.replace(current(), spill=spill)), flushing(stage.path):
+                yield stage
+            sync_tree(stage.path)
+            require_held()
+            if stage.path != target:
+                _require_free(dest, overwrite)
+            remove(folder / _RECORD)  # after a swap the stage holds the old output, which must not be resumed
+            swap(stage.path, target, folder)
+        except BaseException as error:
+            settle()
+            bad_input = isinstance(error, VoxkitError) and not isinstance(error, InterruptedWorkError)
+            worthy = stage.resumed or not bad_input or time.monotonic() - started > _WORTH_SECONDS
+            keep = job is not None and worthy
+            _explain(error, dest, folder, keep)
+            raise
+        finally:
+            with contextlib.suppress(OSError, VoxkitError):
+                require_held()
+                if isinstance(target, Path):
+                    mend(target, folder)
+                if not keep and (isinstance(target, Path) or not is_swapping(folder)):
+                    _discard(target, folder)
+
+
+def _explain(error: BaseException, dest: Place, folder: Place, kept: bool) -> None:
+    way_on = f"finished work is kept in {folder.name}, and --resume takes it up" if kept else "nothing was written"
+    if isinstance(error, OSError):
+        where = error.filename if error.filename and str(folder) not in str(error.filename) else dest
+        cause = os.strerror(error.errno) if error.errno and not isinstance(error, RemoteError) else error.strerror
+        raise VoxkitError(f"{where}: {cause or error}; fix that and run again; {way_on}") from None
+    if kept and isinstance(error, VoxkitError):
+        error.args = (f"{error}; {way_on}",)
+    else:
+        error.add_note(f"{dest}: {way_on}")
+
+
+def _read_record(folder: Place) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, TypeError, KeyError):
+        record = json.loads(read_or_empty(folder / _RECORD))
+        if re.fullmatch("[0-9a-f]+", record["run"]) and {"job", "in_place"} <= record.keys():
+            return dict(record)
+    return {}
+
+
+def _is_unfinished(target: Place, record: dict[str, Any]) -> bool:
+    """Whether `target` is a store that was being written in place, as a new one at a URL is."""
+    return isinstance(target, Url) and bool(record.get("in_place")) and not (target / _GROUP).exists()
+
+
+def _set_stage(dest: Place, folder: Place, overwrite: bool, job: dict[str, Any] | None, resume: bool) -> Stage:
+    target, record = dest.resolve(), _read_record(folder)
+    unfinished = _is_unfinished(target, record)
+    if not record.get("job") or (record["in_place"] and not unfinished):
+        _discard(target, folder)
+        record, unfinished = {}, False
+    if not unfinished:
+        _require_free(dest, overwrite)
+    resumed = resume and bool(record)
+    if resumed and (changed := [key for key in record["job"] if record["job"][key] != (job or {}).get(key)]):
+        raise VoxkitError(
+            f"{dest} cannot be resumed, since its {' and '.join(changed)} changed; "
+            "run it as before, or leave out --resume to start again"
+        )
+    if not resumed:
+        if record:
+            warn(f"{dest} was begun before and is now begun again; another time, --resume keeps the finished work")
+            _discard(target, folder)
+        in_place = isinstance(target, Url) and target.suffix.lower() == ".zarr" and not target.exists()
+        record = {"job": job, "run": uuid.uuid4().hex[:12], "in_place": in_place}
+        write_whole(folder, _RECORD, json.dumps(record).encode(), folder)
+    run = folder / record["run"]
+    work = run / (_WORK if dest.name != _WORK else f"{_WORK}2")
+    if isinstance(work, Path):
+        work.mkdir(parents=True, exist_ok=True)
+        if job:
+            sync(work.parents[1] / _RECORD)
+    return Stage(target if record["in_place"] else run / dest.name, work, resumed)
+
+
+def _discard(target: Place, folder: Place) -> None:
+    """All that an earlier run left, but the lock."""
+    if _is_unfinished(target, _read_record(folder)) and target.exists():
+        for level in target.iterdir():
+            if level.name.isdigit():
+                remove(level)
+    remove(folder / _RECORD)
+    children: list[Place] = list(folder.iterdir())
+    for child in children:
+        if child.name != LOCK:
+            remove(child)
+
+
+def _lies_in(inner: Place, outer: Place) -> bool:
+    if isinstance(inner, Url) or isinstance(outer, Url):
+        return f"{inner}/".startswith(f"{outer}/")
+    return inner.is_relative_to(outer)
+
+
+def _require_apart(dest: Place, folder: Place, sources: Sequence[Place]) -> None:
+    target = dest.resolve()
+    # Another name for the same file: a hard link, a second mount, or other capitals.
+    identity = target.stat() if isinstance(target, Path) and target.exists() else None
+    for source in sources:
+        real = source.resolve()
+        same = identity and isinstance(real, Path) and real.exists() and os.path.samestat(identity, real.stat())
+        if same or _lies_in(real, target) or _lies_in(target, real) or _lies_in(real, folder):
+            raise UsageError(f"{dest} is, holds or lies in the source {source}; choose another destination")
+
+
+def _require_free(dest: Place, overwrite: bool) -> None:
+    target = dest.resolve()
+    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
+        return
+    if not (target.is_dir() or target.is_file()):
+        raise VoxkitError(f"{dest} is a device or a pipe; name a file")
+    if not overwrite:
+        raise VoxkitError(f"{dest} exists; choose another name, or pass --overwrite to replace it")
+    if target.is_dir() and not _is_own_folder(target):
+        raise VoxkitError(f"{dest} is a folder with files that voxkit did not write, so it stays; choose another name")
+
+
+def _is_own_folder(folder: Place) -> bool:
+    """A store with nothing added, or nothing but pictures that voxkit signed."""
+    children = [child for child in folder.iterdir() if child.name not in _CLUTTER]
+    if all(child.name == _GROUP or (child.name.isdigit() and child.is_dir()) for child in children):
+        return bool(re.search(rb'"voxkit(_metadata)?"\s*:', read_or_empty(folder / _GROUP))) or (
+            (folder / "0" / "heads.crc32").is_file()
+        )
+    return all(
+        _OWN_PICTURE.fullmatch(child.name)
+        and child.is_file()
+        and SIGNATURE.encode() in read_range(child, 0, _SIGNED_BYTES)
+        for child in children
+    )

@@ -1,0 +1,126 @@
+"""What the keys do to a look. Each function gives the new look, and words for the change."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from voxkit.core.errors import UsageError
+from voxkit.preview.storyboard import shown_ranges
+from voxkit.rendering.cpu.records import INTERPOLATIONS, MODES
+from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.scene.camera import Camera, view_axes
+from voxkit.rendering.scene.checks import unit_vector
+from voxkit.rendering.scene.look import Look, of_channel
+
+Change: TypeAlias = tuple[Look, str]
+
+_CONTRAST_STEP, _OPACITY_STEP, _CUT_STEP = 0.05, 2**0.5, 0.02  # of the range; a factor; of the volume's depth
+
+
+def _after(choices: Sequence[str], now: str, step: int) -> str:
+    return choices[(choices.index(now) + step) % len(choices)]
+
+
+def _listed(values: Sequence[float], channels: Sequence[int]) -> str:
+    return ", ".join(f"{values[channel]:.4g}" for channel in channels)
+
+
+def mode(studio: Studio, look: Look, step: int) -> Change:
+    return dataclasses.replace(look, mode=(name := _after(MODES, look.mode, step))), f"Mode {name}"
+
+
+def interpolation(studio: Studio, look: Look, step: int) -> Change:
+    if studio.style(look).look.preset == "labels":
+        raise UsageError("labels are never interpolated")
+    name = _after(INTERPOLATIONS, look.interpolation, step)
+    return dataclasses.replace(look, interpolation=name), f"Interpolation {name}"
+
+
+def shading(studio: Studio, look: Look) -> Change:
+    if look.mode not in ("composite", "isosurface"):
+        raise UsageError("shading is for the modes composite and isosurface")
+    lit = not studio.style(look).look.shading
+    return dataclasses.replace(look, shading=lit), f"Shading {'on' if lit else 'off'}"
+
+
+def _showing(studio: Studio, look: Look, channels: Sequence[int] | None) -> Change:
+    described = studio.source.meta.channels
+    names = [f"{number} {described[number].name if described else ''}".strip() for number in channels or ()]
+    return dataclasses.replace(look, channels=channels), f"Channel {', '.join(names)}" if names else "All channels"
+
+
+def next_channel(studio: Studio, look: Look) -> Change:
+    """Each alone, then all."""
+    following = look.channels[0] + 1 if look.channels and len(look.channels) == 1 else 0
+    return _showing(studio, look, [following] if following < studio.source.shape[1] else None)
+
+
+def toggle_channel(studio: Studio, look: Look, channel: int) -> Change:
+    if not (channels := sorted(set(studio.style(look).look.channels) ^ {channel})):
+        raise UsageError("one channel has to stay")
+    return _showing(studio, look, channels)
+
+
+def contrast(studio: Studio, look: Look, end: int, step: int) -> Change:
+    """Move the low (0) or high (1) end of the range, in the channels that show. An isosurface has only one value."""
+    style = studio.style(look)
+    if style.look.preset == "labels":
+        raise UsageError("labels have colours of their own, and no contrast")
+    ranges, shown = np.array(shown_ranges(studio, look)), list(style.look.channels)
+    spans = ranges[:, 1] - ranges[:, 0]
+    moves = np.isin(range(len(ranges)), shown) * spans * _CONTRAST_STEP * step
+    if look.mode == "isosurface":
+        thresholds = style.thresholds + moves / 2
+        return dataclasses.replace(look, threshold=thresholds), f"Threshold {_listed(thresholds.tolist(), shown)}"
+    moved = ranges.copy()
+    moved[:, end] += moves
+    words = "Range " + ", ".join(f"{low:.4g} to {high:.4g}" for low, high in moved[shown])
+    if not look.transfer:
+        return dataclasses.replace(look, range=moved), words
+    transfers = [
+        np.column_stack([np.interp(rows[:, 0], old, new), rows[:, 1:]])
+        for rows, old, new in zip(style.transfers, ranges, moved, strict=True)
+    ]
+    return dataclasses.replace(look, transfer=transfers), words
+
+
+def opacity(studio: Studio, look: Look, step: int) -> Change:
+    shown = studio.style(look).look.channels
+    factors = [
+        float(f"{of_channel(look.opacity, channel, 1.0) * _OPACITY_STEP ** (step * (channel in shown)):.6g}")
+        for channel in range(studio.source.shape[1])
+    ]
+    return dataclasses.replace(look, opacity=factors), f"Opacity {_listed(factors, shown)}"
+
+
+def time(studio: Studio, look: Look, step: int) -> Change:
+    count = studio.source.shape[0]
+    point = (look.time + step) % count
+    return dataclasses.replace(look, time=point), f"Time point {point} of 0 to {count - 1}"
+
+
+def next_cut(studio: Studio, look: Look, camera: Camera) -> Change:
+    """Through the target across z, y and x, then facing the camera, then none. The camera's side is removed."""
+    toward = -view_axes(camera)[0]
+    normals = [unit_vector(row) for row in studio.space.inverse]
+    now = [abs(normal @ unit_vector(look.cut[-1][1])) > 1 - 1e-9 for normal in normals] if look.cut else []
+    if look.cut and not any(now):
+        return dataclasses.replace(look, cut=None), "No cut"
+    axis = now.index(True) + 1 if look.cut else 0
+    if axis == 3 and max(abs(normal @ toward) for normal in normals) > 1 - 1e-9:
+        return dataclasses.replace(look, cut=None), "No cut"
+    normal = toward if axis == 3 else normals[axis] * (1 if normals[axis] @ toward >= 0 else -1) + 0.0
+    words = "Cut facing the camera" if axis == 3 else f"Cut across {'zyx'[axis]}"
+    return dataclasses.replace(look, cut=[(camera.target, normal)]), words
+
+
+def move_cut(studio: Studio, look: Look, step: int) -> Change:
+    """Deeper into what is left, as far as the volume goes."""
+    if not look.cut:
+        raise UsageError("there is no cut to move; x makes one")
+    *others, (point, normal) = look.cut
+    heights = (studio.space.corners(look) - point) @ unit_vector(normal)
+    moved = point + unit_vector(normal) * np.clip(-step * _CUT_STEP * np.ptp(heights), heights.min(), heights.max())
+    return dataclasses.replace(look, cut=[*others, (moved, normal)]), f"Cut through {_listed(moved.tolist(), range(3))}"

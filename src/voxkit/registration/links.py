@@ -1,0 +1,93 @@
+"""Matching the slices of a source. These functions hold no state, so runs of slices can be matched anywhere."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.core.volume import Source
+from voxkit.registration.fixed_pattern import CameraMarks
+from voxkit.registration.pairwise import Match, Picture, match_pair
+from voxkit.registration.pyramid import build_pyramid
+from voxkit.registration.stack import Layout, read_greys
+from voxkit.registration.transform import Move, centre_of
+
+NEAR = 3  # each slice is matched to this many before it
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    layout: Layout
+    rigid: bool = False
+    channel: int | None = None
+    reference: int | None = None  # counted within a series
+    max_shift: float = math.inf
+    camera: CameraMarks = dataclasses.field(default_factory=CameraMarks)
+    batch: int = 1  # planes that may be read at once; no result depends on it
+
+
+class Link(NamedTuple):
+    """`match` takes the slice `moving` onto the slice `fixed`."""
+
+    fixed: int
+    moving: int
+    match: Match
+
+
+class Matched(NamedTuple):
+    links: list[Link]
+    blank: list[int]  # among the slices that were read
+
+
+def partners(number: int, options: Options) -> range:
+    """The slices that `number` is matched to."""
+    start = number - number % options.layout.length
+    if options.reference is None:
+        return range(max(start, number - NEAR), number)
+    return range(start + options.reference, start + options.reference + (number != start + options.reference))
+
+
+def match_run(source: Source, numbers: Sequence[int], options: Options) -> Matched:
+    """Match each of these slices to its partners. A link is the same whichever run it is found in."""
+    return match_pairs(source, [(fixed, moving) for moving in numbers for fixed in partners(moving, options)], options)
+
+
+def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Options) -> Matched:
+    """Match (fixed, moving) pairs, reading each slice once and keeping it only while a pair needs it."""
+    needed = list(dict.fromkeys(number for pair in pairs for number in pair))
+    last_use = {number: index for index, pair in enumerate(pairs) for number in pair}
+    arriving = zip(needed, _pictures(source, needed, options), strict=True)
+    held: dict[int, Picture | None] = {}
+    matched = Matched([], [])
+    for index, pair in enumerate(pairs):
+        while not all(number in held for number in pair):
+            number, held[number] = next(arriving)
+            matched.blank.extend([number] * (held[number] is None))
+        if match := _match(held[pair[0]], held[pair[1]], options):
+            matched.links.append(Link(*pair, match))
+        for number in pair:
+            if last_use[number] == index:
+                del held[number]
+    return matched
+
+
+def _pictures(source: Source, numbers: list[int], options: Options) -> Iterator[Picture | None]:
+    def prepare(grey: np.ndarray) -> Picture | None:
+        pyramid = build_pyramid(options.camera.clear(grey))
+        return Picture(pyramid, options.rigid) if pyramid else None
+
+    return map(prepare, read_greys(source, numbers, options.layout, options.channel, options.batch))
+
+
+def _match(fixed: Picture | None, moving: Picture | None, options: Options) -> Match | None:
+    """In the pixels, and about the centre, of the whole frame."""
+    layout, binning = options.layout, options.layout.binning
+    match = match_pair(fixed, moving, options.max_shift / binning) if fixed and moving else None
+    if match is None or binning == 1:
+        return match
+    aside = Move(centre_of(layout.binned_frame) * binning + (binning - 1) * (0.5 + 0.5j) - centre_of(layout.frame))
+    move = aside.after(Move(match.move.shift * binning, match.move.angle)).after(aside.undone())
+    scale = np.array([binning, binning, 1])
+    return match._replace(move=move, information=match.information / np.outer(scale, scale))

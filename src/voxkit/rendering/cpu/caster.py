@@ -1,0 +1,167 @@
+"""Casting rays: march them all, fetch the pages that they stopped at, and march again."""
+
+import functools
+import math
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.core.volume import Source
+from voxkit.kernels.lane_type import WIDTH
+from voxkit.kernels.scratch import scratch
+from voxkit.rendering.cpu.cache import CacheStats, Contents, CubeCache
+from voxkit.rendering.cpu.cells import OVERSHOOT, map_cells
+from voxkit.rendering.cpu.march import march
+from voxkit.rendering.cpu.pages import resolutions
+from voxkit.rendering.cpu.records import COMMON_ROWS, COMPOSITE, CUBIC, FINISHED, HISTORY, OPACITY, Rays
+from voxkit.rendering.prepare.optics import Tables
+from voxkit.rendering.prepare.presets import Style
+from voxkit.rendering.prepare.ray_setup import aim, tables_at
+from voxkit.rendering.prepare.space import Space
+from voxkit.rendering.scene.camera import Camera, pixel_slope
+from voxkit.rendering.scene.checks import refuse
+from voxkit.rendering.scene.look import Look
+from voxkit.runtime.threads import run_all, worker_count
+
+_MOST_STATE = 1 << 28  # bytes for rays under way; a picture that needs more is cast in bands
+_TILE = 8  # packets are marched in squares of this side, which share most of their voxels
+
+
+class Lattice(NamedTuple):
+    """The pixels (left + stride × i, top + stride × j)."""
+
+    left: int = 0
+    top: int = 0
+    stride: int = 1
+
+
+class Caster:
+    """Keeps the cache and tables from one picture to the next. Threads take turns."""
+
+    def __init__(self, source: Source, space: Space, memory: int, workers: int | None) -> None:
+        self._space, self._memory, self._workers = space, memory, workers
+        self.levels = resolutions(source, workers)
+        self._factors = [np.array(level.factors, float) for level in self.levels]
+        self.stats, self._turn = CacheStats(), threading.Lock()
+        self._cache: CubeCache | None = None
+        self._prepared: tuple[Style, int, Tables] | None = None
+
+    def choose_level(self, look: Look, camera: Camera, height: int) -> int:
+        """The coarsest level whose voxels, where they were merged, are no larger than a pixel at the nearest point."""
+        if look.level is not None:
+            if look.level >= len(self.levels):
+                levels = f"levels 0 to {len(self.levels) - 1}" if self.levels[1:] else "no pyramid, only level 0"
+                refuse("level", look.level, f"{self.levels[0].source.name} has {levels}")
+            return look.level
+        if look.preset == "labels" or len(self.levels) == 1:  # a pyramid of means would make up labels
+            return 0
+        distance = math.dist(camera.position, camera.target)
+        if not camera.orthographic:  # by a sphere around the target, so that an orbit keeps its level
+            distance -= np.linalg.norm(self._space.corners(look) - camera.target, axis=1).max()
+        edges = np.abs(np.diag(self._space.matrix))
+        sizes = [(edges * factors)[factors > 1].max() for factors in self._factors[1:]]
+        return sum(bool(size <= distance * pixel_slope(camera, height)) for size in sizes)
+
+    def _prepare(self, style: Style, level: int) -> tuple[Tables, CubeCache]:
+        before = self._prepared
+        if before and self._cache and before[0] is style and before[1] == level:
+            return before[2], self._cache
+        source, self._prepared = self.levels[level].source, None
+        tables = tables_at(self._space, self.levels[level], style)
+        reach = int(tables.optics.shading or tables.optics.interpolation == CUBIC)
+        contents = Contents(self.levels[level], style.look.time, tables.encoding, reach)
+        if not self._cache or self._cache.contents != contents:
+            self._cache, before = None, None  # two caches at once would break the budget
+            self._cache = CubeCache(contents, self._memory, self._workers, self.stats)
+        if not before or not _same_maps(before[2], tables):
+            self._cache.forget_maps(_empty_pages(self._cache.stored_ranges, tables, source.dtype))
+        self._prepared = style, level, tables
+        return tables, self._cache
+
+    def cast(
+        self,
+        style: Style,
+        camera: Camera,
+        level: int,
+        image: np.ndarray,
+        width: int,
+        lattice: Lattice,
+        cancel: threading.Event,
+    ) -> None:
+        """Put the lattice's pixels into `image`, which is that of `Rays`. Once `cancel` is set, some are left out."""
+        with self._turn:
+            tables, cache = self._prepare(style, level)
+            optics, height = tables.optics, (image.size - 1) // width
+            own_rows = HISTORY + optics.taps.size if optics.mode == OPACITY else int(optics.mode != COMPOSITE)
+            state_rows = COMMON_ROWS + own_rows * len(optics.scales)
+            columns = -(-(width - lattice.left) // (4 * lattice.stride))
+            rows = -(-(height - lattice.top) // (4 * lattice.stride))
+            band = max(1, _MOST_STATE // (4 * WIDTH * (state_rows + 1) * max(columns, 1)))
+            geometry, eye = aim(self._space, self.levels[level], style.look, camera, height)
+            for first in range(0, rows if columns else 0, band):
+                packets = _tiled(min(band, rows - first), columns)
+                top, count = lattice.top + 4 * first * lattice.stride, len(packets)
+                state = scratch("ray state", count * state_rows * WIDTH, np.float32).reshape(count, state_rows, WIDTH)
+                stops = scratch("ray stops", count * WIDTH, np.int32).reshape(count, WIDTH)
+                pixels = (bool(style.look.jitter), width, height, lattice.left, top, lattice.stride, columns, image)
+                rays = Rays._make((*geometry, *pixels, state, stops, np.full(count, -1, np.int32)))
+                cache.begin(eye)
+                try:
+                    self._sweep(tables, cache, rays, packets, cancel)
+                except BaseException:
+                    self._cache = None  # it may hold half-filled slots
+                    raise
+                cache.end()
+
+    def _sweep(
+        self, tables: Tables, cache: CubeCache, rays: Rays, packets: np.ndarray, cancel: threading.Event
+    ) -> None:
+        pages, optics, work = cache.pages, tables.optics, np.zeros(WIDTH, np.int32)
+
+        def advance(part: np.ndarray) -> None:
+            if not cancel.is_set():
+                march(pages, optics, rays, part)
+
+        def map_slot(slot: int) -> bool:
+            return map_cells(pages, optics, tables.visible_below, slot, cache.side, work)
+
+        ready = packets
+        while True:
+            size = max(64, -(-len(ready) // (8 * worker_count(self._workers))))
+            parts = [ready[first : first + size] for first in range(0, len(ready), size)]
+            run_all(advance, parts, self._workers if len(parts) > 1 else 1)
+            places = rays.waits_for[packets]
+            packets, places = packets[places != FINISHED], places[places != FINISHED]
+            if not packets.size or cancel.is_set():
+                return
+            ready = packets[places < cache.serve(int(places.min()), map_slot)]
+
+
+@functools.lru_cache(8)
+def _tiled(rows: int, columns: int) -> np.ndarray:
+    y, x = np.indices((rows, columns), np.int32).reshape(2, -1) // _TILE
+    return np.argsort(y * columns + x, kind="stable").astype(np.int32)
+
+
+def _same_maps(old: Tables, new: Tables) -> bool:
+    pairs = ((t.visible_below, t.optics.scales, t.optics.shifts, t.optics.interpolation == CUBIC) for t in (old, new))
+    return all(map(np.array_equal, *pairs))
+
+
+def _empty_pages(ranges: np.ndarray | None, tables: Tables, dtype: np.dtype) -> np.ndarray | bool:
+    """The pages in which nothing can show, by the (page, channel, 2) bounds that a store keeps."""
+    if ranges is None:
+        return False
+    encoding, below = tables.encoding, tables.visible_below
+    if encoding.labels:
+        return np.abs(ranges).max(axis=(1, 2)) == 0
+    with np.errstate(all="ignore"):
+        ends = np.nan_to_num((ranges - np.array(encoding.bases)[:, None]) / np.array(encoding.units)[:, None])
+    top, channels = below.shape[1] // 2 - 1, np.arange(len(below))
+    low, high = np.floor(ends[..., 0]).clip(0, top), np.ceil(ends[..., 1]).clip(0, top)
+    if dtype.kind == "f":  # the bounds leave out what is not finite, which takes the lowest level
+        low = np.zeros_like(low)
+    if tables.optics.interpolation == CUBIC:
+        low, high = (np.array([low, high]) + np.ceil(OVERSHOOT * (high - low)) * [[[-1]], [[1]]]).clip(0, top)
+    return np.all(below[channels, 2 * high.astype(int) + 1] == below[channels, 2 * low.astype(int)], axis=1)

@@ -1,0 +1,309 @@
+"""Marching packets of 4×4 rays through the cache. A ray that meets a missing page waits until it is there.
+
+No ray's result depends on its packet or on when it waited: leaps land on the ray's own steps, and skip only samples
+that would add nothing.
+"""
+
+import numpy as np
+
+from voxkit.kernels.gather import gather, gather_word, scatter
+from voxkit.kernels.jit import inline, kernel
+from voxkit.kernels.lane_type import WIDTH
+from voxkit.kernels.lanes import (
+    Lanes,
+    any_lane,
+    floor,
+    lane_numbers,
+    load,
+    multiply_add,
+    select,
+    splat,
+    sqrt,
+    store,
+    to_float,
+    to_int,
+)
+from voxkit.rendering.cpu.interpolation import Four, Triple, along, eased, facing, tricubic, trilinear
+from voxkit.rendering.cpu.modes import FAINT, FULL, NOT_YET, lighting, look_up, pixel, projected, table_entry, trace
+from voxkit.rendering.cpu.records import (
+    ALPHA,
+    BLUE,
+    CELL,
+    CELL_BITS,
+    CELLS,
+    CELLS_BITS,
+    COMMON_ROWS,
+    COMPOSITE,
+    COSINE,
+    CUBIC,
+    EMPTY,
+    FINISHED,
+    FIRST,
+    GREEN,
+    LINEAR,
+    MARK,
+    MAXIMUM,
+    MEAN,
+    MISSING,
+    OPACITY,
+    PAGE,
+    PAGE_BITS,
+    RED,
+    STEPS,
+    UNSEEN,
+    Optics,
+    Pages,
+    Rays,
+    slot_side,
+)
+
+CLEAR_ENOUGH = 1 / 512  # a ray ends once less than this shows through
+MOST_STEPS = 4e6  # float32 counts them exactly
+_ENDED = 1e30  # as a ray's steps
+
+_slot_side = inline(slot_side)
+
+
+@inline
+def _pixels(rays: Rays, packet: int) -> tuple[Lanes, Lanes]:
+    x = ((lane_numbers() & 3) + 4 * (packet % rays.columns)) * rays.stride + rays.left
+    return x, ((lane_numbers() >> 2) + 4 * (packet // rays.columns)) * rays.stride + rays.top
+
+
+@inline
+def _across(vectors: np.ndarray, axis: int, u: Lanes, v: Lanes) -> Lanes:
+    return multiply_add(u, vectors[1, axis], multiply_add(v, vectors[2, axis], vectors[0, axis]))
+
+
+@inline
+def _aim(rays: Rays, x: Lanes, y: Lanes) -> tuple[Triple, Triple, Lanes]:
+    """Each ray's first sample, its step, and the number of its last step, which is negative if it has none."""
+    u, v = to_float(x) - (rays.width - 1) / 2, to_float(y) - (rays.height - 1) / 2
+    shorter = 1.0 / sqrt(multiply_add(u * u + v * v, rays.slant * rays.slant, 1.0))
+    dz, dy = _across(rays.directions, 0, u, v) * shorter, _across(rays.directions, 1, u, v) * shorter
+    dx = _across(rays.directions, 2, u, v) * shorter
+    oz, oy, ox = _across(rays.origins, 0, u, v), _across(rays.origins, 1, u, v), _across(rays.origins, 2, u, v)
+    enter, leave = splat(0.0), select((x < rays.width) & (y < rays.height), _ENDED, splat(-1.0))
+    for plane in range(rays.planes.shape[0]):
+        height, rate = (
+            along(rays.planes, plane, (oz, oy, ox)) + rays.planes[plane, 3],
+            along(rays.planes, plane, (dz, dy, dx)),
+        )
+        crossing = -height / rate
+        enter = select(rate > 0.0, max(crossing, enter), enter)
+        leave = select(rate < 0.0, min(crossing, leave), select((rate == 0.0) & (height < 0.0), -1.0, leave))
+    if rays.jitter:  # the R2 sequence, whose noise is finer than a hash's; a ray shorter than a step keeps one sample
+        enter += to_float((x * 49471 + y * 37345) & 0xFFFF) * (1 / 65536) * min(max(leave - enter, 0.0), 1.0)
+    last = select(leave >= enter, floor(min(leave - enter + 1e-3, MOST_STEPS)), -1.0)
+    return (multiply_add(dz, enter, oz), multiply_add(dy, enter, oy), multiply_add(dx, enter, ox)), (dz, dy, dx), last
+
+
+@inline
+def _inverse(rate: Lanes) -> Lanes:
+    return 1.0 / select(abs(rate) < 1e-20, 1e-20, rate)
+
+
+@inline
+def _to_wall(position: Lanes, index: Lanes, inverse: Lanes, leap: Lanes, reach: int) -> Lanes:
+    """Steps until the ray has left the `leap` cells ahead of it, or its page."""
+    cell, page = index & -CELL, index & -PAGE
+    ahead, behind = min(cell + CELL * leap, page + PAGE), max(cell + CELL - CELL * leap, page)
+    wall = select(inverse > 0.0, ahead + reach, select(behind > 0, behind + reach, -1))
+    return (to_float(wall) - position) * inverse
+
+
+@inline
+def _cell(pages: Pages, slot: Lanes, z: Lanes, y: Lanes, x: Lanes) -> Lanes:
+    """The entry of `Pages.cells` for these voxels, in the low 16 bits."""
+    index = slot
+    for voxel in (z, y, x):
+        index = (index << CELLS_BITS) + ((voxel >> CELL_BITS) & (CELLS - 1))
+    return gather_word(pages.cells, index)
+
+
+@inline
+def _advance(
+    pages: Pages,
+    optics: Optics,
+    rays: Rays,
+    packet: int,
+    ray: tuple[Triple, Triple, Lanes],
+    mode: int,
+    interpolation: int,
+    shading: bool,
+    channels: int,
+    reach: int,
+) -> tuple[Four, Lanes]:
+    """Take a packet as far as it can go. Return its colour, and the page that each ray waits at or -1.
+
+    Each step finds its page, leaps where the cell map allows, samples every channel, and adds that to the ray.
+    """
+    (oz, oy, ox), (dz, dy, dx), last = ray
+    rz, ry, rx = _inverse(dz), _inverse(dy), _inverse(dx)
+    state, side, base = rays.state, _slot_side(reach), packet * rays.state.shape[1] * WIDTH
+    own, own_size = base + COMMON_ROWS * WIDTH, (state.shape[1] - COMMON_ROWS) // channels * WIDTH
+    steps, red, green, blue, alpha, mark = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    if rays.waits_for[packet] >= 0:
+        steps, red = load(state, base + STEPS * WIDTH), load(state, base + RED * WIDTH)
+        green, blue = load(state, base + GREEN * WIDTH), load(state, base + BLUE * WIDTH)
+        alpha, mark = load(state, base + ALPHA * WIDTH), load(state, base + MARK * WIDTH)
+    end = last + optics.taps.size // 2 if mode == OPACITY else last  # the Gaussian lags by half its length
+    going, look_ahead = (steps <= end) & (last >= 0.0), True
+    stops, page, slot = splat(-1), splat(-1), splat(EMPTY)
+    while any_lane(going):
+        taken = min(steps, last) if mode == OPACITY else steps
+        z = min(max(multiply_add(dz, taken, oz), 0.0), pages.size[0] - 1)
+        y = min(max(multiply_add(dy, taken, oy), 0.0), pages.size[1] - 1)
+        x = min(max(multiply_add(dx, taken, ox), 0.0), pages.size[2] - 1)
+        iz, iy, ix = to_int(z), to_int(y), to_int(x)
+        kz, ky, kx = iz, iy, ix  # the first voxel that a sample needs decides its page and cell
+        if reach:
+            kz, ky, kx = max(iz - 1, 0), max(iy - 1, 0), max(ix - 1, 0)
+        here = ((kz >> PAGE_BITS) * pages.rows + (ky >> PAGE_BITS)) * pages.columns + (kx >> PAGE_BITS)
+        if any_lane(here != page):
+            page, slot = here, gather(pages.table, here)
+            if any_lane(going & (slot < EMPTY)):
+                unseen = going & (slot <= UNSEEN)
+                slot = select(unseen, UNSEEN - slot, slot)
+                scatter(pages.table, select(unseen, page, pages.table.size - 1), slot)
+                stops = select(going & (slot == MISSING), page, stops)
+                going &= slot != MISSING
+        sampling, advance = going & (slot >= 0), splat(1.0)
+        if look_ahead:  # how many cells each ray may leap, and so how many steps
+            leap = splat(CELLS)
+            if any_lane(sampling):
+                cell = _cell(pages, max(slot, 0), kz, ky, kx)
+                leap = select(slot < 0, leap, cell & 255)
+                if mode == MAXIMUM:  # `alpha` holds the least of the channels' maxima
+                    leap = max(leap, select(to_float(((cell >> 4) & 0xFF0) + 15) <= alpha, 1, splat(0)))
+            sampling &= leap == 0
+            if mode == OPACITY:
+                leap = select(steps < mark, 0, leap)
+            wall = min(_to_wall(z, kz, rz, leap, reach), _to_wall(y, ky, ry, leap, reach))
+            wall = min(min(_to_wall(x, kx, rx, leap, reach), wall), MOST_STEPS)
+            advance = select(leap > 0, max(floor(wall + 0.99), 1.0), advance)
+        look_ahead, counting = True, going
+        if mode == OPACITY or any_lane(sampling):  # `at` is the voxel's index in the first channel of its slot
+            at = ((iz - (kz & -PAGE) + reach) * side + iy - (ky & -PAGE) + reach) * side + ix - (kx & -PAGE) + reach
+            at += max(slot, 0) * (channels * side**3)
+            fractions = z - to_float(iz), y - to_float(iy), x - to_float(ix)
+            weights = fractions
+            if interpolation != LINEAR:
+                fz, fy, fx = fractions
+                weights = eased(fz, interpolation), eased(fy, interpolation), eased(fx, interpolation)
+            r, g, b, clear, least = splat(0.0), splat(0.0), splat(0.0), splat(1.0), splat(FULL)
+            matter, cosine = splat(0.0), splat(0.0)
+            counting = going if mode != OPACITY else splat(False)
+            for channel in range(channels):
+                if channels > 1 and optics.scales[channel] == 0:
+                    continue
+                inner, row = at + channel * side**3, own + channel * own_size
+                if interpolation == CUBIC:
+                    level = tricubic(pages.levels, inner, side, pages.paired, fractions)
+                else:
+                    level = trilinear(pages.levels, inner, side, pages.paired, weights)
+                entry = table_entry(optics, channel, level)
+                if mode == COMPOSITE:
+                    cr, cg, cb, opacity = look_up(optics, channel, entry)
+                    r, g, b, clear = r + cr, g + cg, b + cb, clear * ((FULL - opacity) * (1 / FULL))
+                    if shading and any_lane(sampling & (opacity > 0.0)):
+                        faint = (FAINT / optics.scales[channel]) ** 2
+                        cosine += opacity * facing(
+                            pages.levels, inner, side, pages.paired, fractions, rays.to_view, faint
+                        )
+                    matter += opacity
+                elif mode == MAXIMUM:
+                    best = max(load(state, row), select(sampling, entry, 0.0))
+                    store(state, row, best)
+                    least = min(least, best)
+                elif mode == MEAN:
+                    store(state, row, load(state, row) + select(sampling, level - optics.floors[channel], 0.0))
+                else:
+                    entry = select(sampling & (entry > 0.5), entry, 0.0)
+                    mark = select(entry > 0.0, steps + optics.taps.size, mark)
+                    counting |= trace(optics, channel, state, row, entry, steps, going)
+            if mode == COMPOSITE:
+                shows = sampling & (matter > 0.0)
+                look_ahead = not any_lane(shows)  # inside matter, asking for leaps costs more than it saves
+                if channels > 1 and optics.true_color:
+                    r, g, b = r * (1.0 - clear), g * (1.0 - clear), b * (1.0 - clear)
+                if shading and not look_ahead:
+                    mark = select(shows & (steps == 0.0), optics.face_steps, mark)
+                    lit, gleam = lighting(cosine / max(matter, 1.0), steps < mark)
+                    gleam *= (1.0 - clear) * FULL
+                    r, g, b = multiply_add(r, lit, gleam), multiply_add(g, lit, gleam), multiply_add(b, lit, gleam)
+                share = select(shows, 1.0 - alpha, 0.0)
+                alpha, share = multiply_add(share, 1.0 - clear, alpha), share * (1 / FULL)
+                red, green = multiply_add(r, share, red), multiply_add(g, share, green)
+                blue = multiply_add(b, share, blue)
+                counting = alpha < 1.0 - CLEAR_ENOUGH
+            elif mode == MAXIMUM:
+                alpha = least
+        steps = select(going, steps + advance, steps)
+        going &= (steps <= end) & counting
+    if any_lane(stops >= 0):  # keep the rays for when their pages are there
+        store(state, base + STEPS * WIDTH, select(stops >= 0, steps, _ENDED))
+        store(state, base + RED * WIDTH, red)
+        store(state, base + GREEN * WIDTH, green)
+        store(state, base + BLUE * WIDTH, blue)
+        store(state, base + ALPHA * WIDTH, alpha)
+        store(state, base + MARK * WIDTH, mark)
+    return (red, green, blue, alpha), stops
+
+
+@inline
+def _project(optics: Optics, state: np.ndarray, own: int, own_size: int, last: Lanes) -> Four:
+    red, green, blue, clear = splat(0.0), splat(0.0), splat(0.0), splat(1.0)
+    for channel in range(optics.scales.size):
+        r, g, b, opacity = projected(optics, channel, state, own + channel * own_size, last)
+        red, green, blue, clear = red + r, green + g, blue + b, clear * (1.0 - opacity * (1 / FULL))
+    alpha = select(last >= 0.0, 1.0 - clear, 0.0)
+    share = (alpha if optics.true_color else select(last >= 0.0, 1.0, alpha)) * (1 / FULL)
+    return red * share, green * share, blue * share, alpha
+
+
+@kernel
+def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None:
+    """Advance these packets. One whose rays have all ended goes into the image; any other says what it waits for."""
+    channels, state = optics.scales.size, rays.state
+    own_size = (state.shape[1] - COMMON_ROWS) // channels * WIDTH
+    plain, narrow = channels == 1 and not pages.reach, min(optics.interpolation, COSINE)
+    for packet in packets:
+        x, y = _pixels(rays, packet)
+        ray, own = _aim(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
+        if rays.waits_for[packet] < 0:
+            for row in range(0, channels * own_size, WIDTH):
+                store(state, own + row, splat(NOT_YET if row % own_size == FIRST * WIDTH else 0.0))
+        # With constants, and a bound that rules out tricubic sampling, the compiler makes far leaner loops.
+        if plain and optics.mode == COMPOSITE:
+            color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, narrow, False, 1, 0)
+        elif plain and optics.mode == MAXIMUM:
+            color, stops = _advance(pages, optics, rays, packet, ray, MAXIMUM, narrow, False, 1, 0)
+        elif optics.shading and optics.interpolation == LINEAR:
+            color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, LINEAR, True, channels, 1)
+        else:
+            color, stops = _advance(
+                pages,
+                optics,
+                rays,
+                packet,
+                ray,
+                optics.mode,
+                optics.interpolation,
+                optics.shading,
+                channels,
+                pages.reach,
+            )
+        rays.waits_for[packet] = FINISHED
+        if any_lane(stops >= 0):
+            store(rays.stops, packet * WIDTH, stops)
+            for lane in range(WIDTH):
+                page = rays.stops[packet, lane]
+                if page >= 0:
+                    pages.wanted[page] = True
+                    rays.waits_for[packet] = min(rays.waits_for[packet], pages.order[page])
+        elif any_lane(ray[2] >= 0.0):
+            if optics.mode != COMPOSITE:
+                color = _project(optics, state, own, own_size, ray[2])
+            place = select(ray[2] >= 0.0, y * rays.width + x, rays.image.size - 1)
+            scatter(rays.image, place, pixel(color[0], color[1], color[2], color[3], optics.normalize))

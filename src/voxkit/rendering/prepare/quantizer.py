@@ -1,0 +1,51 @@
+"""How stored values become the 8-bit or 16-bit levels that the cache holds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.rendering.cpu.records import TABLE_SIZE
+
+# A label's level is far from the background's, so that the gradient is that of the labelled region.
+FIRST_LABEL = 0x10000 - (TABLE_SIZE - 1)
+
+
+class Encoding(NamedTuple):
+    """Stored value = base + level × unit, for each channel. Types of up to 16 bits lose nothing."""
+
+    bases: tuple[float, ...]
+    units: tuple[float, ...]
+    narrow: bool = False  # 8 bits
+    labels: bool = False  # a level is 0, or FIRST_LABEL and up
+
+    def levels(self, voxels: np.ndarray) -> np.ndarray:
+        """Of a (channel, z, y, x) array. What is not finite becomes the lowest level."""
+        if self.labels:
+            with np.errstate(invalid="ignore"):
+                numbers = voxels.astype(np.int64)
+            return np.where(numbers == 0, 0, FIRST_LABEL + (numbers - 1) % (TABLE_SIZE - 1)).astype(np.uint16)
+        if _is_short(voxels.dtype):
+            unsigned: np.ndarray = voxels.astype(np.uint8 if self.narrow else np.uint16, copy=False)
+            return unsigned ^ int(-self.bases[0]) if self.bases[0] else unsigned
+        bases, units = (np.reshape(values, (-1, 1, 1, 1)) for values in (self.bases, self.units))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(np.isfinite(voxels), np.rint((voxels - bases) / units).clip(0, 0xFFFF), 0).astype(np.uint16)
+
+
+def _is_short(dtype: np.dtype) -> bool:
+    return dtype.kind in "iub" and dtype.itemsize <= 2
+
+
+def choose_encoding(dtype: np.dtype, ranges: np.ndarray, labels: bool) -> Encoding:
+    """`ranges` is (channel, 2): the stored values between which the picture changes."""
+    count = len(ranges)
+    if labels:
+        return Encoding((0.0,) * count, (1.0,) * count, labels=True)
+    if _is_short(dtype):
+        base = float(np.iinfo(dtype).min) if dtype.kind == "i" else 0.0
+        return Encoding((base,) * count, (1.0,) * count, dtype.itemsize == 1)
+    # Seven spans or more to each side of the range, in round numbers so that a small change of it keeps the cache.
+    spans = [2.0 ** math.ceil(math.log2(max(abs(high - low), 1e-300))) for low, high in ranges]
+    bases = tuple((math.floor(min(ends) / span) - 7) * span for ends, span in zip(ranges, spans, strict=True))
+    return Encoding(bases, tuple(span / 4096 for span in spans))

@@ -1,0 +1,54 @@
+"""A camera and a style in the terms of one resolution. The kernels and the preview's shaders both start from these."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.rendering.cpu.pages import Resolution
+from voxkit.rendering.prepare.optics import Tables, make_tables
+from voxkit.rendering.prepare.presets import Style
+from voxkit.rendering.prepare.space import Space
+from voxkit.rendering.scene.camera import Camera, pixel_slope, view_axes
+from voxkit.rendering.scene.look import Look
+
+
+class Aim(NamedTuple):
+    """The first fields of `Rays`."""
+
+    origins: np.ndarray
+    directions: np.ndarray
+    slant: float
+    planes: np.ndarray
+    to_view: np.ndarray
+
+
+def _coarseness(space: Space, factors: np.ndarray) -> float:
+    """The smallest voxel edge under these factors, in finest edges."""
+    edges = np.abs(np.diag(space.matrix)) * factors / space.edge
+    return float(edges[space.size > 1].min()) if factors.max() > 1 else 1.0
+
+
+def tables_at(space: Space, resolution: Resolution, style: Style) -> Tables:
+    longest = np.linalg.norm(np.abs(space.matrix) @ space.size) / space.edge
+    return make_tables(style, resolution.source, _coarseness(space, np.array(resolution.factors)), float(longest))
+
+
+def aim(space: Space, resolution: Resolution, look: Look, camera: Camera, height: int) -> tuple[Aim, np.ndarray]:
+    """The rays of a picture of this `height`, and a voxel from which they all move away."""
+    assert look.step is not None
+    factors, axes = np.array(resolution.factors, float), view_axes(camera, space.mirrored)
+    to_index, offset = space.inverse / factors[:, None], (1 / factors - 1) / 2
+    slope, edge = pixel_slope(camera, height), space.edge * _coarseness(space, factors)
+    along, eye = axes @ to_index.T, to_index @ camera.position + offset
+    origins, directions = np.array([eye, np.zeros(3), np.zeros(3)]), along * look.step * edge
+    if camera.orthographic:
+        origins[1:] = along[1:] * slope * math.dist(camera.position, camera.target)
+        eye, slope = np.where(along[0] < 0, 1e15, -1e15), 0.0
+    directions[1:] *= slope
+    planes = space.planes(look)
+    planes = np.column_stack([planes[:, :3] * factors, planes[:, 3] + planes[:, :3] @ ((factors - 1) / 2)])
+    origins, directions, planes, to_view = (
+        np.ascontiguousarray(part.clip(-1e18, 1e18), np.float32) for part in (origins, directions, planes, along * edge)
+    )
+    return Aim(origins, directions, slope, planes, to_view), eye

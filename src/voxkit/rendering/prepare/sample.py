@@ -1,0 +1,69 @@
+"""A sample of a volume, at bounded cost, from which looks and cameras are chosen."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.core.volume import Source, tile_counts
+from voxkit.rendering.cpu.pages import slab_depth
+from voxkit.store.source import StoreSource
+
+_MOST_READ = 48_000_000  # voxels of all channels
+_MOST_KEPT = 150_000  # of each channel
+
+
+class Survey(NamedTuple):
+    indices: np.ndarray  # (sample, 3)
+    values: np.ndarray  # (channel, sample), measured; the channel's least in place of what is not finite
+    repeats: np.ndarray  # (sample,): the next voxel along x has the same value in the first channel
+    gaps: np.ndarray  # (3,): how many voxels may lie unseen beside a sample
+
+
+def _spread(count: int, most: int) -> list[int]:
+    return list(range(count)) if count <= most else [int((i + 0.5) * count / most) for i in range(most)]
+
+
+def survey(source: Source) -> Survey:
+    """Voxels on a lattice through the first, middle and last time point. Of a large volume only some tiles are read."""
+    times, channels, *size = source.shape
+    moments = sorted({0, times // 2, times - 1})
+    budget = _MOST_READ // (channels * len(moments))
+    if isinstance(source, StoreSource):
+        tile = list(source.grain[2:]) if math.prod(size) <= budget else [32, 64, 64]
+    elif math.prod(size) <= budget:
+        tile = [slab_depth(source), *size[1:]]
+    else:
+        tile = [min(source.grain[2], 32), *(min(max(grain, 256), 2048) for grain in source.grain[3:])]
+    tile = np.minimum(tile, size).tolist()
+    counts = tile_counts(size, tile)
+    taken = list(counts)
+    while math.prod(size) > budget < math.prod(taken) * math.prod(tile) and max(taken) > 1:
+        taken[int(np.argmax(taken))] = max(taken) * 7 // 8
+    lengths, strides = np.minimum(np.multiply(taken, tile), size), np.ones(3, int)
+    while np.prod(-(-lengths // strides)) * len(moments) > _MOST_KEPT:
+        strides[np.argmax(lengths / strides)] += 1
+    parts = []
+    for time, corner in itertools.product(moments, itertools.product(*map(_spread, counts, taken))):
+        box = [slice(i * edge, min(n, (i + 1) * edge)) for i, edge, n in zip(corner, tile, size, strict=True)]
+        firsts = [(s // 2 - b.start) % s for b, s in zip(box, strides, strict=True)]
+        if taken != list(counts):  # a tile that was picked must not fall between the lattice's points
+            firsts = [first % (b.stop - b.start) for first, b in zip(firsts, box, strict=True)]
+        picks = [np.arange(first, b.stop - b.start, s) for first, b, s in zip(firsts, box, strides, strict=True)]
+        if not all(map(len, picks)):
+            continue
+        rows = source.read((slice(time, time + 1), slice(0, channels), *box))[0][:, picks[0][:, None], picks[1]]
+        values, after = rows[..., picks[2]], rows[0].take(picks[2] + 1, axis=-1, mode="clip")
+        indices = np.stack(np.meshgrid(*picks, indexing="ij"), axis=-1).reshape(-1, 3) + [b.start for b in box]
+        parts.append((indices, values.reshape(channels, -1).T, (values[0] == after).ravel()))
+    indices, stored, repeats = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort(indices.T[::-1])  # the same whatever the tiles were, so that a file and its store look alike
+    indices, stored, repeats = indices[order], stored[order], repeats[order]
+    with np.errstate(all="ignore"):
+        values = np.ascontiguousarray(stored.T, float) * source.meta.slope + source.meta.intercept
+    for row in values:
+        finite = abs(row) < 1e300
+        row[~finite] = row[finite].min() if finite.any() else 0
+    gaps = strides + (np.divide(counts, taken) - 1) * tile / 2
+    return Survey(indices, values, repeats, gaps)

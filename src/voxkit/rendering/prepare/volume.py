@@ -1,0 +1,87 @@
+"""One volume made ready to be pictured in any look, from any camera."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from voxkit.core.errors import VoxkitError
+from voxkit.core.volume import Source
+from voxkit.rendering.compositing import develop, filled_in
+from voxkit.rendering.cpu.caster import Caster, Lattice
+from voxkit.rendering.prepare.presets import Style, Stylist
+from voxkit.rendering.prepare.space import Evened, Space, evened
+from voxkit.rendering.scene.camera import Camera, Content, View, find_content, place
+from voxkit.rendering.scene.checks import number, numbers_of, refuse
+from voxkit.rendering.scene.look import Look, check_fit
+
+LARGEST_SIDE, MOST_RAYS = 16384, 1 << 27
+
+
+def refinements(coarsest: int) -> list[int]:
+    """The strides between the known pixels of each progressive picture, from a power of two down to 1."""
+    return [coarsest >> halvings for halvings in range(coarsest.bit_length())]
+
+
+def checked_size(name: str, size: Any, supersample: int = 1) -> tuple[int, int]:
+    advice = f"give a width and a height from 1 to {LARGEST_SIDE}"
+    width, height = numbers_of(2, advice, number(1, LARGEST_SIDE, whole=True))(name, size)
+    if width * height * supersample**2 > MOST_RAYS:
+        refuse(name, size, f"a picture has at most {MOST_RAYS} rays, so lower the size or supersample")
+    return width, height
+
+
+class Studio:
+    """A picture depends only on the source, the look, the camera and the size: not on the cache or earlier pictures."""
+
+    def __init__(self, source: Source, memory: int, workers: int | None) -> None:
+        if source.dtype.kind not in "biuf" or 0 in source.shape:
+            raise VoxkitError(f"{source.name} holds no real numbers to render; give a volume of integers or floats")
+        self.source = evened(source)
+        self._shape, self.space = source.shape, Space(self.source)
+        self._stylist = Stylist(self.source, self.space)
+        self.caster = Caster(self.source, self.space, memory, workers)
+        self.level, self.met_matter = 0, False  # of the last picture: its level, and whether any of the volume shows
+        self.style = functools.lru_cache(4)(self._style)
+        self.content = functools.lru_cache(4)(self._content)
+
+    def _style(self, look: Look) -> Style:
+        check_fit(look, self.source.name, self._shape)
+        if look.crop and isinstance(self.source, Evened):
+            look = dataclasses.replace(look, crop=(self.source.span(*look.crop[0]), *look.crop[1:]))
+        return self._stylist.style(look)
+
+    def _content(self, look: Look) -> Content:
+        bounds = self.space.bounds(self.style(look).look)
+        if look.box:
+            return find_content(self.space, np.zeros((0, 3)), np.zeros(3), bounds)
+        return find_content(self.space, self._stylist.content(look), self._stylist.survey.gaps, bounds)
+
+    def camera(self, view: View, look: Look, size: tuple[int, int], turn: float = 0.0) -> Camera:
+        """The view's camera, framed on what `look` shows and carried `turn` degrees around it."""
+        placed = view.position and view.target  # then the volume need not be surveyed
+        content = Content(np.zeros(3), np.zeros((1, 3)), 0.0) if placed else self.content(look)
+        return place(view, self.space, content, size[0] / size[1], turn)
+
+    def pictures(
+        self, look: Look, camera: Camera, size: tuple[int, int], coarsest: int, cancel: threading.Event
+    ) -> Iterator[np.ndarray]:
+        """A picture for each of the `refinements` from `coarsest`. Nothing more comes once `cancel` is set."""
+        style, (width, height) = self.style(look), (side * look.supersample for side in size)
+        self.level = level = self.caster.choose_level(style.look, camera, height)
+        image = np.zeros(width * height + 1, np.int32)
+        pixels = image[:-1].view(np.uint8).reshape(height, width, 4)
+        for stride in refinements(coarsest):
+            between = [Lattice(x * stride, y * stride, 2 * stride) for x, y in ((1, 0), (0, 1), (1, 1))]
+            for lattice in [Lattice(stride=stride)] if stride == coarsest else between:
+                self.caster.cast(style, camera, level, image, width, lattice, cancel)
+            if cancel.is_set():
+                return
+            self.met_matter = bool(image[:-1].any())
+            yield develop(filled_in(pixels, stride) if stride > 1 else pixels, style.look, camera, self.space)
+
+    def picture(self, look: Look, camera: Camera, size: tuple[int, int]) -> np.ndarray:
+        return next(self.pictures(look, camera, size, 1, threading.Event()))

@@ -1,0 +1,1 @@
+"""Running work: threads, Dask, the memory budget, progress, and streaming through a source."""

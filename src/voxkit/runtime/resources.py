@@ -1,0 +1,95 @@
+"""What a job may use: threads, memory, and perhaps a cluster."""
+
+import contextlib
+import contextvars
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from voxkit.core.byte_sizes import parse_memory
+from voxkit.core.errors import VoxkitError
+from voxkit.runtime.threads import run_tasks, worker_count
+
+if TYPE_CHECKING:
+    from voxkit.runtime.cluster import Cluster
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_LEAST_DEFAULT, _DEFAULT_A_THREAD = 10**9, 2 * 10**8
+_SLACK = 10**8  # of the 400 MB that a process may take beyond its limit; Python and the compiler have the rest
+_THREADS_SHARE = 0.7  # of the memory; slabs of voxels have what the threads leave
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources:
+    workers: int
+    limit: int  # bytes, as the user gave them
+    claimed: int = 0
+    cluster: "Cluster | None" = None
+    spill: Path | None = None  # the folder for slabs that do not fit in memory
+
+    @property
+    def free(self) -> int:
+        return self.limit + _SLACK - self.claimed
+
+    def require(self, need: int, name: str, purpose: str) -> None:
+        if need > self.free:
+            # Up to half of what is added may be claimed by other parts of the job.
+            megabytes = 10 * math.ceil((self.limit + (need - self.free) * (2 if self.claimed else 1)) / 10**7)
+            raise VoxkitError(f"{name} needs more memory {purpose}; give --memory {megabytes}MB")
+
+    def claiming(self, size: int) -> "Resources":
+        return dataclasses.replace(self, claimed=self.claimed + size)
+
+    def for_threads(self, need: int, name: str, beside: int = 0) -> "Resources":
+        """With as many threads as there is room for, if each holds `need` bytes and all share `beside` more."""
+        self.require(need + beside, name, "to work on even one part of it at a time")
+        workers = max(1, min(self.workers, int(min(_THREADS_SHARE * self.free, self.free - beside)) // max(1, need)))
+        return dataclasses.replace(self, workers=workers).claiming(workers * need)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """`function` of each item in order: on the cluster if there is one, and else on threads."""
+        return self.cluster.map(function, items) if self.cluster else run_tasks(function, items, self.workers)
+
+
+_current: contextvars.ContextVar[Resources | None] = contextvars.ContextVar("resources", default=None)
+
+
+def _local(workers: int | None, memory: int | str | None) -> Resources:
+    count = worker_count(workers)
+    return Resources(count, max(_LEAST_DEFAULT, count * _DEFAULT_A_THREAD) if memory is None else parse_memory(memory))
+
+
+def unbounded(workers: int | None) -> Resources:
+    """For work whose input and output are in memory anyway."""
+    return _local(workers, 1 << 50)
+
+
+def current() -> Resources:
+    return _current.get() or _local(None, None)
+
+
+@contextlib.contextmanager
+def using(resources: Resources) -> Iterator[Resources]:
+    """Make these the `current` resources of this thread."""
+    token = _current.set(resources)
+    try:
+        yield resources
+    finally:
+        _current.reset(token)
+
+
+@contextlib.contextmanager
+def granted(workers: int | None, memory: int | str | None = None, scheduler: Any = None) -> Iterator[Resources]:
+    """Use what a user's arguments allow."""
+    resources = _local(workers, memory)
+    with contextlib.ExitStack() as stack:
+        if scheduler is not None:
+            from voxkit.runtime.cluster import Cluster
+
+            cluster = Cluster(scheduler, None if memory is None else resources.limit)
+            resources = dataclasses.replace(resources, cluster=stack.enter_context(contextlib.closing(cluster)))
+        yield stack.enter_context(using(resources))

@@ -1,0 +1,109 @@
+"""Running independent tasks on threads, and reporting how far long work has come."""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import numbers
+import os
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeAlias, TypeVar
+
+from voxkit.core.errors import UsageError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Reporter: TypeAlias = Callable[[str, int, int], None]  # label, steps done, steps in all
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.alone = False
+        self.started: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
+
+
+_thread = _Thread()
+_reporter: contextvars.ContextVar[Reporter | None] = contextvars.ContextVar("reporter", default=None)
+
+
+def worker_count(workers: int | None) -> int:
+    if workers is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not isinstance(workers, numbers.Integral) or isinstance(workers, bool) or workers < 1:
+        raise UsageError(f"workers cannot be {workers!r}; give a whole number from 1 up, or leave it out for all cores")
+    return int(workers)
+
+
+def run_tasks(
+    function: Callable[[Item], Result], items: Iterable[Item], workers: int | None, ahead: int | None = None
+) -> Iterator[Result]:
+    """`function` of each item, in order. Only `ahead` items, or two a thread, are under way: memory stays bounded."""
+    count = worker_count(workers)
+    if count == 1 or _thread.alone:
+        yield from map(function, items)
+        return
+    running: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            running.append(_pool(count).submit(function, item))
+            _thread.started.add(running[-1])
+            if len(running) >= (ahead or 2 * count):
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        _end(running)
+
+
+def _end(futures: Iterable[Future[Any]]) -> None:
+    wait([future for future in futures if not future.cancel()])
+
+
+def settle() -> None:
+    """End all tasks that this thread started. After a failure, none may write to what is about to be removed."""
+    _end(list(_thread.started))
+
+
+@contextlib.contextmanager
+def one_thread(alone: bool = True) -> Iterator[None]:
+    """Run the tasks of this block one by one in this thread, which is itself one of many."""
+    before, _thread.alone = _thread.alone, alone
+    try:
+        yield
+    finally:
+        _thread.alone = before
+
+
+def run_all(function: Callable[[Item], object], items: Iterable[Item], workers: int | None) -> None:
+    collections.deque(run_tasks(function, items, workers), maxlen=0)
+
+
+@functools.cache
+def _pool(count: int) -> ThreadPoolExecutor:
+    """Threads outlive a call so that their scratch arrays do."""
+    return ThreadPoolExecutor(count, "voxkit-worker", setattr, (_thread, "alone", True))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@contextlib.contextmanager
+def reporting(reporter: Reporter | None) -> Iterator[None]:
+    """Send the progress of all `tracked` work in this block to `reporter`."""
+    token = _reporter.set(reporter)
+    try:
+        yield
+    finally:
+        _reporter.reset(token)
+
+
+def tracked(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
+    report = _reporter.get() or (lambda *_: None)
+    report(label, 0, total)
+    for done, item in enumerate(items, 1):
+        yield item
+        report(label, done, total)

@@ -1,0 +1,43 @@
+"""Which kind of store a place holds, or is to hold."""
+
+from voxkit.core.errors import UsageError
+from voxkit.core.location import Place, Url, read_range
+from voxkit.output.staging import Stage
+from voxkit.store.container import HDF5_NOTE, Container, Sink
+from voxkit.store.zarr_folder import ZarrFolder, ZarrSink, holds_store
+
+_HDF5_SUFFIXES = (".h5", ".hdf5")
+
+
+def open_container(place: Place, lenient: bool = False) -> Container | None:
+    """The store at `place`, or None if something else is there. See `Container.lenient`."""
+    # A web server does not tell files from folders.
+    if not (is_hdf5_name(place) if isinstance(place, Url) else place.is_file()):
+        return ZarrFolder(place, lenient) if holds_store(place) else None
+    start = read_range(place, 0, 4096)
+    if not start.startswith(b"\x89HDF") or HDF5_NOTE not in start:
+        return None
+    from voxkit.store.hdf5_file import Hdf5File
+
+    return Hdf5File(place, lenient)
+
+
+def is_hdf5_name(place: Place) -> bool:
+    return place.suffix.lower() in _HDF5_SUFFIXES
+
+
+def is_store_name(place: Place) -> bool:
+    return place.suffix.lower() == ".zarr" or is_hdf5_name(place)
+
+
+def require_store_name(place: Place) -> None:
+    if not is_store_name(place):
+        raise UsageError(f"{place} is not the name of a store; end it in .ome.zarr or .h5")
+
+
+def make_sink(stage: Stage) -> Sink:
+    if not is_hdf5_name(stage.path):
+        return ZarrSink(stage)
+    from voxkit.store.hdf5_file import Hdf5Sink
+
+    return Hdf5Sink(stage)

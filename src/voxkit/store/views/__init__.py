@@ -1,0 +1,1 @@
+"""Sources that read a store in another way: at a lower rate, at another resolution, or deblocked."""

@@ -1,0 +1,68 @@
+"""Smoothing the faces between cubes that were coded apart, for reads of more than one cube."""
+
+import numpy as np
+
+from voxkit.codecs.progressive.decoder import limits, settle
+from voxkit.codecs.registry import CODECS
+from voxkit.core.volume import Box, Shape, Source, overlap, tiles, within
+from voxkit.store.source import StoreSource
+
+_HALO = 8  # voxels around a box that decide its result
+_RAMP = (0.42, 0.13, 0.03)  # the share of a step that each voxel moves, from the face outward
+
+
+class Deblocked(Source):
+    """At each face, the part of the step that the slopes on both sides do not explain is spread into a ramp.
+
+    A brick with an error bound has no slack, and stays.
+    """
+
+    def __init__(self, store: StoreSource) -> None:
+        super().__init__(store.name, store.shape, store.dtype, store.axes, store.meta, store.files)
+        self._store, self.grain = store, store.grain
+        self.decoding_need = 3 * store.decoding_need  # its halo, and its values as floats
+
+    def read(self, box: Box) -> np.ndarray:
+        sides = zip(box[2:], self.shape[2:], strict=True)
+        around = (*box[:2], *(slice(max(0, p.start - _HALO), min(size, p.stop + _HALO)) for p, size in sides))
+        voxels = self._store.read(around)
+        out = voxels[within(box, around)].copy()
+        for index, place in tiles(self.shape, self._store.level.brick, box):
+            with self._store.naming_damage(index):
+                self._smooth_brick(index, overlap(place, box), voxels, around, out[within(overlap(place, box), box)])
+        return out
+
+    def _smooth_brick(self, index: Shape, part: Box, voxels: np.ndarray, around: Box, out: np.ndarray) -> None:
+        brick = self._store.brick(index)
+        model = brick.decoder.model if CODECS[brick.codec].progressive else None
+        if model is None or model.spacing is not None or model.threshold <= model.unit:
+            return
+        wider = overlap((*part[:2], *(slice(p.start - _HALO, p.stop + _HALO) for p in part[2:])), around)
+        ranges = brick.ranges[:, within(part, self._store.brick_box(index))[1]]
+        bounds = limits(np.stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)], axis=-1), self.dtype)
+        for t, channel in np.ndindex(out.shape[:2]):
+            source = voxels[within(wider, around)][t, channel]
+            with np.errstate(all="ignore"):
+                values = source.astype(np.float64)
+                for axis, (span, edge) in enumerate(zip(wider[2:], brick.grid.cube, strict=True)):
+                    _smooth_faces(np.moveaxis(values, axis, 0), -span.start % edge, edge, model.threshold)
+                inner = within(part, wider)[2:]
+                changed = np.isfinite(source[inner]) & (values[inner] != source[inner])
+                smoothed = np.empty_like(out[t, channel])
+                settle(values[inner], bounds[channel], smoothed)
+            np.copyto(out[t, channel], smoothed, where=changed)
+
+
+def _smooth_faces(values: np.ndarray, first: int, edge: int, threshold: float) -> None:
+    """Across the first axis, in place."""
+    for face in range(first, len(values) - 1, edge):
+        if face < 2:
+            continue
+        step = (3 * (values[face] - values[face - 1]) - (values[face + 1] - values[face - 2])) / 2
+        step = np.nan_to_num(step / threshold, posinf=0, neginf=0)
+        step /= 1 + abs(step)  # the coding hardly causes more than a threshold
+        for distance, share in enumerate(_RAMP):
+            if face + distance < len(values):
+                values[face + distance] -= share * threshold * step
+            if face - distance > 0:
+                values[face - distance - 1] += share * threshold * step

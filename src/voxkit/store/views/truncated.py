@@ -1,0 +1,75 @@
+"""Taking less from a progressive store than it holds, without encoding anything again."""
+
+import numpy as np
+
+from voxkit.codecs.brick import Brick
+from voxkit.codecs.interface import Options
+from voxkit.codecs.progressive.distortion import Error, measure_error
+from voxkit.codecs.progressive.rate_control import Allowance, cut_brick
+from voxkit.codecs.progressive.streams import Curve, stored_curve
+from voxkit.codecs.registry import CODECS, check_amount
+from voxkit.compression.rate_allocation import level_of_size, sizes_at
+from voxkit.core.errors import VoxkitError
+from voxkit.core.volume import Shape, Source
+from voxkit.store.source import StoreSource
+
+
+def _curve(brick: Brick) -> Curve:
+    entry = CODECS[brick.codec]
+    if entry.progressive:
+        return stored_curve(brick)
+    return Curve(0, np.array([brick.head_size if entry.embedded else brick.size, brick.size]))
+
+
+def plan_cut(store: StoreSource, budget: int) -> dict[Shape, Allowance] | None:
+    """Each brick's share of `budget` bytes, from the heads alone. None if too little of the store can be cut."""
+    curves = {}
+    for index in np.ndindex(store.level.heads.shape):
+        with store.naming_damage(index):
+            curves[index] = _curve(store.open_brick(index))
+    found = list(curves.values())
+    if not found or sum(curve.sizes[-1] for curve in found) <= budget:
+        return dict.fromkeys(curves, Allowance())
+    if sum(curve.sizes[0] for curve in found) > budget:
+        return None
+    level = level_of_size(found, budget)
+    return {
+        index: Allowance(size, level=level) for index, size in zip(curves, sizes_at(found, level, budget), strict=True)
+    }
+
+
+def can_cut(source: Source, options: Options) -> bool:
+    """Whether the options ask of a progressive store nothing but a rate."""
+    if not isinstance(source, StoreSource) or source.level_number or (options.bpv or options.ratio) is None:
+        return False
+    coding, wanted, plain = source.container.description.coding, options.to_json(), Options().to_json()
+    changes = {key for key, value in wanted.items() if value not in (plain.get(key), coding.get(key))}
+    return bool(coding.get("progressive")) and changes <= {"bpv", "ratio"}
+
+
+def cut_with_error(data: bytes, allowance: Allowance) -> tuple[bytes, Error]:
+    """The cut brick, and how far it decodes from the whole one."""
+    brick = Brick.from_bytes(data)
+    cut = cut_brick(brick, allowance)
+    return cut, measure_error(brick.voxels(), Brick.from_bytes(cut).voxels())
+
+
+class AtRate(StoreSource):
+    """A store, read as if it had been cut down to `bpv` bits per voxel."""
+
+    def __init__(self, store: StoreSource, bpv: float) -> None:
+        check_amount("bpv", bpv)
+        super().__init__(store.container, store.level_number, store.workers)
+        budget = int(min(bpv * np.prod(self.shape, dtype=float) / 8, 2**62)) - self.container.overhead(
+            self.container.description
+        )
+        allowances = plan_cut(store, budget)
+        if allowances is None:
+            raise VoxkitError(
+                f"{self.name} cannot be read at {bpv:g} bits per voxel, since too little of it is progressive; "
+                "give a higher --bpv, or compress it with --bpv first"
+            )
+        self._allowances = allowances
+
+    def open_brick(self, index: Shape) -> Brick:
+        return Brick.from_bytes(cut_brick(super().open_brick(index), self._allowances[index]))

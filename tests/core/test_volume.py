@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis.extra import numpy as arrays
+from samples import assert_same, blobs
+
+import voxkit
+from voxkit.core import volume
+from voxkit.core.byte_sizes import parse_memory
+from voxkit.runtime.threads import worker_count
+
+DATA = blobs((2, 5, 6, 7))
+
+
+@given(arrays.basic_indices(DATA.shape))
+def test_slices_like_numpy(key):
+    assert_same(voxkit.open(DATA)[key], np.asarray(DATA[key]))
+
+
+@given(arrays.basic_indices(DATA.shape))
+def test_steps_across_pieces_slice_like_numpy(key):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(volume, "_PIECE_BYTES", 8)
+        assert_same(voxkit.open(DATA)[key], np.asarray(DATA[key]))
+
+
+def test_steps_hold_one_piece_and_pass_over_slices():
+    class Huge:
+        shape, dtype, reads = (800, 10_000, 10_000), np.dtype("u1"), []
+
+        def __getitem__(self, box):
+            self.reads.append(volume.box_shape(box))
+            return np.broadcast_to(np.uint8(box[0].start // 100), self.reads[-1])
+
+    picked = voxkit.open(Huge())[::100, ::500, ::-500]
+    assert_same(picked, np.broadcast_to(np.arange(8, dtype="u1")[:, None, None], (8, 20, 20)))
+    assert {shape[0] for shape in Huge.reads} == {1}
+    assert max(map(np.prod, Huge.reads)) <= 1 << 26
+
+
+def test_workers_may_be_a_numpy_integer_but_no_bool():
+    assert worker_count(np.int64(2)) == 2
+    with pytest.raises(voxkit.UsageError):
+        worker_count(True)
+
+
+def test_axes_are_moved_by_name():
+    volume = voxkit.open(DATA, axes="zyxc", spacing=(2, 0.5, 0.25))
+    assert (volume.axes, volume.spacing) == ("czyx", {"z": 2, "y": 0.5, "x": 0.25})
+    assert_same(volume, DATA.transpose(3, 0, 1, 2))
+
+
+def test_a_slice_is_the_callers_own():
+    data = DATA.copy()
+    voxkit.open(data)[0][...] = 9
+    assert_same(data, DATA)
+
+
+@pytest.mark.parametrize("options", [{"axes": "zyx"}, {"axes": "zzyx"}, {"spacing": (1, 0, 1)}, {"spacing": 2}])
+def test_bad_options_are_refused(options):
+    with pytest.raises(voxkit.UsageError):
+        voxkit.open(DATA, **options)
+
+
+@pytest.mark.parametrize(("text", "count"), [("512MB", 512_000_000), ("1.5 GiB", 3 << 29), (4096, 4096), ("2g", 2e9)])
+def test_memory_sizes(text, count):
+    assert parse_memory(text) == count
