@@ -15,7 +15,7 @@ import zarr
 from common import fastest, geometric_mean, peer_figures, print_table, shared_module
 
 import voxkit
-from voxkit.core.volume import tiles
+from voxkit.core.geometry import tiles
 
 Row = dict[str, float]
 

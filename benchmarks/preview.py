@@ -18,10 +18,9 @@ from voxkit.preview.backend import Cpu
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.render_thread import Frame, Painter
-from voxkit.rendering.cpu.records import INTERPOLATIONS, MODES
 from voxkit.rendering.prepare.volume import Studio
 from voxkit.rendering.scene.camera import View
-from voxkit.rendering.scene.look import Look
+from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, Look
 from voxkit.rendering.scene.scene import Scene
 
 TARGET_MS, THREADS, MEMORY, MOVES = 50, 2, 10**9, 20

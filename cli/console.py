@@ -42,7 +42,7 @@ def _bars() -> Iterator[None]:
     from rich.progress import Progress, TaskID
 
     from voxkit.kernels.jit import noticing_compilation
-    from voxkit.runtime.threads import reporting
+    from voxkit.runtime.progress import reporting
 
     console = Console(stderr=True)
     bars: dict[str, TaskID] = {}

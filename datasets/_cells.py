@@ -1,7 +1,9 @@
 import numpy as np
 from scipy import ndimage, spatial
 
-from voxkit.core.volume import ArraySource, Channel, Metadata, Volume
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import ArraySource
+from voxkit.core.volume import Volume
 from voxkit.datasets._fields import coordinates, inside, texture
 
 _CELLS, _RADIUS = 58, 0.225

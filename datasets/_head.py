@@ -1,6 +1,8 @@
 import numpy as np
 
-from voxkit.core.volume import ArraySource, Metadata, Volume
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import ArraySource
+from voxkit.core.volume import Volume
 from voxkit.datasets._fields import coordinates, inside, texture
 
 

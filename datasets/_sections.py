@@ -1,7 +1,9 @@
 import numpy as np
 from scipy import ndimage
 
-from voxkit.core.volume import ArraySource, Metadata, Volume
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import ArraySource
+from voxkit.core.volume import Volume
 from voxkit.datasets._fields import coordinates, inside, texture
 
 _ABSORPTION = np.array([[0.15, 0.9, 0.45], [0.9, 1.2, 0.35]])  # of a pink and a violet stain, in red, green and blue

@@ -11,7 +11,7 @@ from hypothesis.extra import numpy as arrays
 from samples import assert_same, blobs, noise
 
 import voxkit
-from voxkit.core.volume import tiles
+from voxkit.core.geometry import tiles
 
 CODECS = ["predict", "bwt", "auto"]
 DTYPES = ["u1", "i1", "u2", "i2"]

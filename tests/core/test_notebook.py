@@ -7,7 +7,10 @@ import pytest
 from PIL import Image
 
 import voxkit
-from voxkit.core.volume import ArraySource, Channel, Metadata, Source, Volume, box_shape
+from voxkit.core.geometry import box_shape
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import ArraySource, Source
+from voxkit.core.volume import Volume
 
 
 def pictures(volume):

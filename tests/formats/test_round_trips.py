@@ -16,7 +16,9 @@ from samples import assert_same, blobs, noise
 
 import voxkit
 from voxkit.core.errors import VoxkitError, VoxkitWarning
-from voxkit.core.volume import ArraySource, Channel, Metadata, Volume
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import ArraySource
+from voxkit.core.volume import Volume
 
 SPACING = {"z": 2.0, "y": 0.5, "x": 0.25}
 CARRIERS = ["a.tif", "a.ome.tif", "a.nrrd", "a.ome.zarr", "a.h5", "folder"]

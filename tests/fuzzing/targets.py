@@ -14,7 +14,7 @@ from fuzzing.mutations import change_bytes, change_text, change_value, other_siz
 import voxkit
 from voxkit.codecs.brick import DTYPES, Brick
 from voxkit.codecs.registry import CODECS
-from voxkit.core.volume import Channel, Metadata
+from voxkit.core.metadata import Channel, Metadata
 from voxkit.entropy.fields import FieldWriter
 from voxkit.store import zarr_folder
 from voxkit.store.container import Description, Level

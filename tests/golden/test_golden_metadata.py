@@ -15,7 +15,8 @@ import zarr
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.core.volume import ArraySource, Channel, Metadata
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import ArraySource
 
 FOLDER = Path(__file__).parent / "v1-metadata"
 VOXELS, SLICES = blobs((2, 2, 2, 4, 66), "u1"), blobs((3, 4, 5), "i2")

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import voxkit
-from voxkit.core.volume import ArraySource
+from voxkit.core.source import ArraySource
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.animation import Film
 from voxkit.rendering.scene.scene_file import read_scene
+from voxkit.rendering.timeline import Film
 
 FOLDER = Path(__file__).parent / "v1-files"
 

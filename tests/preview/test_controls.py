@@ -16,8 +16,8 @@ from voxkit.preview.render_thread import Order, Painter, frames
 from voxkit.preview.slices import Pane
 from voxkit.rendering.compositing import filled_in
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.animation import Film
 from voxkit.rendering.scene.scene_file import make_scene, read_scene, scene_text
+from voxkit.rendering.timeline import Film
 
 SIZE = (48, 40)
 

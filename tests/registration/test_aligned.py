@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import voxkit
-from voxkit.core.volume import ArraySource, Metadata, Volume
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import ArraySource
+from voxkit.core.volume import Volume
 
 
 @pytest.fixture(scope="module")

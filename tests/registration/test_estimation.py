@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import voxkit
-from voxkit.core.volume import ArraySource
+from voxkit.core.source import ArraySource
 from voxkit.registration import stack as stack_module
 from voxkit.registration.links import Link, Options, match_run
 from voxkit.registration.pairwise import Match

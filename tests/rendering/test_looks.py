@@ -7,7 +7,8 @@ import pytest
 from scipy import ndimage
 
 import voxkit
-from voxkit.core.volume import ArraySource, Metadata
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import ArraySource
 from voxkit.rendering.scene.colors import color
 
 WHITE = [(0, 1, 1, 1, 0), (100, 1, 1, 1, 0), (101, 1, 1, 1, 1)]

@@ -14,12 +14,13 @@ from hypothesis import strategies as st
 from PIL import Image, ImageSequence
 
 import voxkit
+from voxkit.rendering.prepare.projection import view_axes
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.animation import Film
-from voxkit.rendering.scene.camera import View, view_axes
+from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene, parse_scene
 from voxkit.rendering.scene.scene_file import read_scene, scene_text
+from voxkit.rendering.timeline import Film
 
 DATA = np.zeros((3, 1, 16, 18, 20), np.uint8)
 DATA[:, 0, 2:9, 3:15, 4:9] = DATA[:, 0, 9:14, 3:7, 4:17] = np.reshape([200, 100, 50], (3, 1, 1, 1))

@@ -15,7 +15,7 @@ from samples import assert_same, blobs
 
 import voxkit
 from voxkit.compression import brick_tasks
-from voxkit.runtime.threads import reporting
+from voxkit.runtime.progress import reporting
 
 distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")

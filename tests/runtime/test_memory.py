@@ -12,7 +12,8 @@ from PIL import Image
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.core.volume import ArraySource, tile_box
+from voxkit.core.geometry import tile_box
+from voxkit.core.source import ArraySource
 from voxkit.formats.common.binary import Compressed
 from voxkit.formats.slices import reader
 from voxkit.runtime import resources, streaming

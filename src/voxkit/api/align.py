@@ -13,20 +13,19 @@ import numpy as np
 
 from voxkit.api.open import open as open_volume
 from voxkit.api.open import opened
-from voxkit.api.save import find_saver, require_real_image, require_storable
+from voxkit.api.save import find_saver
 from voxkit.core.errors import UsageError, require_choice
 from voxkit.core.location import PathLike, Place, local, locate
-from voxkit.core.volume import Source, Volume, whole
+from voxkit.core.source import require_storable
+from voxkit.core.volume import Volume
 from voxkit.output.plots import plot_path
 from voxkit.output.staging import staged
 from voxkit.registration.aligned import Aligned, require_room_to_move
-from voxkit.registration.estimation import estimate
-from voxkit.registration.fixed_pattern import CameraMarks
+from voxkit.registration.estimation import estimate, tabulate
+from voxkit.registration.inputs import file_names, find_channel, find_reference, make_layout, read_mask
 from voxkit.registration.links import Options
-from voxkit.registration.shift_file import DECIMALS, Table, read_shifts, write_shifts
-from voxkit.registration.solver import Solution, without_trend
-from voxkit.registration.stack import Layout, add_binned, plane_file, plane_size
-from voxkit.registration.transform import Move, wrapped
+from voxkit.registration.shift_file import read_shifts, write_shifts
+from voxkit.registration.transform import Move
 from voxkit.runtime.resources import granted
 
 
@@ -120,27 +119,27 @@ def align(
         contextlib.ExitStack() as staging,
     ):
         budget, threads = resources.limit, resources.workers
-        layout = _make_layout(stack, along)
+        layout = make_layout(stack, along)
         require_storable(stack, "fill", fill)
         if save:
             require_room_to_move(stack, layout)
         options = Options(
-            layout, model == "rigid", _find_channel(stack, channel), _find_reference(stack, layout, reference)
+            layout, model == "rigid", find_channel(stack, channel), find_reference(stack, layout, reference)
         )
         inputs = [*stack.places, *(locate(path) for path in (apply, mask) if isinstance(path, str | os.PathLike))]
         fresh = {role: staging.enter_context(staged(path, overwrite, inputs)) for role, path in outputs.items()}
         if apply is not None:
             table = read_shifts(Path(apply), layout.count)
         else:
-            options = dataclasses.replace(options, max_shift=max_shift or math.inf, camera=_read_mask(mask, layout))
-            table = _tabulate(estimate(stack, options, threads, budget), keep_trend)
+            options = dataclasses.replace(options, max_shift=max_shift or math.inf, camera=read_mask(mask, layout))
+            table = tabulate(estimate(stack, options, threads, budget), keep_trend)
         if whole_pixels:
             table = table._replace(shifts=np.rint(table.shifts) + 0.0)
         moves = Move(table.shifts @ (1, 1j), np.radians(table.angles))
         aligned = Aligned(
             stack, layout, moves, frame=frame, whole_pixels=whole_pixels, fill=fill, workers=threads, memory=budget
         )
-        files = _file_names(stack, layout)
+        files = file_names(stack, layout)
         if shifts is not None:
             write_shifts(local(fresh["shifts"].path), table, files)
         if save:
@@ -170,72 +169,3 @@ def _check_finding(finding: dict[str, Any], apply: PathLike | None) -> None:
         raise UsageError(f"max_shift cannot be {reach!r}; give a number of pixels above 0")
     if span is not None and not (isinstance(span, numbers.Integral) and int(span) > 2):
         raise UsageError(f"keep_trend cannot be {span!r}; give a number of slices from 3 up, such as 15")
-
-
-def _make_layout(source: Source, along: str | None) -> Layout:
-    require_real_image(source, "align")
-    times, _, depth, height, width = source.shape
-    if width in (3, 4) and height > 4 * width and not source.files:
-        raise UsageError(f'{source.name} seems to have its colours last; pass voxkit.open(array, axes="zyxc")')
-    if along is None:
-        along = "t" if depth == 1 and times > 1 else "z"
-    require_choice("along", along, ("z", "t"))
-    length = times if along == "t" else depth
-    if length == 1 and times * depth > 1:
-        raise UsageError(f"{source.name} has no {along} axis to align along; leave that option out, or give --axes")
-    heights, widths = zip(*(plane_size(source, *plane) for plane in np.ndindex(times, depth)), strict=True)
-    return Layout(along, length, times if along == "t" else times * depth, (max(heights), max(widths)))
-
-
-def _find_channel(source: Source, channel: int | str | None) -> int | None:
-    if channel is None:
-        return None
-    names = [described.name for described in source.meta.channels if described.name]
-    if len(names) != source.shape[1]:
-        names = ["red", "green", "blue"] if source.meta.rgb else []
-    known = {name.casefold(): number for number, name in enumerate(names)}
-    known |= {str(number): number for number in range(source.shape[1])}
-    if (number := known.get(str(channel).casefold())) is None:
-        choices = ", ".join([f"0 to {source.shape[1] - 1}" if source.shape[1] > 1 else "0", *names])
-        raise UsageError(f"{source.name} has no channel {channel!r}; choose from {choices}")
-    return number
-
-
-def _find_reference(source: Source, layout: Layout, reference: int | None) -> int | None:
-    if reference is None:
-        return None
-    if not isinstance(reference, numbers.Integral) or not -layout.length <= reference < layout.length:
-        raise UsageError(f"{source.name} has no slice {reference!r}; give a reference from 0 to {layout.length - 1}")
-    return int(reference) % layout.length
-
-
-def _read_mask(mask: Any, layout: Layout) -> CameraMarks:
-    if mask is None:
-        return CameraMarks()
-    with opened(mask) as image:
-        name = image.name if image.files else "the mask"
-        if (image.shape[0], *image.shape[2:]) != (1, 1, *layout.frame):
-            size = "×".join(map(str, Volume(image).shape))
-            raise UsageError(f"{name} is {size}; give one image of {layout.frame[0]}×{layout.frame[1]}, as the slices")
-        planes = image.read(whole(image.shape))[0, :, 0]
-        has_alpha = len(planes) == 2 or (image.meta.rgb and len(planes) == 4)
-        ignored = ~planes[:-1].any(0) | (planes[-1] == 0) if has_alpha else ~planes.any(0)
-    hidden = np.zeros(layout.binned_frame, bool)
-    add_binned(np.asarray(ignored), layout.binning, hidden)
-    if hidden.all():
-        raise UsageError(f"{name} is zero everywhere, so nothing is left to match; make it white where slices count")
-    return CameraMarks(hidden)
-
-
-def _tabulate(solutions: list[Solution], keep_trend: int | None) -> Table:
-    moves = [without_trend(s.moves, ~s.flagged, keep_trend) if keep_trend else s.moves for s in solutions]
-    shift, angle = map(np.concatenate, zip(*moves, strict=True))
-    confidence = np.concatenate([solution.confidence for solution in solutions])
-    columns = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle)), confidence
-    shifts, angles, confidence = (column.round(DECIMALS) + 0.0 for column in columns)  # adding 0 turns -0 into 0
-    return Table(shifts, angles, confidence, np.concatenate([solution.flagged for solution in solutions]))
-
-
-def _file_names(source: Source, layout: Layout) -> tuple[str, ...]:
-    files = (plane_file(source, *layout.planes(number, source.shape[2])[0]) for number in range(layout.count))
-    return tuple(file.name if file else "" for file in files)

@@ -5,9 +5,10 @@ import math
 from typing import Any
 
 from voxkit.api.open import opened
-from voxkit.api.save import find_saver, require_real_image, require_storable
+from voxkit.api.save import find_saver
 from voxkit.core.errors import warn
 from voxkit.core.location import PathLike, locate
+from voxkit.core.source import require_real_image, require_storable
 from voxkit.filters._cleaned import CleanedSource
 from voxkit.filters._repair import Criteria
 from voxkit.output.staging import staged

@@ -2,37 +2,26 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from voxkit.api.open import opened
-from voxkit.api.save import require_image
-from voxkit.api.verify import Verdict, check_level, check_store, require_checksums
 from voxkit.codecs.interface import Options
 from voxkit.codecs.registry import OFFERED, make_options
 from voxkit.compression.pipeline import write_store
 from voxkit.compression.pyramid import plan_levels
 from voxkit.compression.resume import fingerprint
-from voxkit.core.errors import UsageError, VoxkitError, require_choice, warn
-from voxkit.core.location import PathLike, Place, local, locate, size_on_disk
-from voxkit.core.volume import Source, Volume, box_shape
-from voxkit.formats.registry import find_writer
+from voxkit.core.errors import UsageError, VoxkitError, require_choice
+from voxkit.core.location import PathLike, Place, locate, size_on_disk
+from voxkit.core.source import Source, require_image
 from voxkit.formats.zarr import writer
 from voxkit.output.staging import has_work, staged, tidy
-from voxkit.runtime.resources import granted, unbounded, using
-from voxkit.store.blob import Blob, BlobSink
+from voxkit.runtime.resources import granted
 from voxkit.store.coding_record import recorded_error
-from voxkit.store.damage import Salvaged
-from voxkit.store.registry import is_store_name, make_sink, require_store_name
+from voxkit.store.registry import make_sink, require_store_name
 from voxkit.store.source import StoreSource
-from voxkit.store.views.deblocked import Deblocked
-from voxkit.store.views.reduced import Reduced
-from voxkit.store.views.truncated import AtRate
-from voxkit.store.views.zoomed import Zoomed
+from voxkit.store.verification import check_store
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,116 +123,3 @@ def _finished_coding(
                 tidy(place)
                 return coding
     return None
-
-
-@dataclasses.dataclass(frozen=True)
-class Decompressed:
-    """What `decompress` had to leave out. Both are empty unless it salvaged a damaged store."""
-
-    problems: tuple[str, ...] = ()
-    """One line for each piece of damage."""
-    lost: tuple[tuple[slice, ...], ...] = ()
-    """The regions that were written as 0, each as an index into the volume."""
-
-
-def decompress(
-    source: Any,
-    dest: PathLike,
-    *,
-    bpv: float | None = None,
-    reduce: int = 1,
-    zoom: float | None = None,
-    deblock: bool = False,
-    salvage: bool = False,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    scheduler: Any = None,
-    overwrite: bool = False,
-) -> Decompressed:
-    """Write a store, or any other volume, in the format that `dest`'s suffix names. No suffix means a folder.
-
-    `bpv` reads a progressive store at a lower rate. `reduce` is 2, 4 or 8, for that much less resolution along z, y and
-    x. `deblock` smooths the faces between lossy cubes; it leaves alone a store that has an error bound. `zoom`, up
-    to 16, decodes a store of the codec wfa, fractal or fractal-dct with that many times the rows and columns.
-
-    Damage is an error, unless `salvage` is given: then every sound cube is written and 0 for the others, which the
-    result lists and a warning counts. `workers`, `memory` and `scheduler` are those of `compress`.
-    """
-    place, verdict = locate(dest), Verdict()
-    write = None if is_store_name(place) else find_writer(local(place))
-    if salvage and (bpv, reduce, zoom, deblock) != (None, 1, None, False):
-        raise UsageError("salvage reads a store as it is; leave out bpv, reduce, zoom and deblock")
-    with granted(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
-        require_image(volume, "write")
-        view = _viewed(volume, bpv, reduce, zoom, deblock)
-        with staged(place, overwrite, volume.places) as stage:
-            if salvage:
-                require_checksums(volume)
-                view = Salvaged(volume, check_level(volume, None, verdict))
-            if write:
-                write(view, stage.path)
-            else:
-                writer.write(view, stage)
-    if verdict.lost:
-        count = sum(math.prod(box_shape(region)) for region in verdict.lost)
-        warn(f"{volume.name} has lost {count} of its {math.prod(volume.shape)} voxels; they are 0 in {place}")
-    elif verdict.problems:
-        warn(f"{volume.name} has lost no voxel, but its metadata is damaged; check the spacing of {place}")
-    return Decompressed(tuple(verdict.problems), tuple(verdict.lost))
-
-
-def encode(
-    array: Any,
-    *,
-    codec: str = "auto",
-    effort: str = "default",
-    cube: int = 32,
-    bpv: float | None = None,
-    ratio: float | None = None,
-    psnr: float | None = None,
-    max_error: float | None = None,
-    noise_error: float | None = None,
-    variant: str | Sequence[str] | None = None,
-    color: str = "auto",
-    workers: int | None = None,
-) -> bytes:
-    """Compress an array into bytes that keep its shape and dtype. The options are those of `compress`."""
-    amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
-    options, sink = make_options(codec, effort, cube, variant=variant, color=color, **amounts), BlobSink()
-    with using(unbounded(workers)), opened(array) as volume:
-        write_store(volume, sink, options)
-    return sink.data
-
-
-def decode(
-    blob: bytes | bytearray | memoryview,
-    *,
-    bpv: float | None = None,
-    reduce: int = 1,
-    zoom: float | None = None,
-    deblock: bool = False,
-    workers: int | None = None,
-) -> np.ndarray:
-    """The array that `encode` was given. The options are those of `decompress`."""
-    return np.asarray(Volume(_viewed(StoreSource(Blob(blob), workers=workers), bpv, reduce, zoom, deblock)))
-
-
-def _viewed(source: Source, bpv: float | None, reduce: int, zoom: float | None, deblock: bool) -> Source:
-    require_choice("reduce", reduce, (1, 2, 4, 8))
-    if deblock and reduce != 1:
-        raise UsageError("deblock works at full resolution only; leave out deblock or reduce")
-    if zoom is not None and (deblock or reduce != 1):
-        raise UsageError("zoom goes with neither reduce nor deblock; leave them out")
-    recipe = source.recipe
-    if bpv is not None or deblock:
-        if not isinstance(source, StoreSource):
-            raise UsageError(f"{source.name} is not a voxkit store; leave out bpv and deblock, or compress it first")
-        store = source if bpv is None else AtRate(source, bpv)
-        source = Deblocked(store) if deblock else store
-    view = Zoomed(source, zoom) if zoom is not None else source if reduce == 1 else Reduced(source, reduce)
-    view.recipe = view.recipe or (recipe and functools.partial(_viewed_again, recipe, bpv, reduce, zoom, deblock))
-    return view
-
-
-def _viewed_again(recipe: Callable[[], Source], *view: Any) -> Source:
-    return _viewed(recipe(), *view)

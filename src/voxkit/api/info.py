@@ -5,8 +5,9 @@ import math
 from typing import Any
 
 from voxkit.api.open import opened
+from voxkit.core.geometry import on_axes
 from voxkit.core.location import size_on_disk
-from voxkit.core.volume import Volume, on_axes
+from voxkit.core.volume import Volume
 from voxkit.store.coding_record import recorded_error
 from voxkit.store.source import StoreSource
 

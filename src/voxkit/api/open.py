@@ -11,8 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from voxkit.core.errors import UsageError, VoxkitError
+from voxkit.core.geometry import AXES, default_axes
 from voxkit.core.location import Place, Url, locate
-from voxkit.core.volume import AXES, ArraySource, Metadata, Source, Volume, default_axes
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import ArraySource, Source
+from voxkit.core.volume import Volume
 from voxkit.formats.common.affine import respaced
 from voxkit.formats.common.file_set import is_glob
 from voxkit.formats.common.file_source import axis_names

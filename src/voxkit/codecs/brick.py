@@ -13,7 +13,7 @@ from voxkit.codecs.interface import Coded, Grid, Options, Payloads
 from voxkit.codecs.ranges import measure_ranges, read_ranges, write_ranges
 from voxkit.codecs.registry import CODECS, codec_module, codec_name
 from voxkit.core.errors import DamageError
-from voxkit.core.volume import Box, Shape, tile_counts, whole
+from voxkit.core.geometry import Box, Shape, tile_counts, whole
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.kernels.scratch import scratch
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from voxkit.core.volume import Box, Shape, tile_counts
+from voxkit.core.geometry import Box, Shape, tile_counts
 from voxkit.kernels.box_copy import copy_boxes
 
 _WITH_CHANNEL = np.array([0, 0, 1, 2, 3])

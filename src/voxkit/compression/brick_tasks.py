@@ -8,14 +8,13 @@ import numpy as np
 
 from voxkit.codecs.brick import Brick, brick_codec, head_checksum, make_grid
 from voxkit.codecs.interface import Options
-from voxkit.codecs.progressive.distortion import Error
-from voxkit.codecs.progressive.rate_control import Allowance, encode_within
+from voxkit.codecs.progressive.distortion import Error, measure_error
+from voxkit.codecs.progressive.rate_control import Allowance, cut_brick, encode_within
 from voxkit.codecs.progressive.streams import Draft
 from voxkit.core.errors import DamageError
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.store.container import Sink
 from voxkit.store.source import StoreSource
-from voxkit.store.views.truncated import cut_with_error
 
 _FIXED_BYTES = 10**7
 
@@ -81,3 +80,10 @@ def _laid(index: Shape, data: bytes, error: Error | None) -> Laid:
 
 def _error_note(level: int, index: Shape) -> str:
     return "/".join(map(str, ("errors", level, *index)))
+
+
+def cut_with_error(data: bytes, allowance: Allowance) -> tuple[bytes, Error]:
+    """The cut brick, and how far it decodes from the whole one."""
+    brick = Brick.from_bytes(data)
+    cut = cut_brick(brick, allowance)
+    return cut, measure_error(brick.voxels(), Brick.from_bytes(cut).voxels())

@@ -14,17 +14,19 @@ from voxkit.codecs.progressive.distortion import Error
 from voxkit.codecs.progressive.rate_control import Allowance
 from voxkit.codecs.registry import CODECS, require_fitting
 from voxkit.compression.brick_tasks import Laid, encoding_need, find_laid, lay_cut, lay_encoded
-from voxkit.compression.pyramid import Halved, halvings, plan_levels
+from voxkit.compression.pyramid import plan_levels
 from voxkit.compression.rate_allocation import Plan, Tiles, plan_bricks
+from voxkit.core.downsampled import Halved, halvings
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.volume import AXES, Shape, Source, tile_counts
+from voxkit.core.geometry import AXES, Shape, tile_counts
+from voxkit.core.source import Source
+from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import Resources, current, using
 from voxkit.runtime.streaming import map_source, map_tiles, reading_need
-from voxkit.runtime.threads import tracked
 from voxkit.store.coding_record import longest_record, record, record_cut
 from voxkit.store.container import Description, Level, Sink
 from voxkit.store.source import StoreSource
-from voxkit.store.views.truncated import can_cut, plan_cut
+from voxkit.store.views.truncated import plan_cut
 
 _LEAST_USED = 0.95  # of a rate, below which the user is told
 _MOST_KEPT = 1 << 27  # bytes of voxels, and as many of drafts, that are kept between the rounds of a lossy plan
@@ -165,3 +167,12 @@ def _plan_description(source: Source, options: Options, pyramid: bool, first_bri
         brick = (not levels and first_brick) or brick_shape(tuple(max(1, size) for size in shape), options)
         levels.append(Level(shape, brick, np.zeros(tile_counts(shape, brick), np.uint32), factors))
     return Description(source.axes, source.dtype, tuple(levels), source.meta, options.to_json())
+
+
+def can_cut(source: Source, options: Options) -> bool:
+    """Whether the options ask of a progressive store nothing but a rate."""
+    if not isinstance(source, StoreSource) or source.level_number or (options.bpv or options.ratio) is None:
+        return False
+    coding, wanted, plain = source.container.description.coding, options.to_json(), Options().to_json()
+    changes = {key for key, value in wanted.items() if value not in (plain.get(key), coding.get(key))}
+    return bool(coding.get("progressive")) and changes <= {"bpv", "ratio"}

@@ -1,16 +1,9 @@
 """The coarser levels of a volume."""
 
-import dataclasses
-import functools
-import itertools
-from collections.abc import Callable
-
-import numpy as np
-
-from voxkit.core.volume import AXES, Box, Metadata, Shape, Source, box_shape, overlap, tile_counts, tiles, within
+from voxkit.core.geometry import AXES, Shape, tile_counts
+from voxkit.core.source import Source
 
 _COARSEST_SIDE = 64
-_PIECE = (1, 4, 16, 256, 256)  # reduced at once, where the finer level can be read in parts
 
 
 def plan_levels(source: Source) -> list[Shape]:
@@ -22,58 +15,3 @@ def plan_levels(source: Source) -> list[Shape]:
             factors[axis] *= 2 if step <= 2**0.5 * min(steps.values()) else 1
         plan.append(tuple(factors))
     return plan
-
-
-def halvings(coarse: Shape, fine: Shape) -> Shape:
-    return tuple(a // b for a, b in zip(coarse, fine, strict=True))
-
-
-def coarsened(meta: Metadata, factors: Shape) -> Metadata:
-    """With the spacing of a level that has these factors."""
-    steps = {axis: meta.spacing.get(axis, 1.0) * n for axis, n in zip(AXES, factors, strict=True) if n > 1}
-    return dataclasses.replace(meta, spacing=meta.spacing | steps)
-
-
-class Halved(Source):
-    """`finer`, halved along the axes whose `step` is 2. A voxel is the mean of its block, or its commonest label."""
-
-    def __init__(self, finer: Source, step: Shape, labels: bool) -> None:
-        meta = coarsened(finer.meta, step)
-        super().__init__(finer.name, tile_counts(finer.shape, step), finer.dtype, finer.axes, meta, finer.files)
-        self._finer, self._step, self._labels = finer, step, labels or finer.dtype.kind == "b"
-        self.grain, self.serial, self.decoding_need = tile_counts(finer.grain, step), finer.serial, finer.decoding_need
-        self.recipe = finer.recipe and functools.partial(_halved, finer.recipe, step, labels)
-
-    def read(self, box: Box) -> np.ndarray:
-        out = np.empty(box_shape(box), self.dtype)
-        piece = [grain * max(1, size // grain) for grain, size in zip(self.grain, _PIECE, strict=True)]
-        for _, place in tiles(self.shape, piece, box):
-            part = overlap(place, box)
-            spans = zip(part, self._step, self._finer.shape, strict=True)
-            voxels = self._finer.read(tuple(slice(p.start * n, min(p.stop * n, size)) for p, n, size in spans))
-            for _, plane in tiles(box_shape(part), (1, 1, 1, *box_shape(part)[3:])):
-                block = tuple(slice(p.start * n, p.stop * n) for p, n in zip(plane, self._step, strict=True))
-                out[within(part, box)][plane] = self._reduce(voxels[block])
-        return out
-
-    def _reduce(self, voxels: np.ndarray) -> np.ndarray:
-        voxels = np.pad(voxels, [(0, -size % n) for size, n in zip(voxels.shape, self._step, strict=True)], "edge")
-        corners = itertools.product(*([slice(first, None, n) for first in range(n)] for n in self._step))
-        members = np.stack([voxels[corner] for corner in corners])
-        if self._labels:
-            votes = np.stack([(members == member).sum(axis=0, dtype=np.uint8) for member in members])
-            return np.take_along_axis(members, votes.argmax(axis=0)[None], axis=0)[0]
-        if self.dtype.kind == "f":
-            with np.errstate(invalid="ignore"):
-                while len(members) > 1:  # in pairs, so that equal values give that very value
-                    members = members[::2] / np.float64(2) + members[1::2] / np.float64(2)
-            return members[0]
-        # Quotients and remainders apart, so that no sum overflows. Halves go to the even side, which keeps the mean.
-        shift, mask = len(members).bit_length() - 1, len(members) - 1
-        rests = (members & mask).sum(axis=0, dtype=self.dtype)
-        floors = (members >> shift).sum(axis=0, dtype=self.dtype) + (rests >> shift)
-        return floors + (2 * (rests & mask) + (floors & 1) > len(members))
-
-
-def _halved(recipe: Callable[[], Source], step: Shape, labels: bool) -> Source:
-    return Halved(recipe(), step, labels)

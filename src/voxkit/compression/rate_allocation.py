@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,11 +22,13 @@ from voxkit.codecs.progressive.encoder import make_draft
 from voxkit.codecs.progressive.mode_decision import magnitudes
 from voxkit.codecs.progressive.noise import Noise, fit_noise, sample_noise
 from voxkit.codecs.progressive.rate_control import Allowance
-from voxkit.codecs.progressive.streams import Curve, Draft
+from voxkit.codecs.progressive.rate_curve import Curve, errors_at, level_of_error, level_of_size, sizes_at
+from voxkit.codecs.progressive.streams import Draft
 from voxkit.codecs.registry import CODECS
-from voxkit.core.volume import AXES, ArraySource, Shape, Source, box_shape, tile_counts, tiles
+from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
+from voxkit.core.source import ArraySource, Source
+from voxkit.runtime.progress import tracked
 from voxkit.runtime.streaming import map_tiles, read_whole
-from voxkit.runtime.threads import tracked
 
 Result = TypeVar("Result")
 
@@ -88,7 +90,7 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
     extent = Error.sum(look.extent for look in looks)
     error = extent.peak * 10 ** (-((options.psnr or 0) + _PSNR_MARGIN) / 20) * math.sqrt(extent.voxels)
     guessed = _guessed_curve(looks)
-    expected = level_of_size([guessed], budget) if budget is not None else _level_of_error([guessed], error)
+    expected = level_of_size([guessed], budget) if budget is not None else level_of_error([guessed], error)
     if budget is not None and (plan := _plan_lossless(bricks, options, looks, guessed, budget)):
         return plan
     plan, reach = Plan(), math.ceil(expected + _AHEAD)
@@ -98,15 +100,15 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
     while True:
         curves = _survey(bricks, functools.partial(_draft, options, suited, reach), plan)
         found = list(curves.values())
-        level = level_of_size(found, budget) if budget is not None else _level_of_error(found, error)
+        level = level_of_size(found, budget) if budget is not None else level_of_error(found, error)
         have = sum(curve.sizes[-1] for curve in found)
-        reached = have >= budget if budget is not None else math.hypot(*_errors_at(found, math.inf)) <= error
+        reached = have >= budget if budget is not None else math.hypot(*errors_at(found, math.inf)) <= error
         if reached or all(curve.complete for curve in found):
             break
         # Too little was coded. For a rate, go further by an octave for each doubling that is lacking.
         reach += 2 + (3 * math.frexp(budget / have)[1] - 3 if budget else 1)
     if budget is None:
-        errors = _errors_at(found, level)
+        errors = errors_at(found, level)
         scale = error / math.hypot(*errors) if any(errors) else 0.0
         shares = [Allowance(None, scale * own, suited, reach, level) for own in errors]
         size = int(sum(np.interp(level, curve.levels, curve.sizes) for curve in found))
@@ -196,35 +198,6 @@ def _plan_lossless(bricks: Tiles, options: Options, looks: list[_Look], guessed:
     plan = Plan()
     curves = _survey(bricks, functools.partial(_lossless, options), plan)
     return plan if sum(curve.sizes[0] for curve in curves.values()) <= budget else None
-
-
-def _solve(curves: list[Curve], value_at: Callable[[int], float], wanted: float) -> float:
-    """The level at which a value that rises with the level is `wanted`, between those that the curves span."""
-    low, high = min(curve.first for curve in curves), max(curve.first + curve.sizes.size - 1 for curve in curves)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if value_at(middle) < wanted else (low, middle)
-    return float(np.interp(wanted, [value_at(low), value_at(high)], [low, high]))
-
-
-def level_of_size(curves: list[Curve], budget: int) -> float:
-    return _solve(curves, lambda level: math.fsum(np.interp(level, c.levels, c.sizes) for c in curves), budget)
-
-
-def _errors_at(curves: Iterable[Curve], level: float) -> list[float]:
-    return [float(np.interp(level, curve.levels, curve.errors)) for curve in curves if curve.errors is not None]
-
-
-def _level_of_error(curves: list[Curve], error: float) -> float:
-    return _solve(curves, lambda level: -math.hypot(*_errors_at(curves, level)), -error)
-
-
-def sizes_at(curves: list[Curve], level: float, budget: int) -> list[int]:
-    """Whole numbers of bytes that sum to at most `budget`, unless the least sizes already sum to more."""
-    sizes = np.array([np.interp(level, curve.levels, curve.sizes) for curve in curves])
-    least = np.array([int(curve.sizes[0]) for curve in curves])
-    more = np.floor(np.cumsum(sizes - least) + 1e-6).clip(0, max(0, budget - least.sum()))
-    return (least + np.diff(more, prepend=0)).astype(int).tolist()
 
 
 def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, Error]]:

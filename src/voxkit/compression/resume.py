@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.core.geometry import Shape, tile_counts
 from voxkit.core.location import files_under
-from voxkit.core.volume import Shape, Source, tile_counts
+from voxkit.core.source import Source
 from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import read_tiles
 from voxkit.runtime.threads import run_tasks

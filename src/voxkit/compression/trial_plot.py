@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 if TYPE_CHECKING:
-    from voxkit.api.compare import Trial
+    from voxkit.compression.trials import Trial
 
 _PANEL = 2.6  # inches
 

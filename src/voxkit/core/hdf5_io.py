@@ -72,3 +72,7 @@ def creating(path: Path, **settings: Any) -> Iterator[tuple[h5py.File, Callable[
         with h5py.File(raw, "w", **settings) as file:
             yield file, raw.check
         raw.check()
+
+
+def dataset_name(level: int) -> str:
+    return f"level{level}" if level else "volume"

@@ -251,3 +251,14 @@ def files_under(paths: Sequence[Path]) -> Iterator[Path]:
 def size_on_disk(places: Sequence[Place]) -> int:
     size = sum(file.stat().st_size for file in files_under([place for place in places if isinstance(place, Path)]))
     return size + sum(sum(url.files().values()) or url.size() or 0 for url in places if isinstance(url, Url))
+
+
+_HDF5_SUFFIXES = (".h5", ".hdf5")
+
+
+def is_hdf5_name(place: Place) -> bool:
+    return place.suffix.lower() in _HDF5_SUFFIXES
+
+
+def is_store_name(place: Place) -> bool:
+    return place.suffix.lower() == ".zarr" or is_hdf5_name(place)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.volume import Metadata, Shape, on_axes
+from voxkit.core.geometry import Shape, on_axes
+from voxkit.core.metadata import Metadata
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _RGB = ("FF0000", "00FF00", "0000FF")
@@ -37,3 +38,7 @@ def _hex(color: tuple[float, ...] | None, rgb: bool, number: int) -> str:
     if color is None:
         return _RGB[number] if rgb and number < len(_RGB) else "FFFFFF"
     return "".join(f"{round(255 * part):02X}" for part in color)
+
+
+def chunk_name(level: int, index: Shape, axes: str) -> str:
+    return "/".join([str(level), "c", *map(str, on_axes(index, axes))])

@@ -11,7 +11,8 @@ from PIL import Image
 
 from voxkit.core.byte_sizes import format_bytes
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import AXES, Source
+from voxkit.core.geometry import AXES
+from voxkit.core.source import Source
 
 _SIDE = 256  # pixels along the volume's longest side
 _MOST_READ = 1 << 26  # voxels for one slice, counting those that have to be decoded with it

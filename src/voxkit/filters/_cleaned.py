@@ -5,7 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voxkit.core.volume import Box, Shape, Source, box_shape, whole
+from voxkit.core.geometry import Box, Shape, box_shape, whole
+from voxkit.core.source import Source
 from voxkit.filters._infill import fill_plane
 from voxkit.filters._repair import DEAD, GOOD, HOT, MISSING, STRIP_PIXELS, Criteria, classify, neighbours
 from voxkit.runtime.memory import require_room, slab_shape

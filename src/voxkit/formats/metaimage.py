@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from voxkit.core.volume import Metadata, Shape, Source
+from voxkit.core.geometry import Shape
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.affine import FROM_LPS, affine_from
 from voxkit.formats.common.binary import Compressed, Plain, RawArray
 from voxkit.formats.common.detached import data_files, spread_over

@@ -11,7 +11,7 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from voxkit.core.errors import UsageError, VoxkitError, require_choice, warn
-from voxkit.output.staging import SIGNATURE
+from voxkit.output.overwrite import SIGNATURE
 
 FRAME_FORMATS = ("png", "tif")
 MOVIES = (".mp4", ".gif")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Metadata, Source
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
 from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes

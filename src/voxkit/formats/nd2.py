@@ -9,7 +9,9 @@ from typing import Any, NoReturn
 import nd2
 import numpy as np
 
-from voxkit.core.volume import Box, Channel, Metadata, Shape, Source
+from voxkit.core.geometry import Box, Shape
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.binary import require_plausible
 from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.read_options import Request, missing_member

@@ -4,7 +4,9 @@ from pathlib import Path
 
 from numpy.lib import format as npy
 
-from voxkit.core.volume import Metadata, Source, on_axes
+from voxkit.core.geometry import on_axes
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.binary import Plain, RawArray
 from voxkit.formats.common.export import warn_of_lost_scaling, write_planes
 from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.volume import AXES, Metadata, Shape, Source
+from voxkit.core.geometry import AXES, Shape
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.affine import FROM_LPS, affine_from, in_unit
 from voxkit.formats.common.binary import Compressed, Plain, RawArray
 from voxkit.formats.common.detached import data_files, spread_over

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from voxkit.core.errors import UsageError, VoxkitError
-from voxkit.core.volume import Metadata, Source
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.binary import RawArray, open_bytes
 from voxkit.formats.common.file_set import arrange, members
 from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from voxkit.core.errors import UsageError, VoxkitError, warn
-from voxkit.core.volume import Source
+from voxkit.core.source import Source
 from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_dicom, is_glob, is_zarr, members
 from voxkit.formats.common.read_options import Request, reading
 

@@ -17,18 +17,14 @@ from pathlib import Path
 from typing import Any
 
 from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError, warn
-from voxkit.core.location import Place, RemoteError, Url, read_or_empty, read_range, remove, write_whole
+from voxkit.core.location import Place, RemoteError, Url, read_or_empty, remove, write_whole
 from voxkit.output.atomic import flushing, is_swapping, mend, swap, sync, sync_tree
 from voxkit.output.locks import LOCK, locked
+from voxkit.output.overwrite import require_apart, require_free
 from voxkit.runtime.resources import current, using
 from voxkit.runtime.threads import settle
 
-SIGNATURE = "voxkit"  # in the first bytes of each picture of a folder, so that a user's own is never taken for ours
-
 _RECORD, _WORK, _GROUP = "job.json", ".work", "zarr.json"
-_OWN_PICTURE = re.compile(r"(frame|slice)(_[tcz]?\d+)+\.(png|tif)")
-_CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")
-_SIGNED_BYTES = 2048
 _WORTH_SECONDS = 60  # of work, which is kept even if the input turns out to be bad
 _LONGEST_NAME = 200
 
@@ -91,13 +87,13 @@ def staged(
     `job` is all that decides the output, as JSON. With it, interrupted work stays, and `resume` takes it up.
     """
     target, folder = dest.resolve(), partial_folder(dest)
-    _require_apart(dest, folder, sources)
+    require_apart(dest, folder, sources)
     if dest.name in ("", ".."):
         raise UsageError(f"{dest} cannot be replaced by the output; name a file or a folder in it")
     with contextlib.ExitStack() as stack:
         try:
             if not folder.exists():
-                _require_free(dest, overwrite)
+                require_free(dest, overwrite)
             if isinstance(target, Path):
                 target.parent.mkdir(parents=True, exist_ok=True)
             require_held = stack.enter_context(locked(folder, dest))
@@ -113,7 +109,7 @@ def staged(
             sync_tree(stage.path)
             require_held()
             if stage.path != target:
-                _require_free(dest, overwrite)
+                require_free(dest, overwrite)
             remove(folder / _RECORD)  # after a swap the stage holds the old output, which must not be resumed
             swap(stage.path, target, folder)
         except BaseException as error:
@@ -164,7 +160,7 @@ def _set_stage(dest: Place, folder: Place, overwrite: bool, job: dict[str, Any] 
         _discard(target, folder)
         record, unfinished = {}, False
     if not unfinished:
-        _require_free(dest, overwrite)
+        require_free(dest, overwrite)
     resumed = resume and bool(record)
     if resumed and (changed := [key for key in record["job"] if record["job"][key] != (job or {}).get(key)]):
         raise VoxkitError(
@@ -198,47 +194,3 @@ def _discard(target: Place, folder: Place) -> None:
     for child in children:
         if child.name != LOCK:
             remove(child)
-
-
-def _lies_in(inner: Place, outer: Place) -> bool:
-    if isinstance(inner, Url) or isinstance(outer, Url):
-        return f"{inner}/".startswith(f"{outer}/")
-    return inner.is_relative_to(outer)
-
-
-def _require_apart(dest: Place, folder: Place, sources: Sequence[Place]) -> None:
-    target = dest.resolve()
-    # Another name for the same file: a hard link, a second mount, or other capitals.
-    identity = target.stat() if isinstance(target, Path) and target.exists() else None
-    for source in sources:
-        real = source.resolve()
-        same = identity and isinstance(real, Path) and real.exists() and os.path.samestat(identity, real.stat())
-        if same or _lies_in(real, target) or _lies_in(target, real) or _lies_in(real, folder):
-            raise UsageError(f"{dest} is, holds or lies in the source {source}; choose another destination")
-
-
-def _require_free(dest: Place, overwrite: bool) -> None:
-    target = dest.resolve()
-    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
-        return
-    if not (target.is_dir() or target.is_file()):
-        raise VoxkitError(f"{dest} is a device or a pipe; name a file")
-    if not overwrite:
-        raise VoxkitError(f"{dest} exists; choose another name, or pass --overwrite to replace it")
-    if target.is_dir() and not _is_own_folder(target):
-        raise VoxkitError(f"{dest} is a folder with files that voxkit did not write, so it stays; choose another name")
-
-
-def _is_own_folder(folder: Place) -> bool:
-    """A store with nothing added, or nothing but pictures that voxkit signed."""
-    children = [child for child in folder.iterdir() if child.name not in _CLUTTER]
-    if all(child.name == _GROUP or (child.name.isdigit() and child.is_dir()) for child in children):
-        return bool(re.search(rb'"voxkit(_metadata)?"\s*:', read_or_empty(folder / _GROUP))) or (
-            (folder / "0" / "heads.crc32").is_file()
-        )
-    return all(
-        _OWN_PICTURE.fullmatch(child.name)
-        and child.is_file()
-        and SIGNATURE.encode() in read_range(child, 0, _SIGNED_BYTES)
-        for child in children
-    )

@@ -4,7 +4,7 @@ import numpy as np
 
 from voxkit.codecs.brick import Brick
 from voxkit.core.errors import DamageError
-from voxkit.core.volume import Box, Shape, box_shape, overlap, whole
+from voxkit.core.geometry import Box, Shape, box_shape, overlap, whole
 
 
 def decode_chunk(brick: Brick, shape: Shape, wanted: Box | None = None) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.volume import AXES, Volume
+from voxkit.core.geometry import AXES
+from voxkit.core.volume import Volume
 from voxkit.store.registry import open_container
 from voxkit.store.source import StoreSource
 

@@ -11,7 +11,7 @@ from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin
 from voxkit.codecs.brick import DTYPES, MOST_CHANNELS, MOST_VOXELS, Brick, encode_brick
 from voxkit.codecs.registry import make_options
 from voxkit.core.errors import DamageError, UsageError, require_choice
-from voxkit.core.volume import AXES, Shape, on_axes
+from voxkit.core.geometry import AXES, Shape, on_axes
 from voxkit.plugins._chunks import decode_chunk
 
 __all__ = ["VoxkitCodec"]

@@ -8,11 +8,10 @@ import numpy as np
 
 from voxkit.core.errors import UsageError
 from voxkit.preview.storyboard import shown_ranges
-from voxkit.rendering.cpu.records import INTERPOLATIONS, MODES
+from voxkit.rendering.prepare.projection import unit_vector, view_axes
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.camera import Camera, view_axes
-from voxkit.rendering.scene.checks import unit_vector
-from voxkit.rendering.scene.look import Look, of_channel
+from voxkit.rendering.scene.camera import Camera
+from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, Look, of_channel
 
 Change: TypeAlias = tuple[Look, str]
 

@@ -19,11 +19,11 @@ from vispy.gloo.context import FakeCanvas
 from voxkit.core.errors import VoxkitError
 from voxkit.preview.program import fragment_source, make_program, set_look, set_rays
 from voxkit.preview.texture_budget import Fit, fit, parts
-from voxkit.rendering.compositing import develop, filled_in
+from voxkit.rendering.compositing import develop, filled_in, refinements
 from voxkit.rendering.prepare.presets import Style
 from voxkit.rendering.prepare.quantizer import Encoding
 from voxkit.rendering.prepare.ray_setup import aim, tables_at
-from voxkit.rendering.prepare.volume import Studio, refinements
+from voxkit.rendering.prepare.volume import Studio
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.rendering.prepare.framing import default_angles
+from voxkit.rendering.prepare.projection import pixel_slope, unit_vector, view_axes
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.camera import Camera, View, default_angles, pixel_slope, view_axes
-from voxkit.rendering.scene.checks import unit_vector
+from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.look import Look
 
 _MOST_ZOOM = 1e3  # as in a `View`

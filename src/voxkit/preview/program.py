@@ -8,9 +8,9 @@ import numpy as np
 from vispy import gloo
 
 from voxkit.rendering.cpu import interpolation, march, modes, records
-from voxkit.rendering.cpu.records import COMPOSITE, OPACITY, TABLE_SIZE, Optics
 from voxkit.rendering.prepare.optics import Tables
 from voxkit.rendering.prepare.ray_setup import Aim
+from voxkit.rendering.prepare.records import COMPOSITE, OPACITY, TABLE_SIZE, Optics
 
 _PLANES = 22  # as in rays.glsl
 _SHARED = {

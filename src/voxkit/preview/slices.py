@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.rendering.prepare.projection import pixel_slope, unit_vector, view_axes
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.camera import Camera, pixel_slope, view_axes
-from voxkit.rendering.scene.checks import unit_vector
+from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 
 _GAP = 6  # pixels

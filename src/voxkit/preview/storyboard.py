@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voxkit.preview.pose import Pose, pose_of
+from voxkit.rendering.prepare.projection import unit_vector
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.animation import Film
 from voxkit.rendering.scene.camera import View
-from voxkit.rendering.scene.checks import refuse, unit_vector
+from voxkit.rendering.scene.checks import refuse
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, MOST_FRAMES, MOST_KEYFRAMES, Keyframe, Scene
+from voxkit.rendering.timeline import Film
 
 _SECONDS = 2  # from one keyframe to the next
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.compression.pyramid import Halved
+from voxkit.core.downsampled import Halved
 from voxkit.core.errors import UsageError
-from voxkit.core.volume import Box, tiles
-from voxkit.rendering.cpu.pages import Resolution
+from voxkit.core.geometry import Box, tiles
+from voxkit.core.source import Resolution
 from voxkit.rendering.prepare.space import Space
 
 VOXEL_BYTES = 2  # 8-bit data too, since some drivers would round what they interpolate to 8 bits

@@ -23,7 +23,8 @@ from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.render_thread import Painter, frames
 from voxkit.rendering.prepare.volume import Studio
 from voxkit.rendering.scene.scene import Scene
-from voxkit.rendering.scene.scene_file import make_scene, naming_mistakes, scene_text
+from voxkit.rendering.scene.scene_file import make_scene, scene_text
+from voxkit.rendering.timeline import naming_mistakes
 from voxkit.runtime.threads import worker_count
 
 

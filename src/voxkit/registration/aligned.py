@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Box, Metadata, Source, box_shape
+from voxkit.core.geometry import Box, box_shape
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.registration.interpolation import nearest, resample
 from voxkit.registration.stack import Layout, plane_size, read_slices
 from voxkit.registration.transform import Move, centre_of

@@ -9,16 +9,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Source
+from voxkit.core.source import Source
 from voxkit.registration.fixed_pattern import CameraMarks, find_unmoving
 from voxkit.registration.links import NEAR, Link, Matched, Options, match_pairs, match_run
 from voxkit.registration.pairwise import Match
-from voxkit.registration.solver import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable
+from voxkit.registration.shift_file import DECIMALS, Table
+from voxkit.registration.solver import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable, without_trend
 from voxkit.registration.stack import Layout, read_greys
-from voxkit.registration.transform import Move
+from voxkit.registration.transform import Move, wrapped
+from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import map_source, portable
-from voxkit.runtime.threads import tracked, worker_count
+from voxkit.runtime.threads import worker_count
 
 _CAMERA_SAMPLES, _TRIAL_PAIRS = 12, 6
 _LONGEST_RUN = 32
@@ -110,3 +112,12 @@ def estimate(source: Source, options: Options, workers: int | None, memory: int)
         matched.links.extend(part.links)
         matched.blank.extend(part.blank)
     return [_solve(source, series, matched, options, workers) for series in layout.series()]
+
+
+def tabulate(solutions: list[Solution], keep_trend: int | None) -> Table:
+    moves = [without_trend(s.moves, ~s.flagged, keep_trend) if keep_trend else s.moves for s in solutions]
+    shift, angle = map(np.concatenate, zip(*moves, strict=True))
+    confidence = np.concatenate([solution.confidence for solution in solutions])
+    columns = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle)), confidence
+    shifts, angles, confidence = (column.round(DECIMALS) + 0.0 for column in columns)  # adding 0 turns -0 into 0
+    return Table(shifts, angles, confidence, np.concatenate([solution.flagged for solution in solutions]))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.volume import Source
+from voxkit.core.source import Source
 from voxkit.registration.fixed_pattern import CameraMarks
 from voxkit.registration.pairwise import Match, Picture, match_pair
 from voxkit.registration.pyramid import build_pyramid

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from voxkit.core.volume import Source
+from voxkit.core.source import Source
 from voxkit.registration.shift_file import Table
 from voxkit.registration.solver import SURE
 from voxkit.registration.stack import Layout, read_slices
 from voxkit.registration.transform import Move, centre_of
-from voxkit.runtime.threads import tracked
+from voxkit.runtime.progress import tracked
 
 _MOST_SLICES, _MOST_POINTS = 600, 800  # of a cut: the picture can show no more
 

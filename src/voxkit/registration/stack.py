@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from voxkit.core.volume import Source, whole
+from voxkit.core.geometry import whole
+from voxkit.core.source import Source
 
 _MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds its memory
 

@@ -8,7 +8,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from voxkit.formats.common.units import METERS
-from voxkit.rendering.scene.camera import Camera, pixel_slope, view_axes
+from voxkit.rendering.prepare.projection import pixel_slope, view_axes
+from voxkit.rendering.scene.camera import Camera
 
 _SYMBOLS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
 _SMOOTH = 2  # lines are drawn this much larger, then averaged down

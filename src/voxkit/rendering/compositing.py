@@ -67,3 +67,8 @@ def _inked(cover: np.ndarray, ink: int) -> np.ndarray:
 def _over(front: np.ndarray, back: np.ndarray) -> np.ndarray:
     through = (back * (255 - front[..., 3:]).astype(np.uint16) + 127) // 255
     return np.minimum(front + through, 255).astype(np.uint8)
+
+
+def refinements(coarsest: int) -> list[int]:
+    """The strides between the known pixels of each progressive picture, from a power of two down to 1."""
+    return [coarsest >> halvings for halvings in range(coarsest.bit_length())]

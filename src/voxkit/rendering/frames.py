@@ -12,17 +12,18 @@ import numpy as np
 from PIL import Image
 
 from voxkit.core.location import local
-from voxkit.core.volume import Source
+from voxkit.core.source import Source
 from voxkit.formats.movie import frame_name, write_movie
 from voxkit.output.staging import Stage
 from voxkit.rendering.cpu.cache import CacheStats
 from voxkit.rendering.prepare.volume import Studio
-from voxkit.rendering.scene.animation import Film
 from voxkit.rendering.scene.scene import Scene
+from voxkit.rendering.timeline import Film
 from voxkit.runtime.handles import Shared
+from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import portable
-from voxkit.runtime.threads import one_thread, tracked
+from voxkit.runtime.threads import one_thread
 
 
 class _Shot(NamedTuple):

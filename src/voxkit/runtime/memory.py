@@ -2,7 +2,8 @@
 
 import math
 
-from voxkit.core.volume import Shape, Source
+from voxkit.core.geometry import Shape
+from voxkit.core.source import Source
 from voxkit.runtime.resources import current
 
 _COPIES = 6  # a slab of the input and two of the result take half the memory; the threads have the other half

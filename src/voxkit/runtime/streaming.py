@@ -15,22 +15,12 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from voxkit.core.volume import (
-    AXES,
-    ArraySource,
-    Box,
-    Shape,
-    Source,
-    box_shape,
-    on_axes,
-    overlap,
-    tile_counts,
-    tiles,
-    within,
-)
+from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, overlap, tile_counts, tiles, within
+from voxkit.core.source import ArraySource, Source
 from voxkit.runtime.handles import Shared
+from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import Resources, current, using
-from voxkit.runtime.threads import one_thread, run_tasks, tracked
+from voxkit.runtime.threads import one_thread, run_tasks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,8 +1,7 @@
-"""Running independent tasks on threads, and reporting how far long work has come."""
+"""Running independent tasks on a pool of threads."""
 
 import collections
 import contextlib
-import contextvars
 import functools
 import numbers
 import os
@@ -10,13 +9,12 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 from voxkit.core.errors import UsageError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Reporter: TypeAlias = Callable[[str, int, int], None]  # label, steps done, steps in all
 
 
 class _Thread(threading.local):
@@ -26,7 +24,6 @@ class _Thread(threading.local):
 
 
 _thread = _Thread()
-_reporter: contextvars.ContextVar[Reporter | None] = contextvars.ContextVar("reporter", default=None)
 
 
 def worker_count(workers: int | None) -> int:
@@ -89,21 +86,3 @@ def _pool(count: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-@contextlib.contextmanager
-def reporting(reporter: Reporter | None) -> Iterator[None]:
-    """Send the progress of all `tracked` work in this block to `reporter`."""
-    token = _reporter.set(reporter)
-    try:
-        yield
-    finally:
-        _reporter.reset(token)
-
-
-def tracked(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
-    report = _reporter.get() or (lambda *_: None)
-    report(label, 0, total)
-    for done, item in enumerate(items, 1):
-        yield item
-        report(label, done, total)

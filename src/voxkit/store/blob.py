@@ -8,7 +8,8 @@ import numpy as np
 
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange, head_checksum
 from voxkit.core.errors import DamageError
-from voxkit.core.volume import AXES, Metadata, Shape, box_shape, tile_counts, tiles
+from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
+from voxkit.core.metadata import Metadata
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.store.container import VERSION, Container, Description, Level, Sink, require_version
 from voxkit.store.validation import is_possible

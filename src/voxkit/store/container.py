@@ -10,7 +10,8 @@ import numpy as np
 
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange
 from voxkit.core.errors import DamageError, VoxkitError
-from voxkit.core.volume import Metadata, Shape, tile_counts
+from voxkit.core.geometry import Shape, tile_counts
+from voxkit.core.metadata import Metadata
 from voxkit.output.staging import Stage
 from voxkit.store.validation import check_coding, check_levels, check_metadata
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from voxkit.codecs.brick import Brick
 from voxkit.core.errors import DamageError, VoxkitError
+from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tile_box, tiles, within
 from voxkit.core.location import RemoteError
-from voxkit.core.volume import Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
+from voxkit.core.source import Source
 from voxkit.store.source import StoreSource
 
 

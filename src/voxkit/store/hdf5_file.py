@@ -18,11 +18,11 @@ import numpy as np
 
 from voxkit.codecs.brick import ReadRange
 from voxkit.core.errors import DamageError
-from voxkit.core.hdf5_io import RangeFile, creating
+from voxkit.core.geometry import Shape, on_axes
+from voxkit.core.hdf5_io import RangeFile, creating, dataset_name
 from voxkit.core.location import Place, RemoteError, Url, written_locally
-from voxkit.core.volume import Shape, on_axes
 from voxkit.output.staging import Stage
-from voxkit.runtime.threads import tracked
+from voxkit.runtime.progress import tracked
 from voxkit.store.container import HDF5_NOTE, Container, Description, json_checksum, require_version
 from voxkit.store.zarr_folder import ZarrSink
 
@@ -36,10 +36,6 @@ _TIMELESS = (
     + bytes(16)
     + bytes.fromhex("21171d0014010300010000000000000000100000000000000000ffffffffffffffff 456175d9")
 )
-
-
-def dataset_name(level: int) -> str:
-    return f"level{level}" if level else "volume"
 
 
 def _corner(description: Description, level: int, index: Shape) -> Shape:

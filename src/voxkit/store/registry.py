@@ -1,12 +1,10 @@
 """Which kind of store a place holds, or is to hold."""
 
 from voxkit.core.errors import UsageError
-from voxkit.core.location import Place, Url, read_range
+from voxkit.core.location import Place, Url, is_hdf5_name, is_store_name, read_range
 from voxkit.output.staging import Stage
 from voxkit.store.container import HDF5_NOTE, Container, Sink
 from voxkit.store.zarr_folder import ZarrFolder, ZarrSink, holds_store
-
-_HDF5_SUFFIXES = (".h5", ".hdf5")
 
 
 def open_container(place: Place, lenient: bool = False) -> Container | None:
@@ -20,14 +18,6 @@ def open_container(place: Place, lenient: bool = False) -> Container | None:
     from voxkit.store.hdf5_file import Hdf5File
 
     return Hdf5File(place, lenient)
-
-
-def is_hdf5_name(place: Place) -> bool:
-    return place.suffix.lower() in _HDF5_SUFFIXES
-
-
-def is_store_name(place: Place) -> bool:
-    return place.suffix.lower() == ".zarr" or is_hdf5_name(place)
 
 
 def require_store_name(place: Place) -> None:

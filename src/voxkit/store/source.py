@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from voxkit.codecs.brick import Brick, CubeDamageError
-from voxkit.compression.pyramid import coarsened
+from voxkit.core.downsampled import coarsened
 from voxkit.core.errors import DamageError
-from voxkit.core.volume import Box, Shape, Source, box_shape, describe_box, overlap, tile_box, tiles, within
+from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tile_box, tiles, within
+from voxkit.core.source import Source
 from voxkit.runtime.resources import current
 from voxkit.runtime.threads import run_all
 from voxkit.store.container import Container, Sink

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from voxkit.codecs.brick import MOST_CHANNELS, MOST_VOXELS
-from voxkit.core.volume import AXES, Metadata, Shape, tile_counts
+from voxkit.core.geometry import AXES, Shape, tile_counts
+from voxkit.core.metadata import Metadata
 
 _MOST_BRICKS = 1 << 26  # of a store: some 400 TB
 _MOST_LEVELS = 128

@@ -11,9 +11,9 @@ from typing import Any
 
 from voxkit.codecs.brick import ReadRange
 from voxkit.core.errors import DamageError
+from voxkit.core.geometry import Shape, on_axes
 from voxkit.core.location import Place, RemoteError, read_or_empty, read_range
-from voxkit.core.ngff import ome_attributes
-from voxkit.core.volume import Shape, on_axes
+from voxkit.core.ngff import chunk_name, ome_attributes
 from voxkit.output.staging import Stage
 from voxkit.store.container import Container, Description, Level, Sink, json_checksum, require_version
 
@@ -24,10 +24,6 @@ _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError
 def holds_store(place: Place) -> bool:
     """Whether voxkit's bricks are in this folder, sound or not."""
     return b'"voxkit":' in read_or_empty(place / _DOCUMENT) or (place / "0" / _HEADS).is_file()
-
-
-def chunk_name(level: int, index: Shape, axes: str) -> str:
-    return "/".join([str(level), "c", *map(str, on_axes(index, axes))])
 
 
 def _checksum(ome: Any, own: dict[str, Any], arrays: list[dict[str, Any]]) -> int:

@@ -6,7 +6,7 @@ from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, TOP, WIDTH,
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
 from voxkit.codecs.interface import Coded, Grid, Options
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import NUMBER_BITS, SIGNED, Stream, code_number, finish, reader, spent, writer
 from voxkit.entropy.fields import bit_length
 from voxkit.kernels.jit import int64, kernel

@@ -6,7 +6,7 @@ from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, SIDE, TOP, 
 from voxkit.codecs.classic.budget import cut_to_budget
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
 from voxkit.codecs.interface import Coded, Grid, Options
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import Stream, code_raw, finish, reader, spent, writer, written
 from voxkit.entropy.context_tree import code_weighted, halve_all, new_trees
 from voxkit.kernels.jit import inline, int64, kernel, uint64

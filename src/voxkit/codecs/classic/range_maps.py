@@ -16,7 +16,7 @@ from voxkit.codecs.classic.blocks import fill_block, pad_to, predict_mean
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
 from voxkit.codecs.interface import Coded, Grid, Options
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import (
     NUMBER_BITS,
     SIGNED,

@@ -12,7 +12,7 @@ import numpy as np
 
 from voxkit.codecs.interface import Coded, Grid, Options, Payloads
 from voxkit.core.errors import DamageError, UsageError, VoxkitError
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import Stream, spent
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.transforms import color

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.kernels.jit import inline, kernel, uint64
 from voxkit.kernels.pairs import PAIRED, load_pairs, store_pairs
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from voxkit.codecs.progressive.scan import SEGMENTS, Scan, make_scan
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.transforms import dct, wavelet
 from voxkit.transforms.matrices import apply_matrix, column_norms
 from voxkit.transforms.separable import SIZE, Stages, as_cube

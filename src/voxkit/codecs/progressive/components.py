@@ -8,7 +8,7 @@ from voxkit.codecs.interface import Grid, Options
 from voxkit.codecs.progressive.decoder import working_type
 from voxkit.codecs.progressive.model import MEAN_STEPS, MIX_SCALE, REVERSIBLE_UNIT, cube_offsets
 from voxkit.codecs.ranges import measure_ranges, stored_ranges
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.kernels.scratch import scratch
 from voxkit.transforms import color
 from voxkit.transforms.matrices import apply_matrix, invert

@@ -13,7 +13,7 @@ from voxkit.codecs.progressive.extras import restore_specials, unpack_correction
 from voxkit.codecs.progressive.model import MIX_SCALE, Model, split_payloads
 from voxkit.codecs.progressive.scan import SEGMENTS
 from voxkit.core.errors import DamageError
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.kernels.jit import int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import float_bits, load, store

@@ -14,7 +14,7 @@ from voxkit.codecs.progressive.model import Model, first_level, threshold_after
 from voxkit.codecs.progressive.scan import SEGMENTS
 from voxkit.codecs.progressive.streams import Draft
 from voxkit.codecs.registry import codec_module
-from voxkit.core.volume import whole
+from voxkit.core.geometry import whole
 
 
 def make_draft(voxels: np.ndarray, options: Options, level: float, reach: float, base: float = 1.0) -> Draft:

@@ -7,7 +7,7 @@ import numpy as np
 from voxkit.codecs.progressive.bases import UNTRANSFORMED, Family, basis_of
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, decode_planes, encode_planes
 from voxkit.core.errors import DamageError
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.kernels.scratch import scratch
 from voxkit.transforms.separable import SIZE, as_cube
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,22 +12,10 @@ from voxkit.codecs.interface import Coded, Grid, Payloads
 from voxkit.codecs.progressive.bases import basis_of
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, trace_planes
 from voxkit.codecs.progressive.model import Model, join_payload, split_payloads
+from voxkit.codecs.progressive.rate_curve import Curve
 from voxkit.codecs.progressive.scan import SEGMENTS
 
 _GROWTH_KEPT = 24  # passes; eight planes span a rate of about 1 to 300
-
-
-class Curve(NamedTuple):
-    """A brick's size, and the root of its summed squared error, at each level from `first` on."""
-
-    first: int
-    sizes: np.ndarray
-    errors: np.ndarray | None = None
-    complete: bool = True  # no pass is left to code
-
-    @property
-    def levels(self) -> np.ndarray:
-        return self.first + np.arange(self.sizes.size)
 
 
 @dataclasses.dataclass(frozen=True)

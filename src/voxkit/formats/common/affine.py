@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.volume import Metadata
+from voxkit.core.metadata import Metadata
 from voxkit.formats.common.units import METERS
 
 FROM_LPS = (-1.0, -1.0, 1.0)  # DICOM and ITK count toward left, posterior, superior

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Box, Shape, box_shape, whole
+from voxkit.core.geometry import Box, Shape, box_shape, whole
 from voxkit.formats.common.read_options import cut_short
 
 _STEP = 1 << 18

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.formats.common.binary import RawArray
 from voxkit.formats.common.file_source import Stack
 from voxkit.formats.common.read_options import missing_member

@@ -8,7 +8,8 @@ from typing import BinaryIO
 import numpy as np
 
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.volume import Metadata, Source
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 
 KEY = "voxkit_metadata"
 

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.errors import DamageError, UsageError, VoxkitError, warn
+from voxkit.core.geometry import AXES, Box, Shape, box_shape, describe_box
 from voxkit.core.location import Place, RemoteError
-from voxkit.core.volume import AXES, ArraySource, Box, Channel, Metadata, Shape, box_shape, describe_box, grain_of
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import ArraySource, grain_of
 from voxkit.formats.common.read_options import Request, reading
 from voxkit.formats.common.selection import sizes
 from voxkit.formats.common.units import METERS, SECONDS

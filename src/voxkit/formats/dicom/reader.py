@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.volume import Box, Metadata, Shape, Source
+from voxkit.core.geometry import Box, Shape
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.affine import FROM_LPS, affine_from
 from voxkit.formats.common.file_set import is_dicom, members
 from voxkit.formats.common.file_source import FileSource, Stack

@@ -12,8 +12,10 @@ import h5py
 import numpy as np
 
 from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.geometry import Box, Shape
 from voxkit.core.location import Place
-from voxkit.core.volume import Box, Channel, Metadata, Shape, grain_of
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import grain_of
 from voxkit.formats.common.file_set import natural_key
 from voxkit.formats.common.file_source import Stack
 from voxkit.formats.common.read_options import missing_member

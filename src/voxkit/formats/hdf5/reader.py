@@ -10,7 +10,8 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.location import Place
-from voxkit.core.volume import Metadata, Source
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_source import FileSource, letters_of
 from voxkit.formats.common.read_options import Request

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.volume import Box, Metadata, Shape, Source, whole
+from voxkit.core.geometry import Box, Shape, whole
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.file_set import IMAGE_SUFFIXES, arrange, is_tiff, members, without_strays
 from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.image import PixelLayout
 from voxkit.formats.common.read_options import Request, reading
-from voxkit.formats.slices.image_file import Layout, open_picture
+from voxkit.formats.slices.image_file import open_image
 from voxkit.formats.tiff.reader import slice_metadata
 
 
@@ -47,7 +50,7 @@ class _Slices(FileSource):
         """(height, width), from the header."""
         if len(files := self._files_at(t, z)) != 1:
             return self.shape[3:]
-        layout = open_picture(files[0]).layout
+        layout = open_image(files[0]).layout
         return layout.height, layout.width
 
     def read_slice(self, t: int, z: int) -> np.ndarray:
@@ -62,16 +65,16 @@ def open_source(path: Path, request: Request) -> Source:
     return _Slices(path, without_strays(path, files), request)
 
 
-def _other_size(file: Path, shape: Shape, usual: Layout) -> str:
+def _other_size(file: Path, shape: Shape, usual: PixelLayout) -> str:
     return (
         f"{file} is {shape[1]} wide and {shape[0]} high, but other slices are {usual.width} and {usual.height}; "
         "move it away, or run voxkit align"
     )
 
 
-def _common_layout(path: Path, files: list[Path]) -> Layout:
+def _common_layout(path: Path, files: list[Path]) -> PixelLayout:
     """The usual size. Colour if any slice has it, and opacity only if all have."""
-    layouts = {file: open_picture(file).layout for file in files}
+    layouts = {file: open_image(file).layout for file in files}
     usual = collections.Counter(layouts.values()).most_common(1)[0][0]
     alpha = all(layout.alpha for layout in layouts.values())
     colours = 3 if any(layout.rgb for layout in layouts.values()) else usual.samples - usual.alpha
@@ -88,9 +91,9 @@ def _common_layout(path: Path, files: list[Path]) -> Layout:
     return common
 
 
-def _read(file: Path, common: Layout) -> np.ndarray:
+def _read(file: Path, common: PixelLayout) -> np.ndarray:
     """(y, x, samples), with the samples of `common`."""
-    picture = open_picture(file)
+    picture = open_image(file)
     with reading(file, "an image"):
         pixels = picture.read().astype(common.dtype, casting="equiv", copy=False)
     colours = picture.layout.samples - picture.layout.alpha

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.volume import Channel, Metadata, Source
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.units import micrometers, symbol, unit_names
 
 CARRIER_TAG = 65112  # from the range that is free for private use

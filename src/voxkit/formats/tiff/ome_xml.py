@@ -14,7 +14,8 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Channel, Metadata, Source
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.read_options import missing_member
 from voxkit.formats.common.units import symbol, unit_names
 

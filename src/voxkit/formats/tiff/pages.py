@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.volume import Box, Shape, box_shape, overlap, tile_counts, tiles, whole, within
+from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, whole, within
 from voxkit.formats.common.binary import Plain, RawArray, require_plausible
 from voxkit.formats.common.file_source import Stack
 from voxkit.formats.common.read_options import cut_short, reading

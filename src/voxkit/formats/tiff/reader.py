@@ -10,15 +10,17 @@ from xml.etree import ElementTree
 import numpy as np
 
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.volume import Box, Metadata, Shape, Source
+from voxkit.core.geometry import Box, Shape
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.binary import Plain, RawArray
 from voxkit.formats.common.export import unpack
 from voxkit.formats.common.file_set import TIFF_SUFFIXES, is_tiff, members
 from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.read_options import Request, cut_short, reading
 from voxkit.formats.common.selection import Choice, choose, positions, squeezed
-from voxkit.formats.slices.image_file import needs_looking_up, page_picture
 from voxkit.formats.tiff import ome_xml
+from voxkit.formats.tiff.image import needs_looking_up, page_image
 from voxkit.formats.tiff.metadata import CARRIER_TAG, read_metadata
 from voxkit.formats.tiff.pages import Pages, count_pages, is_colour, open_tiff, page_letters
 
@@ -190,11 +192,11 @@ def _loose_pages(name: Path, file: Any, pages: Pages, count: int, select: str | 
     if not needs_looking_up(first):
         array = pages.stack(outer, first.shape, lambda number: (path, numbers[number]))
         return _Found(array, "?" * len(outer) + page_letters(first), (), meta, [])
-    layout = page_picture(path, first).layout
+    layout = page_image(path, first).layout
     inner = (layout.height, layout.width, layout.samples)[: 2 + (layout.samples > 1)]
 
     def read(index: Shape, box: Box) -> np.ndarray:
-        pixels = page_picture(path, pages.get(path, numbers[sum(index)])).read()
+        pixels = page_image(path, pages.get(path, numbers[sum(index)])).read()
         return (pixels if pixels.shape[-1] > 1 else pixels[..., 0])[box]
 
     letters = "?" * len(outer) + ("yxs" if layout.rgb else "yxc")[: len(inner)]

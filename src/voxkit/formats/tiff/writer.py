@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from voxkit.core.volume import Shape, Source
+from voxkit.core.geometry import Shape
+from voxkit.core.source import Source
 from voxkit.formats.common.export import pack, require_dtype
 from voxkit.formats.tiff import ome_xml
 from voxkit.formats.tiff.metadata import CARRIER_TAG, imagej_fields
-from voxkit.output.staging import SIGNATURE
+from voxkit.output.overwrite import SIGNATURE
 from voxkit.runtime.streaming import read_planes
 
 _CLASSIC_LIMIT = 2**32 - 2**25

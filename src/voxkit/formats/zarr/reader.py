@@ -12,8 +12,10 @@ from typing import Any
 import zarr
 
 from voxkit.core.errors import VoxkitError
+from voxkit.core.geometry import Box, tiles
 from voxkit.core.location import Place, read_range
-from voxkit.core.volume import Box, Channel, Metadata, Source, tiles
+from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.source import Source
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_set import is_zarr, natural_key
 from voxkit.formats.common.file_source import FileSource, axis_names, letters_of

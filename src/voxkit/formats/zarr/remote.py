@@ -3,12 +3,11 @@
 import json
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.location import Url, read_or_empty
-from voxkit.core.volume import Source
+from voxkit.core.location import Url, is_hdf5_name, read_or_empty
+from voxkit.core.source import Source
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_source import FileSource
 from voxkit.formats.common.read_options import Request, reading
-from voxkit.store.registry import is_hdf5_name
 
 
 def open_url(url: Url, request: Request) -> Source:

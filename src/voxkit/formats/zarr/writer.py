@@ -11,31 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.compression.pyramid import Halved, coarsened, halvings, plan_levels
+from voxkit.compression.pyramid import plan_levels
+from voxkit.core.downsampled import Halved, coarsened, halvings
 from voxkit.core.errors import DamageError
-from voxkit.core.location import read_or_empty, written_locally
-from voxkit.core.ngff import ome_attributes
-from voxkit.core.volume import (
-    AXES,
-    Box,
-    Metadata,
-    Shape,
-    Source,
-    box_shape,
-    on_axes,
-    overlap,
-    tile_counts,
-    tiles,
-    within,
-)
+from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, overlap, tile_counts, tiles, within
+from voxkit.core.location import is_hdf5_name, read_or_empty, written_locally
+from voxkit.core.metadata import Metadata
+from voxkit.core.ngff import chunk_name, ome_attributes
+from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.export import KEY, pack
 from voxkit.output.staging import Stage
+from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current, using
 from voxkit.runtime.streaming import map_tiles, reading_need
-from voxkit.runtime.threads import tracked
-from voxkit.store.registry import is_hdf5_name
-from voxkit.store.zarr_folder import chunk_name
 
 _CHUNK, _FLAT_CHUNK = (1, 1, 32, 128, 128), (1, 1, 1, 512, 512)
 _DEFLATE_LEVEL, _ZSTD_LEVEL = 4, 5
@@ -138,8 +127,7 @@ def _finish_zarr(source: Source, stage: Stage, plan: list[Shape], levels: list[_
 
 
 def _finish_hdf5(source: Source, stage: Stage, plan: list[Shape], levels: list[_Level]) -> None:
-    from voxkit.core.hdf5_io import creating
-    from voxkit.store.hdf5_file import dataset_name
+    from voxkit.core.hdf5_io import creating, dataset_name
 
     filters = {"shuffle": True, "compression": "gzip", "compression_opts": _DEFLATE_LEVEL}
     with written_locally(stage.path) as path, creating(path) as (file, check):

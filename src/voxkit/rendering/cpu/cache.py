@@ -17,8 +17,9 @@ import numpy as np
 
 from voxkit.core.byte_sizes import format_bytes
 from voxkit.core.errors import UsageError
-from voxkit.core.volume import Shape, tile_counts
-from voxkit.rendering.cpu.pages import Resolution, is_sliced, read_pages, stored_ranges
+from voxkit.core.geometry import Shape, tile_counts
+from voxkit.core.source import Resolution
+from voxkit.rendering.cpu.pages import is_sliced, read_pages, stored_ranges
 from voxkit.rendering.cpu.records import CELLS, EMPTY, MISSING, PAGE, UNSEEN, Pages, slot_side
 from voxkit.rendering.prepare.quantizer import Encoding
 

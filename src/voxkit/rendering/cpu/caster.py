@@ -7,19 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.volume import Source
+from voxkit.core.source import Source
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.scratch import scratch
 from voxkit.rendering.cpu.cache import CacheStats, Contents, CubeCache
 from voxkit.rendering.cpu.cells import OVERSHOOT, map_cells
 from voxkit.rendering.cpu.march import march
 from voxkit.rendering.cpu.pages import resolutions
-from voxkit.rendering.cpu.records import COMMON_ROWS, COMPOSITE, CUBIC, FINISHED, HISTORY, OPACITY, Rays
+from voxkit.rendering.cpu.records import COMMON_ROWS, FINISHED, HISTORY, Rays
 from voxkit.rendering.prepare.optics import Tables
 from voxkit.rendering.prepare.presets import Style
+from voxkit.rendering.prepare.projection import pixel_slope
 from voxkit.rendering.prepare.ray_setup import aim, tables_at
+from voxkit.rendering.prepare.records import COMPOSITE, CUBIC, OPACITY
 from voxkit.rendering.prepare.space import Space
-from voxkit.rendering.scene.camera import Camera, pixel_slope
+from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.checks import refuse
 from voxkit.rendering.scene.look import Look
 from voxkit.runtime.threads import run_all, worker_count

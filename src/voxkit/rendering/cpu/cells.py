@@ -7,7 +7,8 @@ from voxkit.kernels.jit import int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import load, select, splat, store, to_float, to_int
 from voxkit.rendering.cpu.modes import table_entry
-from voxkit.rendering.cpu.records import CELL, CELLS, CUBIC, Optics, Pages
+from voxkit.rendering.cpu.records import CELL, CELLS, Pages
+from voxkit.rendering.prepare.records import CUBIC, Optics
 
 OVERSHOOT = 0.48  # of its voxels' range, the most by which a tricubic value leaves it: (1.25³ - 1) / 2
 

@@ -20,7 +20,7 @@ from voxkit.kernels.lanes import (
     sqrt,
     to_float,
 )
-from voxkit.rendering.cpu.records import COSINE, NEAREST
+from voxkit.rendering.prepare.records import COSINE, NEAREST
 
 Triple: TypeAlias = tuple[Lanes, Lanes, Lanes]
 Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]

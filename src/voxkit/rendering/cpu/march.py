@@ -33,29 +33,22 @@ from voxkit.rendering.cpu.records import (
     CELLS,
     CELLS_BITS,
     COMMON_ROWS,
-    COMPOSITE,
-    COSINE,
-    CUBIC,
     EMPTY,
     FINISHED,
     FIRST,
     GREEN,
-    LINEAR,
     MARK,
-    MAXIMUM,
-    MEAN,
     MISSING,
-    OPACITY,
     PAGE,
     PAGE_BITS,
     RED,
     STEPS,
     UNSEEN,
-    Optics,
     Pages,
     Rays,
     slot_side,
 )
+from voxkit.rendering.prepare.records import COMPOSITE, COSINE, CUBIC, LINEAR, MAXIMUM, MEAN, OPACITY, Optics
 
 CLEAR_ENOUGH = 1 / 512  # a ray ends once less than this shows through
 MOST_STEPS = 4e6  # float32 counts them exactly

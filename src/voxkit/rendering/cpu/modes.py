@@ -10,7 +10,8 @@ from voxkit.kernels.jit import inline
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, load, multiply_add, select, splat, store, to_int
 from voxkit.rendering.cpu.interpolation import Four, halves
-from voxkit.rendering.cpu.records import FIRST, HISTORY, MEAN, OPACITY, TABLE_SIZE, Optics
+from voxkit.rendering.cpu.records import FIRST, HISTORY
+from voxkit.rendering.prepare.records import MEAN, OPACITY, TABLE_SIZE, Optics
 
 FULL = 65535.0  # 1 in a table
 AMBIENT, DIFFUSE, SPECULAR = 0.25, 0.75, 0.15  # and the highlight's exponent is 16

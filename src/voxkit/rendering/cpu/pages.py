@@ -1,29 +1,21 @@
 """The resolutions at which a volume can be read, and reading its pages in the way that suits its source."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.volume import Box, Shape, Source, tile_counts, tiles, whole
+from voxkit.core.geometry import Box, Shape, tile_counts, tiles, whole
+from voxkit.core.source import Resolution, Source
 from voxkit.rendering.cpu.records import PAGE
 from voxkit.rendering.prepare.quantizer import Encoding
+from voxkit.rendering.prepare.sample import slab_depth
 from voxkit.runtime.threads import run_tasks
 from voxkit.store.source import StoreSource
 from voxkit.store.views.reduced import Reduced
 
 _BATCH = 64  # pages that one thread reads together, so that the decoder's lanes are full
 _SLICED_BATCH = 1024  # pages that are cut out of whole slices in one pass over them
-_SLAB_BYTES = 1 << 24  # of whole slices, read at once
-
-
-class Resolution(NamedTuple):
-    source: Source
-    factors: Shape  # (z, y, x): how many of the finest voxels one of its voxels stands for
-    store: StoreSource | None  # the level whose bricks are behind it
-    reduction: int = 1  # of the decoding of those bricks
 
 
 def resolutions(source: Source, workers: int | None) -> list[Resolution]:
@@ -104,12 +96,6 @@ def read_pages(
 def _box(shape: Shape, time: int, page: Shape) -> Box:
     space = (slice(i * PAGE, min(size, (i + 1) * PAGE)) for i, size in zip(page, shape[2:], strict=True))
     return slice(time, time + 1), slice(0, shape[1]), *space
-
-
-def slab_depth(source: Source) -> int:
-    """How many whole slices to read at once."""
-    fitting = _SLAB_BYTES // (source.shape[1] * math.prod(source.shape[3:]) * source.dtype.itemsize)
-    return max(1, min(fitting, PAGE) // source.grain[2]) * source.grain[2]
 
 
 def _read_in_slabs(source: Source, boxes: list[Box]) -> list[np.ndarray]:

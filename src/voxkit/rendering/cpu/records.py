@@ -6,16 +6,11 @@ import numpy as np
 
 PAGE, CELL, CELLS = 32, 4, 8  # a page is 32³ voxels, or 8³ cells of 4³
 PAGE_BITS, CELL_BITS, CELLS_BITS = 5, 2, 3  # their logarithms
-TABLE_SIZE = 4096
 
 # In the page table. An entry from 0 up is a slot, and `UNSEEN - slot` is one that no ray of this frame has met yet.
 EMPTY, MISSING, UNSEEN = -1, -2, -3
 FINISHED = 2**31 - 1  # in `Rays.waits_for`
 
-MODES = ("composite", "maximum", "mean", "opacity", "isosurface")
-COMPOSITE, MAXIMUM, MEAN, OPACITY = range(4)  # an isosurface is composited from a table with one hard edge
-INTERPOLATIONS = ("nearest", "linear", "cosine", "cubic")
-NEAREST, LINEAR, COSINE, CUBIC = range(4)
 
 # The rows of `Rays.state`. MARK is whether the ray began inside matter, or when tracing opacity, where it last met any.
 STEPS, RED, GREEN, BLUE, ALPHA, MARK, COMMON_ROWS = range(7)
@@ -36,21 +31,6 @@ class Pages(NamedTuple):
     cells: np.ndarray  # flat (slot, 8, 8, 8): the leap in the low byte, a bound on table entry / 16 in the high byte
     reach: int  # 1 where samples need 4³ voxels, else 0
     paired: bool  # levels have 8 bits, and each one's high byte repeats the next row's
-
-
-class Optics(NamedTuple):
-    mode: int
-    interpolation: int
-    shading: bool
-    true_color: bool  # the channels add up to one colour, which their joint opacity scales
-    normalize: bool
-    tables: np.ndarray  # (channel, TABLE_SIZE, 4) uint16: red, green, blue and opacity
-    scales: np.ndarray  # table entry = level × scale + shift; 0 for a hidden channel
-    shifts: np.ndarray
-    floors: np.ndarray  # for the mean, the level that is skipped; for opacity tracing, the entry that ends the skipping
-    taps: np.ndarray  # the Gaussian along the ray
-    fade: np.ndarray  # (2, steps): translucency to the power of each distance, and its running sum
-    face_steps: float  # how deep a cut face stays unshaded
 
 
 class Rays(NamedTuple):

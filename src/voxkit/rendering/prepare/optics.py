@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.volume import Source
-from voxkit.rendering.cpu.records import COMPOSITE, INTERPOLATIONS, MEAN, MODES, OPACITY, TABLE_SIZE, Optics
+from voxkit.core.source import Source
 from voxkit.rendering.prepare.presets import Style
 from voxkit.rendering.prepare.quantizer import Encoding, choose_encoding
-from voxkit.rendering.scene.look import of_channel
+from voxkit.rendering.prepare.records import COMPOSITE, MEAN, OPACITY, TABLE_SIZE, Optics
+from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, of_channel
 
 FACE_DEPTH = 6.0  # in smallest voxel edges: how deep a ray that begins inside matter goes unshaded
 _FADED = 1 / 512  # opacity tracing ends where a sample's weight falls below this

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voxkit.core.volume import Source
-from voxkit.rendering.cpu.records import TABLE_SIZE
+from voxkit.core.source import Source
+from voxkit.rendering.prepare.colormaps import label_colors, map_colors
 from voxkit.rendering.prepare.histogram import Histogram, histogram
 from voxkit.rendering.prepare.quantizer import FIRST_LABEL
+from voxkit.rendering.prepare.records import TABLE_SIZE
 from voxkit.rendering.prepare.sample import Survey, survey
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.scene.checks import refuse
-from voxkit.rendering.scene.colors import label_colors, map_colors
 from voxkit.rendering.scene.look import Look, of_channel
 
 _COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))

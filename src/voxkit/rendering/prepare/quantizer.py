@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.rendering.cpu.records import TABLE_SIZE
+from voxkit.rendering.prepare.records import TABLE_SIZE
 
 # A label's level is far from the background's, so that the gradient is that of the labelled region.
 FIRST_LABEL = 0x10000 - (TABLE_SIZE - 1)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.rendering.cpu.pages import Resolution
+from voxkit.core.source import Resolution
 from voxkit.rendering.prepare.optics import Tables, make_tables
 from voxkit.rendering.prepare.presets import Style
+from voxkit.rendering.prepare.projection import pixel_slope, view_axes
 from voxkit.rendering.prepare.space import Space
-from voxkit.rendering.scene.camera import Camera, pixel_slope, view_axes
+from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.volume import Source, tile_counts
-from voxkit.rendering.cpu.pages import slab_depth
+from voxkit.core.geometry import tile_counts
+from voxkit.core.source import Source
 from voxkit.store.source import StoreSource
 
 _MOST_READ = 48_000_000  # voxels of all channels
+_SLAB_BYTES, _SLAB_DEPTH = 1 << 24, 32  # the most whole slices to read at once
 _MOST_KEPT = 150_000  # of each channel
 
 
@@ -67,3 +68,9 @@ def survey(source: Source) -> Survey:
         row[~finite] = row[finite].min() if finite.any() else 0
     gaps = strides + (np.divide(counts, taken) - 1) * tile / 2
     return Survey(indices, values, repeats, gaps)
+
+
+def slab_depth(source: Source) -> int:
+    """How many whole slices to read at once."""
+    fitting = _SLAB_BYTES // (source.shape[1] * math.prod(source.shape[3:]) * source.dtype.itemsize)
+    return max(1, min(fitting, _SLAB_DEPTH) // source.grain[2]) * source.grain[2]

@@ -4,34 +4,19 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Source
-from voxkit.rendering.compositing import develop, filled_in
+from voxkit.core.source import Source
+from voxkit.rendering.compositing import develop, filled_in, refinements
 from voxkit.rendering.cpu.caster import Caster, Lattice
+from voxkit.rendering.prepare.framing import Content, find_content, place
 from voxkit.rendering.prepare.presets import Style, Stylist
-from voxkit.rendering.prepare.space import Evened, Space, evened
-from voxkit.rendering.scene.camera import Camera, Content, View, find_content, place
-from voxkit.rendering.scene.checks import number, numbers_of, refuse
+from voxkit.rendering.prepare.resampled import Evened, evened
+from voxkit.rendering.prepare.space import Space
+from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.look import Look, check_fit
-
-LARGEST_SIDE, MOST_RAYS = 16384, 1 << 27
-
-
-def refinements(coarsest: int) -> list[int]:
-    """The strides between the known pixels of each progressive picture, from a power of two down to 1."""
-    return [coarsest >> halvings for halvings in range(coarsest.bit_length())]
-
-
-def checked_size(name: str, size: Any, supersample: int = 1) -> tuple[int, int]:
-    advice = f"give a width and a height from 1 to {LARGEST_SIDE}"
-    width, height = numbers_of(2, advice, number(1, LARGEST_SIDE, whole=True))(name, size)
-    if width * height * supersample**2 > MOST_RAYS:
-        refuse(name, size, f"a picture has at most {MOST_RAYS} rays, so lower the size or supersample")
-    return width, height
 
 
 class Studio:

@@ -122,8 +122,3 @@ def settle(record: Any, checks: dict[str, Check]) -> None:
         value = getattr(record, name)
         if value is not None or getattr(type(record), name, 0) is not None:
             object.__setattr__(record, name, check(name, value))
-
-
-def unit_vector(vector: Any) -> np.ndarray:
-    scaled = np.asarray(vector, float) / np.abs(vector).max()
-    return scaled / np.linalg.norm(scaled)

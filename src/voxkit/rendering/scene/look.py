@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.rendering.cpu.records import INTERPOLATIONS, MODES
 from voxkit.rendering.scene import colors
 from voxkit.rendering.scene.checks import (
     Check,
@@ -155,3 +154,7 @@ def check_fit(look: Look, name: str, shape: tuple[int, ...]) -> None:
         refuse("time", look.time, f"the time points of {name} are numbered from 0 to {times - 1}")
     if look.crop and (np.array(look.crop)[:, 0] > np.array(shape[2:]) - 1).any():
         refuse("crop", look.crop, f"it must start inside the {'×'.join(map(str, shape[2:]))} voxels of {name}")
+
+
+MODES = ("composite", "maximum", "mean", "opacity", "isosurface")
+INTERPOLATIONS = ("nearest", "linear", "cosine", "cubic")

@@ -6,9 +6,8 @@ import json
 from typing import Any
 
 from voxkit.core.errors import UsageError
-from voxkit.rendering.prepare.volume import checked_size
 from voxkit.rendering.scene.camera import View
-from voxkit.rendering.scene.checks import choice, flag, naming, number, refuse, settle
+from voxkit.rendering.scene.checks import choice, flag, naming, number, numbers_of, refuse, settle
 from voxkit.rendering.scene.look import Look
 
 MOST_FRAMES, MOST_KEYFRAMES = 100_000, 2000
@@ -127,3 +126,14 @@ def scene_tables(scene: Scene) -> dict[str, Any]:
             keyframes[-1]["camera"] = {name: v for name, v in dataclasses.asdict(key.camera).items() if v is not None}
     parts = {"look": _differences(scene.look, Look()), "camera": _differences(scene.camera, View())}
     return _differences(scene, Scene()) | {"size": scene.size} | parts | {"keyframes": keyframes}
+
+
+LARGEST_SIDE, MOST_RAYS = 16384, 1 << 27
+
+
+def checked_size(name: str, size: Any, supersample: int = 1) -> tuple[int, int]:
+    advice = f"give a width and a height from 1 to {LARGEST_SIDE}"
+    width, height = numbers_of(2, advice, number(1, LARGEST_SIDE, whole=True))(name, size)
+    if width * height * supersample**2 > MOST_RAYS:
+        refuse(name, size, f"a picture has at most {MOST_RAYS} rays, so lower the size or supersample")
+    return width, height

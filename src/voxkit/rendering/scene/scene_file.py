@@ -1,6 +1,5 @@
 """Scenes as TOML or JSON files, and the options that a user lays over one."""
 
-import contextlib
 import dataclasses
 import json
 import tomllib
@@ -10,7 +9,6 @@ from typing import Any
 from voxkit.core.errors import UsageError
 from voxkit.core.location import PathLike
 from voxkit.core.text_files import read_small
-from voxkit.rendering.prepare.volume import Studio
 from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.checks import naming
 from voxkit.rendering.scene.look import Look
@@ -58,13 +56,6 @@ def make_scene(scene: PathLike | None, options: dict[str, Any]) -> Scene:
     )
     changed = dataclasses.replace(base.look, **look)
     return dataclasses.replace(base, look=changed, camera=changed_view(base.camera, view), keyframes=keyframes, **rest)
-
-
-def naming_mistakes(studio: Studio, scene: Scene, file: PathLike | None) -> contextlib.AbstractContextManager[None]:
-    """What in `scene` does not fit the volume is named as a key of its `file` or, where there is none, as an option."""
-    if file is None:
-        studio.style(scene.look)
-    return naming("" if file is None else f"{file}: ")
 
 
 def _toml(table: dict[str, Any], prefix: str = "") -> list[str]:

@@ -4,7 +4,8 @@ import numpy as np
 
 from voxkit.codecs.progressive.decoder import limits, settle
 from voxkit.codecs.registry import CODECS
-from voxkit.core.volume import Box, Shape, Source, overlap, tiles, within
+from voxkit.core.geometry import Box, Shape, overlap, tiles, within
+from voxkit.core.source import Source
 from voxkit.store.source import StoreSource
 
 _HALO = 8  # voxels around a box that decide its result

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.registry import CODECS
-from voxkit.compression.pyramid import Halved
+from voxkit.core.downsampled import Halved
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Box, Metadata, Shape, Source, box_shape, overlap, tile_counts, tiles, within
+from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, within
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
 from voxkit.runtime.threads import run_all
 from voxkit.store.source import StoreSource
 

@@ -3,14 +3,12 @@
 import numpy as np
 
 from voxkit.codecs.brick import Brick
-from voxkit.codecs.interface import Options
-from voxkit.codecs.progressive.distortion import Error, measure_error
 from voxkit.codecs.progressive.rate_control import Allowance, cut_brick
-from voxkit.codecs.progressive.streams import Curve, stored_curve
+from voxkit.codecs.progressive.rate_curve import Curve, level_of_size, sizes_at
+from voxkit.codecs.progressive.streams import stored_curve
 from voxkit.codecs.registry import CODECS, check_amount
-from voxkit.compression.rate_allocation import level_of_size, sizes_at
 from voxkit.core.errors import VoxkitError
-from voxkit.core.volume import Shape, Source
+from voxkit.core.geometry import Shape
 from voxkit.store.source import StoreSource
 
 
@@ -36,22 +34,6 @@ def plan_cut(store: StoreSource, budget: int) -> dict[Shape, Allowance] | None:
     return {
         index: Allowance(size, level=level) for index, size in zip(curves, sizes_at(found, level, budget), strict=True)
     }
-
-
-def can_cut(source: Source, options: Options) -> bool:
-    """Whether the options ask of a progressive store nothing but a rate."""
-    if not isinstance(source, StoreSource) or source.level_number or (options.bpv or options.ratio) is None:
-        return False
-    coding, wanted, plain = source.container.description.coding, options.to_json(), Options().to_json()
-    changes = {key for key, value in wanted.items() if value not in (plain.get(key), coding.get(key))}
-    return bool(coding.get("progressive")) and changes <= {"bpv", "ratio"}
-
-
-def cut_with_error(data: bytes, allowance: Allowance) -> tuple[bytes, Error]:
-    """The cut brick, and how far it decodes from the whole one."""
-    brick = Brick.from_bytes(data)
-    cut = cut_brick(brick, allowance)
-    return cut, measure_error(brick.voxels(), Brick.from_bytes(cut).voxels())
 
 
 class AtRate(StoreSource):

@@ -8,7 +8,8 @@ import numpy as np
 from voxkit.codecs.classic import ZOOMING
 from voxkit.codecs.registry import check_amount
 from voxkit.core.errors import UsageError
-from voxkit.core.volume import Box, Shape, Source, box_shape, overlap, tiles, within
+from voxkit.core.geometry import Box, Shape, box_shape, overlap, tiles, within
+from voxkit.core.source import Source
 from voxkit.runtime.threads import run_all
 from voxkit.store.source import StoreSource
 from voxkit.store.views.reduced import rescaled_metadata

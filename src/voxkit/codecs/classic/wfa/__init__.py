@@ -30,7 +30,7 @@ from voxkit.codecs.classic.wfa.inference import infer
 from voxkit.codecs.classic.wfa.motion import code_vectors, find_vectors, predict, still_vectors
 from voxkit.codecs.classic.wfa.pursuit import WORTH
 from voxkit.codecs.interface import Coded, Grid, Options
-from voxkit.core.volume import Shape
+from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import NUMBER_BITS, Stream, code_raw, estimator, finish, reader, writer
 from voxkit.transforms import wavelet
 

@@ -1,0 +1,35 @@
+"""The metadata of a volume: spacing, orientation, channels and scaling."""
+
+import dataclasses
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    name: str = ""
+    color: tuple[float, ...] | None = None  # red, green and blue, from 0 to 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Metadata:
+    """All that travels with the voxels. Every field can be written as JSON."""
+
+    spacing: dict[str, float] = dataclasses.field(default_factory=dict)  # by axis, where the file gives it
+    units: dict[str, str] = dataclasses.field(default_factory=dict)  # by axis, as OME-Zarr names them
+    affine: list[list[float]] | None = None  # 4×4, from the indices (x, y, z, 1) to right, anterior, superior
+    channels: tuple[Channel, ...] = ()
+    rgb: bool = False  # the channels are red, green, blue and perhaps alpha
+    slope: float = 1.0  # measured value = slope × stored value + intercept
+    intercept: float = 0.0
+    slice_scaling: list[list[float]] | None = None  # [slope, intercept] of slice t × depth + z, where they differ
+    positions: list[list[float]] | None = None  # where each z's first voxel lies, if slices are uneven or tilted
+    extra: dict[str, Any] = dataclasses.field(default_factory=dict)  # by format: what only its writer needs
+
+    def to_json(self) -> dict[str, Any]:
+        defaults = dataclasses.asdict(Metadata())
+        return {name: value for name, value in dataclasses.asdict(self).items() if value != defaults[name]}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Metadata":
+        channels = tuple(Channel(c["name"], c["color"] and tuple(c["color"])) for c in fields.get("channels", ()))
+        return cls(**{**fields, "channels": channels})

@@ -1,0 +1,74 @@
+"""Checking a stack and the user's channel, reference and mask against each other."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from voxkit.api.open import opened
+from voxkit.core.errors import UsageError, require_choice
+from voxkit.core.geometry import whole
+from voxkit.core.source import Source, require_real_image
+from voxkit.core.volume import Volume
+from voxkit.registration.fixed_pattern import CameraMarks
+from voxkit.registration.stack import Layout, add_binned, plane_file, plane_size
+
+
+def make_layout(source: Source, along: str | None) -> Layout:
+    require_real_image(source, "align")
+    times, _, depth, height, width = source.shape
+    if width in (3, 4) and height > 4 * width and not source.files:
+        raise UsageError(f'{source.name} seems to have its colours last; pass voxkit.open(array, axes="zyxc")')
+    if along is None:
+        along = "t" if depth == 1 and times > 1 else "z"
+    require_choice("along", along, ("z", "t"))
+    length = times if along == "t" else depth
+    if length == 1 and times * depth > 1:
+        raise UsageError(f"{source.name} has no {along} axis to align along; leave that option out, or give --axes")
+    heights, widths = zip(*(plane_size(source, *plane) for plane in np.ndindex(times, depth)), strict=True)
+    return Layout(along, length, times if along == "t" else times * depth, (max(heights), max(widths)))
+
+
+def find_channel(source: Source, channel: int | str | None) -> int | None:
+    if channel is None:
+        return None
+    names = [described.name for described in source.meta.channels if described.name]
+    if len(names) != source.shape[1]:
+        names = ["red", "green", "blue"] if source.meta.rgb else []
+    known = {name.casefold(): number for number, name in enumerate(names)}
+    known |= {str(number): number for number in range(source.shape[1])}
+    if (number := known.get(str(channel).casefold())) is None:
+        choices = ", ".join([f"0 to {source.shape[1] - 1}" if source.shape[1] > 1 else "0", *names])
+        raise UsageError(f"{source.name} has no channel {channel!r}; choose from {choices}")
+    return number
+
+
+def find_reference(source: Source, layout: Layout, reference: int | None) -> int | None:
+    if reference is None:
+        return None
+    if not isinstance(reference, numbers.Integral) or not -layout.length <= reference < layout.length:
+        raise UsageError(f"{source.name} has no slice {reference!r}; give a reference from 0 to {layout.length - 1}")
+    return int(reference) % layout.length
+
+
+def read_mask(mask: Any, layout: Layout) -> CameraMarks:
+    if mask is None:
+        return CameraMarks()
+    with opened(mask) as image:
+        name = image.name if image.files else "the mask"
+        if (image.shape[0], *image.shape[2:]) != (1, 1, *layout.frame):
+            size = "×".join(map(str, Volume(image).shape))
+            raise UsageError(f"{name} is {size}; give one image of {layout.frame[0]}×{layout.frame[1]}, as the slices")
+        planes = image.read(whole(image.shape))[0, :, 0]
+        has_alpha = len(planes) == 2 or (image.meta.rgb and len(planes) == 4)
+        ignored = ~planes[:-1].any(0) | (planes[-1] == 0) if has_alpha else ~planes.any(0)
+    hidden = np.zeros(layout.binned_frame, bool)
+    add_binned(np.asarray(ignored), layout.binning, hidden)
+    if hidden.all():
+        raise UsageError(f"{name} is zero everywhere, so nothing is left to match; make it white where slices count")
+    return CameraMarks(hidden)
+
+
+def file_names(source: Source, layout: Layout) -> tuple[str, ...]:
+    files = (plane_file(source, *layout.planes(number, source.shape[2])[0]) for number in range(layout.count))
+    return tuple(file.name if file else "" for file in files)
