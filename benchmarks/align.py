@@ -101,8 +101,8 @@ def misaligned() -> None:
         centre = (np.array(stack.shape[:0:-1]) - 1) / 2
         dx, dy = (inverse[:, :2] @ [*centre, 1] - centre).T
         with tempfile.TemporaryDirectory() as folder:
-            moves = np.stack([dy, dx, np.degrees(np.arctan2(inverse[:, 0, 1], inverse[:, 0, 0]))], 1)
-            np.savetxt(Path(folder, "peer.csv"), moves, delimiter=",", header="dy,dx,angle", comments="")
+            transforms = np.stack([dy, dx, np.degrees(np.arctan2(inverse[:, 0, 1], inverse[:, 0, 0]))], 1)
+            np.savetxt(Path(folder, "peer.csv"), transforms, delimiter=",", header="dy,dx,angle", comments="")
             results = voxkit.align(stack, model=model), voxkit.align(stack, apply=Path(folder, "peer.csv"))
         stacks = stack, *(np.asarray(result.volume) for result in results), peer.transform_stack(stack)
         rows.append([f"{name}, {model}", *(f"{neighbour_correlation(aligned):.4f}" for aligned in stacks)])
@@ -119,11 +119,11 @@ def write_photographs(shifts: np.ndarray, folder: Path) -> None:
     def write(z: int) -> None:
         (top, left), phase = margin + shifts[z], np.float32(z / 3)
         window, bands = np.s_[top : top + height, left : left + width], []
-        grain = 1 + np.cos(phase) * grains[0][window] + np.sin(phase) * grains[1][window]
+        chunk_shape = 1 + np.cos(phase) * grains[0][window] + np.sin(phase) * grains[1][window]
         noises = np.random.default_rng(z).integers(-3, 4, (3, height, width), np.int8)
         for band, noise in zip(small[:, z], noises, strict=True):
             large = np.asarray(Image.fromarray(band).resize((8 * band.shape[1], 8 * band.shape[0])))[window]
-            bands.append((240 - (np.float32(240) - large) * grain + noise).clip(0, 255).astype(np.uint8))
+            bands.append((240 - (np.float32(240) - large) * chunk_shape + noise).clip(0, 255).astype(np.uint8))
         tifffile.imwrite(folder / f"{z:03}.tif", np.stack(bands, -1))
 
     with ThreadPoolExecutor(2) as threads:

@@ -14,11 +14,11 @@ import numpy as np
 from common import corpus_entry, fastest, print_table, shared_module
 
 from voxkit.api.open import opened
-from voxkit.preview.backend import Cpu
+from voxkit.preview.backend import CpuBackend
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
-from voxkit.preview.render_thread import Frame, Painter
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.preview.render_thread import Frame, RenderThread
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, Look
 from voxkit.rendering.scene.scene import Scene
@@ -26,18 +26,18 @@ from voxkit.rendering.scene.scene import Scene
 TARGET_MS, THREADS, MEMORY, MOVES = 50, 2, 10**9, 20
 
 
-def latency(studio: Studio, scene: Scene) -> list[object]:
+def latency(prepared: PreparedVolume, scene: Scene) -> list[object]:
     """From a drag of 5° to a picture of its camera. A move interrupts the sharpening of the one before or,
     as in a steady drag, comes just after its first picture was begun.
     """
-    controls, woken = Controls(studio, scene, [Cpu(studio)], str), threading.Semaphore(0)
-    with contextlib.closing(Painter(woken.release, contextlib.nullcontext())) as painter:
+    controls, woken = Controls(prepared, scene, [CpuBackend(prepared)], str), threading.Semaphore(0)
+    with contextlib.closing(RenderThread(woken.release, contextlib.nullcontext())) as render_thread:
 
         def move(wanted: Callable[[Frame], bool]) -> tuple[float, int]:
             start = time.perf_counter()
             controls.drag(scene.size[1] / 36, 0, False)
-            painter.ask(order := controls.order())
-            while not ((frame := painter.take()) and frame.order is order and wanted(frame)):
+            render_thread.ask(request := controls.request())
+            while not ((frame := render_thread.take()) and frame.request is request and wanted(frame)):
                 woken.acquire()
             return 1000 * (time.perf_counter() - start), frame.stride
 
@@ -49,7 +49,7 @@ def latency(studio: Studio, scene: Scene) -> list[object]:
         steady = []
         for _ in range(MOVES):
             controls.drag(scene.size[1] / 36, 0, False)
-            painter.ask(controls.order())
+            render_thread.ask(controls.request())
             time.sleep(0.002)
             steady.append(move(lambda _: True))
         sharp = move(lambda frame: frame.stride == 1)[0]
@@ -58,29 +58,29 @@ def latency(studio: Studio, scene: Scene) -> list[object]:
     return [*medians, float(times.max()), np.sum(times > TARGET_MS), int(np.median(strides)), round(sharp)]
 
 
-def agreement(studio: Studio, size: tuple[int, int] = (128, 128)) -> None:
+def agreement(prepared: PreparedVolume, size: tuple[int, int] = (128, 128)) -> None:
     """Mean differences in grey levels, over the pixels that show something."""
     with display(), current(hidden_window((16, 16))):
-        from voxkit.preview.gpu import Gpu
+        from voxkit.preview.gpu import GpuBackend
 
-        gpu, camera, rows = Gpu(studio, MEMORY), studio.camera(View(), Look(), size), []
+        gpu, camera, rows = GpuBackend(prepared, MEMORY), prepared.camera(View(), Look(), size), []
         for mode in MODES:
             row: list[object] = [mode]
             for interpolation in INTERPOLATIONS:
                 look = Look(mode, interpolation)
                 seen = next(gpu.pictures(look, camera, size, 1, threading.Event())).astype(float)
-                cast = studio.picture(look, camera, size)
+                cast = prepared.picture(look, camera, size)
                 row.append(f"{abs(seen - cast)[(seen + cast).any(axis=2)].mean():.4f}")
             rows.append(row)
         print_table(["GPU against CPU", *INTERPOLATIONS], rows)
 
 
-def latencies(studio: Studio) -> None:
+def latencies(prepared: PreparedVolume) -> None:
     rows = []
     for mode, size in [("composite", (512, 512)), *((mode, Scene().size) for mode in MODES)]:
         scene = Scene(Look(mode), size=size)
-        measured, camera = latency(studio, scene), studio.camera(scene.camera, scene.look, size)
-        whole = fastest(functools.partial(studio.picture, scene.look, camera, size), 1)
+        measured, camera = latency(prepared, scene), prepared.camera(scene.camera, scene.look, size)
+        whole = fastest(functools.partial(prepared.picture, scene.look, camera, size), 1)
         rows.append([mode, f"{size[0]}²", *measured, round(1000 * whole)])
     times = ["Move ms", "Drag ms", "Worst ms", f"Over {TARGET_MS} ms"]
     print_table(["Mode", "Size", *times, "Stride", "Until sharp, ms", "A frame of `render`, ms"], rows)
@@ -89,9 +89,9 @@ def latencies(studio: Studio) -> None:
 def main() -> None:
     corpus, name = shared_module("corpus"), sys.argv[1] if sys.argv[1:] else "mri_ch2_8bit"
     with opened(corpus.ROOT / corpus_entry(name)["path"]) as source:
-        studio = Studio(source, MEMORY, THREADS)
-        latencies(studio)
-        agreement(studio)
+        prepared = PreparedVolume(source, MEMORY, THREADS)
+        latencies(prepared)
+        agreement(prepared)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 
-def texture(random: np.random.Generator, shape: tuple[int, ...], grain: float) -> np.ndarray:
-    """Noise of unit variance whose features are about `grain` voxels across."""
-    field = ndimage.gaussian_filter(random.standard_normal(shape, np.float32), grain / 2, mode="wrap")
+def texture(random: np.random.Generator, shape: tuple[int, ...], chunk_shape: float) -> np.ndarray:
+    """Noise of unit variance whose features are about `chunk_shape` voxels across."""
+    field = ndimage.gaussian_filter(random.standard_normal(shape, np.float32), chunk_shape / 2, mode="wrap")
     return (field - field.mean()) / max(field.std(), 1e-9)
 
 

@@ -140,8 +140,8 @@ def test_bits_go_to_the_busy_brick_whatever_fits_in_memory(monkeypatch):
 
     def forgetful(*arguments):
         found = plan(*arguments)
-        assert len(found.drafts) > 1
-        found.drafts.clear()
+        assert len(found.embedded_streams) > 1
+        found.embedded_streams.clear()
         return found
 
     monkeypatch.setattr("voxkit.compression.pipeline.plan_bricks", forgetful)

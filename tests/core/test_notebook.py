@@ -58,14 +58,14 @@ class Huge(Source):
     def read(self, box):
         if self.failure:
             raise self.failure
-        self.voxels_read += np.prod(np.maximum(box_shape(box), self.grain))
+        self.voxels_read += np.prod(np.maximum(box_shape(box), self.chunk_shape))
         return np.broadcast_to(np.uint8(1), box_shape(box))
 
 
 @pytest.mark.parametrize("grain", [(1, 2000, 2000), (32, 32, 32)])
-def test_a_huge_volume_is_read_in_part(grain):
+def test_a_huge_volume_is_read_in_part(chunk_shape):
     source = Huge("huge", (1, 1, 50000, 2000, 2000), "u1", "zyx", Metadata())
-    source.grain = (1, 1, *grain)
+    source.chunk_shape = (1, 1, *chunk_shape)
     assert len(pictures(Volume(source))) == 3
     assert source.voxels_read < 3 * 2**26
     source.failure = voxkit.DamageError("a <cube> is damaged")

@@ -120,11 +120,11 @@ def _resize(random, parts):
 
 
 def _cut(brick):
-    from voxkit.codecs.progressive.rate_control import Allowance, cut_brick
+    from voxkit.codecs.progressive.rate_control import BrickBudget, truncate_brick
     from voxkit.codecs.progressive.streams import stored_curve
 
     level = stored_curve(brick).levels[-1] - 2 if CODECS[brick.codec].progressive else 0
-    cut_brick(brick, Allowance((brick.head_size + brick.size) // 2, level=float(level)))
+    truncate_brick(brick, BrickBudget((brick.head_size + brick.size) // 2, level=float(level)))
 
 
 class BrickTarget(CodecTarget):

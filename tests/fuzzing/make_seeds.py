@@ -13,7 +13,7 @@ from samples import noise
 
 from voxkit.codecs.brick import brick_codec, encode_brick
 from voxkit.codecs.progressive.bounded import encode_bounded
-from voxkit.codecs.progressive.encoder import make_draft
+from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.registry import make_options
 
 SEEDS = Path(__file__).parent / "seeds"
@@ -45,7 +45,7 @@ def _with_network(voxels, **options):
 
 
 def _progressive(voxels, codec, **options):
-    draft = make_draft(voxels, make_options(codec, bpv=4, **options), 0, math.inf)
+    draft = encode_streams(voxels, make_options(codec, bpv=4, **options), 0, math.inf)
     return draft.pack(min(int(draft.totals[-1]), voxels.size // 3))
 
 

@@ -57,7 +57,7 @@ def attempt(read, data):
 def fuzz(name, target, options):
     """Run the seeds, the earlier findings and new cases. Return how many kinds of fault there were."""
     known = [path.read_bytes() for path in sorted(FINDINGS.glob(f"{name}.*.bin"))]
-    tally, faults, began = collections.Counter(), set(), time.process_time()
+    state, faults, began = collections.Counter(), set(), time.process_time()
     current = options.save / f"{name}.last.bin"  # stays if the process dies
     with current.open("wb", buffering=0) as file:
         for number in range(-len(target.seeds) - len(known), options.cases):
@@ -69,13 +69,13 @@ def fuzz(name, target, options):
             outcome = attempt(target.read, data)
             if outcome == "refused" and number < -len(known):
                 outcome = "a seed is refused"
-            tally[outcome] += number >= 0
+            state[outcome] += number >= 0
             if outcome not in ("read", "refused") and (kind := outcome.partition("\n")[0]) not in faults:
                 faults.add(kind)
                 (path := options.save / f"{name}.{options.seed}-{number}.bin").write_bytes(data)
                 print(f"{path}: {outcome}", flush=True)
     current.unlink()
-    counts = f"{tally.total()} cases, {tally['read']} read, {tally['refused']} refused"
+    counts = f"{state.total()} cases, {state['read']} read, {state['refused']} refused"
     print(f"{name}: {counts}, {len(faults)} kinds of fault, {time.process_time() - began:.0f} s", flush=True)
     return len(faults)
 

@@ -7,9 +7,9 @@ import pytest
 
 import voxkit
 from voxkit.core.source import ArraySource
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene_file import read_scene
-from voxkit.rendering.timeline import Film
+from voxkit.rendering.timeline import Timeline
 
 FOLDER = Path(__file__).parent / "v1-files"
 
@@ -17,9 +17,9 @@ FOLDER = Path(__file__).parent / "v1-files"
 @pytest.mark.parametrize("name", ["tour.toml", "tour.json"])
 def test_a_golden_scene_plays_as_it_did(name):
     scene = read_scene(FOLDER / name)
-    film = Film(Studio(ArraySource("ones", np.ones((8, 8, 8), np.uint8), "zyx"), 10**6, 1), scene)
-    assert (film.length, scene.size, scene.fps) == (8, (48, 32), 12.5)
-    look, camera = film.look(2), film.camera(2)
+    timeline = Timeline(PreparedVolume(ArraySource("ones", np.ones((8, 8, 8), np.uint8), "zyx"), 10**6, 1), scene)
+    assert (timeline.length, scene.size, scene.fps) == (8, (48, 32), 12.5)
+    look, camera = timeline.look(2), timeline.camera(2)
     assert (look.interpolation, look.background, look.crop[1], look.box) == ("cosine", (0, 0, 1), (1, 7), True)
     assert (look.transfer[0][1], look.opacity, look.cut) == ((100, 1, 0.5, 0, 0.25), (2,), (((4, 4, 4), (0, 0, 1)),))
     # Halfway from a distance of 24 to one of 6 is 12. A quarter of the orbit has taken it from -x to +y.

@@ -10,25 +10,27 @@ from scipy import ndimage
 
 import voxkit
 from voxkit.preview import render_thread
-from voxkit.preview.backend import Cpu
+from voxkit.preview.backend import CpuBackend
 from voxkit.preview.controls import Controls
-from voxkit.preview.render_thread import Order, Painter, frames
+from voxkit.preview.render_thread import RenderRequest, RenderThread, frames
 from voxkit.preview.slices import Pane
-from voxkit.rendering.compositing import filled_in
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.compositing import upsampled
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene_file import make_scene, read_scene, scene_text
-from voxkit.rendering.timeline import Film
+from voxkit.rendering.timeline import Timeline
 
 SIZE = (48, 40)
 
 
 def opened(data, scene=None, spacing=(2, 1, 1), **options):
-    studio = Studio(voxkit.open(data, spacing=spacing)._source, 10**8, 1)
-    return studio, Controls(studio, make_scene(scene, {"size": SIZE} | options), [Cpu(studio)], lambda _: "")
+    prepared = PreparedVolume(voxkit.open(data, spacing=spacing)._source, 10**8, 1)
+    return prepared, Controls(
+        prepared, make_scene(scene, {"size": SIZE} | options), [CpuBackend(prepared)], lambda _: ""
+    )
 
 
 def seen(controls):
-    return next(frames(controls.order(), 1, threading.Event())).picture.astype(float)
+    return next(frames(controls.request(), 1, threading.Event())).picture.astype(float)
 
 
 def saved(controls, path):
@@ -49,7 +51,7 @@ def saved(controls, path):
 def test_each_keyframe_renders_as_it_was_seen_also_after_reopening(blobs, tmp_path, options):
     pictures, path = [], None
     for sitting in (["", "]", "O"], ["x up", "= right", "x x x x"]):
-        studio, controls = opened(blobs, path, **({} if path else options))
+        prepared, controls = opened(blobs, path, **({} if path else options))
         if path:
             assert abs(seen(controls) - pictures[-1]).mean() < 0.05
         for keys in sitting:
@@ -61,19 +63,19 @@ def test_each_keyframe_renders_as_it_was_seen_also_after_reopening(blobs, tmp_pa
             pictures.append(seen(controls))
         controls.press("]")  # what comes after the last keyframe changes none
         path = saved(controls, tmp_path / f"scene.{'json' if path else 'toml'}")
-    film = Film(studio, read_scene(path))
-    assert film.length == 48 * 5 + 1
+    timeline = Timeline(prepared, read_scene(path))
+    assert timeline.length == 48 * 5 + 1
     for number, picture in enumerate(pictures):
         assert picture.std() > 5
-        assert abs(film.frame(48 * number) - picture).mean() < 0.05
+        assert abs(timeline.frame(48 * number) - picture).mean() < 0.05
 
 
 @pytest.mark.parametrize("position", [(-70, 50, 90), (9, -60, 9), (9, 70, 9), (10, 9, 9)])
 def test_a_camera_given_by_position_is_taken_over(blobs, position):
-    studio, controls = opened(blobs, position=position, target=(9, 9, 9))
-    film = Film(studio, make_scene(None, {"size": SIZE, "position": position, "target": (9, 9, 9)}))
-    assert controls.order().panes[0].camera.position == pytest.approx(position, abs=1e-3)
-    assert abs(film.frame(0) - seen(controls)).mean() < 0.5
+    prepared, controls = opened(blobs, position=position, target=(9, 9, 9))
+    timeline = Timeline(prepared, make_scene(None, {"size": SIZE, "position": position, "target": (9, 9, 9)}))
+    assert controls.request().panes[0].camera.position == pytest.approx(position, abs=1e-3)
+    assert abs(timeline.frame(0) - seen(controls)).mean() < 0.5
 
 
 def test_the_volume_follows_the_pointer_and_keys_leave_the_camera():
@@ -91,10 +93,10 @@ def test_the_volume_follows_the_pointer_and_keys_leave_the_camera():
         assert (spot() - start > (2, 4)).all()
         controls.press("r")
         assert (spot() == start).all()
-    camera = controls.order().panes[0].camera
+    camera = controls.request().panes[0].camera
     for key in "]]]=Om":
         controls.press(key)
-    assert controls.order().panes[0].camera.position == pytest.approx(camera.position, abs=1e-3)
+    assert controls.request().panes[0].camera.position == pytest.approx(camera.position, abs=1e-3)
 
 
 def test_slices_show_the_voxels_of_their_planes():
@@ -102,7 +104,7 @@ def test_slices_show_the_voxels_of_their_planes():
     _, controls = opened(data, spacing=(1, 1, 1), interpolation="nearest", range=(0, 255), size=(198, 178))
     controls.press("v")
     controls.press("up")
-    picture, panes = seen(controls), controls.order().panes
+    picture, panes = seen(controls), controls.request().panes
     for pane, plane in zip(panes, (data[4], data[:, :, 5].T, data[:, 4]), strict=True):
         (left, top), (width, height) = pane.corner, pane.size
         centres = picture[top + 5 : top + height : 10, left + 5 : left + width : 10, 0]
@@ -110,18 +112,18 @@ def test_slices_show_the_voxels_of_their_planes():
     controls.pointer = panes[0].corner[0] + 25, panes[0].corner[1] + 75
     controls.drag(0, 0, False)
     assert "z 4, y 7, x 2" in controls.status()
-    assert controls.marks(controls.order())[0] == pytest.approx(controls.pointer, abs=1)
+    assert controls.marks(controls.request())[0] == pytest.approx(controls.pointer, abs=1)
 
 
 def test_no_key_breaks_any_kind_of_volume(blobs, tmp_path):
     keys = [*"mMilc019[]-=oOxvrks", "up", "down", "left", "right", "backspace"]
     labels = np.kron(np.arange(8, dtype="u1").reshape(2, 2, 2), np.ones((6, 6, 6), "u1"))
     for data in (blobs[..., :9, :9], labels, blobs[0, 0, :1], np.zeros((3, 3, 3), "f4")):
-        studio, controls = opened(data, size=(12, 9))
+        prepared, controls = opened(data, size=(12, 9))
         for key in np.random.default_rng(1).choice(keys, 50):
             controls.press(str(key))
             assert seen(controls).shape == (9, 12, 3)
-        Film(studio, read_scene(saved(controls, tmp_path / "scene.toml")))
+        Timeline(prepared, read_scene(saved(controls, tmp_path / "scene.toml")))
 
 
 class Gated:
@@ -143,32 +145,32 @@ class Gated:
 
 def test_a_move_drops_the_sharpening_but_not_the_first_picture(monkeypatch):
     monkeypatch.setattr(render_thread, "_PATIENCE", 1e9)
-    way, woken = Gated(), threading.Semaphore(0)
-    with contextlib.closing(Painter(woken.release, contextlib.nullcontext())) as thread:
+    backend, woken = Gated(), threading.Semaphore(0)
+    with contextlib.closing(RenderThread(woken.release, contextlib.nullcontext())) as thread:
 
         def ask(camera):
-            thread.ask(Order(way, [Pane(None, camera, SIZE)], SIZE))
+            thread.ask(RenderRequest(backend, [Pane(None, camera, SIZE)], SIZE))
 
         def next_frame():
-            way.leave.release()
+            backend.leave.release()
             assert woken.acquire(timeout=60)
             return thread.take()[1:]
 
         try:
             ask("first")
-            assert way.log.get(timeout=60) == "first"
+            assert backend.log.get(timeout=60) == "first"
             ask("skipped")
             ask("last")
             assert next_frame() == ("first", 8)
-            way.leave.release()  # the second picture of the first camera, which is dropped
+            backend.leave.release()  # the second picture of the first camera, which is dropped
             assert [next_frame() for _ in range(4)] == [("last", stride) for stride in (8, 4, 2, 1)]
         finally:
-            way.leave.release(9)
+            backend.leave.release(9)
 
 
 @pytest.mark.parametrize("stride", [2, 4, 16])
 def test_coarse_pictures_are_filled_in_bilinearly(stride):
     pixels = np.random.default_rng(2).integers(0, 256, (37, 50, 4), np.uint8)
     places = np.indices(pixels.shape) / np.reshape((stride, stride, 1), (3, 1, 1, 1))
-    expected = ndimage.map_coordinates(pixels[::stride, ::stride], places, float, order=1, mode="nearest")
-    assert abs(filled_in(pixels, stride) - expected).max() <= 1
+    expected = ndimage.map_coordinates(pixels[::stride, ::stride], places, float, request=1, mode="nearest")
+    assert abs(upsampled(pixels, stride) - expected).max() <= 1

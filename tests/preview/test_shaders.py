@@ -12,11 +12,11 @@ import pytest
 from PIL import Image
 
 import voxkit
-from voxkit.preview.backend import Cpu
+from voxkit.preview.backend import CpuBackend
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.render_thread import frames
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene import Scene
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not name all its axes")
@@ -94,18 +94,18 @@ def test_only_the_axis_beyond_the_texture_limit_is_reduced(compare, blobs):
 
 def test_one_context_follows_every_change(screen, blobs):
     """A screenshot starts afresh, but a window keeps its programs and textures from one picture to the next."""
-    studio = Studio(voxkit.open(blobs.astype("f4"), spacing=(2, 1, 1))._source, 10**8, 1)
+    prepared = PreparedVolume(voxkit.open(blobs.astype("f4"), spacing=(2, 1, 1))._source, 10**8, 1)
     with display(), current(hidden_window((16, 16))):
-        from voxkit.preview.gpu import Gpu
+        from voxkit.preview.gpu import GpuBackend
 
-        controls = Controls(studio, Scene(size=(61, 47)), [Gpu(studio, 10**8), Cpu(studio)], str)
+        controls = Controls(prepared, Scene(size=(61, 47)), [GpuBackend(prepared, 10**8), CpuBackend(prepared)], str)
         for keys in ("", "x", "right", "c", "c", "m", "- " * 16, "c", "v", "up", "v M"):
             for key in keys.split():
                 controls.press(key)
             controls.drag(9, 3, False)
             pictures = []
             for _ in range(2):
-                pictures.append([frame.picture for frame in frames(controls.order(), 4, threading.Event())])
+                pictures.append([frame.picture for frame in frames(controls.request(), 4, threading.Event())])
                 controls.press("g")
             assert np.std(pictures[1]) > 5
             assert abs(np.subtract(*pictures, dtype=float)).mean() < 0.2, keys

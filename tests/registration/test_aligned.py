@@ -15,17 +15,17 @@ def moved(tmp_path_factory):
     """The volume that rows of (dy, dx, angle) make of a stack."""
     path = tmp_path_factory.mktemp("moves") / "moves.csv"
 
-    def make(stack, moves, **options):
-        np.savetxt(path, moves, delimiter=",", header="dy,dx,angle", comments="")
+    def make(stack, transforms, **options):
+        np.savetxt(path, transforms, delimiter=",", header="dy,dx,angle", comments="")
         return voxkit.align(stack, apply=path, **options).volume
 
     return make
 
 
 @pytest.mark.parametrize("move", [(2.3, -4.6, 0), (1.5, 3.25, 33)])
-def test_moves_mean_what_they_do_in_scipy(moved, scene, move):
-    expected = ndimage.shift(ndimage.rotate(scene, move[2], reshape=False), move[:2])
-    assert abs(moved(scene, [move])[:] - expected)[60:-60, 60:-60].mean() < 0.7
+def test_moves_mean_what_they_do_in_scipy(moved, scene, transform):
+    expected = ndimage.shift(ndimage.rotate(scene, transform[2], reshape=False), transform[:2])
+    assert abs(moved(scene, [transform])[:] - expected)[60:-60, 60:-60].mean() < 0.7
 
 
 def test_cubics_reproduce_a_parabola(moved):
@@ -71,16 +71,16 @@ def test_nan_moves_without_spreading(moved, scene):
 @given(
     st.lists(st.tuples(st.floats(-4, 4), st.floats(-4, 4), st.just(0) | st.floats(-180, 180)), min_size=2, max_size=3)
 )
-def test_crop_has_no_fill_and_pad_loses_nothing(moved, moves):
-    stack = np.ones((len(moves), 31, 40), np.float32)
-    assert moved(stack, moves, frame="crop", fill=0)[:].min() == 1
-    assert moved(stack, moves, frame="pad", fill=0)[:].sum((1, 2)) == pytest.approx(31 * 40, rel=0.03)
+def test_crop_has_no_fill_and_pad_loses_nothing(moved, transforms):
+    stack = np.ones((len(transforms), 31, 40), np.float32)
+    assert moved(stack, transforms, frame="crop", fill=0)[:].min() == 1
+    assert moved(stack, transforms, frame="pad", fill=0)[:].sum((1, 2)) == pytest.approx(31 * 40, rel=0.03)
 
 
 def test_crop_and_pad_are_tight_and_keep_their_place_in_space(moved, scene):
     meta = Metadata(affine=np.diag([2.0, 3, 4, 1]).tolist())
-    stack, moves = Volume(ArraySource("s", np.stack([scene, scene]), "zyx", meta)), [(0, 0, 0), (5, -3, 0)]
-    cropped, padded = (moved(stack, moves, frame=frame) for frame in ("crop", "pad"))
+    stack, transforms = Volume(ArraySource("s", np.stack([scene, scene]), "zyx", meta)), [(0, 0, 0), (5, -3, 0)]
+    cropped, padded = (moved(stack, transforms, frame=frame) for frame in ("crop", "pad"))
     assert np.array_equal(cropped[0], scene[5:, :-3])
     assert cropped.affine[:3, 3].tolist() == [0, 15, 0]
     assert padded.shape == (2, 261, 259)

@@ -7,11 +7,11 @@ from scipy import ndimage
 import voxkit
 from voxkit.core.source import ArraySource
 from voxkit.registration import stack as stack_module
-from voxkit.registration.links import Link, Options, match_run
+from voxkit.registration.links import Link, MatchOptions, match_run
 from voxkit.registration.pairwise import Match
 from voxkit.registration.solver import solve_chain
-from voxkit.registration.stack import Layout
-from voxkit.registration.transform import Move
+from voxkit.registration.stack import StackLayout
+from voxkit.registration.transform import Transform
 
 
 def error(found, truth):
@@ -151,11 +151,11 @@ def test_a_long_run_of_blank_slices_is_bridged(views, truth):
 def test_one_confident_wrong_match_moves_nothing(truth, wrong):
     places = truth @ (1, 1j)
     links = [
-        Link(i, j, Match(Move(places[j] - places[i] + 30 * (i == wrong == j - 1)), 50, 50, 0.99, np.eye(3)))
+        Link(i, j, Match(Transform(places[j] - places[i] + 30 * (i == wrong == j - 1)), 50, 50, 0.99, np.eye(3)))
         for j in range(8)
         for i in range(max(j - 3, 0), j)
     ]
-    assert abs(solve_chain(links, 8, False, 40).moves.shift - places).max() < 0.01
+    assert abs(solve_chain(links, 8, False, 40).transforms.shift - places).max() < 0.01
 
 
 @pytest.mark.parametrize("model", ["translation", "rigid"])
@@ -227,7 +227,7 @@ def test_binned_slices_give_moves_in_whole_frame_pixels(views, truth, monkeypatc
 def test_links_do_not_depend_on_how_the_work_is_split(views, truth):
     stack = noisy(views(truth), 0.3)
     source, options = pickle.loads(
-        pickle.dumps((ArraySource("s", stack, "zyx"), Options(Layout("z", 8, 8, (97, 115)))))
+        pickle.dumps((ArraySource("s", stack, "zyx"), MatchOptions(StackLayout("z", 8, 8, (97, 115)))))
     )
     together = match_run(source, range(8), options).links
     apart = [link for run in (range(1), range(1, 6), range(6, 8)) for link in match_run(source, run, options).links]

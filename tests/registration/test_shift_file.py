@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from voxkit import VoxkitError
-from voxkit.registration.shift_file import Table, parse_shifts, read_shifts, write_shifts
+from voxkit.registration.shift_file import ShiftTable, parse_shifts, read_shifts, write_shifts
 
 PLAIN = "slice,file,dy,dx,angle,confidence,flagged\n0,é.png,1.5,-2.25,0,0.9,0\n1,b.png,-3,0.125,12.5,0.25,1\n"
 EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
@@ -64,7 +64,9 @@ def test_any_damage_gives_finite_moves_or_one_line(start, length, junk):
 
 
 def test_names_stay_text_and_numbers_exact(tmp_path):
-    table = Table(np.array([[1.2345, -0.0001], [0, 999.9999]]), np.array([0, -179.5]), np.ones(2), np.ones(2, bool))
+    table = ShiftTable(
+        np.array([[1.2345, -0.0001], [0, 999.9999]]), np.array([0, -179.5]), np.ones(2), np.ones(2, bool)
+    )
     write_shifts(tmp_path / "s.csv", table, ["=SUM(A1).png", 'a,"b"\n.png'])
     with (tmp_path / "s.csv").open(newline="") as file:
         assert [row["file"] for row in csv.DictReader(file)] == ["'=SUM(A1).png", 'a,"b"\n.png']

@@ -43,7 +43,7 @@ def test_a_tenth_gives_the_same_picture_and_decodes_at_most_twice(large, positio
     ample = voxkit.Renderer(data, transfer=FAINT, **look)
     tight = voxkit.Renderer(data, transfer=FAINT, memory=data.nbytes // 10, **look)
     expected, reads = ample.render(camera, (40, 40)), []
-    source = tight._studio.source
+    source = tight._prepared.source
     source.read_many = lambda boxes, read=source.read_many: reads.extend(map(str, boxes)) or read(boxes)
     assert np.array_equal(tight.render(camera, (40, 40)), expected)
     assert len(reads) == tight.cache.misses

@@ -15,12 +15,12 @@ from PIL import Image, ImageSequence
 
 import voxkit
 from voxkit.rendering.prepare.projection import view_axes
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene, parse_scene
 from voxkit.rendering.scene.scene_file import read_scene, scene_text
-from voxkit.rendering.timeline import Film
+from voxkit.rendering.timeline import Timeline
 
 DATA = np.zeros((3, 1, 16, 18, 20), np.uint8)
 DATA[:, 0, 2:9, 3:15, 4:9] = DATA[:, 0, 9:14, 3:7, 4:17] = np.reshape([200, 100, 50], (3, 1, 1, 1))
@@ -46,8 +46,8 @@ camera = { position = [8, 9, -50] }
 """
 
 
-def film(tables):
-    return Film(Studio(voxkit.open(DATA)._source, 10**7, 1), parse_scene(tables))
+def timeline(tables):
+    return Timeline(PreparedVolume(voxkit.open(DATA)._source, 10**7, 1), parse_scene(tables))
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_an_orbit_has_constant_speed_and_no_doubled_frame():
-    orbit = film({"orbit": 7})
+    orbit = timeline({"orbit": 7})
     places = [orbit.camera(n).position for n in range(orbit.length)]
     steps = [math.dist(a, b) for a, b in zip(places, [*places[1:], places[0]], strict=True)]
     assert steps[0] > 1
@@ -67,7 +67,7 @@ def test_an_orbit_has_constant_speed_and_no_doubled_frame():
 
 
 def test_keyframes(folder):
-    tour = Film(Studio(voxkit.open(DATA)._source, 10**7, 1), read_scene(folder / "tour.toml"))
+    tour = Timeline(PreparedVolume(voxkit.open(DATA)._source, 10**7, 1), read_scene(folder / "tour.toml"))
     middle, start, half = tour.look(2), tour.camera(0), tour.camera(2)
     assert (tour.length, middle.time, middle.range) == (9, 1, ((20, 200),))
     assert np.allclose(middle.cut, [[(8, 9, 14), (0, 0.5**0.5, 0.5**0.5)]])
@@ -83,7 +83,7 @@ def test_keyframes(folder):
 )
 def test_a_camera_rotates_about_its_target_with_easing(easing, share):
     first = {"frame": 0, "easing": easing, "camera": {"position": [-50, 0, 0], "target": [0, 0, 0]}}
-    camera = film({"keyframes": [first, {"frame": 4, "camera": {"position": [0, 0, 50]}}]}).camera(1)
+    camera = timeline({"keyframes": [first, {"frame": 4, "camera": {"position": [0, 0, 50]}}]}).camera(1)
     angle = share * np.pi / 2
     assert np.allclose(camera.position, (-50 * np.cos(angle), 0, 50 * np.sin(angle)))
     assert np.allclose(view_axes(camera)[2], (0, 1, 0))
@@ -92,12 +92,12 @@ def test_a_camera_rotates_about_its_target_with_easing(easing, share):
 def test_transfer_functions_of_different_lengths_fade():
     ends = [[0, 0, 0, 0, 0], [100, 1, 0, 0, 1]], [[0, 0, 0, 0, 0], [50, 0, 0, 1, 1], [100, 0, 0, 1, 0]]
     keys = [{"frame": 2 * i, "look": {"transfer": rows}} for i, rows in enumerate(ends)]
-    rows = np.array(film({"keyframes": keys}).look(1).transfer[0])
+    rows = np.array(timeline({"keyframes": keys}).look(1).transfer[0])
     assert [np.interp(50, rows[:, 0], column) for column in rows.T[1:]] == pytest.approx([0.25, 0, 0.5, 0.75])
 
 
 def test_exposure_stays_fixed_through_time():
-    series = film({"play": True, "size": [20, 20], "look": {"mode": "maximum"}})
+    series = timeline({"play": True, "size": [20, 20], "look": {"mode": "maximum"}})
     assert [series.frame(n).max() for n in range(series.length)] == pytest.approx([255, 128, 64], abs=1)
 
 
@@ -169,7 +169,7 @@ KEYFRAMES = st.fixed_dictionaries(
 )
 def test_any_scene_renders_or_is_refused(scene):
     with contextlib.suppress(voxkit.UsageError):
-        made = film({"size": [3, 2]} | scene)
+        made = timeline({"size": [3, 2]} | scene)
         assert made.frame(1).shape[:2] == made.scene.size[::-1]
 
 

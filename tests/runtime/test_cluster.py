@@ -112,7 +112,7 @@ def test_slice_pairs_repairs_and_frames(same):
     there.volume.close()
     here, there = same(voxkit.clean, "b.tif", "cleaned.tif", "voxkit.filters._cleaned.classify")
     assert here == there
-    same(voxkit.render, stack, "frames", "voxkit.rendering.cpu.caster.Caster.cast", orbit=4, size=(24, 20))
+    same(voxkit.render, stack, "frames", "voxkit.rendering.cpu.caster.Raycaster.cast", orbit=4, size=(24, 20))
 
 
 def test_a_worker_is_killed_midway(cluster, tmp_path):

@@ -57,12 +57,12 @@ def test_tiles_and_planes_are_right_and_read_once(strict, monkeypatch, chunks, m
     monkeypatch.setattr(streaming, "_PIECE_BYTES", 2000)
     data, tile = blobs((2, 3, 16, 50, 70), "u1"), (2, 3, 16, 20, 30)
     source = ArraySource("a", array := Chunked(data, chunks), "tczyx")
-    with resources.granted(2, memory):
+    with resources.budget(2, memory):
         found = dict(streaming.read_tiles(source, tile))
         assert (len(found), sum(array.reads)) == (9, data.size)
         for index, voxels in found.items():
             assert_same(voxels, data[tile_box(data.shape, tile, index)])
-    with resources.granted(2, memory + 20_000):
+    with resources.budget(2, memory + 20_000):
         assert_same(np.reshape(list(streaming.read_planes(source, "tcz")), data.shape), data)
         assert_same(np.reshape(list(streaming.read_planes(source, "tzc")), (2, 16, 3, 50, 70)), data.swapaxes(1, 2))
 
@@ -70,7 +70,7 @@ def test_tiles_and_planes_are_right_and_read_once(strict, monkeypatch, chunks, m
 def test_reading_ahead_stays_within_a_slab_where_tiles_overhang_the_slices(monkeypatch):
     monkeypatch.setattr(streaming, "_PIECE_BYTES", 1)
     source = ArraySource("a", array := Chunked(np.zeros((64, 10, 10), "u1"), (1, 10, 10)), "zyx")
-    with resources.granted(2):
+    with resources.budget(2):
         read = streaming.read_tiles(source, (1, 1, 8, 4, 4))
         next(read)
         time.sleep(0.1)  # for the threads to read all that they were given

@@ -15,18 +15,18 @@ from voxkit.api.open import open as open_volume
 from voxkit.api.open import opened
 from voxkit.api.save import find_saver
 from voxkit.core.errors import UsageError, require_choice
-from voxkit.core.location import PathLike, Place, local, locate
+from voxkit.core.location import Location, PathLike, local, locate
 from voxkit.core.source import require_storable
 from voxkit.core.volume import Volume
 from voxkit.output.plots import plot_path
 from voxkit.output.staging import staged
-from voxkit.registration.aligned import Aligned, require_room_to_move
+from voxkit.registration.aligned import AlignedSource, require_move_memory
 from voxkit.registration.estimation import estimate, tabulate
 from voxkit.registration.inputs import file_names, find_channel, find_reference, make_layout, read_mask
-from voxkit.registration.links import Options
+from voxkit.registration.links import MatchOptions
 from voxkit.registration.shift_file import read_shifts, write_shifts
-from voxkit.registration.transform import Move
-from voxkit.runtime.resources import granted
+from voxkit.registration.transform import Transform
+from voxkit.runtime.resources import budget
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -114,30 +114,30 @@ def align(
     save = find_saver(locate(dest)) if dest is not None else None
     # The result goes on reading from the source, so its files stay open until that is closed or dropped.
     with (
-        granted(workers, memory, scheduler) as resources,
+        budget(workers, memory, scheduler) as resources,
         opened(open_volume(source), workers) as stack,
         contextlib.ExitStack() as staging,
     ):
-        budget, threads = resources.limit, resources.workers
+        limit, threads = resources.limit, resources.workers
         layout = make_layout(stack, along)
         require_storable(stack, "fill", fill)
         if save:
-            require_room_to_move(stack, layout)
-        options = Options(
+            require_move_memory(stack, layout)
+        options = MatchOptions(
             layout, model == "rigid", find_channel(stack, channel), find_reference(stack, layout, reference)
         )
-        inputs = [*stack.places, *(locate(path) for path in (apply, mask) if isinstance(path, str | os.PathLike))]
+        inputs = [*stack.locations, *(locate(path) for path in (apply, mask) if isinstance(path, str | os.PathLike))]
         fresh = {role: staging.enter_context(staged(path, overwrite, inputs)) for role, path in outputs.items()}
         if apply is not None:
             table = read_shifts(Path(apply), layout.count)
         else:
             options = dataclasses.replace(options, max_shift=max_shift or math.inf, camera=read_mask(mask, layout))
-            table = tabulate(estimate(stack, options, threads, budget), keep_trend)
+            table = tabulate(estimate(stack, options, threads, limit), keep_trend)
         if whole_pixels:
             table = table._replace(shifts=np.rint(table.shifts) + 0.0)
-        moves = Move(table.shifts @ (1, 1j), np.radians(table.angles))
-        aligned = Aligned(
-            stack, layout, moves, frame=frame, whole_pixels=whole_pixels, fill=fill, workers=threads, memory=budget
+        transforms = Transform(table.shifts @ (1, 1j), np.radians(table.angles))
+        aligned = AlignedSource(
+            stack, layout, transforms, frame=frame, whole_pixels=whole_pixels, fill=fill, workers=threads, memory=limit
         )
         files = file_names(stack, layout)
         if shifts is not None:
@@ -147,13 +147,15 @@ def align(
         if report is not None:
             from voxkit.registration.report import write_report
 
-            write_report(local(fresh["report"].path), stack, layout, table, moves, options.channel, aligned.grain[2])
+            write_report(
+                local(fresh["report"].path), stack, layout, table, transforms, options.channel, aligned.chunk_shape[2]
+            )
     return Alignment(*table, files, Volume(aligned))
 
 
-def _outputs(**paths: PathLike | None) -> dict[str, Place]:
-    places = {"dest": locate, "shifts": local, "report": plot_path}
-    outputs = {role: places[role](path) for role, path in paths.items() if path is not None}
+def _outputs(**paths: PathLike | None) -> dict[str, Location]:
+    locations = {"dest": locate, "shifts": local, "report": plot_path}
+    outputs = {role: locations[role](path) for role, path in paths.items() if path is not None}
     for inner, outer in itertools.permutations([path for path in outputs.values() if isinstance(path, Path)], 2):
         if inner.resolve().is_relative_to(outer.resolve()):
             raise UsageError(f"{inner} is, or lies in, the other output {outer}; put it beside that")

@@ -12,7 +12,7 @@ from voxkit.core.source import require_real_image, require_storable
 from voxkit.filters._cleaned import CleanedSource
 from voxkit.filters._repair import Criteria
 from voxkit.output.staging import staged
-from voxkit.runtime.resources import granted
+from voxkit.runtime.resources import budget
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +47,13 @@ def clean(
     `dimensions` and `missing` are those of `voxkit.filters.find_defects`, which does the same for arrays in memory.
     `workers`, `memory` and `scheduler` are those of `compress`, and the result does not depend on them.
     """
-    criteria, place = Criteria(threshold, dimensions, missing), locate(dest)
-    save = find_saver(place)
-    with granted(workers, memory, scheduler) as resources, opened(source, workers) as stack:
+    criteria, location = Criteria(threshold, dimensions, missing), locate(dest)
+    save = find_saver(location)
+    with budget(workers, memory, scheduler) as resources, opened(source, workers) as stack:
         require_real_image(stack, "clean")
         require_storable(stack, "missing", missing)
         cleaned = CleanedSource(stack, criteria, workers, resources.limit)
-        with staged(place, overwrite, stack.places) as stage:
+        with staged(location, overwrite, stack.locations) as stage:
             save(cleaned, stage)
     hot, dead, gaps, unfilled = cleaned.counts.sum((0, 1, 2)).tolist()
     if unfilled:

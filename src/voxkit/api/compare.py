@@ -41,7 +41,7 @@ def compare(
     settings = [(name, rate) for rate in (None, *rates) for name in names if takes_rate(name, rate)]
     with opened(source) as volume, contextlib.ExitStack() as stack:
         require_real_image(volume, "compare")
-        stage = stack.enter_context(staged(picture, overwrite, volume.places)) if picture else None
+        stage = stack.enter_context(staged(picture, overwrite, volume.locations)) if picture else None
         sample, trials, crops, failures = sample_patches(volume), [], [], {}
         window = liveliest_crop(sample)
         for name, rate in tracked(settings, "Comparing", len(settings)):

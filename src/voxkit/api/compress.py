@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from voxkit.api.open import opened
-from voxkit.codecs.interface import Options
+from voxkit.codecs.interface import CodingOptions
 from voxkit.codecs.registry import OFFERED, make_options
 from voxkit.compression.pipeline import write_store
 from voxkit.compression.pyramid import plan_levels
 from voxkit.compression.resume import fingerprint
 from voxkit.core.errors import UsageError, VoxkitError, require_choice
-from voxkit.core.location import PathLike, Place, locate, size_on_disk
+from voxkit.core.location import Location, PathLike, locate, size_on_disk
 from voxkit.core.source import Source, require_image
 from voxkit.formats.zarr import writer
-from voxkit.output.staging import has_work, staged, tidy
-from voxkit.runtime.resources import granted
+from voxkit.output.staging import is_unfinished, staged, tidy
+from voxkit.runtime.resources import budget
 from voxkit.store.coding_record import recorded_error
 from voxkit.store.registry import make_sink, require_store_name
 from voxkit.store.source import StoreSource
@@ -84,35 +84,40 @@ def compress(
     require_choice("codec", codec, (*OFFERED, "zstd"))
     standard = codec == "zstd"
     options = make_options("auto" if standard else codec, effort, cube, variant=variant, color=color, **amounts)
-    place = locate(dest)
+    location = locate(dest)
     if standard and options != make_options():
         raise UsageError("the codec zstd is lossless, with one effort and no cubes; leave those options out")
     if labels and not pyramid:
         raise UsageError("labels says how a pyramid's levels are made; give pyramid too, or leave labels out")
-    require_store_name(place)
-    with granted(workers, memory, scheduler), opened(source) as volume:
+    require_store_name(location)
+    with budget(workers, memory, scheduler), opened(source) as volume:
         require_image(volume, "compress")
-        coding = _finished_coding(place, volume, None if standard else options, pyramid, labels) if resume else None
+        coding = _finished_coding(location, volume, None if standard else options, pyramid, labels) if resume else None
         if coding is None:
             job, coding = fingerprint(volume, (standard, options, pyramid, labels), resume), {}
-            with staged(place, overwrite, volume.places, job, resume) as stage:
+            with staged(location, overwrite, volume.locations, job, resume) as stage:
                 if standard:
                     writer.write(volume, stage, pyramid=pyramid, labels=labels)
                 else:
                     coding = write_store(volume, make_sink(stage), options, pyramid, labels).coding
-        source_bytes = size_on_disk(volume.places) or None
+        source_bytes = size_on_disk(volume.locations) or None
         return Compressed(
-            math.prod(volume.shape), volume.nbytes, size_on_disk([place]), source_bytes, **recorded_error(coding)
+            math.prod(volume.shape), volume.nbytes, size_on_disk([location]), source_bytes, **recorded_error(coding)
         )
 
 
 def _finished_coding(
-    place: Place, source: Source, options: Options | None, pyramid: bool, labels: bool
+    location: Location, source: Source, options: CodingOptions | None, pyramid: bool, labels: bool
 ) -> dict[str, Any] | None:
-    """That of the store at `place`, if it is what this job would write: the run to resume died after its last step."""
-    if labels or not place.exists() or has_work(place) or place.resolve() in [p.resolve() for p in source.places]:
+    """That of the store at `location`, if it is what this job would write: the run to resume died after its last step."""
+    if (
+        labels
+        or not location.exists()
+        or is_unfinished(location)
+        or location.resolve() in [p.resolve() for p in source.locations]
+    ):
         return None  # a store does not record `labels`
-    with contextlib.suppress(VoxkitError), opened(place) as store:
+    with contextlib.suppress(VoxkitError), opened(location) as store:
         if isinstance(store, StoreSource) and options:
             description = store.container.description
             coding = description.coding
@@ -120,6 +125,6 @@ def _finished_coding(
             levels = 1 + len(plan_levels(source)) * pyramid
             alike = (asked, len(description.levels), store.meta) == (options.to_json(), levels, source.meta)
             if alike and store.axes == source.axes and not check_store(store, source).problems:
-                tidy(place)
+                tidy(location)
                 return coding
     return None

@@ -12,8 +12,8 @@ from voxkit.core.source import require_image
 from voxkit.formats.registry import find_writer
 from voxkit.formats.zarr import writer
 from voxkit.output.staging import staged
-from voxkit.runtime.resources import granted
-from voxkit.store.damage import Salvaged
+from voxkit.runtime.resources import budget
+from voxkit.store.damage import SalvagedSource
 from voxkit.store.verification import Verdict, check_level, require_checksums
 from voxkit.store.views.selection import select_view
 
@@ -51,24 +51,24 @@ def decompress(
     Damage is an error, unless `salvage` is given: then every sound cube is written and 0 for the others, which the
     result lists and a warning counts. `workers`, `memory` and `scheduler` are those of `compress`.
     """
-    place, verdict = locate(dest), Verdict()
-    write = None if is_store_name(place) else find_writer(local(place))
+    location, verdict = locate(dest), Verdict()
+    write = None if is_store_name(location) else find_writer(local(location))
     if salvage and (bpv, reduce, zoom, deblock) != (None, 1, None, False):
         raise UsageError("salvage reads a store as it is; leave out bpv, reduce, zoom and deblock")
-    with granted(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
+    with budget(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
         require_image(volume, "write")
         view = select_view(volume, bpv, reduce, zoom, deblock)
-        with staged(place, overwrite, volume.places) as stage:
+        with staged(location, overwrite, volume.locations) as stage:
             if salvage:
                 require_checksums(volume)
-                view = Salvaged(volume, check_level(volume, None, verdict))
+                view = SalvagedSource(volume, check_level(volume, None, verdict))
             if write:
                 write(view, stage.path)
             else:
                 writer.write(view, stage)
     if verdict.lost:
         count = sum(math.prod(box_shape(region)) for region in verdict.lost)
-        warn(f"{volume.name} has lost {count} of its {math.prod(volume.shape)} voxels; they are 0 in {place}")
+        warn(f"{volume.name} has lost {count} of its {math.prod(volume.shape)} voxels; they are 0 in {location}")
     elif verdict.problems:
-        warn(f"{volume.name} has lost no voxel, but its metadata is damaged; check the spacing of {place}")
+        warn(f"{volume.name} has lost no voxel, but its metadata is damaged; check the spacing of {location}")
     return Decompressed(tuple(verdict.problems), tuple(verdict.lost))

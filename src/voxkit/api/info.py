@@ -15,7 +15,7 @@ from voxkit.store.source import StoreSource
 def describe(path: Any) -> dict[str, Any]:
     """The facts that `voxkit info` shows, ready for JSON."""
     with opened(path) as source:
-        volume, meta, size = Volume(source), source.meta, size_on_disk(source.places)
+        volume, meta, size = Volume(source), source.meta, size_on_disk(source.locations)
         facts: dict[str, Any] = {"path": source.name}
         facts |= {"axes": volume.axes, "shape": volume.shape, "dtype": volume.dtype.name}
         facts |= {"spacing": volume.spacing, "units": volume.units, "rgb": meta.rgb}

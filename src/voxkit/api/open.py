@@ -12,14 +12,14 @@ import numpy as np
 
 from voxkit.core.errors import UsageError, VoxkitError
 from voxkit.core.geometry import AXES, default_axes
-from voxkit.core.location import Place, Url, locate
+from voxkit.core.location import Location, Url, locate
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import ArraySource, Source
 from voxkit.core.volume import Volume
 from voxkit.formats.common.affine import respaced
 from voxkit.formats.common.file_set import is_glob
 from voxkit.formats.common.file_source import axis_names
-from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.units import METERS, unit_names
 from voxkit.formats.registry import open_file
 from voxkit.formats.zarr.remote import open_url
@@ -48,7 +48,7 @@ def open(
     without names has the last axes of "tczyx". `spacing` is (z, y, x) or a mapping by axis, in `unit` or else in the
     file's unit, and overrides the file's. A raw file needs `shape` and `dtype`.
     """
-    request = Request(
+    options = ReadOptions(
         None if select is None else str(select),
         axes.lower() if axes else None,
         _spacing_by_axis(spacing),
@@ -56,47 +56,47 @@ def open(
         *_raw_form(shape, dtype),
     )
     if isinstance(source, Volume):
-        if request != Request():
+        if options != ReadOptions():
             raise UsageError(f"{source._source.name} is already open; give axes and spacing when you first open it")
         return source
-    return Volume(_source(source, request))
+    return Volume(_source(source, options))
 
 
-def _source(source: Any, request: Request, lenient: bool = False) -> Source:
+def _source(source: Any, options: ReadOptions, lenient: bool = False) -> Source:
     if isinstance(source, str | os.PathLike | Url):
-        place = locate(source)
-        inner = _placed_source(place, request, lenient)
-        inner.recipe = functools.partial(_reopened, place.absolute(), request, lenient, (inner.shape, inner.dtype))
-        inner.request = repr(request)
+        location = locate(source)
+        inner = _placed_source(location, options, lenient)
+        inner.reopen = functools.partial(_reopened, location.absolute(), options, lenient, (inner.shape, inner.dtype))
+        inner.request = repr(options)
     else:
-        inner = _array_source(source, request)
-    if request.spacing or request.unit:
-        inner.meta = respaced(inner.meta, inner.axes, request.spacing, request.unit)
+        inner = _array_source(source, options)
+    if options.spacing or options.unit:
+        inner.meta = respaced(inner.meta, inner.axes, options.spacing, options.unit)
     return inner
 
 
-def _reopened(place: Place, request: Request, lenient: bool, form: tuple[Any, ...]) -> Source:
-    if isinstance(place, Path) and not place.exists() and not is_glob(place):
-        raise VoxkitError(f"{place} is not there for a worker; keep it in a folder that all workers share")
-    source = _source(place, request, lenient)
+def _reopened(location: Location, options: ReadOptions, lenient: bool, form: tuple[Any, ...]) -> Source:
+    if isinstance(location, Path) and not location.exists() and not is_glob(location):
+        raise VoxkitError(f"{location} is not there for a worker; keep it in a folder that all workers share")
+    source = _source(location, options, lenient)
     if (source.shape, source.dtype) != form:
-        raise VoxkitError(f"{place} holds another volume for a worker; keep it in a folder that all workers share")
+        raise VoxkitError(f"{location} holds another volume for a worker; keep it in a folder that all workers share")
     return source
 
 
-def _placed_source(path: Place, request: Request, lenient: bool) -> Source:
+def _placed_source(path: Location, options: ReadOptions, lenient: bool) -> Source:
     try:
         container = open_container(path, lenient)
     except OSError as error:
         raise VoxkitError(f"{path} cannot be read: {error.strerror}; check the name and your access") from error
     if not container:
         _require_finished(path)
-        return open_file(path, request) if isinstance(path, Path) else open_url(path, request)
+        return open_file(path, options) if isinstance(path, Path) else open_url(path, options)
     if (
-        request.select not in (None, "0")
-        or request.shape
-        or request.dtype
-        or request.axes not in (None, container.description.axes)
+        options.select not in (None, "0")
+        or options.shape
+        or options.dtype
+        or options.axes not in (None, container.description.axes)
     ):
         container.close()
         raise UsageError(
@@ -107,7 +107,7 @@ def _placed_source(path: Place, request: Request, lenient: bool) -> Source:
     return store
 
 
-def _require_finished(path: Place) -> None:
+def _require_finished(path: Location) -> None:
     if isinstance(path, Path) and not path.exists() and (folder := partial_folder(path)).exists():
         raise VoxkitError(
             f"{path} does not exist: writing it has not finished, and what there is lies in {folder.name}; "
@@ -115,15 +115,15 @@ def _require_finished(path: Place) -> None:
         )
 
 
-def _array_source(source: Any, request: Request) -> Source:
-    if request.select or request.shape or request.dtype:
+def _array_source(source: Any, options: ReadOptions) -> Source:
+    if options.select or options.shape or options.dtype:
         raise UsageError("select, shape and dtype are for files; leave them out for an array")
     array = source if hasattr(source, "shape") and hasattr(source, "dtype") else np.asarray(source)
     if not all(isinstance(size, int | np.integer) for size in array.shape):
         raise UsageError("the array does not know its shape; for dask, call compute_chunk_sizes() first")
     names = "".join(str(name).lower() for name in axis_names(array))
     named = len(array.shape) == len(names) == len(set(names) & set(AXES))
-    order = request.axes or (named and names) or default_axes("the array", len(array.shape))
+    order = options.axes or (named and names) or default_axes("the array", len(array.shape))
     rgb = order.endswith("c") and array.shape[-1:] in ((3,), (4,)) and array.dtype == np.uint8
     return ArraySource("the array", array, order, Metadata(rgb=rgb))
 
@@ -134,7 +134,9 @@ def opened(source: Any, workers: int | None = None, *, lenient: bool = False) ->
 
     A store that is opened `lenient` notes damage to its metadata, where it can go on without.
     """
-    volume = Volume(_source(source, Request(), True)) if lenient and not isinstance(source, Volume) else open(source)
+    volume = (
+        Volume(_source(source, ReadOptions(), True)) if lenient and not isinstance(source, Volume) else open(source)
+    )
     inner = volume._source
     if isinstance(inner, StoreSource) and workers is not None:
         inner = inner.at_level(inner.level_number, workers)

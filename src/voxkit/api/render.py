@@ -12,18 +12,18 @@ from voxkit.core.source import Source
 from voxkit.formats.movie import MOVIES, check_movie
 from voxkit.output.staging import staged
 from voxkit.rendering.cpu.cache import CacheStats
-from voxkit.rendering.frames import Crew
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.frames import FramePool
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene_file import make_scene
-from voxkit.rendering.timeline import Film, naming_mistakes
-from voxkit.runtime.resources import granted
+from voxkit.rendering.timeline import Timeline, locating_mistakes
+from voxkit.runtime.resources import budget
 from voxkit.runtime.threads import worker_count
 
 _DEFAULT_ORBIT = 120  # frames of a movie for which nothing else says what moves
 
 
-def _studio(source: Source, memory: int | str | None, workers: int | None) -> Studio:
-    return Studio(source, parse_memory("1GB" if memory is None else memory), worker_count(workers))
+def _prepared(source: Source, memory: int | str | None, workers: int | None) -> PreparedVolume:
+    return PreparedVolume(source, parse_memory("1GB" if memory is None else memory), worker_count(workers))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,17 +67,17 @@ def render(
         plan = dataclasses.replace(plan, orbit=_DEFAULT_ORBIT)
     if resume and path.suffix:
         raise UsageError(f"{path} is one file, which cannot be resumed; leave out resume, or render to a folder")
-    with granted(workers, memory, scheduler), opened(source, workers) as volume:
+    with budget(workers, memory, scheduler), opened(source, workers) as volume:
         count = plan.length(volume.shape[0])
         size = check_movie(path, count, plan.size, plan.look.background == "transparent", frame_format)
         job = None if path.suffix else fingerprint(volume, (plan, frame_format or "png"), resume)
-        with staged(path, overwrite, volume.places, job, resume) as stage:
-            studio = _studio(volume, memory, workers)
-            with naming_mistakes(studio, plan, scene):
-                film = Film(studio, dataclasses.replace(plan, size=size))
-            crew = Crew(volume, studio, film)
-            crew.write(stage, frame_format)
-        if crew.only_background:
+        with staged(path, overwrite, volume.locations, job, resume) as stage:
+            prepared = _prepared(volume, memory, workers)
+            with locating_mistakes(prepared, plan, scene):
+                timeline = Timeline(prepared, dataclasses.replace(plan, size=size))
+            pool = FramePool(volume, prepared, timeline)
+            pool.write(stage, frame_format)
+        if pool.only_background:
             warn(f"nothing of {volume.name} shows in {path}; check the range or preset, the cuts and the camera")
-    preset = studio.style(film.look(0)).look.preset
-    return Rendered(count, size, preset, tuple(sorted(crew.levels)), crew.cache)
+    preset = prepared.resolve(timeline.look(0)).look.preset
+    return Rendered(count, size, preset, tuple(sorted(pool.levels)), pool.cache)

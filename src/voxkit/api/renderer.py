@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.api.open import opened
-from voxkit.api.render import _studio
+from voxkit.api.render import _prepared
 from voxkit.rendering.cpu.cache import CacheStats
 from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.checks import refuse
@@ -48,14 +48,14 @@ class Renderer:
         files = contextlib.ExitStack()
         weakref.finalize(self, files.close)
         source = files.enter_context(opened(volume))
-        self._look, self._studio = Look(), _studio(source, memory, workers)
+        self._look, self._prepared = Look(), _prepared(source, memory, workers)
         self.update(mode=mode, interpolation=interpolation, step=step, shading=shading, transfer=transfer, **look)
 
     def update(self, **look: Any) -> None:
         """Change look options for the pictures to come. Decoded cubes are kept where they still serve."""
         known_fields(look, "", Look)
         changed = dataclasses.replace(self._look, **look)
-        self._studio.style(changed)
+        self._prepared.resolve(changed)
         self._look = changed
 
     def camera(
@@ -77,14 +77,14 @@ class Renderer:
         for a flat slab); a `position` takes their place. `target` is the content's centre by default.
         """
         view = View(azimuth, elevation, zoom, position, target, up, fov, orthographic)
-        return self._studio.camera(view, self._look, checked_size("size", size))
+        return self._prepared.camera(view, self._look, checked_size("size", size))
 
     def render(self, camera: Camera | None = None, size: tuple[int, int] = (512, 512)) -> np.ndarray:
         """A (height, width, 3) uint8 picture, with alpha as a fourth part if the background is "transparent".
 
         `size` is (width, height). Without a camera the picture is framed on the content.
         """
-        return self._studio.picture(self._look, *self._shot(camera, size))
+        return self._prepared.picture(self._look, *self._shot(camera, size))
 
     def progressive(
         self, camera: Camera | None = None, size: tuple[int, int] = (512, 512), *, cancel: threading.Event | None = None
@@ -93,7 +93,7 @@ class Renderer:
 
         The last is that of `render`. Setting `cancel`, from any thread, ends the pictures in the middle of one.
         """
-        yield from self._studio.pictures(self._look, *self._shot(camera, size), 4, cancel or threading.Event())
+        yield from self._prepared.pictures(self._look, *self._shot(camera, size), 4, cancel or threading.Event())
 
     def _shot(self, camera: Camera | None, size: tuple[int, int]) -> tuple[Camera, tuple[int, int]]:
         size = checked_size("size", size, self._look.supersample)
@@ -104,9 +104,9 @@ class Renderer:
     @property
     def cache(self) -> CacheStats:
         """The cache's `hits`, `misses` and `evictions` so far, in 32³ cubes, and the most `bytes` that it holds."""
-        return dataclasses.replace(self._studio.caster.stats)
+        return dataclasses.replace(self._prepared.caster.stats)
 
     @property
     def level(self) -> int:
         """The pyramid level or reduction of the last picture. 0 is the full resolution."""
-        return self._studio.level
+        return self._prepared.level

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from voxkit.codecs.registry import make_options
 from voxkit.compression.pipeline import write_store
-from voxkit.core.location import Place, is_store_name, local
+from voxkit.core.location import Location, is_store_name, local
 from voxkit.core.source import Source
 from voxkit.formats.registry import find_writer
 from voxkit.output.staging import Stage
@@ -12,7 +12,7 @@ from voxkit.runtime.resources import current, using
 from voxkit.store.registry import make_sink
 
 
-def find_saver(dest: Place) -> Callable[[Source, Stage], None]:
+def find_saver(dest: Location) -> Callable[[Source, Stage], None]:
     """What writes a source in the format that `dest` names. A store is lossless, with the default codec."""
     write = None if is_store_name(dest) else find_writer(local(dest))
 

@@ -4,7 +4,7 @@ import contextlib
 from typing import Any
 
 from voxkit.api.open import opened
-from voxkit.runtime.resources import granted
+from voxkit.runtime.resources import budget
 from voxkit.store.verification import Verdict, check_store, require_checksums
 
 
@@ -21,7 +21,7 @@ def verify(
     With `against`, a path, `Volume` or array, a lossless store must equal that bit for bit, and a lossy one must differ
     from it by the error that it records. `workers`, `memory` and `scheduler` are those of `compress`.
     """
-    with granted(workers, memory, scheduler), contextlib.ExitStack() as stack:
+    with budget(workers, memory, scheduler), contextlib.ExitStack() as stack:
         source = stack.enter_context(opened(store, lenient=True))
         require_checksums(source)
         original = None if against is None else stack.enter_context(opened(against))

@@ -4,7 +4,7 @@ import numpy as np
 
 from voxkit.codecs import bwt, predict
 from voxkit.codecs.binned import for_any_dtype
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.codecs.symbols import Symbols, to_symbols
 from voxkit.kernels.jit import int64, kernel, uint64
 
@@ -13,11 +13,11 @@ _HASH_BITS = 14
 
 
 @for_any_dtype
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     return encode_symbols(to_symbols(cubes, grid), options)
 
 
-def encode_symbols(symbols: Symbols, options: Options) -> Coded:
+def encode_symbols(symbols: Symbols, options: CodingOptions) -> Coded:
     predicted = predict.encode_symbols(symbols, options)
     sample = bwt.sample_cubes(symbols) if options.effort != "fast" else []
     if not sample or (symbols.cubes.size > _TINY and not _repeats(symbols, sample)):

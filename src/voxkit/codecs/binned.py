@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs import symbols
-from voxkit.codecs.interface import Coded, Decoder, Grid, Options, Payloads
+from voxkit.codecs.interface import Coded, CodingOptions, Decoder, Grid, Payloads
 from voxkit.codecs.registry import CODECS, codec_module, codec_name
 from voxkit.core.errors import DamageError
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.kernels.jit import int64, kernel, uint64
 
-Encoder = Callable[[np.ndarray, Grid, Options], Coded]
+Encoder = Callable[[np.ndarray, Grid, CodingOptions], Coded]
 
 _MOST_BINS = 1 << 16
 _HASH_BITS = 17
@@ -36,7 +36,7 @@ def for_any_dtype(encode_narrow: Encoder) -> Encoder:
     """Extend a lossless encoder of 8- and 16-bit integers to every dtype."""
 
     @functools.wraps(encode_narrow)
-    def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+    def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
         if symbols.takes(grid.dtype):
             return encode_narrow(cubes, grid, options)
         whole = _as_integers(cubes)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from imagecodecs import deflate_crc32
 
-from voxkit.codecs.interface import Coded, Grid, Options, Payloads
+from voxkit.codecs.interface import Coded, CodingOptions, Grid, Payloads
 from voxkit.codecs.ranges import measure_ranges, read_ranges, write_ranges
 from voxkit.codecs.registry import CODECS, codec_module, codec_name
 from voxkit.core.errors import DamageError
@@ -32,7 +32,7 @@ _FIRST_READ = 8192  # holds most heads, so that opening a remote brick takes one
 _WANTED_VOXELS = 96 * 32**3  # for each channel: enough to pay for a model and to fill the lanes
 
 
-def brick_shape(shape: Shape, options: Options) -> Shape:
+def brick_shape(shape: Shape, options: CodingOptions) -> Shape:
     """Bricks of about 32×256×256 that divide a volume evenly; deeper, then longer in time, where slices are small."""
 
     def share(size: int, most: int, unit: int) -> int:
@@ -48,12 +48,12 @@ def brick_shape(shape: Shape, options: Options) -> Shape:
     return min(times, 256), share(shape[1], MOST_CHANNELS, 1), depth, height, width
 
 
-def make_grid(shape: Shape, dtype: np.dtype, options: Options) -> Grid:
+def make_grid(shape: Shape, dtype: np.dtype, options: CodingOptions) -> Grid:
     slices = CODECS[options.codec].slices
     return Grid(dtype, shape, tuple(map(min, (slices, *shape[3:]) if slices else (options.cube,) * 3, shape[2:])))
 
 
-def encode_brick(voxels: np.ndarray, options: Options) -> bytes:
+def encode_brick(voxels: np.ndarray, options: CodingOptions) -> bytes:
     """Compress a (t, c, z, y, x) array."""
     grid = make_grid(voxels.shape, voxels.dtype, options)
     cubes = grid.split(voxels)

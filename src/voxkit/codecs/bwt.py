@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.binned import for_any_dtype
-from voxkit.codecs.interface import Coded, Decoder, Grid, Options, Payloads
+from voxkit.codecs.interface import Coded, CodingOptions, Decoder, Grid, Payloads
 from voxkit.codecs.symbols import SymbolDecoder, Symbols, read_symbols, to_symbols
 from voxkit.core.errors import DamageError
 from voxkit.entropy import arithmetic, window
@@ -34,7 +34,7 @@ class _Space(NamedTuple):
 
 
 @for_any_dtype
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     symbols = to_symbols(cubes, grid)
     return encode_symbols(symbols, choose_filter(symbols, sample_cubes(symbols))[0])
 

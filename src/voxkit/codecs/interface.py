@@ -33,13 +33,13 @@ class Entry(NamedTuple):
     slices: int = 0  # if not 0, each of its "cubes" is this many whole slices of a brick
     offered: bool = True  # users can ask for it by name
     lossless: bool = True  # it can be used without a lossy option
-    variants: tuple[str, ...] = ()  # the words that it knows in `Options.variant`
+    variants: tuple[str, ...] = ()  # the words that it knows in `CodingOptions.variant`
     embedded: bool = False  # any prefix of a payload decodes
     progressive: bool = False  # its bricks are those of `codecs.lossy`, whose decoder also takes the brick's ranges
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class CodingOptions:
     """The user's choices. `codecs.registry.make_options` checks them."""
 
     codec: str = "auto"
@@ -61,8 +61,8 @@ class Options:
     def reversible(self) -> bool:
         return self.codec == "wavelet" and ("cdf53" in self.variant or not self.lossy)
 
-    def without_loss(self) -> "Options":
-        return Options(self.codec if self.codec in ("predict", "bwt") else "auto", self.effort, self.cube)
+    def without_loss(self) -> "CodingOptions":
+        return CodingOptions(self.codec if self.codec in ("predict", "bwt") else "auto", self.effort, self.cube)
 
     def to_json(self) -> dict[str, Any]:
         """Codec, effort and cube, and whatever else was chosen."""

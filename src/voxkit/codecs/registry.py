@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.classic import CLASSIC
-from voxkit.codecs.interface import LOSSY_OPTIONS, Entry, Options
+from voxkit.codecs.interface import LOSSY_OPTIONS, CodingOptions, Entry
 from voxkit.core.errors import DamageError, UsageError, require_choice
 
 CUBE_EDGES = (8, 16, 32)
@@ -53,7 +53,7 @@ def make_options(
     variant: str | Sequence[str] | None = None,
     color: str = "auto",
     **amounts: float | None,
-) -> Options:
+) -> CodingOptions:
     """`amounts` are the lossy options. `variant` is words, or one string of them with commas between."""
     require_choice("codec", codec, OFFERED)
     require_choice("effort", effort, EFFORTS)
@@ -63,7 +63,7 @@ def make_options(
     if len(given) > 1:
         raise UsageError(f"{' and '.join(given)} contradict each other; give only one of {', '.join(LOSSY_OPTIONS)}")
     words = tuple(str(word).strip() for word in (variant.split(",") if isinstance(variant, str) else variant or ()))
-    options = Options(codec, effort, int(cube), variant=words, color=color, **given)
+    options = CodingOptions(codec, effort, int(cube), variant=words, color=color, **given)
     _check_control(options, next(iter(given), None))
     _check_transforms(options)
     return options
@@ -77,7 +77,7 @@ def check_amount(name: str, value: Any) -> float:
     return number
 
 
-def _check_control(options: Options, control: str | None) -> None:
+def _check_control(options: CodingOptions, control: str | None) -> None:
     entry = CODECS[options.codec]
     if options.codec == "auto":
         return
@@ -89,7 +89,7 @@ def _check_control(options: Options, control: str | None) -> None:
         raise UsageError(f"the codec {options.codec} cannot aim at {control}; give {' or '.join(known)}, or use auto")
 
 
-def _check_transforms(options: Options) -> None:
+def _check_transforms(options: CodingOptions) -> None:
     entry, words = CODECS[options.codec], options.variant
     mixes = options.codec == "auto" and options.lossy and options.noise_error is None
     known = (*(w for w in WAVELETS if w != "cdf53"), *BLOCK_BASES) if mixes else entry.variants
@@ -124,7 +124,7 @@ def parse_taps(word: str) -> tuple[float, ...]:
     return taps
 
 
-def require_fitting(options: Options, name: str, dtype: np.dtype, channels: int) -> None:
+def require_fitting(options: CodingOptions, name: str, dtype: np.dtype, channels: int) -> None:
     """What can be checked only once the volume is known."""
     if CODECS[options.codec].slices and (dtype.kind not in "iu" or dtype.itemsize > 2):
         raise UsageError(f"{name} holds {dtype}, but {options.codec} takes 8- and 16-bit integers; use the codec auto")

@@ -9,57 +9,57 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, brick_shape, make_grid, most_overhead
-from voxkit.codecs.interface import Options
-from voxkit.codecs.progressive.distortion import Error
-from voxkit.codecs.progressive.rate_control import Allowance
+from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.progressive.distortion import Distortion
+from voxkit.codecs.progressive.rate_control import BrickBudget
 from voxkit.codecs.registry import CODECS, require_fitting
-from voxkit.compression.brick_tasks import Laid, encoding_need, find_laid, lay_cut, lay_encoded
+from voxkit.compression.brick_tasks import WrittenBrick, bytes_to_encode, find_written, write_encoded, write_truncated
 from voxkit.compression.pyramid import plan_levels
 from voxkit.compression.rate_allocation import Plan, Tiles, plan_bricks
-from voxkit.core.downsampled import Halved, halvings
+from voxkit.core.downsampled import DownsampledSource, halvings
 from voxkit.core.errors import VoxkitError, warn
 from voxkit.core.geometry import AXES, Shape, tile_counts
 from voxkit.core.source import Source
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import Resources, current, using
-from voxkit.runtime.streaming import map_source, map_tiles, reading_need
-from voxkit.store.coding_record import longest_record, record, record_cut
+from voxkit.runtime.streaming import bytes_to_read, map_source, map_tiles
+from voxkit.store.coding_record import longest_record, record, record_truncation
 from voxkit.store.container import Description, Level, Sink
 from voxkit.store.source import StoreSource
-from voxkit.store.views.truncated import plan_cut
+from voxkit.store.views.truncated import plan_truncation
 
 _LEAST_USED = 0.95  # of a rate, below which the user is told
 _MOST_KEPT = 1 << 27  # bytes of voxels, and as many of drafts, that are kept between the rounds of a lossy plan
 
 
-class _Tally:
+class _LevelState:
     """What a level holds so far. Nothing in it depends on the order in which bricks arrive."""
 
     def __init__(self, level: Level) -> None:
         self._level, self.done = level, np.zeros(level.heads.shape, bool)
         self.size, self.progressive = 0, False  # whether any brick can be cut
-        self._errors: dict[Shape, Error] = {}
+        self._errors: dict[Shape, Distortion] = {}
 
-    def add(self, bricks: Iterable[Laid | None], label: str) -> None:
-        for laid in filter(None, tracked(bricks, label, self.done.size - int(self.done.sum()))):
-            self._level.heads[laid.place], self.done[laid.place] = laid.checksum, True
-            self.size += laid.size
-            self.progressive |= CODECS[laid.codec].progressive or CODECS[laid.codec].embedded
-            self._errors |= {laid.place: laid.error} if laid.error else {}
+    def add(self, bricks: Iterable[WrittenBrick | None], label: str) -> None:
+        for written in filter(None, tracked(bricks, label, self.done.size - int(self.done.sum()))):
+            self._level.heads[written.brick_index], self.done[written.brick_index] = written.checksum, True
+            self.size += written.size
+            self.progressive |= CODECS[written.codec].progressive or CODECS[written.codec].embedded
+            self._errors |= {written.brick_index: written.error} if written.error else {}
 
     def lacks(self, index: Shape) -> bool:
         return not self.done[index]
 
     @property
-    def error(self) -> Error | None:
-        return Error.sum(self._errors[index] for index in sorted(self._errors)) if self._errors else None
+    def error(self) -> Distortion | None:
+        return Distortion.sum(self._errors[index] for index in sorted(self._errors)) if self._errors else None
 
 
-class _Budget:
+class _StoreBudget:
     """The bytes that a rate allows a store, shared among its levels by their voxels."""
 
     def __init__(
-        self, rate: float, sink: Sink, planned: Description, options: Options, cut_from: dict[str, Any] | None
+        self, rate: float, sink: Sink, planned: Description, options: CodingOptions, cut_from: dict[str, Any] | None
     ) -> None:
         self._rate, self._planned, self._options = rate, planned, options
         longest = longest_record(options, planned.dtype.kind == "f" or planned.dtype.itemsize > 2, cut_from)
@@ -87,39 +87,39 @@ class _Budget:
 
 
 def write_store(
-    source: Source, sink: Sink, options: Options, pyramid: bool = False, labels: bool = False
+    source: Source, sink: Sink, options: CodingOptions, pyramid: bool = False, labels: bool = False
 ) -> Description:
     """With a rate, a source that is itself a progressive store is cut down, not encoded again."""
     if source.dtype not in DTYPES:
         raise VoxkitError(f"{source.name} holds {source.dtype} values; convert them to integers or floats")
-    store = source if isinstance(source, StoreSource) and can_cut(source, options) else None
+    store = source if isinstance(source, StoreSource) and can_truncate(source, options) else None
     if store is None:
         require_fitting(options, source.name, source.dtype, source.shape[1])
     before = store.container.description.coding if store else None
     planned = _plan_description(source, options, pyramid, store.level.brick if store else None)
     resources = _share_memory(source, planned, options)
     rate = options.bpv or (options.ratio and 8 * source.dtype.itemsize / options.ratio)
-    budget = _Budget(rate, sink, planned, options, before) if rate and source.nbytes else None
+    budget = _StoreBudget(rate, sink, planned, options, before) if rate and source.nbytes else None
     coding = planned.coding
     sink.begin(planned)
     for number, level in enumerate(planned.levels):
-        share, tally = budget.share(number) if budget else None, _Tally(level)
-        cut = plan_cut(store, share) if store and share is not None and not number else None
+        share, state = budget.share(number) if budget else None, _LevelState(level)
+        cut = plan_truncation(store, share) if store and share is not None and not number else None
         with using(resources):
             if sink.stage and sink.stage.resumed:
-                find = functools.partial(find_laid, sink, number, options.lossy)
-                tally.add(resources.map(find, np.ndindex(level.heads.shape)), "Resuming")
+                find = functools.partial(find_written, sink, number, options.lossy)
+                state.add(resources.map(find, np.ndindex(level.heads.shape)), "Resuming")
             if number:
-                _encode_level(_from_finer(sink, number, labels), sink, number, options, share, tally)
+                _encode_level(_from_finer(sink, number, labels), sink, number, options, share, state)
             elif store and cut is not None:
-                allowances = (allowance for allowance in cut.items() if tally.lacks(allowance[0]))
-                tally.add(map_source(functools.partial(lay_cut, sink), store, allowances), "Cutting")
-                coding = record_cut(options, before or {}, tally.error or Error())
+                budgets = (brick_budget for brick_budget in cut.items() if state.lacks(brick_budget[0]))
+                state.add(map_source(functools.partial(write_truncated, sink), store, budgets), "Cutting")
+                coding = record_truncation(options, before or {}, state.error or Distortion())
             else:
-                plan = _encode_level(source, sink, number, options, share, tally)
-                coding = record(options, tally.progressive, tally.error, plan.noise)
+                plan = _encode_level(source, sink, number, options, share, state)
+                coding = record(options, state.progressive, state.error, plan.noise)
         if budget:
-            budget.spent += tally.size
+            budget.spent += state.size
     if budget:
         budget.judge(source.name, "lossy" in coding)
     description = dataclasses.replace(planned, coding=coding)
@@ -130,37 +130,39 @@ def write_store(
 def _from_finer(sink: Sink, number: int, labels: bool) -> Source:
     """A level is made from the one just written, so that the source is read once."""
     finer = StoreSource(sink, number - 1)
-    finer.recipe = functools.partial(StoreSource, sink, number - 1)
-    return Halved(finer, halvings(sink.description.levels[number].factors, finer.level.factors), labels)
+    finer.reopen = functools.partial(StoreSource, sink, number - 1)
+    return DownsampledSource(finer, halvings(sink.description.levels[number].factors, finer.level.factors), labels)
 
 
-def _share_memory(source: Source, planned: Description, options: Options) -> Resources:
+def _share_memory(source: Source, planned: Description, options: CodingOptions) -> Resources:
     """One number of threads serves all levels, since each pool of threads has scratch arrays of its own."""
-    need = max(encoding_need(level.brick, source.dtype, options) for level in planned.levels)
-    return current().for_threads(need + source.decoding_need, source.name, reading_need(source))
+    need = max(bytes_to_encode(level.brick, source.dtype, options) for level in planned.levels)
+    return current().for_threads(need + source.scratch_bytes, source.name, bytes_to_read(source))
 
 
-def _encode_level(source: Source, sink: Sink, number: int, options: Options, budget: int | None, tally: _Tally) -> Plan:
+def _encode_level(
+    source: Source, sink: Sink, number: int, options: CodingOptions, budget: int | None, state: _LevelState
+) -> Plan:
     resources, note = current(), f"plan{number}"
-    kept = min(_MOST_KEPT, (resources.free - reading_need(source)) // 4) if options.lossy else 0
+    kept = min(_MOST_KEPT, (resources.free - bytes_to_read(source)) // 4) if options.lossy else 0
     bricks = Tiles(source, sink.description.levels[number].brick, 0 if resources.cluster else max(0, kept))
     with using(resources.claiming(bricks.kept_bytes + min(bricks.kept_bytes, source.nbytes))):
         noted = sink.stage and sink.stage.noted(note)
         plan = Plan.from_json(noted) if noted else plan_bricks(bricks, options, budget)
         if sink.stage and options.lossy:
             sink.stage.note(note, plan.to_json())
-        laid = map_tiles(
-            functools.partial(lay_encoded, sink, number, options),
+        written = map_tiles(
+            functools.partial(write_encoded, sink, number, options),
             bricks.source,
             bricks.brick,
-            lambda index: (plan.allowances.get(index, Allowance()), plan.drafts.pop(index, None)),
-            tally.lacks,
+            lambda index: (plan.budgets.get(index, BrickBudget()), plan.embedded_streams.pop(index, None)),
+            state.lacks,
         )
-        tally.add(laid, f"Level {number}" if number else "Compressing")
+        state.add(written, f"Level {number}" if number else "Compressing")
     return plan
 
 
-def _plan_description(source: Source, options: Options, pyramid: bool, first_brick: Shape | None) -> Description:
+def _plan_description(source: Source, options: CodingOptions, pyramid: bool, first_brick: Shape | None) -> Description:
     levels: list[Level] = []
     for factors in [(1,) * len(AXES), *(plan_levels(source) if pyramid else ())]:
         shape = tile_counts(source.shape, factors)
@@ -169,10 +171,10 @@ def _plan_description(source: Source, options: Options, pyramid: bool, first_bri
     return Description(source.axes, source.dtype, tuple(levels), source.meta, options.to_json())
 
 
-def can_cut(source: Source, options: Options) -> bool:
+def can_truncate(source: Source, options: CodingOptions) -> bool:
     """Whether the options ask of a progressive store nothing but a rate."""
     if not isinstance(source, StoreSource) or source.level_number or (options.bpv or options.ratio) is None:
         return False
-    coding, wanted, plain = source.container.description.coding, options.to_json(), Options().to_json()
+    coding, wanted, plain = source.container.description.coding, options.to_json(), CodingOptions().to_json()
     changes = {key for key, value in wanted.items() if value not in (plain.get(key), coding.get(key))}
     return bool(coding.get("progressive")) and changes <= {"bpv", "ratio"}

@@ -15,15 +15,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from voxkit.codecs.brick import encode_brick, make_grid
-from voxkit.codecs.interface import Options
-from voxkit.codecs.progressive.components import Units
-from voxkit.codecs.progressive.distortion import Error, finite_range
-from voxkit.codecs.progressive.encoder import make_draft
+from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.progressive.components import Components
+from voxkit.codecs.progressive.distortion import Distortion, finite_range
+from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.mode_decision import magnitudes
 from voxkit.codecs.progressive.noise import Noise, fit_noise, sample_noise
-from voxkit.codecs.progressive.rate_control import Allowance
-from voxkit.codecs.progressive.rate_curve import Curve, errors_at, level_of_error, level_of_size, sizes_at
-from voxkit.codecs.progressive.streams import Draft
+from voxkit.codecs.progressive.rate_control import BrickBudget
+from voxkit.codecs.progressive.rate_curve import RateCurve, errors_at, level_of_error, level_of_size, sizes_at
+from voxkit.codecs.progressive.streams import EmbeddedStreams
 from voxkit.codecs.registry import CODECS
 from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
 from voxkit.core.source import ArraySource, Source
@@ -61,23 +61,27 @@ def _apply(function: Callable[[np.ndarray], Result], index: Shape, voxels: np.nd
 
 @dataclasses.dataclass
 class Plan:
-    allowances: dict[Shape, Allowance] = dataclasses.field(default_factory=dict)  # where missing, `Allowance()`
-    drafts: dict[Shape, Draft | bytes] = dataclasses.field(default_factory=dict)  # those that fit in memory
+    budgets: dict[Shape, BrickBudget] = dataclasses.field(default_factory=dict)  # where missing, `BrickBudget()`
+    embedded_streams: dict[Shape, EmbeddedStreams | bytes] = dataclasses.field(
+        default_factory=dict
+    )  # those that fit in memory
     noise: tuple[Noise, ...] = ()
 
     def to_json(self) -> list[Any]:
-        return [list(self.allowances.items()), self.noise]
+        return [list(self.budgets.items()), self.noise]
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Plan":
         def models(rows: list[Any]) -> tuple[Noise, ...]:
             return tuple(Noise(*row) for row in rows)
 
-        shares = {tuple(index): Allowance(*share[:-1])._replace(noise=models(share[-1])) for index, share in fields[0]}
+        shares = {
+            tuple(index): BrickBudget(*share[:-1])._replace(noise=models(share[-1])) for index, share in fields[0]
+        }
         return cls(shares, noise=models(fields[1]))
 
 
-def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
+def plan_bricks(bricks: Tiles, options: CodingOptions, budget: int | None) -> Plan:
     """`budget` is the bytes for all bricks, where the options ask for a rate."""
     if options.noise_error is not None:
         return _plan_noise(bricks)
@@ -85,20 +89,20 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
         return Plan()
     if budget is not None and CODECS[options.codec].slices:
         sizes = {index: math.prod(box_shape(box)) for index, box in tiles(bricks.source.shape, bricks.brick)}
-        return Plan({index: Allowance(budget * size // sum(sizes.values())) for index, size in sizes.items()})
-    looks = [look for _, look in bricks.in_order(functools.partial(_look, options), "Sampling")]
-    extent = Error.sum(look.extent for look in looks)
+        return Plan({index: BrickBudget(budget * size // sum(sizes.values())) for index, size in sizes.items()})
+    statistics = [own for _, own in bricks.in_order(functools.partial(_statistics, options), "Sampling")]
+    extent = Distortion.sum(own.extent for own in statistics)
     error = extent.peak * 10 ** (-((options.psnr or 0) + _PSNR_MARGIN) / 20) * math.sqrt(extent.voxels)
-    guessed = _guessed_curve(looks)
+    guessed = _guessed_curve(statistics)
     expected = level_of_size([guessed], budget) if budget is not None else level_of_error([guessed], error)
-    if budget is not None and (plan := _plan_lossless(bricks, options, looks, guessed, budget)):
+    if budget is not None and (plan := _plan_lossless(bricks, options, statistics, guessed, budget)):
         return plan
     plan, reach = Plan(), math.ceil(expected + _AHEAD)
     voxels = math.prod(bricks.source.shape)
     least, most = (level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)
-    suited = float(np.clip(expected, least, most))
+    tuned_level = float(np.clip(expected, least, most))
     while True:
-        curves = _survey(bricks, functools.partial(_draft, options, suited, reach), plan)
+        curves = _trial_pass(bricks, functools.partial(_encode_trial, options, tuned_level, reach), plan)
         found = list(curves.values())
         level = level_of_size(found, budget) if budget is not None else level_of_error(found, error)
         have = sum(curve.sizes[-1] for curve in found)
@@ -110,44 +114,44 @@ def plan_bricks(bricks: Tiles, options: Options, budget: int | None) -> Plan:
     if budget is None:
         errors = errors_at(found, level)
         scale = error / math.hypot(*errors) if any(errors) else 0.0
-        shares = [Allowance(None, scale * own, suited, reach, level) for own in errors]
+        shares = [BrickBudget(None, scale * own, tuned_level, reach, level) for own in errors]
         size = int(sum(np.interp(level, curve.levels, curve.sizes) for curve in found))
-        if lossless := _plan_lossless(bricks, options, looks, guessed, size):
+        if lossless := _plan_lossless(bricks, options, statistics, guessed, size):
             return lossless
     else:
-        shares = [Allowance(size, None, suited, reach, level) for size in sizes_at(found, level, budget)]
-    return dataclasses.replace(plan, allowances=dict(zip(curves, shares, strict=True)))
+        shares = [BrickBudget(size, None, tuned_level, reach, level) for size in sizes_at(found, level, budget)]
+    return dataclasses.replace(plan, budgets=dict(zip(curves, shares, strict=True)))
 
 
-class _Look(NamedTuple):
-    extent: Error  # only the count and the range of the finite voxels
+class _BrickStatistics(NamedTuple):
+    extent: Distortion  # only the count and the range of the finite voxels
     exponent: int
     counts: np.ndarray
     deflated: float  # the brick's size under deflate, judged on a sample
 
 
-def _look(options: Options, voxels: np.ndarray) -> _Look:
-    units = Units(voxels, make_grid(voxels.shape, voxels.dtype, options), options)
+def _statistics(options: CodingOptions, voxels: np.ndarray) -> _BrickStatistics:
+    units = Components(voxels, make_grid(voxels.shape, voxels.dtype, options), options)
     slices = [units.cubes[number][:, :: 1 + units.extent(number)[0] // 2] for number in units.sample(16)]
     sample = b"".join(part.tobytes() for part in slices)
     share = len(zlib.compress(sample, 1)) / max(1, len(sample))
-    return _Look(
+    return _BrickStatistics(
         finite_range(voxels), *magnitudes(units, options), share * sum(units.cubes[n].nbytes for n in units.varied)
     )
 
 
-def _guessed_curve(looks: list[_Look]) -> Curve:
+def _guessed_curve(statistics: list[_BrickStatistics]) -> RateCurve:
     """From the sizes of coefficients alone: each one above the threshold costs its bits and a few more.
 
     `counts` has a bin for each quarter of an octave, and a level is a third of one. Saying where a coefficient lies
     costs from 5.9 bits, where they are rare, down to 1.8. The constants are empirical; a bad guess costs a survey more.
     """
-    lowest, highest = min(look.exponent for look in looks), max(look.exponent for look in looks) + 32
+    lowest, highest = min(own.exponent for own in statistics), max(own.exponent for own in statistics) + 32
     lowest = max(lowest, highest - 160)
     counts = np.zeros(4 * (highest - lowest))
-    for look in looks:
-        at = max(0, 4 * (look.exponent - lowest))
-        counts[at : at + look.counts.size] += look.counts
+    for own in statistics:
+        at = max(0, 4 * (own.exponent - lowest))
+        counts[at : at + own.counts.size] += own.counts
     quarters = np.arange(counts.size)
     sizes = np.ldexp(np.array([1, 1.25, 1.5, 1.75])[quarters % 4], quarters // 4)
     above = np.cumsum(counts[::-1])[::-1]
@@ -158,55 +162,59 @@ def _guessed_curve(looks: list[_Look]) -> Curve:
     thirds = np.arange(3 * (highest - lowest))[::-1] * 4 / 3
     with np.errstate(over="ignore"):
         errors = np.ldexp(np.interp(thirds, quarters, errors), lowest)
-    return Curve(1 - 3 * highest, np.maximum.accumulate(np.interp(thirds, quarters, bits) / 8), errors)
+    return RateCurve(1 - 3 * highest, np.maximum.accumulate(np.interp(thirds, quarters, bits) / 8), errors)
 
 
-def _draft(options: Options, suited: float, reach: float, voxels: np.ndarray) -> tuple[Draft | bytes, int, Curve]:
-    draft = make_draft(voxels, options, suited, reach)
-    return draft, draft.nbytes, draft.curve()
+def _encode_trial(
+    options: CodingOptions, tuned_level: float, reach: float, voxels: np.ndarray
+) -> tuple[EmbeddedStreams | bytes, int, RateCurve]:
+    embedded = encode_streams(voxels, options, tuned_level, reach)
+    return embedded, embedded.nbytes, embedded.curve()
 
 
-def _lossless(options: Options, voxels: np.ndarray) -> tuple[Draft | bytes, int, Curve]:
+def _lossless(options: CodingOptions, voxels: np.ndarray) -> tuple[EmbeddedStreams | bytes, int, RateCurve]:
     data = encode_brick(voxels, options.without_loss())
-    return data, len(data), Curve(0, np.array([len(data)]))
+    return data, len(data), RateCurve(0, np.array([len(data)]))
 
 
-def _survey(
-    bricks: Tiles, code: Callable[[np.ndarray], tuple[Draft | bytes, int, Curve]], plan: Plan
-) -> dict[Shape, Curve]:
+def _trial_pass(
+    bricks: Tiles, code: Callable[[np.ndarray], tuple[EmbeddedStreams | bytes, int, RateCurve]], plan: Plan
+) -> dict[Shape, RateCurve]:
     curves, kept = {}, 0
-    plan.drafts.clear()
-    surveyed = bricks.map(code if bricks.kept_bytes else functools.partial(_curve_only, code), "Surveying")
-    for index, (draft, size, curve) in surveyed:
+    plan.embedded_streams.clear()
+    tried = bricks.map(code if bricks.kept_bytes else functools.partial(_curve_only, code), "Surveying")
+    for index, (embedded, size, curve) in tried:
         curves[index], kept = curve, kept + size
         if kept <= bricks.kept_bytes:
-            plan.drafts[index] = draft
+            plan.embedded_streams[index] = embedded
     return dict(sorted(curves.items()))
 
 
 def _curve_only(
-    code: Callable[[np.ndarray], tuple[Draft | bytes, int, Curve]], voxels: np.ndarray
-) -> tuple[Draft | bytes, int, Curve]:
+    code: Callable[[np.ndarray], tuple[EmbeddedStreams | bytes, int, RateCurve]], voxels: np.ndarray
+) -> tuple[EmbeddedStreams | bytes, int, RateCurve]:
     return b"", *code(voxels)[1:]
 
 
-def _plan_lossless(bricks: Tiles, options: Options, looks: list[_Look], guessed: Curve, budget: int) -> Plan | None:
+def _plan_lossless(
+    bricks: Tiles, options: CodingOptions, statistics: list[_BrickStatistics], guessed: RateCurve, budget: int
+) -> Plan | None:
     """No loss at all, if that fits. It is tried only where deflate or the transform hints that it may."""
-    hints = sum(look.deflated for look in looks) / 5, 0.5 * np.interp(0, guessed.levels, guessed.sizes)
+    hints = sum(own.deflated for own in statistics) / 5, 0.5 * np.interp(0, guessed.levels, guessed.sizes)
     if options.reversible or (hints[0] > budget and (hints[1] > budget or bricks.source.dtype.kind == "f")):
         return None
     plan = Plan()
-    curves = _survey(bricks, functools.partial(_lossless, options), plan)
+    curves = _trial_pass(bricks, functools.partial(_lossless, options), plan)
     return plan if sum(curve.sizes[0] for curve in curves.values()) <= budget else None
 
 
-def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, Error]]:
+def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, Distortion]]:
     return [(sample_noise(channel, count), finite_range(channel)) for channel in voxels.swapaxes(0, 1)]
 
 
 def _plan_noise(bricks: Tiles) -> Plan:
     step, indices = bricks.brick[1], []
-    found: list[list[tuple[np.ndarray, Error]]] = [[] for _ in range(bricks.source.shape[1])]
+    found: list[list[tuple[np.ndarray, Distortion]]] = [[] for _ in range(bricks.source.shape[1])]
     for index, channels in bricks.in_order(
         functools.partial(_sample_channels, _NOISE_SAMPLES // max(1, bricks.count) + 1), "Sampling"
     ):
@@ -215,7 +223,7 @@ def _plan_noise(bricks: Tiles) -> Plan:
             found[channel].append(sample)
     noise = []
     for parts in filter(None, found):
-        extent = Error.sum(extent for _, extent in parts)
+        extent = Distortion.sum(extent for _, extent in parts)
         noise.append(fit_noise(np.concatenate([samples for samples, _ in parts], axis=1), extent.low, extent.high))
-    shares = {index: Allowance(noise=tuple(noise[index[1] * step : (index[1] + 1) * step])) for index in indices}
+    shares = {index: BrickBudget(noise=tuple(noise[index[1] * step : (index[1] + 1) * step])) for index in indices}
     return Plan(shares, noise=tuple(noise))

@@ -29,12 +29,12 @@ def fingerprint(source: Source, options: object, resume: bool) -> dict[str, Any]
     A source that is no file is known only by its voxels. Unless they are at hand, they are read for this only when
     `resume` is given, and else the job cannot be resumed.
     """
-    if not (isinstance(source, StoreSource) or (source.recipe and source.files) or source.in_memory or resume):
+    if not (isinstance(source, StoreSource) or (source.reopen and source.files) or source.in_memory or resume):
         return None
     digest = hashlib.sha256(repr((source.shape, source.dtype, source.axes, source.meta)).encode())
     if isinstance(source, StoreSource):
         digest.update(repr(source.container.description.to_json()).encode())
-    elif source.recipe and source.files:
+    elif source.reopen and source.files:
         digest.update(source.request.encode())
         for file in files_under(source.files):
             status = file.stat()  # a program can set the time of modification back, but not that of change

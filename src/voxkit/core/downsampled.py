@@ -24,21 +24,28 @@ def coarsened(meta: Metadata, factors: Shape) -> Metadata:
     return dataclasses.replace(meta, spacing=meta.spacing | steps)
 
 
-class Halved(Source):
+class DownsampledSource(Source):
     """`finer`, halved along the axes whose `step` is 2. A voxel is the mean of its block, or its commonest label."""
 
     def __init__(self, finer: Source, step: Shape, labels: bool) -> None:
         meta = coarsened(finer.meta, step)
         super().__init__(finer.name, tile_counts(finer.shape, step), finer.dtype, finer.axes, meta, finer.files)
         self._finer, self._step, self._labels = finer, step, labels or finer.dtype.kind == "b"
-        self.grain, self.serial, self.decoding_need = tile_counts(finer.grain, step), finer.serial, finer.decoding_need
-        self.recipe = finer.recipe and functools.partial(_halved, finer.recipe, step, labels)
+        self.chunk_shape, self.serial, self.scratch_bytes = (
+            tile_counts(finer.chunk_shape, step),
+            finer.serial,
+            finer.scratch_bytes,
+        )
+        self.reopen = finer.reopen and functools.partial(_halved, finer.reopen, step, labels)
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty(box_shape(box), self.dtype)
-        piece = [grain * max(1, size // grain) for grain, size in zip(self.grain, _PIECE, strict=True)]
-        for _, place in tiles(self.shape, piece, box):
-            part = overlap(place, box)
+        piece = [
+            chunk_shape * max(1, size // chunk_shape)
+            for chunk_shape, size in zip(self.chunk_shape, _PIECE, strict=True)
+        ]
+        for _, tile in tiles(self.shape, piece, box):
+            part = overlap(tile, box)
             spans = zip(part, self._step, self._finer.shape, strict=True)
             voxels = self._finer.read(tuple(slice(p.start * n, min(p.stop * n, size)) for p, n, size in spans))
             for _, plane in tiles(box_shape(part), (1, 1, 1, *box_shape(part)[3:])):
@@ -65,5 +72,5 @@ class Halved(Source):
         return floors + (2 * (rests & mask) + (floors & 1) > len(members))
 
 
-def _halved(recipe: Callable[[], Source], step: Shape, labels: bool) -> Source:
-    return Halved(recipe(), step, labels)
+def _halved(reopen: Callable[[], Source], step: Shape, labels: bool) -> Source:
+    return DownsampledSource(reopen(), step, labels)

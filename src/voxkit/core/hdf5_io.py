@@ -35,7 +35,7 @@ class RangeFile(io.RawIOBase):
         return len(out)
 
 
-class _Patient(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """Keeps a failed write to itself: after one, HDF5 can neither close the file nor let the process end quietly."""
 
     failure: OSError | None = None
@@ -68,7 +68,7 @@ class _Patient(io.FileIO):
 @contextlib.contextmanager
 def creating(path: Path, **settings: Any) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
     """A new file, and a function to call after each chunk, which raises if the disk is full."""
-    with _Patient(path, "w+") as raw:
+    with _DeferredErrorFile(path, "w+") as raw:
         with h5py.File(raw, "w", **settings) as file:
             yield file, raw.check
         raw.check()

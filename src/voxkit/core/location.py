@@ -162,10 +162,10 @@ class Url:
                 system.rm(path, recursive=True)
 
 
-Place: TypeAlias = Path | Url
+Location: TypeAlias = Path | Url
 
 
-def locate(name: PathLike | Url) -> Place:
+def locate(name: PathLike | Url) -> Location:
     """A `Path` that was made of a URL has lost one of its slashes, and is still taken as the URL."""
     if isinstance(name, Url):
         return name
@@ -180,62 +180,62 @@ def locate(name: PathLike | Url) -> Place:
 
 def local(name: PathLike | Url) -> Path:
     """For what is no store."""
-    if isinstance(place := locate(name), Url):
-        raise UsageError(f"{place} is a URL, and only stores (.ome.zarr or .h5) can lie at one; give a local path")
-    return place
+    if isinstance(location := locate(name), Url):
+        raise UsageError(f"{location} is a URL, and only stores (.ome.zarr or .h5) can lie at one; give a local path")
+    return location
 
 
-def read_range(place: Place, start: int, stop: int) -> bytes:
+def read_range(location: Location, start: int, stop: int) -> bytes:
     """Comes up short at the end of the file."""
-    if isinstance(place, Url):
-        return place.read_range(start, stop)
-    with place.open("rb") as file:
+    if isinstance(location, Url):
+        return location.read_range(start, stop)
+    with location.open("rb") as file:
         file.seek(start)
         return file.read(max(0, min(stop, os.fstat(file.fileno()).st_size) - start))
 
 
-def read_or_empty(place: Place) -> bytes:
+def read_or_empty(location: Location) -> bytes:
     try:
-        return place.read_bytes()
+        return location.read_bytes()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return b""
 
 
-def write_whole(root: Place, name: str, data: bytes, spare: Place) -> None:
+def write_whole(root: Location, name: str, data: bytes, spare: Location) -> None:
     """Write `root/name` all at once, by way of the folder `spare`. Once `spare` is removed, a late writer fails."""
-    place = root / name
-    if isinstance(place, Url) or isinstance(spare, Url):
-        place.write_bytes(data)
+    location = root / name
+    if isinstance(location, Url) or isinstance(spare, Url):
+        location.write_bytes(data)
         return
-    draft = spare / f"{uuid.uuid4().hex}.draft"
-    with draft.open("wb") as file:
+    temporary = spare / f"{uuid.uuid4().hex}.draft"
+    with temporary.open("wb") as file:
         file.write(data)
         file.flush()
         if hasattr(os, "posix_fadvise"):  # starts the write to the disk, so that the final sync has little to wait for
             with contextlib.suppress(OSError):
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    place.parent.mkdir(parents=True, exist_ok=True)
-    draft.replace(place)
+    location.parent.mkdir(parents=True, exist_ok=True)
+    temporary.replace(location)
 
 
 @contextlib.contextmanager
-def written_locally(place: Place) -> Iterator[Path]:
-    """A path for a library that writes local files only. What is there at the end of the block lies at `place`."""
-    if isinstance(place, Path):
-        yield place
+def written_locally(location: Location) -> Iterator[Path]:
+    """A path for a library that writes local files only. What is there at the end of the block lies at `location`."""
+    if isinstance(location, Path):
+        yield location
         return
     with tempfile.TemporaryDirectory(prefix="voxkit-") as folder:
-        yield Path(folder, place.name)
-        place.upload(Path(folder, place.name))
+        yield Path(folder, location.name)
+        location.upload(Path(folder, location.name))
 
 
-def remove(place: Place) -> None:
-    if isinstance(place, Url):
-        place.remove()
-    elif place.is_dir() and not place.is_symlink():
-        shutil.rmtree(place, ignore_errors=True)
+def remove(location: Location) -> None:
+    if isinstance(location, Url):
+        location.remove()
+    elif location.is_dir() and not location.is_symlink():
+        shutil.rmtree(location, ignore_errors=True)
     else:
-        place.unlink(missing_ok=True)
+        location.unlink(missing_ok=True)
 
 
 def files_under(paths: Sequence[Path]) -> Iterator[Path]:
@@ -248,17 +248,19 @@ def files_under(paths: Sequence[Path]) -> Iterator[Path]:
             yield from (Path(root, name) for name in sorted(names))
 
 
-def size_on_disk(places: Sequence[Place]) -> int:
-    size = sum(file.stat().st_size for file in files_under([place for place in places if isinstance(place, Path)]))
-    return size + sum(sum(url.files().values()) or url.size() or 0 for url in places if isinstance(url, Url))
+def size_on_disk(locations: Sequence[Location]) -> int:
+    size = sum(
+        file.stat().st_size for file in files_under([location for location in locations if isinstance(location, Path)])
+    )
+    return size + sum(sum(url.files().values()) or url.size() or 0 for url in locations if isinstance(url, Url))
 
 
 _HDF5_SUFFIXES = (".h5", ".hdf5")
 
 
-def is_hdf5_name(place: Place) -> bool:
-    return place.suffix.lower() in _HDF5_SUFFIXES
+def is_hdf5_name(location: Location) -> bool:
+    return location.suffix.lower() in _HDF5_SUFFIXES
 
 
-def is_store_name(place: Place) -> bool:
-    return place.suffix.lower() == ".zarr" or is_hdf5_name(place)
+def is_store_name(location: Location) -> bool:
+    return location.suffix.lower() == ".zarr" or is_hdf5_name(location)

@@ -81,13 +81,15 @@ def _middle_slice(source: Source, axis: int, label: int) -> _Slice:
     """Of the first time point. Where all of it would cost too much, z is sampled or the slice is cut to its centre."""
     shape, channels = source.shape, min(source.shape[1], _MOST_CHANNELS)
     # A store's bricks are decoded by cubes, and an array in memory by single voxels.
-    grain = [1 if source.in_memory else min(n, 32) if source.grain[2] >= 32 else n for n in source.grain]
+    chunk_shape = [
+        1 if source.in_memory else min(n, 32) if source.chunk_shape[2] >= 32 else n for n in source.chunk_shape
+    ]
     counts = {a: 1 if a == axis else shape[a] for a in (2, 3, 4)}
-    sampled = grain[2] == 1
+    sampled = chunk_shape[2] == 1
     if sampled:
         counts[2] = min(counts[2], _SIDE)
-    while max(channels, grain[1]) * math.prod(max(n, grain[a]) for a, n in counts.items()) > _MOST_READ:
-        if not (divisible := [a for a, n in counts.items() if n > max(grain[a], 8)]):
+    while max(channels, chunk_shape[1]) * math.prod(max(n, chunk_shape[a]) for a, n in counts.items()) > _MOST_READ:
+        if not (divisible := [a for a, n in counts.items() if n > max(chunk_shape[a], 8)]):
             break
         counts[max(divisible, key=counts.__getitem__)] //= 2
     box = [slice(shape[a] // 2 - n // 2, shape[a] // 2 - n // 2 + n) for a, n in counts.items()]

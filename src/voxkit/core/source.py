@@ -11,7 +11,7 @@ import numpy as np
 
 from voxkit.core.errors import UsageError, VoxkitError
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, within
-from voxkit.core.location import Place, Url
+from voxkit.core.location import Location, Url
 from voxkit.core.metadata import Metadata
 
 
@@ -20,8 +20,8 @@ class Source(ABC):
 
     serial = False  # reads must come in order, as from a gzip stream, or each uses all threads by itself
     in_memory = False  # reads cost neither time nor memory
-    recipe: "Callable[[], Source] | None" = None  # opens it again on a worker of a cluster
-    decoding_need = 0  # bytes of scratch arrays that a thread holds once it has read
+    reopen: "Callable[[], Source] | None" = None  # opens it again on a worker of a cluster
+    scratch_bytes = 0  # bytes of scratch arrays that a thread holds once it has read
     checksummed = False  # it is no store, but voxkit wrote it, and each chunk has a checksum
     request = ""  # how its files were asked to be read, such as which scene
     url: "Url | None" = None  # where it lies, if not in `files`
@@ -35,7 +35,7 @@ class Source(ABC):
         self.axes = "".join(axis for axis in AXES if axis in axes)  # the others have size 1
         self.meta = meta
         self.files = tuple(files)  # every file that is read
-        self.grain: Shape = (1, self.shape[1], 1, *self.shape[3:])  # reading less than this saves no work
+        self.chunk_shape: Shape = (1, self.shape[1], 1, *self.shape[3:])  # reading less than this saves no work
 
     @abstractmethod
     def read(self, box: Box) -> np.ndarray:
@@ -57,7 +57,7 @@ class Source(ABC):
         """Let go of open files."""
 
     @property
-    def places(self) -> "tuple[Place, ...]":
+    def locations(self) -> "tuple[Location, ...]":
         return (self.url,) if self.url else self.files
 
     @property
@@ -78,15 +78,17 @@ class ArraySource(Source):
         self._array, self._order = array, order
         self.serial = getattr(array, "sequential", False) is True
         self.in_memory = isinstance(array, np.ndarray) and array.dtype.isnative
-        grain = dict(zip(order, grain_of(array), strict=True))
-        self.grain = tuple(max(1, min(size, grain.get(axis, 1))) for axis, size in zip(AXES, self.shape, strict=True))
+        chunk_shape = dict(zip(order, chunk_shape_of(array), strict=True))
+        self.chunk_shape = tuple(
+            max(1, min(size, chunk_shape.get(axis, 1))) for axis, size in zip(AXES, self.shape, strict=True)
+        )
 
     def read(self, box: Box) -> np.ndarray:
         part = np.asarray(self._array[on_axes(box, self._order)], self.dtype)
         return part.transpose([self._order.index(axis) for axis in self.axes]).reshape(box_shape(box))
 
 
-def grain_of(array: Any) -> Shape:
+def chunk_shape_of(array: Any) -> Shape:
     """The chunk of a zarr, h5py or dask array. Dask lists every chunk's size."""
     chunks = getattr(array, "chunks", None) or (1,) * len(array.shape)
     return tuple(max(sizes) if isinstance(sizes, tuple) else sizes for sizes in chunks)

@@ -136,7 +136,7 @@ def _read_picks(source: Source, spans: Sequence[range]) -> np.ndarray:
     if all(span.step == 1 for span in spans):
         voxels = read(spans)
         return voxels if voxels.flags.owndata and voxels.flags.writeable else voxels.copy()
-    piece = list(source.grain)
+    piece = list(source.chunk_shape)
     for axis in reversed(range(len(AXES))):
         if AXES[axis] in "yx" or spans[axis].step <= piece[axis]:  # else whole slices can be passed over
             room = max(1, _PIECE_BYTES // (math.prod(piece) * source.dtype.itemsize))

@@ -9,7 +9,7 @@ from voxkit.core.geometry import Box, Shape, box_shape, whole
 from voxkit.core.source import Source
 from voxkit.filters._infill import fill_plane
 from voxkit.filters._repair import DEAD, GOOD, HOT, MISSING, STRIP_PIXELS, Criteria, classify, neighbours
-from voxkit.runtime.memory import require_room, slab_shape
+from voxkit.runtime.memory import require_slice_memory, slab_shape
 from voxkit.runtime.resources import current
 from voxkit.runtime.threads import run_tasks, worker_count
 
@@ -26,11 +26,11 @@ class CleanedSource(Source):
         self.counts = np.zeros((*self.shape[:3], 4), np.int64)
         pixels = self.shape[3] * self.shape[4]
         need = _STRIP_BYTES * min(pixels, STRIP_PIXELS) + _PLANE_BYTES * pixels
-        require_room(source, pixels, need, "clean")
+        require_slice_memory(source, pixels, need, "clean")
         self._workers = max(1, min(worker_count(workers), memory // (2 * need)))
         # Each slab reads two slices more than it gives in 3D, so there it should be thick.
         wanted = max(2 * self._workers, 16 * (criteria.dimensions == 3))
-        self.grain = slab_shape(source, self.shape, wanted, memory)
+        self.chunk_shape = slab_shape(source, self.shape, wanted, memory)
 
     def read(self, box: Box) -> np.ndarray:
         times, channels, slices, *_ = box

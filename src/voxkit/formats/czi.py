@@ -16,7 +16,7 @@ from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import require_plausible
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import Request, missing_member
+from voxkit.formats.common.read_options import ReadOptions, missing_member
 from voxkit.formats.common.selection import choose, positions, squeezed
 from voxkit.formats.common.units import hex_color, micrometers
 
@@ -33,7 +33,7 @@ class _Tile(NamedTuple):
     kind: str
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     with contextlib.ExitStack() as stack:
         reader = stack.enter_context(czi.open_czi(str(path)))
         root = ElementTree.fromstring(reader.raw_metadata)
@@ -42,12 +42,12 @@ def open_source(path: Path, request: Request) -> Source:
         for scene, tiles in sorted(_scenes(reader).items()):
             array, letters = _array(path, reader, scene, tiles)
             choices += positions(names.get(scene, ""), letters, array.shape, (array, letters, tiles))
-        choice = choose(path, choices, request.select, "scenes")
+        choice = choose(path, choices, options.select, "scenes")
         array, letters, tiles = choice.value
         _require_whole(path, tiles)
         meta = _metadata(root)
         return FileSource(
-            path, "CZI", array, letters, request, meta, position=choice.position, close=stack.pop_all().close
+            path, "CZI", array, letters, options, meta, position=choice.position, close=stack.pop_all().close
         )
 
 
@@ -99,8 +99,8 @@ def _array(path: Path, reader: Any, scene: int, tiles: list[_Tile]) -> tuple[Sta
             pixels = reader.read(area, plane, None if scene < 0 else scene, pixel_type=kind)
         return np.asarray(pixels[..., ::-1][..., box[2]] if colour else pixels[..., 0])
 
-    grain = (tiles[0].bottom - tiles[0].top, tiles[0].right - tiles[0].left, *[3] * colour)
-    array = Stack(tuple(map(len, indices)), (*inner, *[3] * colour), dtype, read, grain)
+    chunk_shape = (tiles[0].bottom - tiles[0].top, tiles[0].right - tiles[0].left, *[3] * colour)
+    array = Stack(tuple(map(len, indices)), (*inner, *[3] * colour), dtype, read, chunk_shape)
     return array, squeezed("ppppptczyx" + "s" * colour, array.shape)
 
 

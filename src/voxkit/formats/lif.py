@@ -12,7 +12,7 @@ from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import Plain, RawArray
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import Request, cut_short
+from voxkit.formats.common.read_options import ReadOptions, cut_short
 from voxkit.formats.common.selection import choose, positions, squeezed
 from voxkit.formats.common.units import micrometers
 
@@ -21,13 +21,13 @@ _COLORS = {"red": (1, 0, 0), "green": (0, 1, 0), "blue": (0, 0, 1), "cyan": (0, 
 _COLORS |= {"yellow": (1, 1, 0), "gray": (1, 1, 1)}
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     with liffile.LifFile(path) as file:
         images = [image for image in file.images if not image.is_flim]
         choices = [choice for image in images for choice in positions(image.path, _letters(image), image.shape, image)]
-        choice = choose(path, choices, request.select, "images")
+        choice = choose(path, choices, options.select, "images")
         array, meta = _array(path, choice.value), _metadata(choice.value)
-        return FileSource(path, "LIF", array, _letters(choice.value), request, meta, position=choice.position)
+        return FileSource(path, "LIF", array, _letters(choice.value), options, meta, position=choice.position)
 
 
 def _described(image: Any, kind: str) -> list[Any]:

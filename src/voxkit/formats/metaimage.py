@@ -12,7 +12,7 @@ from voxkit.formats.common.affine import FROM_LPS, affine_from
 from voxkit.formats.common.binary import Compressed, Plain, RawArray
 from voxkit.formats.common.detached import data_files, spread_over
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.units import unit_names
 
 _TYPES = {"CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4", "LONG": "i4"}
@@ -20,7 +20,7 @@ _TYPES |= {"ULONG": "u4", "LONG_LONG": "i8", "ULONG_LONG": "u8", "FLOAT": "f4", 
 _MOST_HEADER_BYTES = 1 << 22
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     fields, end, rest = _read_header(path)
     if absent := {"NDims", "DimSize", "ElementType"} - set(fields):
         raise ValueError(f"its header lacks {', '.join(sorted(absent))}")
@@ -47,7 +47,7 @@ def open_source(path: Path, request: Request) -> Source:
 
     files = [] if local else data_files(path, fields["ElementDataFile"], rest)
     array = spread_over([path] if local else files, shape, open_piece)
-    return FileSource(path, "MetaImage", array, letters, request, meta, [path, *files])
+    return FileSource(path, "MetaImage", array, letters, options, meta, [path, *files])
 
 
 def _read_header(path: Path) -> tuple[dict[str, str], int, list[str]]:

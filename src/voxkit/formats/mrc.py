@@ -13,14 +13,14 @@ from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
 from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import Request, reading
+from voxkit.formats.common.read_options import ReadOptions, reading
 from voxkit.runtime.streaming import read_planes
 
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 38  # in words; the flags follow it
 _VOLUME_STACK = 401  # the first space group that means several volumes
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     from mrcfile import dtypes, utils
 
     block = read_bytes(open_bytes(path), 0, dtypes.HEADER_DTYPE.itemsize)
@@ -53,7 +53,7 @@ def open_source(path: Path, request: Request) -> Source:
     extra = {"mrc": kept} if np.isfinite(list(kept.values())).all() else {}
     array = RawArray(open_bytes(path), shape, dtype, len(block) + int(header["nsymbt"]))
     meta = Metadata(spacing, dict.fromkeys(spacing, "angstrom"), extra=extra)
-    return FileSource(path, "MRC", array, letters, request, meta)
+    return FileSource(path, "MRC", array, letters, options, meta)
 
 
 def write(source: Source, path: Path) -> None:

@@ -14,12 +14,12 @@ from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import require_plausible
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import Request, missing_member
+from voxkit.formats.common.read_options import ReadOptions, missing_member
 from voxkit.formats.common.selection import choose, positions, squeezed
 from voxkit.formats.common.units import micrometers
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     with contextlib.ExitStack() as stack:
         file, lock = stack.enter_context(nd2.ND2File(path)), threading.Lock()
         _adjust(path, file._rdr)
@@ -33,10 +33,10 @@ def open_source(path: Path, request: Request) -> Source:
                 return np.array(frame.reshape(shape[depth:])[box])
 
         letters = squeezed("".join(name.lower() if name in "TCZYXS" else "p" for name in names), shape)
-        choice = choose(path, positions("", letters, shape), request.select, "positions")
+        choice = choose(path, positions("", letters, shape), options.select, "positions")
         array, meta = Stack(shape[:depth], shape[depth:], file.dtype, read), _metadata(file)
         return FileSource(
-            path, "ND2", array, letters, request, meta, position=choice.position, close=stack.pop_all().close
+            path, "ND2", array, letters, options, meta, position=choice.position, close=stack.pop_all().close
         )
 
 

@@ -17,7 +17,7 @@ from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
 from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import Request, missing_member
+from voxkit.formats.common.read_options import ReadOptions, missing_member
 from voxkit.formats.common.units import SECONDS, unit_names
 from voxkit.runtime.streaming import read_planes
 
@@ -27,7 +27,7 @@ _DTYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64 com
 _MOST_HEADER_BYTES = 1 << 26
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     single = ".nii" in (suffix.lower() for suffix in path.suffixes[-2:])
     head, body = (path, path) if single else (_partner(path, ".hdr"), _partner(path, ".img"))
     stream = open_bytes(head)
@@ -48,7 +48,7 @@ def open_source(path: Path, request: Request) -> Source:
         letters, shape, dtype = letters + "s", (*shape, len(dtype.names)), np.uint8
     extra = {"nifti": {"header": base64.b64encode(zlib.compress(block)).decode()}} if is_nifti else {}
     array = RawArray(open_bytes(body), shape, dtype, offset)
-    return FileSource(path, "NIfTI", array, letters, request, _metadata(header, is_nifti, extra), sorted({head, body}))
+    return FileSource(path, "NIfTI", array, letters, options, _metadata(header, is_nifti, extra), sorted({head, body}))
 
 
 def _partner(path: Path, suffix: str) -> Path:

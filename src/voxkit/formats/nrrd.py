@@ -14,7 +14,7 @@ from voxkit.formats.common.binary import Compressed, Plain, RawArray
 from voxkit.formats.common.detached import data_files, spread_over
 from voxkit.formats.common.export import KEY, pack, require_dtype, unpack, write_planes
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.units import symbol, unit_names
 from voxkit.runtime.streaming import read_planes
 
@@ -41,7 +41,7 @@ _SIGNS |= {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": FROM_LPS}
 _MOST_HEADER_BYTES = 1 << 26
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     import nrrd
 
     lines, field, listed, end = _split_header(path)
@@ -74,7 +74,7 @@ def open_source(path: Path, request: Request) -> Source:
     letters = _letters(header, len(shape))
     meta, _ = unpack(header.get(KEY), _metadata(header, letters))
     array = spread_over([path] if field is None else files, shape, open_piece)
-    return FileSource(path, "NRRD", array, letters[::-1], request, meta, [path, *files])
+    return FileSource(path, "NRRD", array, letters[::-1], options, meta, [path, *files])
 
 
 def _split_header(path: Path) -> tuple[list[str], str | None, list[str], int]:

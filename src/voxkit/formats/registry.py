@@ -1,6 +1,6 @@
 """Which module reads or writes a path.
 
-A reader module has `open_source(path, request) -> Source`; a writer has `write(source, path)`.
+A reader module has `open_source(path, options) -> Source`; a writer has `write(source, path)`.
 """
 
 import importlib
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from voxkit.core.errors import UsageError, VoxkitError, warn
 from voxkit.core.source import Source
 from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_dicom, is_glob, is_zarr, members
-from voxkit.formats.common.read_options import Request, reading
+from voxkit.formats.common.read_options import ReadOptions, reading
 
 
 class _Format(NamedTuple):
@@ -42,29 +42,29 @@ _WRITERS = {".tif": "tiff.writer", ".tiff": "tiff.writer", ".nii": "nifti", ".ni
 _WRITERS |= {".mrc": "mrc", ".npy": "npy"}
 
 
-def open_file(path: Path, request: Request) -> Source:
+def open_file(path: Path, options: ReadOptions) -> Source:
     """Open a file, a folder or a glob. The request's spacing and unit are left to the caller."""
     with reading(path, "a volume"):
-        module = _reader_of(path, request)
+        module = _reader_of(path, options)
     form = _READERS[module]
-    if request.select not in (None, "0") and not form.selects:
+    if options.select not in (None, "0") and not form.selects:
         raise UsageError(f"{path} holds one volume; leave --select out")
     with reading(path, form.kind):
         try:
             source: Source = importlib.import_module(f"voxkit.formats.{_FAMILIES.get(module, module)}").open_source(
-                path, request
+                path, options
             )
         except MemoryError:
             raise ValueError("its header claims more than fits in memory") from None
     return source
 
 
-def _reader_of(path: Path, request: Request) -> str:
+def _reader_of(path: Path, options: ReadOptions) -> str:
     if not path.exists() and not is_glob(path):
         raise VoxkitError(f"{path} does not exist; check the name and the folder")
     name = path.name.lower()
     by_suffix = next((module for module, form in _READERS.items() if name.endswith(form.suffixes)), None)
-    if request.shape or request.dtype:
+    if options.shape or options.dtype:
         if (by_suffix and not name.endswith((".img", ".img.gz", ".rec"))) or is_zarr(path):
             raise UsageError(f"{path} knows its shape and type; --shape and --dtype are for raw files")
         return "raw"

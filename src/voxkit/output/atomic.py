@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from voxkit.core.location import Place, Url, files_under
+from voxkit.core.location import Location, Url, files_under
 from voxkit.runtime.threads import run_all
 
 _OLD, _READY = "old", "ready"
@@ -33,14 +33,14 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def sync_tree(place: Place) -> None:
-    if isinstance(place, Path):
-        run_all(sync, files_under([place]), _AT_ONCE)
-        run_all(sync, (Path(folder) for folder, _, _ in os.walk(place)), _AT_ONCE)
+def sync_tree(location: Location) -> None:
+    if isinstance(location, Path):
+        run_all(sync, files_under([location]), _AT_ONCE)
+        run_all(sync, (Path(folder) for folder, _, _ in os.walk(location)), _AT_ONCE)
 
 
 @contextlib.contextmanager
-def flushing(place: Place) -> Iterator[None]:
+def flushing(location: Location) -> Iterator[None]:
     """Send growing output to the disk meanwhile, so that little is left to wait for at the end.
 
     A folder's files are under way already. Syncing the folder empties the disk's own cache of them.
@@ -49,9 +49,9 @@ def flushing(place: Place) -> Iterator[None]:
 
     def flush() -> None:
         try:
-            while isinstance(place, Path) and not ended.wait(_FLUSH_SECONDS):
+            while isinstance(location, Path) and not ended.wait(_FLUSH_SECONDS):
                 with contextlib.suppress(FileNotFoundError):
-                    sync(place)
+                    sync(location)
         except OSError as error:  # the system tells of a failed write only once
             failures.append(error)
 
@@ -66,8 +66,8 @@ def flushing(place: Place) -> Iterator[None]:
         raise failures[0]
 
 
-def swap(fresh: Place, target: Place, folder: Place) -> None:
-    """What was at `target` ends up in `folder`, or is gone. After a crash, `mend` must be called first."""
+def swap(fresh: Location, target: Location, folder: Location) -> None:
+    """What was at `target` ends up in `folder`, or is gone. After a crash, `recover_swap` must be called first."""
     if isinstance(fresh, Path) and isinstance(target, Path) and isinstance(folder, Path):
         if not (target.is_dir() or (target.exists() and fresh.is_dir())):
             fresh.replace(target)
@@ -78,10 +78,10 @@ def swap(fresh: Place, target: Place, folder: Place) -> None:
         sync(target.parent)
     elif fresh != target:
         (folder / _READY).write_bytes(fresh.parent.name.encode())
-        mend(target, folder)
+        recover_swap(target, folder)
 
 
-def mend(target: Place, folder: Place) -> None:
+def recover_swap(target: Location, folder: Location) -> None:
     """Undo a swap that stopped between two renames, or finish one between URLs, which have no rename."""
     if isinstance(target, Path) and isinstance(folder, Path):
         if (folder / _OLD).exists() and not target.exists():
@@ -91,7 +91,7 @@ def mend(target: Place, folder: Place) -> None:
         (folder / _READY).remove()
 
 
-def is_swapping(folder: Place) -> bool:
+def is_swapping(folder: Location) -> bool:
     return (folder / _OLD).exists() or (folder / _READY).exists()
 
 

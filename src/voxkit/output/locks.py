@@ -14,23 +14,23 @@ from pathlib import Path
 from typing import Any
 
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.location import Place, Url, read_or_empty
+from voxkit.core.location import Location, Url, read_or_empty
 
 LOCK = "lock"
 _RENEW_SECONDS, _LEASE_SECONDS = 10, 60
 
 
-def locked(folder: Place, dest: Place) -> contextlib.AbstractContextManager[Callable[[], None]]:
+def locked(folder: Location, dest: Location) -> contextlib.AbstractContextManager[Callable[[], None]]:
     """Make `folder` and hold it. The block gets a function that raises if the lock was lost. An empty folder goes."""
     return _leased(folder, dest) if isinstance(folder, Url) else _flocked(folder, dest)
 
 
-def _busy(dest: Place, more: str = "") -> VoxkitError:
+def _busy(dest: Location, more: str = "") -> VoxkitError:
     return VoxkitError(f"{dest} is being written by another voxkit; wait for it to end{more}, or choose another name")
 
 
 @contextlib.contextmanager
-def _flocked(folder: Path, dest: Place) -> Iterator[Callable[[], None]]:
+def _flocked(folder: Path, dest: Location) -> Iterator[Callable[[], None]]:
     """The system lets go of the lock when the process ends, however it does."""
     path = folder / LOCK
     with contextlib.ExitStack() as stack:
@@ -53,7 +53,7 @@ def _flocked(folder: Path, dest: Place) -> Iterator[Callable[[], None]]:
                 folder.rmdir()
 
 
-def _lock(descriptor: int, dest: Place) -> None:
+def _lock(descriptor: int, dest: Location) -> None:
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -70,7 +70,7 @@ def _lock(descriptor: int, dest: Place) -> None:
 
 
 @contextlib.contextmanager
-def _leased(folder: Url, dest: Place) -> Iterator[Callable[[], None]]:
+def _leased(folder: Url, dest: Location) -> Iterator[Callable[[], None]]:
     """An object store has no locks, so the writer keeps a note there fresh."""
     lease, ended = folder / LOCK, threading.Event()
     own = {"host": socket.gethostname(), "process": os.getpid(), "token": uuid.uuid4().hex}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from voxkit.core.errors import UsageError, VoxkitError
-from voxkit.core.location import Place, Url, read_or_empty, read_range
+from voxkit.core.location import Location, Url, read_or_empty, read_range
 
 SIGNATURE = "voxkit"  # in the first bytes of each picture of a folder, so that a user's own is never taken for ours
 _GROUP = "zarr.json"
@@ -15,13 +15,13 @@ _CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 _SIGNED_BYTES = 2048
 
 
-def _lies_in(inner: Place, outer: Place) -> bool:
+def _lies_in(inner: Location, outer: Location) -> bool:
     if isinstance(inner, Url) or isinstance(outer, Url):
         return f"{inner}/".startswith(f"{outer}/")
     return inner.is_relative_to(outer)
 
 
-def require_apart(dest: Place, folder: Place, sources: Sequence[Place]) -> None:
+def require_apart(dest: Location, folder: Location, sources: Sequence[Location]) -> None:
     target = dest.resolve()
     # Another name for the same file: a hard link, a second mount, or other capitals.
     identity = target.stat() if isinstance(target, Path) and target.exists() else None
@@ -32,7 +32,7 @@ def require_apart(dest: Place, folder: Place, sources: Sequence[Place]) -> None:
             raise UsageError(f"{dest} is, holds or lies in the source {source}; choose another destination")
 
 
-def require_free(dest: Place, overwrite: bool) -> None:
+def require_free(dest: Location, overwrite: bool) -> None:
     target = dest.resolve()
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
@@ -44,7 +44,7 @@ def require_free(dest: Place, overwrite: bool) -> None:
         raise VoxkitError(f"{dest} is a folder with files that voxkit did not write, so it stays; choose another name")
 
 
-def _is_own_folder(folder: Place) -> bool:
+def _is_own_folder(folder: Location) -> bool:
     """A store with nothing added, or nothing but pictures that voxkit signed."""
     children = [child for child in folder.iterdir() if child.name not in _CLUTTER]
     if all(child.name == _GROUP or (child.name.isdigit() and child.is_dir()) for child in children):

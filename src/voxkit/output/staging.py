@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError, warn
-from voxkit.core.location import Place, RemoteError, Url, read_or_empty, remove, write_whole
-from voxkit.output.atomic import flushing, is_swapping, mend, swap, sync, sync_tree
+from voxkit.core.location import Location, RemoteError, Url, read_or_empty, remove, write_whole
+from voxkit.output.atomic import flushing, is_swapping, recover_swap, swap, sync, sync_tree
 from voxkit.output.locks import LOCK, locked
 from voxkit.output.overwrite import require_apart, require_free
 from voxkit.runtime.resources import current, using
@@ -33,11 +33,11 @@ _LONGEST_NAME = 200
 class Stage:
     """Where a job writes. Any thread or worker may use it."""
 
-    path: Place  # has the destination's name, and becomes it
-    work: Place  # a folder for whatever else, dropped at the end
+    path: Location  # has the destination's name, and becomes it
+    work: Location  # a folder for whatever else, dropped at the end
     resumed: bool = False
 
-    def put(self, root: Place, name: str, data: bytes) -> None:
+    def put(self, root: Location, name: str, data: bytes) -> None:
         """Write a file below `path` or `work`, all at once."""
         try:
             write_whole(root, name, data, self.work)
@@ -58,29 +58,33 @@ class Stage:
         return None
 
 
-def partial_folder(dest: Place) -> Place:
+def partial_folder(dest: Location) -> Location:
     target = dest.resolve()
     name = os.fsencode(target.name)
     return target.parent / f".{target.name if len(name) < _LONGEST_NAME else zlib.crc32(name)}.voxkit-partial"
 
 
-def has_work(dest: Place) -> bool:
+def is_unfinished(dest: Location) -> bool:
     """Whether a run has begun `dest` and not finished it."""
     record = _read_record(partial_folder(dest))
-    return bool(record) and (not record["in_place"] or _is_unfinished(dest, record))
+    return bool(record) and (not record["in_place"] or _is_open_in_place(dest, record))
 
 
-def tidy(dest: Place) -> None:
+def tidy(dest: Location) -> None:
     """Remove what a run left that died after `dest` was in place."""
     if (folder := partial_folder(dest)).exists():
         with locked(folder, dest):
-            mend(dest.resolve(), folder)
+            recover_swap(dest.resolve(), folder)
             _discard(dest.resolve(), folder)
 
 
 @contextlib.contextmanager
 def staged(
-    dest: Place, overwrite: bool, sources: Sequence[Place] = (), job: dict[str, Any] | None = None, resume: bool = False
+    dest: Location,
+    overwrite: bool,
+    sources: Sequence[Location] = (),
+    job: dict[str, Any] | None = None,
+    resume: bool = False,
 ) -> Iterator[Stage]:
     """What lies at the stage's path at the end of the block becomes `dest`.
 
@@ -97,8 +101,8 @@ def staged(
             if isinstance(target, Path):
                 target.parent.mkdir(parents=True, exist_ok=True)
             require_held = stack.enter_context(locked(folder, dest))
-            mend(target, folder)
-            stage = _set_stage(dest, folder, overwrite, json.loads(json.dumps(job)), resume)
+            recover_swap(target, folder)
+            stage = _make_stage(dest, folder, overwrite, json.loads(json.dumps(job)), resume)
         except OSError as error:
             raise VoxkitError(f"{dest} cannot be written: {error.strerror}; choose another place") from None
         started, keep = time.monotonic(), False
@@ -123,12 +127,12 @@ def staged(
             with contextlib.suppress(OSError, VoxkitError):
                 require_held()
                 if isinstance(target, Path):
-                    mend(target, folder)
+                    recover_swap(target, folder)
                 if not keep and (isinstance(target, Path) or not is_swapping(folder)):
                     _discard(target, folder)
 
 
-def _explain(error: BaseException, dest: Place, folder: Place, kept: bool) -> None:
+def _explain(error: BaseException, dest: Location, folder: Location, kept: bool) -> None:
     way_on = f"finished work is kept in {folder.name}, and --resume takes it up" if kept else "nothing was written"
     if isinstance(error, OSError):
         where = error.filename if error.filename and str(folder) not in str(error.filename) else dest
@@ -140,7 +144,7 @@ def _explain(error: BaseException, dest: Place, folder: Place, kept: bool) -> No
         error.add_note(f"{dest}: {way_on}")
 
 
-def _read_record(folder: Place) -> dict[str, Any]:
+def _read_record(folder: Location) -> dict[str, Any]:
     with contextlib.suppress(ValueError, TypeError, KeyError):
         record = json.loads(read_or_empty(folder / _RECORD))
         if re.fullmatch("[0-9a-f]+", record["run"]) and {"job", "in_place"} <= record.keys():
@@ -148,14 +152,14 @@ def _read_record(folder: Place) -> dict[str, Any]:
     return {}
 
 
-def _is_unfinished(target: Place, record: dict[str, Any]) -> bool:
+def _is_open_in_place(target: Location, record: dict[str, Any]) -> bool:
     """Whether `target` is a store that was being written in place, as a new one at a URL is."""
     return isinstance(target, Url) and bool(record.get("in_place")) and not (target / _GROUP).exists()
 
 
-def _set_stage(dest: Place, folder: Place, overwrite: bool, job: dict[str, Any] | None, resume: bool) -> Stage:
+def _make_stage(dest: Location, folder: Location, overwrite: bool, job: dict[str, Any] | None, resume: bool) -> Stage:
     target, record = dest.resolve(), _read_record(folder)
-    unfinished = _is_unfinished(target, record)
+    unfinished = _is_open_in_place(target, record)
     if not record.get("job") or (record["in_place"] and not unfinished):
         _discard(target, folder)
         record, unfinished = {}, False
@@ -183,14 +187,14 @@ def _set_stage(dest: Place, folder: Place, overwrite: bool, job: dict[str, Any] 
     return Stage(target if record["in_place"] else run / dest.name, work, resumed)
 
 
-def _discard(target: Place, folder: Place) -> None:
+def _discard(target: Location, folder: Location) -> None:
     """All that an earlier run left, but the lock."""
-    if _is_unfinished(target, _read_record(folder)) and target.exists():
+    if _is_open_in_place(target, _read_record(folder)) and target.exists():
         for level in target.iterdir():
             if level.name.isdigit():
                 remove(level)
     remove(folder / _RECORD)
-    children: list[Place] = list(folder.iterdir())
+    children: list[Location] = list(folder.iterdir())
     for child in children:
         if child.name != LOCK:
             remove(child)

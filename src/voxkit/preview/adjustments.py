@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from voxkit.core.errors import UsageError
-from voxkit.preview.storyboard import shown_ranges
+from voxkit.preview.keyframes import shown_ranges
 from voxkit.rendering.prepare.projection import unit_vector, view_axes
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, Look, of_channel
 
@@ -26,52 +26,52 @@ def _listed(values: Sequence[float], channels: Sequence[int]) -> str:
     return ", ".join(f"{values[channel]:.4g}" for channel in channels)
 
 
-def mode(studio: Studio, look: Look, step: int) -> Change:
+def mode(prepared: PreparedVolume, look: Look, step: int) -> Change:
     return dataclasses.replace(look, mode=(name := _after(MODES, look.mode, step))), f"Mode {name}"
 
 
-def interpolation(studio: Studio, look: Look, step: int) -> Change:
-    if studio.style(look).look.preset == "labels":
+def interpolation(prepared: PreparedVolume, look: Look, step: int) -> Change:
+    if prepared.resolve(look).look.preset == "labels":
         raise UsageError("labels are never interpolated")
     name = _after(INTERPOLATIONS, look.interpolation, step)
     return dataclasses.replace(look, interpolation=name), f"Interpolation {name}"
 
 
-def shading(studio: Studio, look: Look) -> Change:
+def shading(prepared: PreparedVolume, look: Look) -> Change:
     if look.mode not in ("composite", "isosurface"):
         raise UsageError("shading is for the modes composite and isosurface")
-    lit = not studio.style(look).look.shading
+    lit = not prepared.resolve(look).look.shading
     return dataclasses.replace(look, shading=lit), f"Shading {'on' if lit else 'off'}"
 
 
-def _showing(studio: Studio, look: Look, channels: Sequence[int] | None) -> Change:
-    described = studio.source.meta.channels
+def _showing(prepared: PreparedVolume, look: Look, channels: Sequence[int] | None) -> Change:
+    described = prepared.source.meta.channels
     names = [f"{number} {described[number].name if described else ''}".strip() for number in channels or ()]
     return dataclasses.replace(look, channels=channels), f"Channel {', '.join(names)}" if names else "All channels"
 
 
-def next_channel(studio: Studio, look: Look) -> Change:
+def next_channel(prepared: PreparedVolume, look: Look) -> Change:
     """Each alone, then all."""
     following = look.channels[0] + 1 if look.channels and len(look.channels) == 1 else 0
-    return _showing(studio, look, [following] if following < studio.source.shape[1] else None)
+    return _showing(prepared, look, [following] if following < prepared.source.shape[1] else None)
 
 
-def toggle_channel(studio: Studio, look: Look, channel: int) -> Change:
-    if not (channels := sorted(set(studio.style(look).look.channels) ^ {channel})):
+def toggle_channel(prepared: PreparedVolume, look: Look, channel: int) -> Change:
+    if not (channels := sorted(set(prepared.resolve(look).look.channels) ^ {channel})):
         raise UsageError("one channel has to stay")
-    return _showing(studio, look, channels)
+    return _showing(prepared, look, channels)
 
 
-def contrast(studio: Studio, look: Look, end: int, step: int) -> Change:
+def contrast(prepared: PreparedVolume, look: Look, end: int, step: int) -> Change:
     """Move the low (0) or high (1) end of the range, in the channels that show. An isosurface has only one value."""
-    style = studio.style(look)
-    if style.look.preset == "labels":
+    resolved = prepared.resolve(look)
+    if resolved.look.preset == "labels":
         raise UsageError("labels have colours of their own, and no contrast")
-    ranges, shown = np.array(shown_ranges(studio, look)), list(style.look.channels)
+    ranges, shown = np.array(shown_ranges(prepared, look)), list(resolved.look.channels)
     spans = ranges[:, 1] - ranges[:, 0]
     moves = np.isin(range(len(ranges)), shown) * spans * _CONTRAST_STEP * step
     if look.mode == "isosurface":
-        thresholds = style.thresholds + moves / 2
+        thresholds = resolved.thresholds + moves / 2
         return dataclasses.replace(look, threshold=thresholds), f"Threshold {_listed(thresholds.tolist(), shown)}"
     moved = ranges.copy()
     moved[:, end] += moves
@@ -80,30 +80,30 @@ def contrast(studio: Studio, look: Look, end: int, step: int) -> Change:
         return dataclasses.replace(look, range=moved), words
     transfers = [
         np.column_stack([np.interp(rows[:, 0], old, new), rows[:, 1:]])
-        for rows, old, new in zip(style.transfers, ranges, moved, strict=True)
+        for rows, old, new in zip(resolved.transfers, ranges, moved, strict=True)
     ]
     return dataclasses.replace(look, transfer=transfers), words
 
 
-def opacity(studio: Studio, look: Look, step: int) -> Change:
-    shown = studio.style(look).look.channels
+def opacity(prepared: PreparedVolume, look: Look, step: int) -> Change:
+    shown = prepared.resolve(look).look.channels
     factors = [
         float(f"{of_channel(look.opacity, channel, 1.0) * _OPACITY_STEP ** (step * (channel in shown)):.6g}")
-        for channel in range(studio.source.shape[1])
+        for channel in range(prepared.source.shape[1])
     ]
     return dataclasses.replace(look, opacity=factors), f"Opacity {_listed(factors, shown)}"
 
 
-def time(studio: Studio, look: Look, step: int) -> Change:
-    count = studio.source.shape[0]
+def time(prepared: PreparedVolume, look: Look, step: int) -> Change:
+    count = prepared.source.shape[0]
     point = (look.time + step) % count
     return dataclasses.replace(look, time=point), f"Time point {point} of 0 to {count - 1}"
 
 
-def next_cut(studio: Studio, look: Look, camera: Camera) -> Change:
+def next_cut(prepared: PreparedVolume, look: Look, camera: Camera) -> Change:
     """Through the target across z, y and x, then facing the camera, then none. The camera's side is removed."""
     toward = -view_axes(camera)[0]
-    normals = [unit_vector(row) for row in studio.space.inverse]
+    normals = [unit_vector(row) for row in prepared.space.inverse]
     now = [abs(normal @ unit_vector(look.cut[-1][1])) > 1 - 1e-9 for normal in normals] if look.cut else []
     if look.cut and not any(now):
         return dataclasses.replace(look, cut=None), "No cut"
@@ -115,11 +115,11 @@ def next_cut(studio: Studio, look: Look, camera: Camera) -> Change:
     return dataclasses.replace(look, cut=[(camera.target, normal)]), words
 
 
-def move_cut(studio: Studio, look: Look, step: int) -> Change:
+def move_cut(prepared: PreparedVolume, look: Look, step: int) -> Change:
     """Deeper into what is left, as far as the volume goes."""
     if not look.cut:
         raise UsageError("there is no cut to move; x makes one")
     *others, (point, normal) = look.cut
-    heights = (studio.space.corners(look) - point) @ unit_vector(normal)
+    heights = (prepared.space.corners(look) - point) @ unit_vector(normal)
     moved = point + unit_vector(normal) * np.clip(-step * _CUT_STEP * np.ptp(heights), heights.min(), heights.max())
     return dataclasses.replace(look, cut=[*others, (moved, normal)]), f"Cut through {_listed(moved.tolist(), range(3))}"

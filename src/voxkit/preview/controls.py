@@ -7,11 +7,11 @@ from typing import Any
 
 from voxkit.core.errors import UsageError, VoxkitError
 from voxkit.preview import adjustments
-from voxkit.preview.backend import Way
-from voxkit.preview.render_thread import Order
+from voxkit.preview.backend import Backend
+from voxkit.preview.keyframes import KeyframeEditor
+from voxkit.preview.render_thread import RenderRequest
 from voxkit.preview.slices import Pane, Slices, slice_look
-from voxkit.preview.storyboard import Storyboard
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene
@@ -52,19 +52,21 @@ _SPATIAL = set("mloxrk")  # these would change what the slices do not show
 
 
 class Controls:
-    """Making one surveys the volume. `ways` has the one to start with first; `save` writes a scene and says where."""
+    """Making one samples the volume. The first of `backends` starts; `save` writes a scene and says where."""
 
-    def __init__(self, studio: Studio, scene: Scene, ways: list[Way], save: Callable[[Scene], str]) -> None:
-        self._studio, self._ways, self._save = studio, ways, save
-        self._storyboard, self._slices = Storyboard(studio, scene), Slices(studio.space)
-        self._look, self._pose = self._storyboard.look, self._storyboard.pose
+    def __init__(
+        self, prepared: PreparedVolume, scene: Scene, backends: list[Backend], save: Callable[[Scene], str]
+    ) -> None:
+        self._prepared, self._backends, self._save = prepared, backends, save
+        self._editor, self._slices = KeyframeEditor(prepared, scene), Slices(prepared.space)
+        self._look, self._pose = self._editor.look, self._editor.pose
         self._slice_ranges = self._look.range
         self._sliced = self._unsaved = self._warned = False
         self._movie_size = self._window_size = scene.size
         self._wheel = 0.0  # a touchpad's parts of a click
         self.pointer, self.notice, self.help, self.done = (0.0, 0.0), "", True, False
         self._actions: dict[str, Callable[[], str | None]] = {
-            "g": self._ways.reverse,
+            "g": self._backends.reverse,
             "v": functools.partial(self._flip, "_sliced"),
             **dict.fromkeys(("h", "?", "f1"), functools.partial(self._flip, "help")),
             "x": lambda: self._adjust(adjustments.next_cut, self._camera()),
@@ -79,25 +81,25 @@ class Controls:
             **{key: functools.partial(self._contrast, *how) for key, how in _CONTRASTS.items()},
         }
 
-    def order(self) -> Order:
+    def request(self) -> RenderRequest:
         """What the window should show now."""
         size = self._window_size
         if self._sliced:
-            return Order(self._ways[0], self._slices.panes(self._slice_look(), size), size)
-        return Order(self._ways[0], [Pane(self._look, self._camera(), size)], size)
+            return RenderRequest(self._backends[0], self._slices.panes(self._slice_look(), size), size)
+        return RenderRequest(self._backends[0], [Pane(self._look, self._camera(), size)], size)
 
-    def marks(self, order: Order) -> list[tuple[float, ...]]:
-        return self._slices.marks(order.panes) if self._sliced and len(order.panes) > 1 else []
+    def marks(self, request: RenderRequest) -> list[tuple[float, ...]]:
+        return self._slices.marks(request.panes) if self._sliced and len(request.panes) > 1 else []
 
     def scene(self) -> Scene:
-        return self._storyboard.scene(self._look, self._pose, self._movie_size)
+        return self._editor.scene(self._look, self._pose, self._movie_size)
 
     def status(self) -> str:
-        look, (times, channels) = self._studio.style(self._look).look, self._studio.source.shape[:2]
+        look, (times, channels) = self._prepared.resolve(self._look).look, self._prepared.source.shape[:2]
         facts = ["slices at z {}, y {}, x {}".format(*self._slices.voxel) if self._sliced else look.mode]
         facts += [look.interpolation] + [f"time {look.time}"] * (times > 1)
         facts += [f"channels {','.join(map(str, look.channels))}"] * (len(look.channels) < channels)
-        count = len(self._storyboard)
+        count = len(self._editor)
         return " · ".join(facts + [f"{count} keyframe{'s' * (count > 1)}"] * bool(count))
 
     def resize(self, window: tuple[int, int], movie: tuple[int, int]) -> None:
@@ -118,9 +120,9 @@ class Controls:
         """The pointer has moved by these pixels with a button down, or by none as it went down."""
         height = self._window_size[1]
         if self._sliced:
-            self._slices.point_at(self.order().panes, self.pointer)
+            self._slices.point_at(self.request().panes, self.pointer)
         elif panning:
-            self._pose = self._pose.panned(self._camera(), self._studio.space.mirrored, height, right, down)
+            self._pose = self._pose.panned(self._camera(), self._prepared.space.mirrored, height, right, down)
         else:
             self._pose = self._pose.turned(-right * _DEGREES / height, down * _DEGREES / height)
 
@@ -133,50 +135,50 @@ class Controls:
 
     def _camera(self) -> Camera:
         """By way of the view that would be saved, so that `voxkit render` has the very same."""
-        view = self._pose.view(self._studio, self._look, self._movie_size)
-        return self._studio.camera(view, self._look, self._movie_size)
+        view = self._pose.view(self._prepared, self._look, self._movie_size)
+        return self._prepared.camera(view, self._look, self._movie_size)
 
     def _slice_look(self) -> Look:
-        return slice_look(self._studio, self._look, self._slice_ranges)
+        return slice_look(self._prepared, self._look, self._slice_ranges)
 
     def _flip(self, name: str) -> None:
         setattr(self, name, not getattr(self, name))
 
     def _adjust(self, change: Callable[..., adjustments.Change], *arguments: Any) -> str:
-        look, words = change(self._studio, self._look, *arguments)
-        self._studio.style(look)  # refuses what the volume does not have
+        look, words = change(self._prepared, self._look, *arguments)
+        self._prepared.resolve(look)  # refuses what the volume does not have
         lasting = dataclasses.replace(look, **{name: getattr(self._look, name) for name in ANIMATED}) != self._look
         self._look = look
-        return words + ", in all keyframes" * (lasting and len(self._storyboard) > 0)
+        return words + ", in all keyframes" * (lasting and len(self._editor) > 0)
 
     def _contrast(self, end: int, step: int) -> str:
         """The slices have a range of their own: that of a surface would hide most of what they are for."""
         if not self._sliced:
             return self._adjust(adjustments.contrast, end, step)
-        look, words = adjustments.contrast(self._studio, self._slice_look(), end, step)
+        look, words = adjustments.contrast(self._prepared, self._slice_look(), end, step)
         self._slice_ranges = look.range
         return words
 
     def _advance(self, step: int) -> str | None:
         if not self._sliced:
             return self._adjust(adjustments.move_cut, step)
-        self._slices.step(self.order().panes, self.pointer, step)
+        self._slices.step(self.request().panes, self.pointer, step)
         return None
 
     def _reset(self) -> None:
-        self._pose = self._storyboard.pose
+        self._pose = self._editor.pose
 
     def _add_keyframe(self) -> str:
-        frame = self._storyboard.add(self._look, self._pose)
+        frame = self._editor.add(self._look, self._pose)
         self._unsaved = True
-        return f"Keyframe {len(self._storyboard)} at frame {frame}"
+        return f"Keyframe {len(self._editor)} at frame {frame}"
 
     def _remove_keyframe(self) -> str:
-        if not len(self._storyboard):
+        if not len(self._editor):
             raise UsageError("there is no keyframe to remove; k adds one")
-        self._storyboard.remove()
-        self._unsaved = bool(len(self._storyboard))
-        return f"Removed keyframe {len(self._storyboard) + 1}"
+        self._editor.remove()
+        self._unsaved = bool(len(self._editor))
+        return f"Removed keyframe {len(self._editor) + 1}"
 
     def _save_scene(self) -> str:
         words = self._save(self.scene())

@@ -19,11 +19,11 @@ from vispy.gloo.context import FakeCanvas
 from voxkit.core.errors import VoxkitError
 from voxkit.preview.program import fragment_source, make_program, set_look, set_rays
 from voxkit.preview.texture_budget import Fit, fit, parts
-from voxkit.rendering.compositing import develop, filled_in, refinements
-from voxkit.rendering.prepare.presets import Style
-from voxkit.rendering.prepare.quantizer import Encoding
-from voxkit.rendering.prepare.ray_setup import aim, tables_at
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.compositing import compose, refinements, upsampled
+from voxkit.rendering.prepare.presets import ResolvedLook
+from voxkit.rendering.prepare.quantizer import Quantizer
+from voxkit.rendering.prepare.ray_setup import set_up_rays, tables_at
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 
@@ -33,27 +33,27 @@ _STRIP_SECONDS = 0.02  # a driver resets a GPU that is busy for long, and a stri
 _FIRST_RAYS = 4096
 
 
-class _Contents(NamedTuple):
+class _TextureKey(NamedTuple):
     """What the textures hold. Any change needs new ones."""
 
     fit: Fit
     time: int
-    encoding: Encoding
+    quantizer: Quantizer
     channels: tuple[int, ...]
 
 
-class Gpu:
+class GpuBackend:
     """All but `describe` belongs to the thread in which its context is current."""
 
     coarse = 1
 
-    def __init__(self, studio: Studio, memory: int) -> None:
-        self._studio, self._memory = studio, memory
-        self._contents: _Contents | None = None
+    def __init__(self, prepared: PreparedVolume, memory: int) -> None:
+        self._prepared, self._memory = prepared, memory
+        self._contents: _TextureKey | None = None
         self._textures: dict[int, Any] = {}
         self._unread: collections.deque[tuple[slice, ...]] = collections.deque()
         self._part_count, self._rays = 0, float(_FIRST_RAYS)
-        self._style: Style | None = None
+        self._resolved: ResolvedLook | None = None
         self._program: Any = None
         self._programs, self._fits = functools.lru_cache(16)(make_program), functools.cache(self._fit)
 
@@ -74,53 +74,53 @@ class Gpu:
     def pictures(
         self, look: Look, camera: Camera, size: tuple[int, int], coarsest: int, cancel: threading.Event
     ) -> Iterator[np.ndarray]:
-        style, space = self._studio.style(look), self._studio.space
+        resolved, space = self._prepared.resolve(look), self._prepared.space
         width, height = (side * look.supersample for side in size)
-        self._studio.caster.choose_level(look, camera, height)  # refuses a level that is not there
+        self._prepared.caster.choose_level(look, camera, height)  # refuses a level that is not there
         try:
             self._canvas.flush()
-            contents = self._prepare(style)
+            contents = self._prepare(resolved)
             self._load(contents, cancel)
-            rays = aim(space, contents.fit.resolution, style.look, camera, height)[0]
-            set_rays(self._program, rays, (width, height), bool(style.look.jitter))
+            rays = set_up_rays(space, contents.fit.resolution, resolved.look, camera, height)[0]
+            set_rays(self._program, rays, (width, height), bool(resolved.look.jitter))
             pixels = np.zeros((height, width, 4), np.uint8)
             for stride in refinements(coarsest):
                 self._cast(pixels[::stride, ::stride], stride, cancel)
                 if cancel.is_set():
                     return
-                yield develop(filled_in(pixels, stride) if stride > 1 else pixels, style.look, camera, space)
+                yield compose(upsampled(pixels, stride) if stride > 1 else pixels, resolved.look, camera, space)
         except (RuntimeError, GlError) as error:  # how vispy and PyOpenGL pass on the driver's refusals
-            self._contents = self._style = None
+            self._contents = self._resolved = None
             self._programs.cache_clear()
-            raise _cannot_draw(self._studio, " ".join(str(error).split())[:160], "lower --memory") from None
+            raise _cannot_draw(self._prepared, " ".join(str(error).split())[:160], "lower --memory") from None
 
     def _fit(self, first: int, channels: int, labels: bool) -> Fit:
         side = int(GL.glGetIntegerv(GL.GL_MAX_3D_TEXTURE_SIZE))
-        return fit(self._studio.caster.levels, first, self._studio.space, channels, side, self._memory, labels)
+        return fit(self._prepared.caster.levels, first, self._prepared.space, channels, side, self._memory, labels)
 
-    def _prepare(self, style: Style) -> _Contents:
-        if style is self._style and self._contents:
+    def _prepare(self, resolved: ResolvedLook) -> _TextureKey:
+        if resolved is self._resolved and self._contents:
             return self._contents
-        look, count, self._style = style.look, self._studio.source.shape[1], None
+        look, count, self._resolved = resolved.look, self._prepared.source.shape[1], None
         shown = tuple(sorted(set(look.channels)))
         if len(shown) > _MOST_CHANNELS:
-            raise _cannot_draw(self._studio, f"it takes {_MOST_CHANNELS} channels at most", "show fewer")
+            raise _cannot_draw(self._prepared, f"it takes {_MOST_CHANNELS} channels at most", "show fewer")
         # Hidden channels are loaded too where that costs no resolution, so that showing one takes no time.
         few, every = (self._fits(look.level or 0, n, look.preset == "labels") for n in (len(shown), count))
         roomy = count <= _MOST_CHANNELS and every.resolution.factors == few.resolution.factors
         found, channels = (every, tuple(range(count))) if roomy else (few, shown)
-        tables = tables_at(self._studio.space, found.resolution, style)
-        contents = _Contents(found, look.time, tables.encoding, channels)
+        tables = tables_at(self._prepared.space, found.resolution, resolved)
+        contents = _TextureKey(found, look.time, tables.quantizer, channels)
         if contents != self._contents:
             self._allocate(contents)
         program = self._programs(fragment_source(tables.optics, len(shown)))
         set_look(program, tables, shown, [self._textures[channel] for channel in shown])
         if program is not self._program:
             self._rays = _FIRST_RAYS
-        self._program, self._style = program, style
+        self._program, self._resolved = program, resolved
         return contents
 
-    def _allocate(self, contents: _Contents) -> None:
+    def _allocate(self, contents: _TextureKey) -> None:
         """The old textures go first, so that the memory is never needed twice."""
         self._contents = None
         spare = list(self._textures.values())
@@ -132,7 +132,7 @@ class Gpu:
             texture = self._textures[channel] = spare.pop() if spare else _new_texture()
             texture.resize((*contents.fit.resolution.source.shape[2:], 1))
             self._flush(texture)
-        boxes = list(parts(contents.fit, self._studio.caster.levels[contents.fit.level], contents.time))
+        boxes = list(parts(contents.fit, self._prepared.caster.levels[contents.fit.level], contents.time))
         self._part_count, self._unread, self._contents = len(boxes), collections.deque(boxes), contents
 
     def _flush(self, texture: Any) -> None:
@@ -140,11 +140,11 @@ class Gpu:
         self._canvas.flush()
         gloo.gl.check_error("loading")
 
-    def _load(self, contents: _Contents, cancel: threading.Event) -> None:
+    def _load(self, contents: _TextureKey, cancel: threading.Event) -> None:
         """What a cancelled picture has loaded stays."""
         while self._unread and not cancel.is_set():
             box = self._unread[0]
-            levels = contents.encoding.levels(contents.fit.resolution.source.read(box)[0])
+            levels = contents.quantizer.levels(contents.fit.resolution.source.read(box)[0])
             for channel, texture in self._textures.items():
                 texture.set_data(np.ascontiguousarray(levels[channel])[..., None], [part.start for part in box[2:]])
                 self._flush(texture)
@@ -172,7 +172,7 @@ def _new_texture() -> Any:
     return gloo.Texture3D(shape=(1, 1, 1, 1), format="red", internalformat="r16", interpolation="linear")
 
 
-def _cannot_draw(studio: Studio, cause: str, advice: str) -> VoxkitError:
+def _cannot_draw(prepared: PreparedVolume, cause: str, advice: str) -> VoxkitError:
     return VoxkitError(
-        f"OpenGL cannot draw {studio.source.name} ({cause}); {advice}, draw on the CPU or use voxkit render"
+        f"OpenGL cannot draw {prepared.source.name} ({cause}); {advice}, draw on the CPU or use voxkit render"
     )

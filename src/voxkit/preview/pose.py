@@ -8,7 +8,7 @@ import numpy as np
 
 from voxkit.rendering.prepare.framing import default_angles
 from voxkit.rendering.prepare.projection import pixel_slope, unit_vector, view_axes
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.look import Look
 
@@ -22,9 +22,9 @@ class Pose:
     angles: View  # with azimuth, elevation and target, at zoom 1
     distance: float
 
-    def view(self, studio: Studio, look: Look, size: tuple[int, int]) -> View:
+    def view(self, prepared: PreparedVolume, look: Look, size: tuple[int, int]) -> View:
         """The view that puts the camera here, in a scene of this look and size."""
-        zoom = _distance(studio.camera(self.angles, look, size)) / self.distance
+        zoom = _distance(prepared.camera(self.angles, look, size)) / self.distance
         return dataclasses.replace(self.angles, zoom=float(f"{np.clip(zoom, 1 / _MOST_ZOOM, _MOST_ZOOM):.6g}"))
 
     def turned(self, right: float, up: float) -> "Pose":
@@ -51,9 +51,9 @@ def _distance(camera: Camera) -> float:
     return math.dist(camera.position, camera.target)
 
 
-def pose_of(studio: Studio, view: View, look: Look, size: tuple[int, int]) -> Pose:
-    camera = studio.camera(view, look, size)
-    azimuth, elevation = default_angles(studio.space, studio.content(look))
+def pose_of(prepared: PreparedVolume, view: View, look: Look, size: tuple[int, int]) -> Pose:
+    camera = prepared.camera(view, look, size)
+    azimuth, elevation = default_angles(prepared.space, prepared.content(look))
     angles = dataclasses.replace(
         view,
         azimuth=azimuth if view.azimuth is None else view.azimuth,
@@ -65,14 +65,16 @@ def pose_of(studio: Studio, view: View, look: Look, size: tuple[int, int]) -> Po
     if view.position:
 
         def outward(azimuth: float, elevation: float) -> np.ndarray:
-            placed = studio.camera(dataclasses.replace(angles, azimuth=azimuth, elevation=elevation), look, size)
+            placed = prepared.camera(dataclasses.replace(angles, azimuth=azimuth, elevation=elevation), look, size)
             return unit_vector(np.subtract(placed.position, placed.target))
 
         front, side, up = (outward(*pair) for pair in ((0, 0), (90, 0), (0, 90)))
         seen = np.subtract(camera.position, camera.target)
         level = math.hypot(seen @ front, seen @ side)
         azimuth = math.atan2(seen @ side, seen @ front) if level > 1e-6 * _distance(camera) else 0.0
-        if level <= 1e-6 * _distance(camera) and seen @ up < 0:  # `place` puts the back at the top, from below too
+        if (
+            level <= 1e-6 * _distance(camera) and seen @ up < 0
+        ):  # `place_camera` puts the back at the top, from below too
             azimuth = math.pi
         elevation = math.atan2(seen @ up, level)
         angles = dataclasses.replace(angles, azimuth=math.degrees(azimuth), elevation=math.degrees(elevation))

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from vispy import gloo
 
-from voxkit.rendering.cpu import interpolation, march, modes, records
+from voxkit.rendering.cpu import interpolation, march, modes
 from voxkit.rendering.prepare.optics import Tables
-from voxkit.rendering.prepare.ray_setup import Aim
+from voxkit.rendering.prepare.ray_setup import RaySetup
 from voxkit.rendering.prepare.records import COMPOSITE, OPACITY, TABLE_SIZE, Optics
+from voxkit.rendering.scene.look import INTERPOLATIONS, MODES
 
 _PLANES = 22  # as in rays.glsl
 _SHARED = {
-    **{name.upper(): number for names in (records.MODES, records.INTERPOLATIONS) for number, name in enumerate(names)},
+    **{name.upper(): number for names in (MODES, INTERPOLATIONS) for number, name in enumerate(names)},
     "TABLE_SIZE": float(TABLE_SIZE),
     "CLEAR_ENOUGH": march.CLEAR_ENOUGH,
     "AMBIENT": modes.AMBIENT,
@@ -56,7 +57,7 @@ def make_program(fragment: str) -> Any:
 
 def set_look(program: Any, tables: Tables, shown: Sequence[int], textures: Sequence[Any]) -> None:
     """`textures` are those of the channels that are `shown`."""
-    optics, full = tables.optics, 255 if tables.encoding.narrow else 65535
+    optics, full = tables.optics, 255 if tables.quantizer.narrow else 65535
     program["tables"] = gloo.Texture2D(optics.tables[list(shown)], internalformat="rgba16", interpolation="nearest")
     program["size"] = textures[0].shape[:3]
     for i, (channel, texture) in enumerate(zip(shown, textures, strict=True)):
@@ -69,10 +70,10 @@ def set_look(program: Any, tables: Tables, shown: Sequence[int], textures: Seque
         program["translucency"], program["deepest"] = optics.fade[0, 1], optics.fade.shape[1] - 1
 
 
-def set_rays(program: Any, aim: Aim, size: tuple[int, int], jitter: bool) -> None:
-    planes = np.vstack([aim.planes, np.tile([0, 0, 0, 1], (_PLANES - len(aim.planes), 1))])
-    arrays = {"origins": aim.origins, "directions": aim.directions, "to_view": aim.to_view, "planes": planes}
+def set_rays(program: Any, setup: RaySetup, size: tuple[int, int], jitter: bool) -> None:
+    planes = np.vstack([setup.planes, np.tile([0, 0, 0, 1], (_PLANES - len(setup.planes), 1))])
+    arrays = {"origins": setup.origins, "directions": setup.directions, "to_view": setup.to_view, "planes": planes}
     for name, rows in arrays.items():
         for i, row in enumerate(rows):  # given a whole array a second time, vispy sets only its first row
             program[f"{name}[{i}]"] = row
-    program["slant"], program["jitter"], program["centre"] = aim.slant, jitter, np.subtract(size, 1) / 2
+    program["slant"], program["jitter"], program["centre"] = setup.slant, jitter, np.subtract(size, 1) / 2

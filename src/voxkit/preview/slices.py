@@ -9,7 +9,7 @@ import numpy as np
 
 from voxkit.rendering.prepare.projection import pixel_slope, unit_vector, view_axes
 from voxkit.rendering.prepare.space import Space
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 
@@ -26,7 +26,7 @@ class Pane(NamedTuple):
     corner: tuple[int, int] = (0, 0)
 
 
-def slice_look(studio: Studio, look: Look, ranges: object) -> Look:
+def slice_look(prepared: PreparedVolume, look: Look, ranges: object) -> Look:
     """The channels, colours and time of `look`, as plain images over these `ranges`."""
     plain = Look(
         interpolation=look.interpolation,
@@ -37,7 +37,7 @@ def slice_look(studio: Studio, look: Look, ranges: object) -> Look:
         jitter=False,
         step=1.0,
     )
-    if studio.style(look).look.preset == "labels":
+    if prepared.resolve(look).look.preset == "labels":
         return dataclasses.replace(plain, preset="labels", opacity=8)
     return dataclasses.replace(plain, preset="solid", color=look.color, colormap=look.colormap, range=ranges)
 

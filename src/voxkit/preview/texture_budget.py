@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.downsampled import Halved
+from voxkit.core.downsampled import DownsampledSource
 from voxkit.core.errors import UsageError
 from voxkit.core.geometry import Box, tiles
 from voxkit.core.source import Resolution
@@ -45,7 +45,7 @@ def fit(
             continue
         edges = np.where(sizes > 1, np.abs(np.diag(space.matrix)) * resolution.factors, np.inf)
         steps = 1 + (sizes > side if sizes.max() > side else edges <= 2**0.5 * edges.min())
-        halved = Halved(resolution.source, (1, 1, *steps.tolist()), labels)
+        halved = DownsampledSource(resolution.source, (1, 1, *steps.tolist()), labels)
         resolution = Resolution(halved, tuple((steps * resolution.factors).tolist()), None)
 
 
@@ -53,7 +53,7 @@ def parts(found: Fit, stored: Resolution, time: int) -> Iterator[Box]:
     """Boxes that cover one time point, each quick to read. `stored` is the level that is read for them."""
     source = found.resolution.source
     merged = math.prod(found.resolution.factors) // math.prod(stored.factors)
-    tile = [1, source.shape[1], *source.grain[2:]]
+    tile = [1, source.shape[1], *source.chunk_shape[2:]]
     for axis in (4, 3, 2):
         tile[axis] = min(source.shape[axis], tile[axis] * max(1, _PART // (merged * math.prod(tile))))
     moment = (slice(time, time + 1), *(slice(0, size) for size in source.shape[1:]))

@@ -13,25 +13,25 @@ from typing import Any
 from voxkit.api.open import opened
 from voxkit.core.byte_sizes import parse_memory
 from voxkit.core.errors import UsageError, VoxkitError, require_choice
-from voxkit.core.location import Place, local
+from voxkit.core.location import Location, local
 from voxkit.core.volume import Volume
 from voxkit.formats.movie import check_movie, write_movie
 from voxkit.output.staging import staged
-from voxkit.preview.backend import Cpu, Way
+from voxkit.preview.backend import Backend, CpuBackend
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
-from voxkit.preview.render_thread import Painter, frames
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.preview.render_thread import RenderThread, frames
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene import Scene
 from voxkit.rendering.scene.scene_file import make_scene, scene_text
-from voxkit.rendering.timeline import naming_mistakes
+from voxkit.rendering.timeline import locating_mistakes
 from voxkit.runtime.threads import worker_count
 
 
 class SceneFile:
     """Where the scene is saved. Only a file that this window wrote is replaced unasked."""
 
-    def __init__(self, path: Path | None, overwrite: bool, named: list[str], sources: Sequence[Place]) -> None:
+    def __init__(self, path: Path | None, overwrite: bool, named: list[str], sources: Sequence[Location]) -> None:
         self._path, self._overwrite, self._named, self._sources = path, overwrite and bool(path), named, sources
 
     def save(self, scene: Scene) -> str:
@@ -79,36 +79,38 @@ def view(
     _check_outputs(save, screenshot, overwrite)
     plan, budget = make_scene(scene, options), parse_memory(memory)
     with open_source() as volume, opened(volume, workers) as source, display():
-        backstage = hidden_window((16, 16))
-        from voxkit.preview.gpu import Gpu  # importing it needs OpenGL, which is known to be there only now
+        offscreen = hidden_window((16, 16))
+        from voxkit.preview.gpu import GpuBackend  # importing it needs OpenGL, which is known to be there only now
 
-        studio = Studio(source, budget, worker_count(workers))
-        ways: list[Way] = [Gpu(studio, budget), Cpu(studio)]
-        scene_file = SceneFile(save, overwrite, named, source.places)
+        prepared = PreparedVolume(source, budget, worker_count(workers))
+        backends: list[Backend] = [GpuBackend(prepared, budget), CpuBackend(prepared)]
+        scene_file = SceneFile(save, overwrite, named, source.locations)
 
         def save_scene(scene: Scene) -> str:
             say(words := scene_file.save(scene))
             return words
 
         def make_controls() -> Controls:
-            with naming_mistakes(studio, plan, scene):
-                controls = Controls(studio, plan, ways[:: 1 if draw == "gpu" else -1], save_scene)
-            look, camera, size, _ = controls.order().panes[0]
-            studio.caster.choose_level(look, camera, size[1])  # refuses a level that is not there
+            with locating_mistakes(prepared, plan, scene):
+                controls = Controls(prepared, plan, backends[:: 1 if draw == "gpu" else -1], save_scene)
+            look, camera, size, _ = controls.request().panes[0]
+            prepared.caster.choose_level(look, camera, size[1])  # refuses a level that is not there
             return controls
 
         if screenshot is None:
-            _run_window(Path(named[0]).name or named[0], plan.size, backstage, make_controls, say)
+            _run_window(Path(named[0]).name or named[0], plan.size, offscreen, make_controls, say)
             return
         check_movie(screenshot, 1, plan.size, plan.look.background == "transparent", None)
-        with staged(screenshot, overwrite, source.places) as stage, current(backstage):
-            order = make_controls().order()
-            write_movie(local(stage.path), [next(frames(order, 1, threading.Event())).picture], 1, plan.size, plan.fps)
-        say(f"Wrote {screenshot} ({plan.size[0]}x{plan.size[1]}, {order.way.describe()})")
+        with staged(screenshot, overwrite, source.locations) as stage, current(offscreen):
+            request = make_controls().request()
+            write_movie(
+                local(stage.path), [next(frames(request, 1, threading.Event())).picture], 1, plan.size, plan.fps
+            )
+        say(f"Wrote {screenshot} ({plan.size[0]}x{plan.size[1]}, {request.backend.describe()})")
 
 
 def _run_window(
-    name: str, size: tuple[int, int], backstage: Any, make_controls: Callable[[], Controls], say: Callable[[str], None]
+    name: str, size: tuple[int, int], offscreen: Any, make_controls: Callable[[], Controls], say: Callable[[str], None]
 ) -> None:
     import glfw
 
@@ -117,10 +119,10 @@ def _run_window(
     handle = hidden_window(fitting_size(size))
     with (
         ThreadPoolExecutor(1) as opener,
-        contextlib.closing(Painter(glfw.post_empty_event, current(backstage))) as painter,
+        contextlib.closing(RenderThread(glfw.post_empty_event, current(offscreen))) as render_thread,
         current(handle),
     ):
         try:
-            Window(handle, name, size, painter, say).run(opener.submit(make_controls))
+            Window(handle, name, size, render_thread, say).run(opener.submit(make_controls))
         finally:
             glfw.hide_window(handle)  # at once, though the threads may take a moment to end

@@ -15,7 +15,7 @@ from OpenGL import GL
 from voxkit.core.errors import VoxkitError
 from voxkit.preview.controls import HELP, Controls
 from voxkit.preview.overlay import crosshair, panel
-from voxkit.preview.render_thread import Frame, Order, Painter
+from voxkit.preview.render_thread import Frame, RenderRequest, RenderThread
 
 _TICK = 0.1  # seconds between looks at the loading's progress and at signals
 _NAMED_KEYS = {
@@ -35,13 +35,13 @@ class Window:
     """`handle` is a glfw window whose context is current, and `size` that of the movie which it stands for."""
 
     def __init__(
-        self, handle: Any, name: str, size: tuple[int, int], painter: Painter, say: Callable[[str], None]
+        self, handle: Any, name: str, size: tuple[int, int], render_thread: RenderThread, say: Callable[[str], None]
     ) -> None:
-        self._handle, self._name, self._painter, self._say = handle, name, painter, say
+        self._handle, self._name, self._render_thread, self._say = handle, name, render_thread, say
         self._movie_scale = np.divide(size, glfw.get_window_size(handle))
         self._events: list[Callable[[Controls], None]] = []  # they wait here while the volume is surveyed
         self._buttons: dict[int, bool] = {}  # those that are down, and whether each pans
-        self._order: Order | None = None
+        self._request: RenderRequest | None = None
         self._frame: Frame | None = None
         self._failure, self._closing = "", False
         self._shown: tuple[Any, ...] = ()
@@ -74,22 +74,22 @@ class Window:
         events, self._events = self._events, []
         for event in events:
             event(controls)
-        if self._order is None or events:
-            order = controls.order()
-            if order != self._order:
-                self._order, self._failure = order, ""
-                self._painter.ask(order)
+        if self._request is None or events:
+            request = controls.request()
+            if request != self._request:
+                self._request, self._failure = request, ""
+                self._render_thread.ask(request)
         try:
-            self._frame = self._painter.take() or self._frame
+            self._frame = self._render_thread.take() or self._frame
         except (VoxkitError, OSError) as error:  # the window stays, with its keyframes
             self._failure = str(error)
             self._tell(f"Error: {error}")
-        way = self._order.way.describe()
-        sharp = self._frame is not None and self._frame.order is self._order and self._frame.stride == 1
-        if sharp and way.startswith("GPU"):
-            self._tell(f"Drawing on the {way}")
-        status = f"{way} · {controls.status()}" + " · drawing…" * (not sharp and not self._failure)
-        self._show(status, self._failure or controls.notice, controls.help, controls.marks(self._order))
+        backend = self._request.backend.describe()
+        sharp = self._frame is not None and self._frame.request is self._request and self._frame.stride == 1
+        if sharp and backend.startswith("GPU"):
+            self._tell(f"Drawing on the {backend}")
+        status = f"{backend} · {controls.status()}" + " · drawing…" * (not sharp and not self._failure)
+        self._show(status, self._failure or controls.notice, controls.help, controls.marks(self._request))
 
     def _tell(self, message: str) -> None:
         if message not in self._said:
@@ -132,7 +132,7 @@ class Window:
         GL.glViewport(0, 0, width, height)
         GL.glClear(GL.GL_COLOR_BUFFER_BIT)
         if self._frame:
-            _draw(self._frame.picture, 0, height, np.divide((width, height), self._frame.order.size).tolist())
+            _draw(self._frame.picture, 0, height, np.divide((width, height), self._frame.request.size).tolist())
         for x, y in marks:
             mark = crosshair(scale)
             _draw(mark, round(x * density) - len(mark) // 2, height - round(y * density) + len(mark) // 2)

@@ -12,9 +12,9 @@ from voxkit.core.geometry import Box, box_shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.registration.interpolation import nearest, resample
-from voxkit.registration.stack import Layout, plane_size, read_slices
-from voxkit.registration.transform import Move, centre_of
-from voxkit.runtime.memory import require_room, slab_shape
+from voxkit.registration.stack import StackLayout, plane_size, read_slices
+from voxkit.registration.transform import Transform, centre_of
+from voxkit.runtime.memory import require_slice_memory, slab_shape
 from voxkit.runtime.threads import run_all, worker_count
 
 _BYTES_A_PIXEL = 28  # that a thread holds while it resamples one channel
@@ -77,19 +77,19 @@ def background(plane: np.ndarray) -> Any:
     return rim[len(rim) // 2] if len(rim) else plane[0, 0]
 
 
-def require_room_to_move(source: Source, layout: Layout) -> None:
+def require_move_memory(source: Source, layout: StackLayout) -> None:
     pixels = math.prod(layout.frame)
-    require_room(source, pixels, _BYTES_A_PIXEL * pixels, "move")
+    require_slice_memory(source, pixels, _BYTES_A_PIXEL * pixels, "move")
 
 
-class Aligned(Source):
-    """`source` with `moves` made. `frame` is "keep", "crop" or "pad"; no `fill` means each slice's background."""
+class AlignedSource(Source):
+    """`source` with `transforms` made. `frame` is "keep", "crop" or "pad"; no `fill` means each slice's background."""
 
     def __init__(
         self,
         source: Source,
-        layout: Layout,
-        moves: Move,
+        layout: StackLayout,
+        transforms: Transform,
         *,
         frame: str,
         whole_pixels: bool,
@@ -97,7 +97,7 @@ class Aligned(Source):
         workers: int | None,
         memory: int,
     ) -> None:
-        self._source, self._layout, self._moves, self._fill = source, layout, moves, fill
+        self._source, self._layout, self._transforms, self._fill = source, layout, transforms, fill
         self._sample = nearest if whole_pixels else resample
         self._centre = centre_of(layout.frame)
         top, left, *size = (0, 0, *layout.frame) if frame == "keep" else _window(self._outlines(), frame)
@@ -113,12 +113,12 @@ class Aligned(Source):
         pixels = max(math.prod(size), math.prod(layout.frame))
         plane = pixels * self.shape[1] * self.dtype.itemsize
         self._workers = max(1, min(worker_count(workers), memory // (2 * (_BYTES_A_PIXEL * pixels + 3 * plane))))
-        self.grain = slab_shape(source, self.shape, 2 * self._workers, memory)
+        self.chunk_shape = slab_shape(source, self.shape, 2 * self._workers, memory)
 
     def _outlines(self) -> np.ndarray:
         planes = (self._layout.planes(number, self._source.shape[2])[0] for number in range(self._layout.count))
         corners = np.stack([_corners(plane_size(self._source, *plane)) for plane in planes], 1)
-        return (self._moves.of(corners - self._centre) + self._centre).T
+        return (self._transforms.of(corners - self._centre) + self._centre).T
 
     def close(self) -> None:
         self._source.close()
@@ -128,7 +128,7 @@ class Aligned(Source):
         planes = list(itertools.product(range(box[0].start, box[0].stop), range(box[2].start, box[2].stop)))
 
         def place(plane: tuple[int, int], pixels: np.ndarray) -> None:
-            back = self._moves.at(self._layout.number(*plane)).undone()
+            back = self._transforms.at(self._layout.number(*plane)).undone()
             turn, offset = (
                 complex(np.exp(1j * back.angle)),
                 complex(back.of(self._origin - self._centre) + self._centre),
@@ -138,9 +138,13 @@ class Aligned(Source):
                 moved = self._sample(image, self.shape[3:], turn, offset, fill)
                 out[plane[0] - box[0].start, channel, plane[1] - box[2].start] = moved[box[3:]]
 
-        if self._source.grain[0] * self._source.grain[2] == 1:  # each slice decodes alone, so on the threads too
+        if (
+            self._source.chunk_shape[0] * self._source.chunk_shape[2] == 1
+        ):  # each slice decodes alone, so on the threads too
             run_all(lambda plane: place(plane, *read_slices(self._source, [plane], 1)), planes, self._workers)
         else:
-            slices = zip(planes, read_slices(self._source, planes, self.grain[0] * self.grain[2]), strict=True)
+            slices = zip(
+                planes, read_slices(self._source, planes, self.chunk_shape[0] * self.chunk_shape[2]), strict=True
+            )
             run_all(lambda pair: place(*pair), slices, self._workers)
         return out

@@ -10,13 +10,13 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.source import Source
-from voxkit.registration.fixed_pattern import CameraMarks, find_unmoving
-from voxkit.registration.links import NEAR, Link, Matched, Options, match_pairs, match_run
+from voxkit.registration.fixed_pattern import FixedPattern, find_unmoving
+from voxkit.registration.links import NEAR, Link, Matched, MatchOptions, match_pairs, match_run
 from voxkit.registration.pairwise import Match
-from voxkit.registration.shift_file import DECIMALS, Table
+from voxkit.registration.shift_file import DECIMALS, ShiftTable
 from voxkit.registration.solver import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable, without_trend
-from voxkit.registration.stack import Layout, read_greys
-from voxkit.registration.transform import Move, wrapped
+from voxkit.registration.stack import StackLayout, read_greys
+from voxkit.registration.transform import Transform, wrapped
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import map_source, portable
@@ -27,7 +27,7 @@ _LONGEST_RUN = 32
 _BYTES_A_PIXEL = 56  # that a thread holds while matching: four pyramids, and the making of the next
 
 
-def _radius(layout: Layout) -> float:
+def _radius(layout: StackLayout) -> float:
     return math.hypot(*layout.frame) / 4
 
 
@@ -35,52 +35,53 @@ def _spread(count: int, most: int) -> list[int]:
     return sorted(set(np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()))
 
 
-def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: Options, workers: int) -> list[Link]:
+def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: MatchOptions, workers: int) -> list[Link]:
     matched = map_source(functools.partial(match_pairs, options=options), source, ([pair] for pair in pairs), workers)
     return [link for part in matched for link in part.links]
 
 
-def _find_camera(source: Source, options: Options, workers: int) -> CameraMarks:
+def _find_camera(source: Source, options: MatchOptions, workers: int) -> FixedPattern:
     """What stays put belongs to the camera only if, without it, the rest is seen to move and matches better."""
     layout, radius = options.layout, _radius(options.layout)
     greys = read_greys(source, _spread(layout.count, _CAMERA_SAMPLES), layout, options.channel, options.batch)
     if not (found := find_unmoving(greys, options.camera)):
         return options.camera
 
-    def sure_matches(camera: CameraMarks, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
+    def sure_matches(camera: FixedPattern, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
         links = _match_each(source, pairs, dataclasses.replace(options, camera=camera), workers)
         return {link[:2]: link.match for link in links if link.match.confidence >= SURE}
 
     pairs = [pair for series in layout.series() for pair in itertools.pairwise(series)]
     trials = sure_matches(found, [pairs[index] for index in _spread(len(pairs), _TRIAL_PAIRS)])
-    if not trials or np.median([match.move.travel(radius) for match in trials.values()]) <= 1.5 * layout.binning:
+    if not trials or np.median([match.transform.travel(radius) for match in trials.values()]) <= 1.5 * layout.binning:
         return options.camera
 
     def gains(matches: dict[tuple[int, int], Match], others: dict[tuple[int, int], Match]) -> list[float]:
         """How much better each trial matches than in `others`; without bound if that has lost it."""
         return [
             match.quality / others[pair].quality
-            if pair in others and others[pair].move.after(match.move.undone()).travel(radius) < 1.5 * layout.binning
+            if pair in others
+            and others[pair].transform.after(match.transform.undone()).travel(radius) < 1.5 * layout.binning
             else math.inf
             for pair, match in matches.items()
         ]
 
     # Smooth parts of the specimen also seem to stay put. Subtracting them leaves a ghost, and hiding them loses pixels.
-    marks_only = CameraMarks(found.hidden)
+    marks_only = FixedPattern(found.hidden)
     masked = sure_matches(marks_only, list(trials))
     if np.median(gains(trials, masked)) > 1.05:
         return found
     return marks_only if max(gains(masked, sure_matches(options.camera, list(masked)))) > 0.95 else options.camera
 
 
-def _runs(layout: Layout, workers: int) -> list[range]:
+def _runs(layout: StackLayout, workers: int) -> list[range]:
     """Long, since each run reads a few slices of the one before, but enough for all threads."""
     parts = workers * math.ceil(layout.count / (_LONGEST_RUN * workers))
     length = max(math.ceil(layout.count / parts), NEAR)
     return [range(start, min(start + length, layout.count)) for start in range(0, layout.count, length)]
 
 
-def _solve(source: Source, series: range, matched: Matched, options: Options, workers: int) -> Solution:
+def _solve(source: Source, series: range, matched: Matched, options: MatchOptions, workers: int) -> Solution:
     def renumbered(links: list[Link]) -> list[Link]:
         return [Link(fixed - series.start, moving - series.start, match) for fixed, moving, match in links]
 
@@ -94,11 +95,11 @@ def _solve(source: Source, series: range, matched: Matched, options: Options, wo
     return solve_chain(renumbered(links), len(series), options.rigid, radius)
 
 
-def estimate(source: Source, options: Options, workers: int | None, memory: int) -> list[Solution]:
+def estimate(source: Source, options: MatchOptions, workers: int | None, memory: int) -> list[Solution]:
     """The solution of each series. It does not depend on `workers` or `memory`."""
     layout = options.layout
     if layout.length == 1:
-        return [Solution(Move(np.zeros(1, complex), np.zeros(1)), np.ones(1), np.zeros(1, bool))] * layout.count
+        return [Solution(Transform(np.zeros(1, complex), np.zeros(1)), np.ones(1), np.zeros(1, bool))] * layout.count
     source, cluster = portable(source), current().cluster
     plane = source.shape[1] * math.prod(layout.frame) * source.dtype.itemsize
     need = _BYTES_A_PIXEL * math.prod(layout.binned_frame) + 3 * plane
@@ -114,10 +115,12 @@ def estimate(source: Source, options: Options, workers: int | None, memory: int)
     return [_solve(source, series, matched, options, workers) for series in layout.series()]
 
 
-def tabulate(solutions: list[Solution], keep_trend: int | None) -> Table:
-    moves = [without_trend(s.moves, ~s.flagged, keep_trend) if keep_trend else s.moves for s in solutions]
-    shift, angle = map(np.concatenate, zip(*moves, strict=True))
+def tabulate(solutions: list[Solution], keep_trend: int | None) -> ShiftTable:
+    transforms = [
+        without_trend(s.transforms, ~s.flagged, keep_trend) if keep_trend else s.transforms for s in solutions
+    ]
+    shift, angle = map(np.concatenate, zip(*transforms, strict=True))
     confidence = np.concatenate([solution.confidence for solution in solutions])
     columns = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle)), confidence
     shifts, angles, confidence = (column.round(DECIMALS) + 0.0 for column in columns)  # adding 0 turns -0 into 0
-    return Table(shifts, angles, confidence, np.concatenate([solution.flagged for solution in solutions]))
+    return ShiftTable(shifts, angles, confidence, np.concatenate([solution.flagged for solution in solutions]))

@@ -12,7 +12,7 @@ _MARK_WIDTH = 5  # pixels; of a wider mark only the edges are hidden
 
 
 @dataclasses.dataclass(frozen=True)
-class CameraMarks:
+class FixedPattern:
     hidden: np.ndarray | None = None  # pixels that say nothing of the specimen
     pattern: np.ndarray | None = None  # faint detail that is added to every slice
 
@@ -46,7 +46,7 @@ def _marks(mean: np.ndarray, shared: np.ndarray) -> np.ndarray:
     return ((thin > usual) & (thin > 0.2 * shared)) | ((sharp > usual) & (sharp > shared))
 
 
-def find_unmoving(greys: Iterable[np.ndarray], given: CameraMarks) -> CameraMarks | None:
+def find_unmoving(greys: Iterable[np.ndarray], given: FixedPattern) -> FixedPattern | None:
     """The detail that sample slices share in the same place, added to `given`. None if there is next to none.
 
     In a stack that is already in line, that is the specimen: the caller has to tell the two apart.
@@ -74,4 +74,4 @@ def find_unmoving(greys: Iterable[np.ndarray], given: CameraMarks) -> CameraMark
     hidden = ndimage.maximum_filter(hidden & _marks(total / count, shared), 3)
     hidden |= given.hidden is not None and given.hidden
     pattern = _detail(_filled(np.where(hidden, np.float32(np.nan), total))) * faint * np.float32(scale / count)
-    return CameraMarks(hidden, pattern)
+    return FixedPattern(hidden, pattern)

@@ -10,11 +10,11 @@ from voxkit.core.errors import UsageError, require_choice
 from voxkit.core.geometry import whole
 from voxkit.core.source import Source, require_real_image
 from voxkit.core.volume import Volume
-from voxkit.registration.fixed_pattern import CameraMarks
-from voxkit.registration.stack import Layout, add_binned, plane_file, plane_size
+from voxkit.registration.fixed_pattern import FixedPattern
+from voxkit.registration.stack import StackLayout, add_binned, plane_file, plane_size
 
 
-def make_layout(source: Source, along: str | None) -> Layout:
+def make_layout(source: Source, along: str | None) -> StackLayout:
     require_real_image(source, "align")
     times, _, depth, height, width = source.shape
     if width in (3, 4) and height > 4 * width and not source.files:
@@ -26,7 +26,7 @@ def make_layout(source: Source, along: str | None) -> Layout:
     if length == 1 and times * depth > 1:
         raise UsageError(f"{source.name} has no {along} axis to align along; leave that option out, or give --axes")
     heights, widths = zip(*(plane_size(source, *plane) for plane in np.ndindex(times, depth)), strict=True)
-    return Layout(along, length, times if along == "t" else times * depth, (max(heights), max(widths)))
+    return StackLayout(along, length, times if along == "t" else times * depth, (max(heights), max(widths)))
 
 
 def find_channel(source: Source, channel: int | str | None) -> int | None:
@@ -43,7 +43,7 @@ def find_channel(source: Source, channel: int | str | None) -> int | None:
     return number
 
 
-def find_reference(source: Source, layout: Layout, reference: int | None) -> int | None:
+def find_reference(source: Source, layout: StackLayout, reference: int | None) -> int | None:
     if reference is None:
         return None
     if not isinstance(reference, numbers.Integral) or not -layout.length <= reference < layout.length:
@@ -51,9 +51,9 @@ def find_reference(source: Source, layout: Layout, reference: int | None) -> int
     return int(reference) % layout.length
 
 
-def read_mask(mask: Any, layout: Layout) -> CameraMarks:
+def read_mask(mask: Any, layout: StackLayout) -> FixedPattern:
     if mask is None:
-        return CameraMarks()
+        return FixedPattern()
     with opened(mask) as image:
         name = image.name if image.files else "the mask"
         if (image.shape[0], *image.shape[2:]) != (1, 1, *layout.frame):
@@ -66,9 +66,9 @@ def read_mask(mask: Any, layout: Layout) -> CameraMarks:
     add_binned(np.asarray(ignored), layout.binning, hidden)
     if hidden.all():
         raise UsageError(f"{name} is zero everywhere, so nothing is left to match; make it white where slices count")
-    return CameraMarks(hidden)
+    return FixedPattern(hidden)
 
 
-def file_names(source: Source, layout: Layout) -> tuple[str, ...]:
+def file_names(source: Source, layout: StackLayout) -> tuple[str, ...]:
     files = (plane_file(source, *layout.planes(number, source.shape[2])[0]) for number in range(layout.count))
     return tuple(file.name if file else "" for file in files)

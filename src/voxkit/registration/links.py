@@ -8,23 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.core.source import Source
-from voxkit.registration.fixed_pattern import CameraMarks
-from voxkit.registration.pairwise import Match, Picture, match_pair
+from voxkit.registration.fixed_pattern import FixedPattern
+from voxkit.registration.pairwise import Match, SliceFeatures, match_pair
 from voxkit.registration.pyramid import build_pyramid
-from voxkit.registration.stack import Layout, read_greys
-from voxkit.registration.transform import Move, centre_of
+from voxkit.registration.stack import StackLayout, read_greys
+from voxkit.registration.transform import Transform, centre_of
 
 NEAR = 3  # each slice is matched to this many before it
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
-    layout: Layout
+class MatchOptions:
+    layout: StackLayout
     rigid: bool = False
     channel: int | None = None
     reference: int | None = None  # counted within a series
     max_shift: float = math.inf
-    camera: CameraMarks = dataclasses.field(default_factory=CameraMarks)
+    camera: FixedPattern = dataclasses.field(default_factory=FixedPattern)
     batch: int = 1  # planes that may be read at once; no result depends on it
 
 
@@ -41,7 +41,7 @@ class Matched(NamedTuple):
     blank: list[int]  # among the slices that were read
 
 
-def partners(number: int, options: Options) -> range:
+def partners(number: int, options: MatchOptions) -> range:
     """The slices that `number` is matched to."""
     start = number - number % options.layout.length
     if options.reference is None:
@@ -49,17 +49,17 @@ def partners(number: int, options: Options) -> range:
     return range(start + options.reference, start + options.reference + (number != start + options.reference))
 
 
-def match_run(source: Source, numbers: Sequence[int], options: Options) -> Matched:
+def match_run(source: Source, numbers: Sequence[int], options: MatchOptions) -> Matched:
     """Match each of these slices to its partners. A link is the same whichever run it is found in."""
     return match_pairs(source, [(fixed, moving) for moving in numbers for fixed in partners(moving, options)], options)
 
 
-def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Options) -> Matched:
+def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: MatchOptions) -> Matched:
     """Match (fixed, moving) pairs, reading each slice once and keeping it only while a pair needs it."""
     needed = list(dict.fromkeys(number for pair in pairs for number in pair))
     last_use = {number: index for index, pair in enumerate(pairs) for number in pair}
     arriving = zip(needed, _pictures(source, needed, options), strict=True)
-    held: dict[int, Picture | None] = {}
+    held: dict[int, SliceFeatures | None] = {}
     matched = Matched([], [])
     for index, pair in enumerate(pairs):
         while not all(number in held for number in pair):
@@ -73,21 +73,21 @@ def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Optio
     return matched
 
 
-def _pictures(source: Source, numbers: list[int], options: Options) -> Iterator[Picture | None]:
-    def prepare(grey: np.ndarray) -> Picture | None:
+def _pictures(source: Source, numbers: list[int], options: MatchOptions) -> Iterator[SliceFeatures | None]:
+    def prepare(grey: np.ndarray) -> SliceFeatures | None:
         pyramid = build_pyramid(options.camera.clear(grey))
-        return Picture(pyramid, options.rigid) if pyramid else None
+        return SliceFeatures(pyramid, options.rigid) if pyramid else None
 
     return map(prepare, read_greys(source, numbers, options.layout, options.channel, options.batch))
 
 
-def _match(fixed: Picture | None, moving: Picture | None, options: Options) -> Match | None:
+def _match(fixed: SliceFeatures | None, moving: SliceFeatures | None, options: MatchOptions) -> Match | None:
     """In the pixels, and about the centre, of the whole frame."""
     layout, binning = options.layout, options.layout.binning
     match = match_pair(fixed, moving, options.max_shift / binning) if fixed and moving else None
     if match is None or binning == 1:
         return match
-    aside = Move(centre_of(layout.binned_frame) * binning + (binning - 1) * (0.5 + 0.5j) - centre_of(layout.frame))
-    move = aside.after(Move(match.move.shift * binning, match.move.angle)).after(aside.undone())
+    aside = Transform(centre_of(layout.binned_frame) * binning + (binning - 1) * (0.5 + 0.5j) - centre_of(layout.frame))
+    transform = aside.after(Transform(match.transform.shift * binning, match.transform.angle)).after(aside.undone())
     scale = np.array([binning, binning, 1])
-    return match._replace(move=move, information=match.information / np.outer(scale, scale))
+    return match._replace(transform=transform, information=match.information / np.outer(scale, scale))

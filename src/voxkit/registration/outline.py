@@ -23,7 +23,7 @@ from voxkit.registration.patches import (
     normal_equations,
 )
 from voxkit.registration.pyramid import Band
-from voxkit.registration.transform import Move
+from voxkit.registration.transform import Transform
 
 _MOST_STEPS, _TOLERANCE = 20, 0.003
 
@@ -68,13 +68,13 @@ def _share_of_light(table: np.ndarray, places: np.ndarray) -> float:
     return float(explained @ explained / (table[:, COUNT] @ (inside + (b - a) ** 2) + 1e-9))
 
 
-def overlay(fixed: Band, moving: Band, move: Move, centre: complex, rigid: bool) -> tuple[Move, float]:
+def overlay(fixed: Band, moving: Band, transform: Transform, centre: complex, rigid: bool) -> tuple[Transform, float]:
     """The nearest move with the least difference, and the share of that difference that is due to light."""
     scratch, table = np.zeros(SCRATCH, np.float32), np.empty((len(fixed.patches), COLUMNS))
     scale = np.array([fixed.step, fixed.step, 1.0])
 
     def slopes(means: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        geometry = geometry_at(fixed.step, centre, move)
+        geometry = geometry_at(fixed.step, centre, transform)
         _difference_patches(
             fixed.values, moving.values, tuple(means), tuple(gains), fixed.patches, geometry, scratch, table
         )
@@ -85,7 +85,7 @@ def overlay(fixed: Band, moving: Band, move: Move, centre: complex, rigid: bool)
     inverse = invert(table.sum(0)[CURVATURES + SYMMETRIC] / np.outer(scale, scale), rigid)
     for _ in range(_MOST_STEPS):
         step = inverse @ slope
-        move, length = take_step(move, step, centre, 2 * fixed.step)
+        transform, length = take_step(transform, step, centre, 2 * fixed.step)
         if length < _TOLERANCE:
             break
         step, before, slope = step / max(length, 1), slope, slopes(*_levels(table))
@@ -94,4 +94,4 @@ def overlay(fixed: Band, moving: Band, move: Move, centre: complex, rigid: bool)
         if (bend := change @ step) > 0:
             left = np.eye(3) - np.outer(step, change) / bend
             inverse = left @ inverse @ left.T + np.outer(step, step) / bend
-    return move, _share_of_light(table, fixed.patches * fixed.step / abs(centre) - centre / abs(centre))
+    return transform, _share_of_light(table, fixed.patches * fixed.step / abs(centre) - centre / abs(centre))

@@ -28,7 +28,7 @@ from voxkit.registration.patches import (
     normal_equations,
 )
 from voxkit.registration.pyramid import Band
-from voxkit.registration.transform import Move
+from voxkit.registration.transform import Transform
 
 # A band's totals: slopes and curvatures as for a patch, the six products of the slopes, and these.
 _SCATTER, _EVIDENCE, _PATCHES, _LOCAL_GAIN, _RESIDUAL, _TOTALS = 9, 15, 16, 17, 18, 19
@@ -38,7 +38,7 @@ _MISFIT = 0.03  # of a patch's energy never matches: no patch may outweigh the r
 
 
 class Fit(NamedTuple):
-    move: Move
+    transform: Transform
     evidence: float  # a log-likelihood ratio against unrelated slices, for which it is near 0
     coverage: float  # the share of the fixed slice's patches that could be compared
     significance: float  # the evidence against its spread by chance, over those bands where that is highest
@@ -98,9 +98,9 @@ def _weigh_patches(table: np.ndarray, total: np.ndarray) -> None:
         total[_RESIDUAL] += weight * 2 * sums[COUNT] * (1 - found)
 
 
-def geometry_at(step: int, centre: complex, move: Move) -> tuple[complex, complex, complex]:
+def geometry_at(step: int, centre: complex, transform: Transform) -> tuple[complex, complex, complex]:
     """For a level: the centre of turning, and the turn and offset that lead from the fixed slice to the moving one."""
-    back = move.undone()
+    back = transform.undone()
     return centre / step, complex(np.exp(1j * back.angle)), complex(back.of(-centre) + centre) / step
 
 
@@ -112,11 +112,11 @@ def invert(curvature: np.ndarray, rigid: bool) -> np.ndarray:
     return inverse
 
 
-def take_step(move: Move, step: np.ndarray, centre: complex, longest: float) -> tuple[Move, float]:
-    """`move` and then at most `longest` pixels of (dy, dx, angle). Also the length asked for, in units of that."""
+def take_step(transform: Transform, step: np.ndarray, centre: complex, longest: float) -> tuple[Transform, float]:
+    """`transform` and then at most `longest` pixels of (dy, dx, angle). Also the length asked for, in units of that."""
     shift = complex(step[0], step[1])
     length = math.hypot(abs(shift), step[2] * abs(centre) / 2) / longest
-    return Move(shift / max(length, 1), step[2] / max(length, 1)).after(move), length
+    return Transform(shift / max(length, 1), step[2] / max(length, 1)).after(transform), length
 
 
 class Overlap:
@@ -129,26 +129,28 @@ class Overlap:
         self._table = np.empty((max(len(band.patches) for band in fixed), COLUMNS))
         self._scales = np.array([[float(band.step)] for band, _ in self._pairs]) ** -_PIXEL_POWERS
 
-    def improve(self, move: Move, level: int, steps: int, tolerance: float = 0.05) -> Fit:
+    def improve(self, transform: Transform, level: int, steps: int, tolerance: float = 0.05) -> Fit:
         """Gauss-Newton steps on the bands from `level` up, until one is below `tolerance` pixels of that band."""
         level = min(level, len(self._pairs) - 1)
         for _ in range(steps):
-            sums = self._compare(move, level)
+            sums = self._compare(transform, level)
             total = sums[-1]
             information = total[CURVATURES + SYMMETRIC]
             step = invert(information, self._rigid) @ total[:3]
-            move, length = take_step(move, step, self._centre, 1 << level)
+            transform, length = take_step(transform, step, self._centre, 1 << level)
             if length < tolerance:
                 break
         significance = (sums[:, _EVIDENCE] / np.sqrt(sums[:, _PATCHES] + 10)).max()
         coverage = total[_PATCHES] / max(sum(len(band.patches) for band, _ in self._pairs[level:]), 1)
         strain = total[_LOCAL_GAIN] / (total[_RESIDUAL] + 1e-9)
-        return Fit(move, total[_EVIDENCE], coverage, significance, strain, information, total[_SCATTER + SYMMETRIC])
+        return Fit(
+            transform, total[_EVIDENCE], coverage, significance, strain, information, total[_SCATTER + SYMMETRIC]
+        )
 
-    def _compare(self, move: Move, level: int) -> np.ndarray:
+    def _compare(self, transform: Transform, level: int) -> np.ndarray:
         """The running totals from the coarsest band down to `level`."""
         totals = np.zeros((len(self._pairs), _TOTALS))
-        centre, turn, offset = geometry_at(1, self._centre, move)
+        centre, turn, offset = geometry_at(1, self._centre, transform)
         for (a, b), total in zip(self._pairs[level:], totals[level:], strict=True):
             geometry = centre / a.step, turn, offset / a.step
             floors = a.floor, b.floor

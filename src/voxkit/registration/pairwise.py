@@ -17,7 +17,7 @@ from voxkit.registration.phase_correlation import (
     sharpest_peak,
 )
 from voxkit.registration.pyramid import Pyramid, whole_band
-from voxkit.registration.transform import Move, centre_of, wrapped
+from voxkit.registration.transform import Transform, centre_of, wrapped
 
 FAINTEST = 0.01  # no match with less confidence is ever used
 # The most pixels in the copy that is searched for a shift, for a shift at each likely angle, and at every angle.
@@ -30,14 +30,14 @@ _EVEN_ODDS = 0.7  # the significance that gives a confidence of one half
 
 
 class Match(NamedTuple):
-    move: Move  # takes the second slice onto the first
+    transform: Transform  # takes the second slice onto the first
     evidence: float
     quality: float  # the evidence that a full overlap would give
     confidence: float  # from 0 to 1
     information: np.ndarray  # 3×3, for (dy, dx, angle)
 
 
-class Picture:
+class SliceFeatures:
     """A slice that is not blank, with all that is worked out once for the pairs it is in."""
 
     def __init__(self, pyramid: Pyramid, rigid: bool) -> None:
@@ -55,38 +55,38 @@ def _level_with(frame: tuple[int, ...], pixels: int) -> int:
     return max(0, math.ceil(math.log(math.prod(frame) / pixels, 4)))
 
 
-def _candidates(fixed: Picture, moving: Picture, reach: float) -> list[Move]:
+def _candidates(fixed: SliceFeatures, moving: SliceFeatures, reach: float) -> list[Transform]:
     large, *smaller = zip(fixed.thumbnails, moving.thumbnails, strict=True)
-    moves = [Move(), *find_shifts(*large, 0.0, reach)]
+    transforms = [Transform(), *find_shifts(*large, 0.0, reach)]
     if fixed.rigid:
         for angle in filter(None, angles_from_spectra(*large) + angles_from_sweep(*smaller[1])):
-            moves += find_shifts(*smaller[0], angle, reach)
-    return moves
+            transforms += find_shifts(*smaller[0], angle, reach)
+    return transforms
 
 
-def _within(move: Move, reach: float) -> bool:
-    return max(abs(move.shift.real), abs(move.shift.imag)) <= reach
+def _within(transform: Transform, reach: float) -> bool:
+    return max(abs(transform.shift.real), abs(transform.shift.imag)) <= reach
 
 
 def _merit(fit: Fit) -> float:
     """Many sections are nearly symmetric, so a large turn has to fit clearly better than a small one."""
-    return fit.evidence * (1 - 0.2 * math.sin(fit.move.angle / 2) ** 2)
+    return fit.evidence * (1 - 0.2 * math.sin(fit.transform.angle / 2) ** 2)
 
 
 def _ranked(fits: list[Fit], level: int, radius: float, reach: float) -> list[Fit]:
     """Best first, without those that are out of reach or have run into a better one."""
     kept: list[Fit] = []
     for fit in sorted(fits, key=_merit, reverse=True):
-        back = fit.move.undone()
-        apart = all(other.move.after(back).travel(radius) > 2 << level for other in kept)
-        if apart and _within(fit.move, reach + (1 << level)):
+        back = fit.transform.undone()
+        apart = all(other.transform.after(back).travel(radius) > 2 << level for other in kept)
+        if apart and _within(fit.transform, reach + (1 << level)):
             kept.append(fit)
             if len(kept) == _FINALISTS:
                 break
     return kept
 
 
-def _settle(fit: Fit, fixed: Picture, moving: Picture) -> Move:
+def _settle(fit: Fit, fixed: SliceFeatures, moving: SliceFeatures) -> Transform:
     """Go from the move that fits the detail toward the one that fits the whole, as far as the detail is in doubt.
 
     It is in doubt where its patches pull apart, or are too noisy to agree. The whole is in doubt where light differs.
@@ -95,13 +95,13 @@ def _settle(fit: Fit, fixed: Picture, moving: Picture) -> Move:
     variance = np.trace((inverse @ fit.scatter @ inverse)[:2, :2]) / 2
     odds = (fit.strain / _STRAINED) ** 8 + variance / 0.08**2
     if odds < 0.05:
-        return fit.move
-    whole, light = overlay(fixed.whole, moving.whole, fit.move, centre, fixed.rigid)
-    change, share = whole.after(fit.move.undone()), odds / (1 + odds) / (1 + (light / 0.3) ** 4)
-    return Move(share * change.shift, share * change.angle).after(fit.move)
+        return fit.transform
+    whole, light = overlay(fixed.whole, moving.whole, fit.transform, centre, fixed.rigid)
+    change, share = whole.after(fit.transform.undone()), odds / (1 + odds) / (1 + (light / 0.3) ** 4)
+    return Transform(share * change.shift, share * change.angle).after(fit.transform)
 
 
-def _final_move(fit: Fit, fixed: Picture, moving: Picture, reach: float) -> Move:
+def _final_move(fit: Fit, fixed: SliceFeatures, moving: SliceFeatures, reach: float) -> Transform:
     """`_settle`, unless the slices differ in shape and yet have something that is the same to the last pixel.
 
     Grain, a mould or a scanner's field of view goes straight through the stack while the specimen slants. It gives a
@@ -111,35 +111,35 @@ def _final_move(fit: Fit, fixed: Picture, moving: Picture, reach: float) -> Move
         return _settle(fit, fixed, moving)
     step = fixed.whole.step
     needle, height = sharpest_peak(fixed.phases(), moving.phases())
-    if height > _UNMISTAKABLE and abs(needle - fit.move.shift / step) < 1:
-        return fit.move
+    if height > _UNMISTAKABLE and abs(needle - fit.transform.shift / step) < 1:
+        return fit.transform
     settled = _settle(fit, fixed, moving)
     away = abs(needle - settled.shift / step)
     decisive = height > 10 and away > 1.5 and height * away > _UNMISTAKABLE and abs(needle) > 2
-    return Move(needle * step) if decisive and _within(Move(needle * step), reach) else settled
+    return Transform(needle * step) if decisive and _within(Transform(needle * step), reach) else settled
 
 
-def match_pair(fixed: Picture, moving: Picture, reach: float = math.inf) -> Match | None:
+def match_pair(fixed: SliceFeatures, moving: SliceFeatures, reach: float = math.inf) -> Match | None:
     """The move of at most `reach` pixels along each axis that takes `moving` onto `fixed`, if there is any."""
     centre = centre_of(fixed.frame)
     overlap, radius = Overlap(fixed.bands, moving.bands, centre, fixed.rigid), abs(centre) / 2
     start = _level_with(fixed.frame, _TURNED_PIXELS if fixed.rigid else _SEARCH_PIXELS)
-    fits = [overlap.improve(move, start, 1) for move in _candidates(fixed, moving, reach)]
+    fits = [overlap.improve(transform, start, 1) for transform in _candidates(fixed, moving, reach)]
     for level in range(start, -1, -1):
         fits = _ranked(fits, level, radius, reach)
         # At the first level all finalists run, as they may still be far from their peaks.
         fits = [fit for fit in fits if level == start or fit is fits[0] or fit.evidence > 0.5 * fits[0].evidence]
-        fits = [overlap.improve(fit.move, level, 4) for fit in fits]
+        fits = [overlap.improve(fit.transform, level, 4) for fit in fits]
     if not (fits := _ranked(fits, 0, radius, reach)):
         return None
-    best = overlap.improve(fits[0].move, 0, 8, 0.003)
+    best = overlap.improve(fits[0].transform, 0, 8, 0.003)
     odds = (max(best.significance, 0) / _EVEN_ODDS) ** 3
-    shift, angle = _final_move(best, fixed, moving, reach) if odds > FAINTEST else best.move
-    if not _within(Move(shift), reach + 0.5):
+    shift, angle = _final_move(best, fixed, moving, reach) if odds > FAINTEST else best.transform
+    if not _within(Transform(shift), reach + 0.5):
         return None
     shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))
     return Match(
-        Move(shift, wrapped(angle)),
+        Transform(shift, wrapped(angle)),
         best.evidence,
         best.evidence / max(best.coverage, 0.05),
         odds / (1 + odds),

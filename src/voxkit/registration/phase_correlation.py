@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 from voxkit.kernels.jit import kernel
 from voxkit.registration.interpolation import interpolate
 from voxkit.registration.pyramid import Pyramid
-from voxkit.registration.transform import Move, centre_of
+from voxkit.registration.transform import Transform, centre_of
 
 # (power of the magnitude that is divided out, peaks kept). Full whitening finds sharp detail under any light, but
 # drowns smooth or noisy content, for which the other two are there.
@@ -121,7 +121,7 @@ def _correlate(fixed: Thumbnail, spectrum: np.ndarray, whitening: float) -> np.n
     return fft.irfft2(product, fixed.size, overwrite_x=True)
 
 
-def find_shifts(fixed: Thumbnail, moving: Thumbnail, angle: float, reach: float) -> list[Move]:
+def find_shifts(fixed: Thumbnail, moving: Thumbnail, angle: float, reach: float) -> list[Transform]:
     """Likely moves of `moving` onto `fixed`, at a given angle and of at most `reach` pixels."""
     spectrum = moving.turned_spectrum(angle)
     shifts: list[complex] = []
@@ -129,7 +129,7 @@ def find_shifts(fixed: Thumbnail, moving: Thumbnail, angle: float, reach: float)
         for _, y, x in _peaks(_correlate(fixed, spectrum, whitening), count, reach / fixed.step + 1):
             if all(abs(complex(y, x) - other) > 1.5 for other in shifts):
                 shifts.append(complex(y, x))
-    return [Move(shift * fixed.step, angle) for shift in shifts]
+    return [Transform(shift * fixed.step, angle) for shift in shifts]
 
 
 def sharp_spectrum(image: np.ndarray) -> np.ndarray:

@@ -11,29 +11,33 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from voxkit.core.source import Source
-from voxkit.registration.shift_file import Table
+from voxkit.registration.shift_file import ShiftTable
 from voxkit.registration.solver import SURE
-from voxkit.registration.stack import Layout, read_slices
-from voxkit.registration.transform import Move, centre_of
+from voxkit.registration.stack import StackLayout, read_slices
+from voxkit.registration.transform import Transform, centre_of
 from voxkit.runtime.progress import tracked
 
 _MOST_SLICES, _MOST_POINTS = 600, 800  # of a cut: the picture can show no more
 
 
-def _middle_planes(source: Source, layout: Layout, numbers: range, batch: int) -> Iterator[np.ndarray]:
+def _middle_planes(source: Source, layout: StackLayout, numbers: range, batch: int) -> Iterator[np.ndarray]:
     groups = (layout.planes(number, source.shape[2]) for number in numbers)
     return read_slices(source, [planes[len(planes) // 2] for planes in groups], batch)
 
 
-def _side_cuts(source: Source, layout: Layout, moves: Move, channel: int | None, batch: int) -> list[np.ndarray]:
+def _side_cuts(
+    source: Source, layout: StackLayout, transforms: Transform, channel: int | None, batch: int
+) -> list[np.ndarray]:
     """Along y and along x through the centre, before and then after: each (points, slices, 1 or 3 colours)."""
     centre, numbers = centre_of(layout.frame), range(0, layout.count, math.ceil(layout.count / _MOST_SLICES))
     y, x = (np.linspace(-side / 2 + 0.5, side / 2 - 0.5, min(side, _MOST_POINTS)) for side in layout.frame)
     cuts: list[list[np.ndarray]] = [[], [], [], []]
     slices = zip(numbers, _middle_planes(source, layout, numbers, batch), strict=True)
     for number, pixels in tracked(slices, "Drawing", len(numbers)):
-        for cut, (move, line) in zip(cuts, itertools.product((Move(), moves.at(number)), (y, 1j * x)), strict=True):
-            points = move.undone().of(line) + centre
+        for cut, (transform, line) in zip(
+            cuts, itertools.product((Transform(), transforms.at(number)), (y, 1j * x)), strict=True
+        ):
+            points = transform.undone().of(line) + centre
             rows, columns = (np.floor(part + 0.5).astype(int) for part in (points.real, points.imag))
             inside = (rows >= 0) & (rows < pixels.shape[1]) & (columns >= 0) & (columns < pixels.shape[2])
             values = np.where(inside, pixels[:, rows * inside, columns * inside].astype(float), np.nan)
@@ -42,7 +46,7 @@ def _side_cuts(source: Source, layout: Layout, moves: Move, channel: int | None,
     return [np.stack(cut, 1) for cut in cuts]
 
 
-def _plot_moves(shifts: Axes, confidence: Axes, table: Table) -> None:
+def _plot_moves(shifts: Axes, confidence: Axes, table: ShiftTable) -> None:
     numbers = np.arange(len(table.angles))
     lines = [*shifts.plot(numbers, table.shifts, ".-", label=["dy", "dx"], markersize=4, linewidth=1)]
     shifts.set_title("Moves", loc="left")
@@ -60,13 +64,19 @@ def _plot_moves(shifts: Axes, confidence: Axes, table: Table) -> None:
 
 
 def write_report(
-    path: Path, source: Source, layout: Layout, table: Table, moves: Move, channel: int | None, batch: int
+    path: Path,
+    source: Source,
+    layout: StackLayout,
+    table: ShiftTable,
+    transforms: Transform,
+    channel: int | None,
+    batch: int,
 ) -> None:
     figure = Figure(figsize=(12, 10), layout="constrained")
     plots = figure.subplots(3, 2, sharex=True, height_ratios=(2, 3, 3))
     figure.suptitle(Path(source.name).name, parse_math=False)
     _plot_moves(plots[0, 0], plots[0, 1], table)
-    cuts = _side_cuts(source, layout, moves, channel, batch)
+    cuts = _side_cuts(source, layout, transforms, channel, batch)
     values = np.concatenate([cut[np.isfinite(cut)] for cut in cuts[:2]])
     low, high = np.percentile(values, (0.2, 99.8)) if values.size else (0, 1)
     for (when, axis), cut in zip(itertools.product(range(2), range(2)), cuts, strict=True):

@@ -27,7 +27,7 @@ _SPARE_BYTES, _ROW_BYTES = 1 << 20, 4096  # the most that a file may have, and m
 _NO = {"", "0", "no", "n", "false", "falsch", "faux", "falso", "onwaar"}
 
 
-class Table(NamedTuple):
+class ShiftTable(NamedTuple):
     """One row for each slice."""
 
     shifts: np.ndarray  # (dy, dx) in pixels
@@ -45,7 +45,7 @@ def _as_text(name: str) -> str:
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def write_shifts(path: Path, table: Table, files: Sequence[str]) -> None:
+def write_shifts(path: Path, table: ShiftTable, files: Sequence[str]) -> None:
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(_COLUMNS)
@@ -54,13 +54,13 @@ def write_shifts(path: Path, table: Table, files: Sequence[str]) -> None:
             writer.writerow([number, _as_text(name), *values, int(flagged)])
 
 
-def read_shifts(path: Path, count: int) -> Table:
+def read_shifts(path: Path, count: int) -> ShiftTable:
     if (data := read_small(path, _SPARE_BYTES + _ROW_BYTES * count)) is None:
         raise VoxkitError(f"{path} is too large for the shifts of {count} slices; give the CSV that --shifts writes")
     return parse_shifts(data, count, str(path))
 
 
-def parse_shifts(data: bytes, count: int, name: str) -> Table:
+def parse_shifts(data: bytes, count: int, name: str) -> ShiftTable:
     """The moves of `count` slices. Whatever `data` holds, the only error is a `VoxkitError` that starts with `name`."""
     try:
         return _parse(_decode(data), count)
@@ -134,12 +134,12 @@ def _required(record: dict[str, str], column: str, line: int) -> float:
     return value
 
 
-def _parse(text: str, count: int) -> Table:
+def _parse(text: str, count: int) -> ShiftTable:
     records = list(_records(text))
     if len(records) != count:
         raise _BadFileError(f"has {len(records)} rows but the stack has {count} slices; give one row for each slice")
     _require_one_decimal_mark(records)
-    table = Table(np.zeros((count, 2)), np.zeros(count), np.zeros(count), np.zeros(count, bool))
+    table = ShiftTable(np.zeros((count, 2)), np.zeros(count), np.zeros(count), np.zeros(count, bool))
     for number, (line, record) in zip(_slice_numbers(records), records, strict=True):
         table.shifts[number] = _required(record, "dy", line), _required(record, "dx", line)
         table.angles[number] = _required(record, "angle", line) if record.get("angle") else 0

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from voxkit.registration.links import NEAR, Link
 from voxkit.registration.pairwise import FAINTEST
-from voxkit.registration.transform import Move, wrapped
+from voxkit.registration.transform import Transform, wrapped
 
 SURE = 0.5  # a slice with less confidence is flagged
 _USABLE, _USABLE_IF_NEXT, _USABLE_IF_CONFIRMED = 0.3, 0.1, 0.03  # the least confidence of a link
@@ -20,7 +20,7 @@ _ROUNDS = 6
 
 
 class Solution(NamedTuple):
-    moves: Move  # of arrays
+    transforms: Transform  # of arrays
     confidence: np.ndarray
     flagged: np.ndarray
 
@@ -38,7 +38,7 @@ def _check_triangles(links: Sequence[Link], radius: float) -> tuple[set[tuple[in
         for middle in range(first + 1, last):
             sides = (first, middle), (middle, last), (first, last)
             if all(side in matches for side in sides):
-                one, two, direct = (matches[side].move for side in sides)
+                one, two, direct = (matches[side].transform for side in sides)
                 sure = all(matches[side].confidence >= SURE for side in sides)
                 triangles.append((set(sides), one.after(two).after(direct.undone()).travel(radius), sure))
     confirmed = {side for sides, gap, _ in triangles if gap < _tolerance(radius) for side in sides}
@@ -53,7 +53,7 @@ def usable(links: Sequence[Link], radius: float) -> list[Link]:
     confirmed, contradicted = _check_triangles(links, radius)
 
     def least_confidence(link: Link) -> float:
-        if link.moving - link.fixed == 1 and link.match.move.travel(radius) < 0.6 * radius:
+        if link.moving - link.fixed == 1 and link.match.transform.travel(radius) < 0.6 * radius:
             return FAINTEST  # chance would have put it anywhere in the frame
         if link[:2] in confirmed:
             return _USABLE_IF_CONFIRMED
@@ -95,7 +95,7 @@ def _misfits(links: Sequence[Link], count: int) -> tuple[set[int], set[int]]:
     return misfits, {number for number in misfits if across[number] > 0.5 * own[number] or number in (0, count - 1)}
 
 
-def _chain(links: Sequence[Link], count: int) -> tuple[Move, np.ndarray]:
+def _chain(links: Sequence[Link], count: int) -> tuple[Transform, np.ndarray]:
     """Moves along the tree of the most trusted links, and for each slice the root of its group, or -1.
 
     A group that nothing ties to the slices before it takes over the move of the last of them.
@@ -103,28 +103,28 @@ def _chain(links: Sequence[Link], count: int) -> tuple[Move, np.ndarray]:
     groups, branches = DisjointSet(range(count)), collections.defaultdict(list)
     for fixed, moving, match in links:
         if groups.merge(fixed, moving):
-            branches[fixed].append((moving, match.move))
-            branches[moving].append((fixed, match.move.undone()))
-    moves, roots, before = Move(np.zeros(count, complex), np.zeros(count)), np.full(count, -1), Move()
+            branches[fixed].append((moving, match.transform))
+            branches[moving].append((fixed, match.transform.undone()))
+    transforms, roots, before = Transform(np.zeros(count, complex), np.zeros(count)), np.full(count, -1), Transform()
     for root in sorted(branches):
         waiting = [(root, before)] if roots[root] < 0 else []
         while waiting:
-            number, move = waiting.pop()
-            (moves.shift[number], moves.angle[number]), roots[number] = move, root
-            waiting += [(other, move.after(step)) for other, step in branches[number] if roots[other] < 0]
-        before = moves.at(root)
-    return moves, roots
+            number, transform = waiting.pop()
+            (transforms.shift[number], transforms.angle[number]), roots[number] = transform, root
+            waiting += [(other, transform.after(step)) for other, step in branches[number] if roots[other] < 0]
+        before = transforms.at(root)
+    return transforms, roots
 
 
-def _disagreements(moves: Move, links: Sequence[Link]) -> Move:
+def _disagreements(transforms: Transform, links: Sequence[Link]) -> Transform:
     """For each link, the move in the common frame that would bring its moving slice to where the link wants it."""
     fixed, moving = np.array([link[:2] for link in links]).T
-    steps = Move(*map(np.array, zip(*(link.match.move for link in links), strict=True)))
-    shift, angle = moves.at(fixed).after(steps).after(moves.at(moving).undone())
-    return Move(shift, wrapped(angle))
+    steps = Transform(*map(np.array, zip(*(link.match.transform for link in links), strict=True)))
+    shift, angle = transforms.at(fixed).after(steps).after(transforms.at(moving).undone())
+    return Transform(shift, wrapped(angle))
 
 
-def _adjust(moves: Move, roots: np.ndarray, links: Sequence[Link], rigid: bool, radius: float) -> Move:
+def _adjust(transforms: Transform, roots: np.ndarray, links: Sequence[Link], rigid: bool, radius: float) -> Transform:
     """Least squares over all links, reweighted so that those which disagree count for next to nothing."""
     count, free = len(roots), 2 + rigid
     fixed, moving = np.array([link[:2] for link in links]).T
@@ -132,7 +132,7 @@ def _adjust(moves: Move, roots: np.ndarray, links: Sequence[Link], rigid: bool, 
     loose = np.flatnonzero((roots >= 0) & (roots != np.arange(count)))
     design = sparse.kron((ends[moving] - ends[fixed])[:, loose], sparse.eye_array(free), format="csr")
     # A link's information is for small moves in its fixed slice's frame; `local` takes them there.
-    back, local = moves.at(fixed).undone(), np.zeros((len(links), 3, 3))
+    back, local = transforms.at(fixed).undone(), np.zeros((len(links), 3, 3))
     for column, image in enumerate((np.exp(1j * back.angle), 1j * np.exp(1j * back.angle), -1j * back.shift)):
         local[:, 0, column], local[:, 1, column] = image.real, image.imag
     local[:, 2, 2] = 1
@@ -141,29 +141,32 @@ def _adjust(moves: Move, roots: np.ndarray, links: Sequence[Link], rigid: bool, 
     information = (local.mT @ (information + 1e-9 * np.eye(3)) @ local)[:, :free, :free]
     information /= np.abs(moving - fixed)[:, None, None] ** 4  # the specimen itself changes with distance
     for _ in range(_ROUNDS):
-        errors = _disagreements(moves, links)
+        errors = _disagreements(transforms, links)
         trust = 1 / (1 + errors.travel(radius) ** 2) ** 2
         blocks = information * (trust + 1e-12)[:, None, None], np.arange(len(links)), np.arange(len(links) + 1)
         weighted = design.T @ sparse.bsr_array(blocks)
         wanted = np.stack([errors.shift.real, errors.shift.imag, errors.angle], 1)[:, :free]
         change = np.zeros((count, 3))
         change[loose, :free] = spsolve((weighted @ design).tocsc(), weighted @ wanted.ravel()).reshape(-1, free)
-        moves = Move(change[:, 0] + 1j * change[:, 1], change[:, 2]).after(moves)
-    return moves
+        transforms = Transform(change[:, 0] + 1j * change[:, 1], change[:, 2]).after(transforms)
+    return transforms
 
 
-def _bridged(moves: Move, placed: np.ndarray) -> Move:
+def _bridged(transforms: Transform, placed: np.ndarray) -> Transform:
     """Slices without a place of their own lie evenly between those on either side."""
     known, numbers = np.flatnonzero(placed), np.arange(len(placed))
     if not len(known):
-        return moves
-    return Move(np.interp(numbers, known, moves.shift[known]), np.interp(numbers, known, np.unwrap(moves.angle[known])))
+        return transforms
+    return Transform(
+        np.interp(numbers, known, transforms.shift[known]),
+        np.interp(numbers, known, np.unwrap(transforms.angle[known])),
+    )
 
 
-def _confidence(moves: Move, links: Sequence[Link], all_links: Sequence[Link], radius: float) -> np.ndarray:
+def _confidence(transforms: Transform, links: Sequence[Link], all_links: Sequence[Link], radius: float) -> np.ndarray:
     """For each slice, that of the best link that agrees with where it lies. One that is unused counts if it is weak."""
-    confidence = np.zeros(len(moves.shift))
-    agree = _disagreements(moves, links).travel(radius) < _tolerance(radius) if links else []
+    confidence = np.zeros(len(transforms.shift))
+    agree = _disagreements(transforms, links).travel(radius) < _tolerance(radius) if links else []
     weak = [link for link in all_links if link.match.confidence < _USABLE]
     for fixed, moving, match in (*itertools.compress(links, agree), *weak):
         confidence[[fixed, moving]] = np.maximum(confidence[[fixed, moving]], match.confidence)
@@ -188,38 +191,38 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
     links = usable(all_links, radius)
     misfits, left_out = _misfits(links, count)
     sound = [link for link in links if left_out.isdisjoint(link[:2])]
-    moves, roots = _chain(sound, count)
+    transforms, roots = _chain(sound, count)
     if sound:
-        moves = _adjust(moves, roots, sound, rigid, radius)
-    moves = _bridged(moves, roots >= 0)
+        transforms = _adjust(transforms, roots, sound, rigid, radius)
+    transforms = _bridged(transforms, roots >= 0)
     for fixed, moving, match in reversed(links):  # a torn slice follows its best link, and nothing follows it
         if match.confidence >= SURE and (roots[fixed] < 0) != (roots[moving] < 0):
             number, other, step = (
-                (moving, fixed, match.move) if roots[moving] < 0 else (fixed, moving, match.move.undone())
+                (moving, fixed, match.transform) if roots[moving] < 0 else (fixed, moving, match.transform.undone())
             )
-            moves.shift[number], moves.angle[number] = moves.at(other).after(step)
-    confidence = _confidence(moves, links, all_links, radius)
+            transforms.shift[number], transforms.angle[number] = transforms.at(other).after(step)
+    confidence = _confidence(transforms, links, all_links, radius)
     _limit_by_cuts(confidence, sound, left_out)
     flagged = (confidence < SURE) | np.isin(np.arange(count), list(misfits))
-    return Solution(moves.at(np.argmin(flagged)).undone().after(moves), confidence, flagged)
+    return Solution(transforms.at(np.argmin(flagged)).undone().after(transforms), confidence, flagged)
 
 
 def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
     """Place `count` slices by their links to one of them."""
-    moves, confidence = Move(np.zeros(count, complex), np.zeros(count)), np.zeros(count)
+    transforms, confidence = Transform(np.zeros(count, complex), np.zeros(count)), np.zeros(count)
     confidence[reference] = 1
     for _, number, match in links:
-        (moves.shift[number], moves.angle[number]), confidence[number] = match.move, match.confidence
-    return Solution(_bridged(moves, confidence >= _USABLE), confidence, confidence < SURE)
+        (transforms.shift[number], transforms.angle[number]), confidence[number] = match.transform, match.confidence
+    return Solution(_bridged(transforms, confidence >= _USABLE), confidence, confidence < SURE)
 
 
-def without_trend(moves: Move, sound: np.ndarray, span: int) -> Move:
-    """Only the jitter: what is left of `moves` after their course over about `span` slices, by local straight lines."""
-    path = np.stack([moves.shift, np.unwrap(moves.angle)], 1)
+def without_trend(transforms: Transform, sound: np.ndarray, span: int) -> Transform:
+    """Only the jitter: `transforms` less their trend, which is fitted by local lines over about `span` slices."""
+    path = np.stack([transforms.shift, np.unwrap(transforms.angle)], 1)
     trend = np.empty_like(path)
     for number in range(len(path)):
         near = np.arange(max(number - span, 0), min(number + span + 1, len(path)))
         roots = np.exp(-(((near - number) / (0.6 * span)) ** 2)) * np.where(sound[near], 1, 1e-3)
         lines = np.stack([roots, roots * (near - number)], 1)
         trend[number] = np.linalg.lstsq(lines, path[near] * roots[:, None])[0][0]
-    return Move(trend[:, 0], trend[:, 1].real).undone().after(moves)
+    return Transform(trend[:, 0], trend[:, 1].real).undone().after(transforms)

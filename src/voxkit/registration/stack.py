@@ -15,7 +15,7 @@ _MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds 
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StackLayout:
     """Along z, slice t × depth + z is one plane and each time point is a series. Along t, a slice is a time point."""
 
     along: str
@@ -56,8 +56,8 @@ def read_slices(source: Source, planes: Iterable[tuple[int, int]], batch: int) -
     if hasattr(source, "read_slice"):
         yield from itertools.starmap(source.read_slice, planes)
         return
-    depth = min(source.grain[2], batch)
-    times = min(source.grain[0], batch // depth)
+    depth = min(source.chunk_shape[2], batch)
+    times = min(source.chunk_shape[0], batch // depth)
     for _, group in itertools.groupby(planes, lambda plane: (plane[0] // times, plane[1] // depth)):
         ts, zs = zip(*group, strict=True)
         _, channels, _, rows, columns = whole(source.shape)
@@ -68,7 +68,7 @@ def read_slices(source: Source, planes: Iterable[tuple[int, int]], batch: int) -
 
 
 def read_greys(
-    source: Source, numbers: Iterable[int], layout: Layout, channel: int | None, batch: int
+    source: Source, numbers: Iterable[int], layout: StackLayout, channel: int | None, batch: int
 ) -> Iterator[np.ndarray]:
     """Each slice as float32 in the binned frame, NaN where it has no pixel: the sum over its channels and planes."""
     planes = [layout.planes(number, source.shape[2]) for number in numbers]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Move(NamedTuple):
+class Transform(NamedTuple):
     """A turn about the centre, anticlockwise on a screen and in radians, and then a shift. Both may be arrays."""
 
     shift: Any = 0j
@@ -14,14 +14,14 @@ class Move(NamedTuple):
     def of(self, point: Any) -> Any:
         return np.exp(1j * self.angle) * point + self.shift
 
-    def after(self, first: "Move") -> "Move":
-        return Move(self.of(first.shift), self.angle + first.angle)
+    def after(self, first: "Transform") -> "Transform":
+        return Transform(self.of(first.shift), self.angle + first.angle)
 
-    def undone(self) -> "Move":
-        return Move(-np.exp(-1j * self.angle) * self.shift, -self.angle)
+    def undone(self) -> "Transform":
+        return Transform(-np.exp(-1j * self.angle) * self.shift, -self.angle)
 
-    def at(self, index: Any) -> "Move":
-        return Move(self.shift[index], self.angle[index])
+    def at(self, index: Any) -> "Transform":
+        return Transform(self.shift[index], self.angle[index])
 
     def travel(self, radius: float) -> Any:
         """About how far it takes a point that lies `radius` from the centre."""

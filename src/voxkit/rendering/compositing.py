@@ -10,7 +10,7 @@ from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 
 
-def filled_in(pixels: np.ndarray, stride: int) -> np.ndarray:
+def upsampled(pixels: np.ndarray, stride: int) -> np.ndarray:
     """(height, width, 4), interpolated bilinearly from every `stride`th row and column."""
     height, width = pixels.shape[:2]
     known = np.pad(pixels[::stride, ::stride], [(0, 1), (1, 1), (0, 0)], "edge")
@@ -36,7 +36,7 @@ def _image(pixels: np.ndarray) -> Image.Image:
     return Image.frombuffer("CMYK", pixels.shape[1::-1], np.ascontiguousarray(pixels), "raw", "CMYK", 0, 1)
 
 
-def develop(pixels: np.ndarray, look: Look, camera: Camera, space: Space) -> np.ndarray:
+def compose(pixels: np.ndarray, look: Look, camera: Camera, space: Space) -> np.ndarray:
     """`pixels` is (height, width, 4), colour scaled by alpha. Only a transparent background keeps the alpha."""
     if look.supersample > 1:
         pixels = np.asarray(_image(pixels).reduce(look.supersample))

@@ -9,34 +9,34 @@ import numpy as np
 from voxkit.core.location import PathLike
 from voxkit.rendering.prepare.animation import keyframes_around, mix, mix_cameras, mix_field
 from voxkit.rendering.prepare.framing import default_angles
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.checks import naming
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene
 
 
-class Film:
+class Timeline:
     """A scene on a volume. Each frame depends on its number alone, so frames can be made in any order or place."""
 
-    def __init__(self, studio: Studio, scene: Scene) -> None:
-        self._studio, self.scene = studio, scene
-        self.length = scene.length(studio.source.shape[0])
+    def __init__(self, prepared: PreparedVolume, scene: Scene) -> None:
+        self._prepared, self.scene = prepared, scene
+        self.length = scene.length(prepared.source.shape[0])
         self._tracks = {name: keys for name in ANIMATED if (keys := [k for k in scene.keyframes if name in k.look])}
         self._cameras = [key for key in scene.keyframes if key.camera]
         with naming("look."):
-            studio.style(scene.look)
+            prepared.resolve(scene.look)
         with naming("camera."):
-            studio.camera(scene.camera, scene.look, scene.size)
+            prepared.camera(scene.camera, scene.look, scene.size)
         for i, key in enumerate(scene.keyframes):
             firsts = {name: keys[0].look[name] for name, keys in self._tracks.items() if keys[0].frame <= key.frame}
             with naming(f"keyframes[{i}].look."):
-                studio.style(dataclasses.replace(scene.look, **firsts | key.look))
+                prepared.resolve(dataclasses.replace(scene.look, **firsts | key.look))
             with naming(f"keyframes[{i}].camera."):
-                studio.camera(key.camera or scene.camera, scene.look, scene.size)
+                prepared.camera(key.camera or scene.camera, scene.look, scene.size)
 
     def look(self, frame: int) -> Look:
-        times = self._studio.source.shape[0]
+        times = self._prepared.source.shape[0]
         fields: dict[str, Any] = {"time": frame * times // self.length} if self.scene.play else {}
         for name, keys in self._tracks.items():
             first, second, share = keyframes_around(keys, frame)
@@ -45,22 +45,22 @@ class Film:
 
     def camera(self, frame: int) -> Camera:
         """It is framed on the scene's own look, so that keyframes of the look do not move it."""
-        scene, studio = self.scene, self._studio
+        scene, prepared = self.scene, self._prepared
         turn = 360 * (frame % scene.orbit) / scene.orbit if scene.orbit else 0.0
         if not self._cameras:
-            return studio.camera(scene.camera, scene.look, scene.size, turn)
+            return prepared.camera(scene.camera, scene.look, scene.size, turn)
         before, after, share = keyframes_around(self._cameras, frame)
         first, second = before.camera, after.camera
         assert first and second
         if share and (first.position or second.position or first.up != second.up):
-            ends = [studio.camera(view, scene.look, scene.size, turn) for view in (first, second)]
+            ends = [prepared.camera(view, scene.look, scene.size, turn) for view in (first, second)]
             return mix_cameras(ends[0], ends[1], share)
-        return studio.camera(self._mix_views(first, second, share) if share else first, scene.look, scene.size, turn)
+        return prepared.camera(self._mix_views(first, second, share) if share else first, scene.look, scene.size, turn)
 
     def _mix_views(self, first: View, second: View, share: float) -> View:
         """Angles are mixed as they stand, so 0 to 360 is a whole turn."""
-        content = self._studio.content(self.scene.look)
-        (azimuth, elevation), centre = default_angles(self._studio.space, content), content.centre
+        content = self._prepared.content(self.scene.look)
+        (azimuth, elevation), centre = default_angles(self._prepared.space, content), content.centre
         fields = {"fov": mix(first.fov, second.fov, share)}
         for name, default in {"azimuth": azimuth, "elevation": elevation, "target": centre}.items():
             start, end = (default if getattr(view, name) is None else getattr(view, name) for view in (first, second))
@@ -69,11 +69,13 @@ class Film:
         return dataclasses.replace(first, zoom=sorted((first.zoom, zoom, second.zoom))[1], **fields)
 
     def frame(self, number: int) -> np.ndarray:
-        return self._studio.picture(self.look(number), self.camera(number), self.scene.size)
+        return self._prepared.picture(self.look(number), self.camera(number), self.scene.size)
 
 
-def naming_mistakes(studio: Studio, scene: Scene, file: PathLike | None) -> contextlib.AbstractContextManager[None]:
+def locating_mistakes(
+    prepared: PreparedVolume, scene: Scene, file: PathLike | None
+) -> contextlib.AbstractContextManager[None]:
     """What in `scene` does not fit the volume is named as a key of its `file` or, where there is none, as an option."""
     if file is None:
-        studio.style(scene.look)
+        prepared.resolve(scene.look)
     return naming("" if file is None else f"{file}: ")

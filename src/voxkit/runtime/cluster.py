@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError
-from voxkit.runtime.handles import forget_shared
-from voxkit.runtime.resources import granted
-from voxkit.runtime.threads import one_thread
+from voxkit.runtime.handles import release_handles
+from voxkit.runtime.resources import budget
+from voxkit.runtime.threads import single_threaded
 
 try:
     import dask
@@ -125,7 +125,7 @@ class Cluster:
     def close(self) -> None:
         if self._client.status == "running" and self._threads:
             with contextlib.suppress(Exception):  # only a courtesy to the workers
-                self._client.run(forget_shared, on_error="ignore", callback_timeout=_LOOK_SECONDS)
+                self._client.run(release_handles, on_error="ignore", callback_timeout=_LOOK_SECONDS)
         if self._owned:
             self._client.close()
 
@@ -152,5 +152,5 @@ def _same(value: Item) -> Item:
 
 
 def _run(memory: int | None, item: Item, function: Callable[[Item], Result]) -> Result:
-    with one_thread(), granted(1, memory and memory // worker_threads()):
+    with single_threaded(), budget(1, memory and memory // worker_threads()):
         return function(item)

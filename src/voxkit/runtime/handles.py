@@ -12,12 +12,12 @@ _made: dict[str, Any] = {}
 _making = threading.RLock()
 
 
-class Shared(Generic[Value]):
-    """Calling it gives the value. Only the `recipe` travels to a worker, which follows it once for all its tasks."""
+class Handle(Generic[Value]):
+    """Calling it gives the value. Only the `reopen` travels to a worker, which follows it once for all its tasks."""
 
-    def __init__(self, value: Value, recipe: Callable[[], Value] | None) -> None:
+    def __init__(self, value: Value, reopen: Callable[[], Value] | None) -> None:
         self._value: Value | None = value
-        self._recipe, self._token = recipe, uuid.uuid4().hex
+        self._reopen, self._token = reopen, uuid.uuid4().hex
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_value": None}
@@ -25,15 +25,15 @@ class Shared(Generic[Value]):
     def __call__(self) -> Value:
         if self._value is not None:
             return self._value
-        assert self._recipe is not None
+        assert self._reopen is not None
         with _making:
-            value: Value = _made.pop(self._token) if self._token in _made else self._recipe()
+            value: Value = _made.pop(self._token) if self._token in _made else self._reopen()
             _made[self._token] = value
             if len(_made) > _MOST_KEPT:
                 del _made[next(iter(_made))]
         return value
 
 
-def forget_shared() -> None:
+def release_handles() -> None:
     """On a worker, let go of open files and caches. Another job's tasks make theirs again."""
     _made.clear()

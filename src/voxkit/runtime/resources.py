@@ -83,7 +83,7 @@ def using(resources: Resources) -> Iterator[Resources]:
 
 
 @contextlib.contextmanager
-def granted(workers: int | None, memory: int | str | None = None, scheduler: Any = None) -> Iterator[Resources]:
+def budget(workers: int | None, memory: int | str | None = None, scheduler: Any = None) -> Iterator[Resources]:
     """Use what a user's arguments allow."""
     resources = _local(workers, memory)
     with contextlib.ExitStack() as stack:

@@ -17,10 +17,10 @@ import numpy as np
 
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, overlap, tile_counts, tiles, within
 from voxkit.core.source import ArraySource, Source
-from voxkit.runtime.handles import Shared
+from voxkit.runtime.handles import Handle
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import Resources, current, using
-from voxkit.runtime.threads import one_thread, run_tasks
+from voxkit.runtime.threads import run_tasks, single_threaded
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -51,7 +51,7 @@ def map_tiles(
 ) -> Iterator[Result]:
     """`function` of each tile's index, voxels and `extra`. On a cluster, workers read the source if they can."""
     resources = current()
-    if not (resources.cluster and source.recipe):
+    if not (resources.cluster and source.reopen):
         read = ((index, voxels, extra(index)) for index, voxels in read_tiles(source, tile, wanted))
         return resources.map(functools.partial(_spread, function), read)
     slab = _task_shape(source, tile, resources.cluster.task_memory(resources.limit) // 2, resources.cluster.threads)
@@ -65,7 +65,7 @@ def map_source(
 ) -> Iterator[Result]:
     """`function` of the source and each item, in order. It runs here if workers cannot open the source."""
     work = functools.partial(_on_shared, function, shared(source))
-    if (cluster := current().cluster) and source.recipe:
+    if (cluster := current().cluster) and source.reopen:
         return cluster.map(work, items, heavy=source.in_memory)
     return run_tasks(work, items, workers or current().workers)
 
@@ -79,29 +79,29 @@ def read_planes(source: Source, order: str, label: str = "Writing") -> Iterator[
     return tracked(_planes(source, order), label, count)
 
 
-def shared(source: Source) -> Shared[Source]:
-    return Shared(source, source.recipe)
+def shared(source: Source) -> Handle[Source]:
+    return Handle(source, source.reopen)
 
 
 def portable(source: Source) -> Source:
     """One that the workers of the cluster, if there is one, can open. A source that is no file travels whole."""
-    if source.recipe or not current().cluster:
+    if source.reopen or not current().cluster:
         return source
     current().require(2 * source.nbytes, source.name, "to be sent to workers, as it is in no file that they could read")
     voxels = read_whole(source).reshape(on_axes(source.shape, source.axes))
-    recipe = functools.partial(ArraySource, source.name, voxels, source.axes, source.meta)
-    copy = recipe()
-    copy.recipe = recipe
+    reopen = functools.partial(ArraySource, source.name, voxels, source.axes, source.meta)
+    copy = reopen()
+    copy.reopen = reopen
     return copy
 
 
-def reading_need(source: Source) -> int:
+def bytes_to_read(source: Source) -> int:
     """The bytes that one thread needs to read a source."""
     copies = 0 if source.in_memory else _PIECE_COPIES // 2 if source.serial else _PIECE_COPIES
-    return copies * math.prod(source.grain) * source.dtype.itemsize
+    return copies * math.prod(source.chunk_shape) * source.dtype.itemsize
 
 
-def _on_shared(function: Callable[[Any, Item], Result], source: Shared[Source], item: Item) -> Result:
+def _on_shared(function: Callable[[Any, Item], Result], source: Handle[Source], item: Item) -> Result:
     return function(source(), item)
 
 
@@ -110,7 +110,7 @@ def _spread(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Resu
 
 
 def _map_slab(
-    function: Callable[..., Result], source: Shared[Source], need: int, task: tuple[Slab, dict[Shape, Any]]
+    function: Callable[..., Result], source: Handle[Source], need: int, task: tuple[Slab, dict[Shape, Any]]
 ) -> list[Result]:
     slab, extras = task
     with using(current().claiming(need)) as resources:
@@ -119,7 +119,7 @@ def _map_slab(
 
 
 def _slab_shape(source: Source, tile: Shape) -> Shape:
-    return tuple(step * count for step, count in zip(tile, tile_counts(source.grain, tile), strict=True))
+    return tuple(step * count for step, count in zip(tile, tile_counts(source.chunk_shape, tile), strict=True))
 
 
 def _task_shape(source: Source, tile: Shape, memory: int, threads: int) -> Shape:
@@ -143,19 +143,19 @@ def _planes(source: Source, order: str) -> Iterator[np.ndarray]:
     axes = [AXES.index(axis) for axis in order + "".join(axis for axis in AXES if axis not in order)]
     plane, resources = (1, 1 if "c" in order else source.shape[1], 1, *source.shape[3:]), current()
     plane_bytes = math.prod(plane) * source.dtype.itemsize
-    held, reading = 3 * plane_bytes, reading_need(source)  # a writer may swap one while the next is put together
-    resources.require(held + reading + source.decoding_need, source.name, "to write one whole slice")
-    resources = resources.for_threads(source.decoding_need, source.name, held + reading).claiming(held)
+    held, reading = 3 * plane_bytes, bytes_to_read(source)  # a writer may swap one while the next is put together
+    resources.require(held + reading + source.scratch_bytes, source.name, "to write one whole slice")
+    resources = resources.for_threads(source.scratch_bytes, source.name, held + reading).claiming(held)
     slab, run = list(plane), False
     # A slab must be a run of slices in this order: thick along one axis, and whole along the faster ones.
     for place, axis in enumerate(axes[: len(order)]):
         if run:
             slab[axis] = source.shape[axis]
-        elif source.grain[axis] > 1:
+        elif source.chunk_shape[axis] > 1:
             faster = math.prod(source.shape[other] for other in axes[place + 1 : len(order)])
             # Thinner slabs decode the same chunks again, which is bearable for a few channels but not along z.
-            fitting = source.grain[axis] if AXES[axis] == "z" else resources.free // (4 * faster * plane_bytes)
-            slab[axis] = max(1, min(source.grain[axis], fitting))
+            fitting = source.chunk_shape[axis] if AXES[axis] == "z" else resources.free // (4 * faster * plane_bytes)
+            slab[axis] = max(1, min(source.chunk_shape[axis], fitting))
             run = slab[axis] > 1
 
     def in_order(tile: Sequence[int], box: Box | None = None) -> Iterator[tuple[Shape, Box]]:
@@ -169,9 +169,9 @@ def _planes(source: Source, order: str) -> Iterator[np.ndarray]:
 
 
 def _piece_shape(source: Source, slab: Shape) -> Shape:
-    if source.decoding_need:
-        return source.grain
-    piece = list(source.grain)
+    if source.scratch_bytes:
+        return source.chunk_shape
+    piece = list(source.chunk_shape)
     piece[1] = max(piece[1], slab[1] * source.serial)  # a stream may hold its channels slice by slice
     for axis in (4, 3, 1, 2, 0):
         most = max(1, _PIECE_BYTES // (math.prod(piece) * source.dtype.itemsize))
@@ -186,7 +186,7 @@ def _read_slabs(
         yield from ((index, source.read(box)) for _, parts in slabs for index, box in parts)
         return
     shape = tuple(map(min, shape, source.shape))
-    piece, need = _piece_shape(source, shape), max(1, reading_need(source))
+    piece, need = _piece_shape(source, shape), max(1, bytes_to_read(source))
     resources.require(need, source.name, "to read even one of its slices or chunks")
     readers = 1 if source.serial else max(1, min(resources.workers, resources.free // (2 * need)))
     # Tiles of one slab are still in use while the next is read. With room for a third, threads never wait for a slab.
@@ -195,7 +195,7 @@ def _read_slabs(
     plans = ((slab, [overlap(box, slab[0]) for _, box in tiles(source.shape, piece, slab[0])]) for slab in slabs)
     # The pool is the job's own, whose threads hold scratch arrays already; `ahead` bounds the pieces under way.
     threads, ahead = resources.workers if readers > 1 else 1, 2 * readers
-    cluster, count = resources.cluster if source.recipe else None, math.prod(tile_counts(shape, piece))
+    cluster, count = resources.cluster if source.reopen else None, math.prod(tile_counts(shape, piece))
     if count > 1 and room >= 2 + math.ceil(ahead / count) and readers == resources.workers > 1 and not cluster:
         yield from _read_in_place(source, plans, threads, max(ahead, count + 1))
         return
@@ -238,7 +238,7 @@ def _cut_up(slab: Slab, voxels: np.ndarray) -> Iterator[tuple[Shape, np.ndarray]
 
 
 def _read(source: Source, box: Box) -> np.ndarray:
-    with contextlib.nullcontext() if source.serial else one_thread():
+    with contextlib.nullcontext() if source.serial else single_threaded():
         return source.read(box)
 
 

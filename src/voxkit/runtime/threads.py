@@ -65,7 +65,7 @@ def settle() -> None:
 
 
 @contextlib.contextmanager
-def one_thread(alone: bool = True) -> Iterator[None]:
+def single_threaded(alone: bool = True) -> Iterator[None]:
     """Run the tasks of this block one by one in this thread, which is itself one of many."""
     before, _thread.alone = _thread.alone, alone
     try:

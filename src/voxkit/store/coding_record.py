@@ -5,15 +5,17 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from voxkit.codecs.interface import Options
-from voxkit.codecs.progressive.distortion import Error, psnr_of
+from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.progressive.distortion import Distortion, psnr_of
 from voxkit.codecs.progressive.noise import Noise
 
 _LARGEST = sys.float_info.max
 _WIDEST = 1.2345678901234567e-100
 
 
-def record(options: Options, progressive: bool, error: Error | None, noise: Sequence[Noise] = ()) -> dict[str, Any]:
+def record(
+    options: CodingOptions, progressive: bool, error: Distortion | None, noise: Sequence[Noise] = ()
+) -> dict[str, Any]:
     """`rms` keeps six digits. Infinite errors, which JSON lacks, become the largest float."""
     coding = options.to_json() | ({"progressive": True} if progressive else {})
     if error is not None and error.largest:
@@ -22,7 +24,7 @@ def record(options: Options, progressive: bool, error: Error | None, noise: Sequ
     return coding | ({"noise": [[model.gain, model.floor] for model in noise]} if noise else {})
 
 
-def record_cut(options: Options, before: dict[str, Any], change: Error) -> dict[str, Any]:
+def record_truncation(options: CodingOptions, before: dict[str, Any], change: Distortion) -> dict[str, Any]:
     """The original is not at hand. What a cut drops is nearly orthogonal to the earlier error, so squares add."""
     kept = {key: value for key, value in before.items() if key in ("codec", "effort", "cube", "variant", "color")}
     coding, earlier = record(options, True, change) | kept, before.get("lossy")
@@ -33,14 +35,14 @@ def record_cut(options: Options, before: dict[str, Any], change: Error) -> dict[
     return coding | ({"lossy": earlier} if earlier else {})
 
 
-def longest_record(options: Options, floats: bool, cut_from: dict[str, Any] | None) -> dict[str, Any]:
+def longest_record(options: CodingOptions, floats: bool, cut_from: dict[str, Any] | None) -> dict[str, Any]:
     """One at least as long as the real one, to keep room for it."""
     widest = _WIDEST if floats else 12345.0
-    error = Error(1, 1.23456e-100 if floats else 1.23456e-3, widest, 0.0, widest)
-    return record(options, True, error) if cut_from is None else record_cut(options, cut_from, error)
+    error = Distortion(1, 1.23456e-100 if floats else 1.23456e-3, widest, 0.0, widest)
+    return record(options, True, error) if cut_from is None else record_truncation(options, cut_from, error)
 
 
-def is_recorded(coding: dict[str, Any], error: Error) -> bool:
+def is_recorded(coding: dict[str, Any], error: Distortion) -> bool:
     lossy = coding["lossy"]
     if lossy.get("estimated"):
         return bool(error.largest <= lossy["largest"] * (1 + 1e-12) and error.rms <= 1.5 * lossy["rms"])

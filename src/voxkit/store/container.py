@@ -98,19 +98,19 @@ class Container(ABC):
 
     name: str
     description: Description
-    lenient = False  # damaged metadata is noted in `flaws` and worked around, so that all damage can be listed
-    flaws: tuple[str, ...] = ()
+    lenient = False  # damaged metadata is noted in `problems` and worked around, so that all damage can be listed
+    problems: tuple[str, ...] = ()
 
-    def flawed(self, message: str) -> None:
+    def report_damage(self, message: str) -> None:
         if not self.lenient:
             raise DamageError(message)
-        self.flaws += (message,)
+        self.problems += (message,)
 
     def describe(self, fields: dict[str, Any], head_bytes: list[bytes]) -> None:
         self.description = Description.from_json(self.name, fields, head_bytes)
         for number, data in enumerate(head_bytes):
             if zlib.crc32(data) != (checksum := fields["levels"][number]["heads"]):
-                self.flawed(f"{self.name}: its list of brick checksums is damaged; restore it from a backup")
+                self.report_damage(f"{self.name}: its list of brick checksums is damaged; restore it from a backup")
                 self._recover_heads(number, checksum)
 
     def _recover_heads(self, number: int, checksum: int) -> None:

@@ -20,32 +20,32 @@ class Loss(NamedTuple):
     cause: str
 
 
-class Examined(NamedTuple):
+class CheckedChunk(NamedTuple):
     voxels: np.ndarray  # 0 where they are lost
     losses: list[Loss]
     codec: str | None = None  # of a brick whose head is sound
 
 
-def examine(source: Source, index: Shape) -> Examined:
+def check_chunk(source: Source, index: Shape) -> CheckedChunk:
     """One brick of a store, cube by cube; or one chunk of any other volume, whole."""
-    box = tile_box(source.shape, source.grain, index)
+    box = tile_box(source.shape, source.chunk_shape, index)
     try:
         if not isinstance(source, StoreSource):
-            return Examined(source.read(box), [], "zstd")  # as `compress` names all standard chunks
+            return CheckedChunk(source.read(box), [], "zstd")  # as `compress` names all standard chunks
         brick = source.open_brick(index)
     except VoxkitError as error:
         if isinstance(error, RemoteError) or isinstance(error.__cause__, PermissionError):
             raise
         cause = str(error) if isinstance(source, StoreSource) else "its chunk is missing or cannot be decoded"
-        return Examined(np.zeros(box_shape(box), source.dtype), [Loss(box, cause)])
+        return CheckedChunk(np.zeros(box_shape(box), source.dtype), [Loss(box, cause)])
     with contextlib.suppress(DamageError):
-        return Examined(brick.voxels(), [], brick.codec)
+        return CheckedChunk(brick.voxels(), [], brick.codec)
     voxels, losses = _by_cubes(brick)
     moved = (
         Loss(tuple(slice(b.start + p.start, b.start + p.stop) for b, p in zip(box, part, strict=True)), cause)
         for part, cause in losses
     )
-    return Examined(voxels, merged(moved), brick.codec)
+    return CheckedChunk(voxels, merged(moved), brick.codec)
 
 
 def _by_cubes(brick: Brick) -> tuple[np.ndarray, list[Loss]]:
@@ -72,29 +72,29 @@ def merged(losses: Iterable[Loss]) -> list[Loss]:
     return sorted(found, key=lambda loss: [part.start for part in loss.box])
 
 
-class Salvaged(Source):
+class SalvagedSource(Source):
     """A volume with 0 for what is known to be lost. Any other failure is still an error, so no loss goes untold."""
 
     def __init__(self, source: Source, losses: Mapping[Shape, Sequence[Loss]]) -> None:
         super().__init__(source.name, source.shape, source.dtype, source.axes, source.meta, source.files)
-        self._source, self._losses, self.grain, self.serial = source, losses, source.grain, source.serial
-        self.decoding_need = source.decoding_need
-        self.recipe = source.recipe and functools.partial(_salvaged, source.recipe, losses)
+        self._source, self._losses, self.chunk_shape, self.serial = source, losses, source.chunk_shape, source.serial
+        self.scratch_bytes = source.scratch_bytes
+        self.reopen = source.reopen and functools.partial(_salvaged, source.reopen, losses)
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty(box_shape(box), self.dtype)
-        for index, place in tiles(self.shape, self.grain, box):
-            part = overlap(place, box)
+        for index, tile in tiles(self.shape, self.chunk_shape, box):
+            part = overlap(tile, box)
             if index not in self._losses:
                 out[within(part, box)] = self._source.read(part)
                 continue
-            voxels, losses, _ = examine(self._source, index)
+            voxels, losses, _ = check_chunk(self._source, index)
             if [loss.box for loss in losses] != [loss.box for loss in self._losses[index]]:
-                region = describe_box(place, self.axes)
+                region = describe_box(tile, self.axes)
                 raise DamageError(f"{self.name} reads differently each time at {region}; copy it to a sound disk first")
-            out[within(part, box)] = voxels[within(part, place)]
+            out[within(part, box)] = voxels[within(part, tile)]
         return out
 
 
-def _salvaged(recipe: Callable[[], Source], losses: Mapping[Shape, Sequence[Loss]]) -> Source:
-    return Salvaged(recipe(), losses)
+def _salvaged(reopen: Callable[[], Source], losses: Mapping[Shape, Sequence[Loss]]) -> Source:
+    return SalvagedSource(reopen(), losses)

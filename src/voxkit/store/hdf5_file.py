@@ -20,7 +20,7 @@ from voxkit.codecs.brick import ReadRange
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape, on_axes
 from voxkit.core.hdf5_io import RangeFile, creating, dataset_name
-from voxkit.core.location import Place, RemoteError, Url, written_locally
+from voxkit.core.location import Location, RemoteError, Url, written_locally
 from voxkit.output.staging import Stage
 from voxkit.runtime.progress import tracked
 from voxkit.store.container import HDF5_NOTE, Container, Description, json_checksum, require_version
@@ -54,19 +54,19 @@ def _library_errors(prefix: str = "", suffix: str = "") -> Iterator[None]:
 
 
 class Hdf5File(Container):
-    def __init__(self, place: Place, lenient: bool = False) -> None:
-        self.name, self.lenient = str(place), lenient
-        self._raw: io.FileIO | None = place.open("rb", buffering=0) if isinstance(place, Path) else None
-        self._place, self._lock = place, threading.Lock()
-        with _library_errors(f"{place}: ", "; restore it from a backup"):
+    def __init__(self, location: Location, lenient: bool = False) -> None:
+        self.name, self.lenient = str(location), lenient
+        self._raw: io.FileIO | None = location.open("rb", buffering=0) if isinstance(location, Path) else None
+        self._place, self._lock = location, threading.Lock()
+        with _library_errors(f"{location}: ", "; restore it from a backup"):
             self._file = self._open()
             own = json.loads(self._stored("description"))
             require_version(self.name, own["version"])
             if own.pop("checksum") != json_checksum(own):
-                self.flawed(f"{place}: its metadata was edited or damaged; restore it from a backup")
+                self.report_damage(f"{location}: its metadata was edited or damaged; restore it from a backup")
             heads = [self._stored(f"heads{number}") for number in range(len(own["levels"]))]
         self._datasets: dict[int, Any] = {}
-        edited = bool(self.flaws)
+        edited = bool(self.problems)
         self.describe(own, heads)
         if edited:
             self.distrust_metadata()

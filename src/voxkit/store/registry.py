@@ -1,28 +1,28 @@
 """Which kind of store a place holds, or is to hold."""
 
 from voxkit.core.errors import UsageError
-from voxkit.core.location import Place, Url, is_hdf5_name, is_store_name, read_range
+from voxkit.core.location import Location, Url, is_hdf5_name, is_store_name, read_range
 from voxkit.output.staging import Stage
 from voxkit.store.container import HDF5_NOTE, Container, Sink
 from voxkit.store.zarr_folder import ZarrFolder, ZarrSink, holds_store
 
 
-def open_container(place: Place, lenient: bool = False) -> Container | None:
-    """The store at `place`, or None if something else is there. See `Container.lenient`."""
+def open_container(location: Location, lenient: bool = False) -> Container | None:
+    """The store at `location`, or None if something else is there. See `Container.lenient`."""
     # A web server does not tell files from folders.
-    if not (is_hdf5_name(place) if isinstance(place, Url) else place.is_file()):
-        return ZarrFolder(place, lenient) if holds_store(place) else None
-    start = read_range(place, 0, 4096)
+    if not (is_hdf5_name(location) if isinstance(location, Url) else location.is_file()):
+        return ZarrFolder(location, lenient) if holds_store(location) else None
+    start = read_range(location, 0, 4096)
     if not start.startswith(b"\x89HDF") or HDF5_NOTE not in start:
         return None
     from voxkit.store.hdf5_file import Hdf5File
 
-    return Hdf5File(place, lenient)
+    return Hdf5File(location, lenient)
 
 
-def require_store_name(place: Place) -> None:
-    if not is_store_name(place):
-        raise UsageError(f"{place} is not the name of a store; end it in .ome.zarr or .h5")
+def require_store_name(location: Location) -> None:
+    if not is_store_name(location):
+        raise UsageError(f"{location} is not the name of a store; end it in .ome.zarr or .h5")
 
 
 def make_sink(stage: Stage) -> Sink:

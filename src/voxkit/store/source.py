@@ -29,15 +29,15 @@ class StoreSource(Source):
         self.level = description.levels[level]
         meta = coarsened(description.meta, self.level.factors)
         super().__init__(container.name, self.level.shape, description.dtype, description.axes, meta)
-        self.grain = self.level.brick
-        self.decoding_need = _FIXED_BYTES + math.prod(self.grain) * (6 + 3 * self.dtype.itemsize)  # measured
-        self.brick = functools.lru_cache(max(1, _OPEN_BRICKS // self.grain[1]))(self.open_brick)
+        self.chunk_shape = self.level.brick
+        self.scratch_bytes = _FIXED_BYTES + math.prod(self.chunk_shape) * (6 + 3 * self.dtype.itemsize)  # measured
+        self.brick = functools.lru_cache(max(1, _OPEN_BRICKS // self.chunk_shape[1]))(self.open_brick)
 
     def at_level(self, number: int, workers: int | None = None) -> "StoreSource":
         """Another view of the same open store."""
         other = StoreSource(self.container, number, workers)
         other.files, other.url = self.files, self.url
-        other.recipe = self.recipe and functools.partial(_at_level, self.recipe, number)
+        other.reopen = self.reopen and functools.partial(_at_level, self.reopen, number)
         if number == self.level_number:
             other.meta = self.meta
         return other
@@ -53,14 +53,14 @@ class StoreSource(Source):
         outs = [np.empty(box_shape(box), self.dtype) for box in boxes]
         parts: dict[Shape, list[tuple[Box, np.ndarray]]] = {}
         for box, out in zip(boxes, outs, strict=True):
-            for index, place in tiles(self.shape, self.level.brick, box):
-                common = overlap(place, box)
-                parts.setdefault(index, []).append((within(common, place), out[within(common, box)]))
+            for index, tile in tiles(self.shape, self.level.brick, box):
+                common = overlap(tile, box)
+                parts.setdefault(index, []).append((within(common, tile), out[within(common, box)]))
 
         def read_brick(index: Shape) -> None:
             # Whoever reads a whole brick is unlikely to come back to it, so its head is not kept.
             entire = parts[index][0][1].shape == box_shape(self.brick_box(index))
-            with self.naming_damage(index):
+            with self.locating_errors(index):
                 (self.open_brick if entire else self.brick)(index).read(parts[index])
 
         run_all(read_brick, parts, (self.workers or current().workers) if len(parts) > 1 else 1)
@@ -70,7 +70,7 @@ class StoreSource(Source):
         return tile_box(self.shape, self.level.brick, index)
 
     @contextlib.contextmanager
-    def naming_damage(self, index: Shape) -> Iterator[None]:
+    def locating_errors(self, index: Shape) -> Iterator[None]:
         """Give damage found in this brick the store's name and the region that it affects."""
         try:
             yield
@@ -97,7 +97,7 @@ def describe_damage(source: Source, box: Box, cause: str) -> str:
     return f"{source.name} is damaged at {describe_box(box, source.axes)}{level}: {cause}"
 
 
-def _at_level(recipe: Callable[[], Source], number: int) -> Source:
-    store = recipe()
+def _at_level(reopen: Callable[[], Source], number: int) -> Source:
+    store = reopen()
     assert isinstance(store, StoreSource)
     return store.at_level(number)

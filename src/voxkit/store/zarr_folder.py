@@ -12,7 +12,7 @@ from typing import Any
 from voxkit.codecs.brick import ReadRange
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape, on_axes
-from voxkit.core.location import Place, RemoteError, read_or_empty, read_range
+from voxkit.core.location import Location, RemoteError, read_or_empty, read_range
 from voxkit.core.ngff import chunk_name, ome_attributes
 from voxkit.output.staging import Stage
 from voxkit.store.container import Container, Description, Level, Sink, json_checksum, require_version
@@ -21,9 +21,9 @@ _DOCUMENT, _HEADS = "zarr.json", "heads.crc32"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
 
-def holds_store(place: Place) -> bool:
+def holds_store(location: Location) -> bool:
     """Whether voxkit's bricks are in this folder, sound or not."""
-    return b'"voxkit":' in read_or_empty(place / _DOCUMENT) or (place / "0" / _HEADS).is_file()
+    return b'"voxkit":' in read_or_empty(location / _DOCUMENT) or (location / "0" / _HEADS).is_file()
 
 
 def _checksum(ome: Any, own: dict[str, Any], arrays: list[dict[str, Any]]) -> int:
@@ -33,15 +33,15 @@ def _checksum(ome: Any, own: dict[str, Any], arrays: list[dict[str, Any]]) -> in
 
 
 class _Chunks(Container):
-    _root: Place
+    _root: Location
 
     def brick(self, level: int, index: Shape) -> ReadRange:
         name = chunk_name(level, index, self.description.axes)
-        place = self._root / name
+        location = self._root / name
 
         def read(start: int, stop: int) -> bytes:
             try:
-                return read_range(place, start, stop)
+                return read_range(location, start, stop)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 raise DamageError(f"its brick {name} is missing") from None
             except OSError as error:
@@ -56,16 +56,16 @@ class _Chunks(Container):
 
 
 class ZarrFolder(_Chunks):
-    def __init__(self, place: Place, lenient: bool = False) -> None:
-        self._root, self.name, self.lenient = place.absolute(), str(place), lenient
-        edited = f"{place}: its metadata was edited or damaged; restore its zarr.json files from a backup"
+    def __init__(self, location: Location, lenient: bool = False) -> None:
+        self._root, self.name, self.lenient = location.absolute(), str(location), lenient
+        edited = f"{location}: its metadata was edited or damaged; restore its zarr.json files from a backup"
         try:
-            group = json.loads((place / _DOCUMENT).read_bytes())
+            group = json.loads((location / _DOCUMENT).read_bytes())
             attributes, own = group["attributes"], group["attributes"]["voxkit"]
             require_version(self.name, own["version"])
-            folders = [place / str(number) for number in range(len(own["levels"]))]
+            folders = [location / str(number) for number in range(len(own["levels"]))]
         except FileNotFoundError:
-            raise DamageError(f"{place} lacks {_DOCUMENT}, so it is incomplete; copy or compress it again") from None
+            raise DamageError(f"{location} lacks {_DOCUMENT}, so it is incomplete; copy or compress it again") from None
         except _MALFORMED:
             raise DamageError(edited) from None
         sound = False
@@ -74,7 +74,7 @@ class ZarrFolder(_Chunks):
             found = group["zarr_format"], group["node_type"], own["checksum"]
             sound = found == (3, "group", _checksum(attributes["ome"], own, arrays))
         if not sound:
-            self.flawed(edited)
+            self.report_damage(edited)
         self.describe(own, [read_or_empty(folder / _HEADS) for folder in folders])
         if not sound:  # perhaps only in what is there for other tools, which can be derived again
             with contextlib.suppress(*_MALFORMED):

@@ -15,7 +15,7 @@ from voxkit.codecs.brick import Brick, encode_brick, make_grid
 from voxkit.codecs.classic import CLASSIC, ZOOMING
 from voxkit.codecs.classic.budget import search_quality
 from voxkit.codecs.classic.slice_model import QUALITIES, Frame, step_size
-from voxkit.codecs.interface import Options, Payloads
+from voxkit.codecs.interface import CodingOptions, Payloads
 from voxkit.codecs.registry import codec_module
 
 FORMS = [(name, variant) for name, entry in CLASSIC.items() for variant in [None, *entry.variants]]
@@ -51,7 +51,7 @@ def test_without_a_rate_they_are_lossless(codec, shape, dtype, seed):
     voxels = full_range(shape, dtype, seed)
     if shape[1] > 2 and seed > 4:
         voxels[:, 1:3] = voxels[:, :1] ^ 1  # alike enough for the colour transform
-    assert_same(Brick.from_bytes(encode_brick(voxels, Options(codec))).voxels(), voxels)
+    assert_same(Brick.from_bytes(encode_brick(voxels, CodingOptions(codec))).voxels(), voxels)
 
 
 @pytest.mark.parametrize("codec", CLASSIC)
@@ -59,7 +59,7 @@ def test_without_a_rate_they_are_lossless(codec, shape, dtype, seed):
 @given(shapes, dtypes, st.sampled_from([0.0, 1.0, 1000.0]), st.integers(0, 9))
 def test_any_size_depth_and_rate(codec, shape, dtype, bpv, seed):
     voxels = full_range(shape, dtype, seed)
-    brick = Brick.from_bytes(encode_brick(voxels, Options(codec, bpv=bpv)))
+    brick = Brick.from_bytes(encode_brick(voxels, CodingOptions(codec, bpv=bpv)))
     decoded = brick.voxels()
     assert brick.ranges[..., 0].min() <= decoded.min() <= decoded.max() <= brick.ranges[..., 1].max()
     if bpv == 1000 and voxels.size > 50 and "fractal" not in codec:
@@ -97,7 +97,7 @@ def test_prefixes_improve_steadily(codec):
 @pytest.mark.parametrize("codec", ["ezw", "rohr"])
 def test_a_lower_rate_is_a_prefix_of_a_higher_one(codec):
     voxels = blobs((1, 1, 1, 70, 50))
-    short, long = (Brick.from_bytes(encode_brick(voxels, Options(codec, bpv=bpv))) for bpv in (0.5, 3))
+    short, long = (Brick.from_bytes(encode_brick(voxels, CodingOptions(codec, bpv=bpv))) for bpv in (0.5, 3))
     assert bytes(long.payloads(np.arange(1))[0]).startswith(short.payloads(np.arange(1))[0])
 
 
@@ -113,7 +113,7 @@ def test_a_rate_out_of_reach_is_reported(codec, bpv):
 @pytest.mark.parametrize(("codec", "variant"), FORMS)
 def test_any_bytes_decode_or_are_refused(codec, variant):
     voxels, random = blobs((1, 3, 2, 21, 70)), np.random.default_rng(0)
-    options = Options(codec, bpv=2.0, variant=(variant,) if variant else ())
+    options = CodingOptions(codec, bpv=2.0, variant=(variant,) if variant else ())
     grid, module, survived = make_grid(voxels.shape, voxels.dtype, options), codec_module(codec), 0
     coded, cubes = module.encode(grid.split(voxels), grid, options), grid.split(voxels)
     for trial in range(40):
@@ -129,10 +129,10 @@ def test_any_bytes_decode_or_are_refused(codec, variant):
 
 @pytest.mark.parametrize("codec", CLASSIC)
 def test_a_brick_of_another_shape_or_type_is_refused(codec):
-    voxels, options = blobs((1, 1, 1, 8, 8)), Options(codec, bpv=4.0)
+    voxels, options = blobs((1, 1, 1, 8, 8)), CodingOptions(codec, bpv=4.0)
     model = Brick.from_bytes(encode_brick(voxels, options)).model
     for grid in (
-        make_grid((1, 1, 64, 64, 64), voxels.dtype, Options("predict")),
+        make_grid((1, 1, 64, 64, 64), voxels.dtype, CodingOptions("predict")),
         make_grid((1, 1, 1, 1, 1 << 26), voxels.dtype, options),
         make_grid(voxels.shape, np.dtype("f4"), options),
     ):

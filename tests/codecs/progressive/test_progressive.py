@@ -66,7 +66,7 @@ def test_reduced_reads_skip_the_fine_segments(tmp_path, monkeypatch):
     voxkit.compress(voxkit.open(DATA[:37, :61, :90], spacing=(2, 1, 1)), tmp_path / "a.zarr", bpv=2)
     used, decode = [], decoder.decode_planes
     monkeypatch.setattr(
-        decoding, "decode_planes", lambda *given: used.append(np.diff(given[-1]).sum()) or decode(*given)
+        decoder, "decode_planes", lambda *given: used.append(np.diff(given[-1]).sum()) or decode(*given)
     )
     voxkit.decompress(tmp_path / "a.zarr", tmp_path / "a.nrrd", reduce=4)
     assert 0 < sum(used) < 0.25 * describe(tmp_path / "a.zarr")["stored_bytes"]

@@ -15,7 +15,7 @@ from voxkit.codecs.brick import Brick, pack_brick
 from voxkit.codecs.interface import Coded
 from voxkit.codecs.progressive import bit_planes as planes
 from voxkit.codecs.progressive.bases import BLOCKS, DYADIC, PACKED, UNTRANSFORMED, Axis, Family, basis_of
-from voxkit.codecs.progressive.rate_control import Allowance, cut_brick
+from voxkit.codecs.progressive.rate_control import BrickBudget, truncate_brick
 from voxkit.store.blob import Blob
 from voxkit.transforms.separable import SIZE, apply_stages, as_cube
 
@@ -127,4 +127,4 @@ def test_damage_under_a_sound_checksum_decodes_or_is_named(bricks, which, in_mod
     with contextlib.suppress(voxkit.DamageError):
         assert forged.voxels().shape == brick.grid.shape
         assert len(forged.cubes(np.arange(2), 4)) == 2
-        assert len(cut_brick(forged, Allowance(forged.size - 1, level=999))) > 0
+        assert len(truncate_brick(forged, BrickBudget(forged.size - 1, level=999))) > 0

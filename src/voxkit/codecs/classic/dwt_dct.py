@@ -5,7 +5,7 @@ import numpy as np
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import NUMBER_BITS, SIGNED, Stream, code_number, finish, reader, spent, writer
 from voxkit.entropy.fields import bit_length
@@ -20,7 +20,7 @@ _CLASSES = 16
 _ADAPTIVE_BITS = (_LEVELS + 1) * _CLASSES * NUMBER_BITS
 
 
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     frame = Frame.fit(cubes, grid, options, _DROP_FINEST * ("drop-finest" in options.variant))
     bands, spectra = _bands(grid.cube, frame), []
     for cube in cubes:

@@ -5,7 +5,7 @@ import numpy as np
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, SIDE, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import cut_to_budget
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import Stream, code_raw, finish, reader, spent, writer, written
 from voxkit.entropy.context_tree import code_weighted, halve_all, new_trees
@@ -25,7 +25,7 @@ _PRUNED, _NEGATIVE = 4, 8  # beside the label: this pass skips its descendants; 
 _IS_ROOT, _IS_SIGNIFICANT, _CHILDLESS, _OLD_IS_ROOT, _SIGN, _REFINEMENT = range(6)
 
 
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     whole = options.bpv is None or "two-ten" in options.variant
     frame = Frame.fit(cubes, grid, options, _TWO_TEN * whole | _PLAIN * ("plain" in options.variant), whole)
 

@@ -21,7 +21,7 @@ from voxkit.codecs.classic.range_maps import (
     window_span,
 )
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lanes import WIDTH, any_lane, lane_numbers, load, splat, store
 
@@ -32,7 +32,7 @@ def layout(window: int) -> Layout:
     return Layout(smallest=4, window=window, rounds=6)
 
 
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     frame = Frame.fit(cubes, grid, options, _WINDOWS[options.effort] - 1)
     return encode_maps(cubes, grid, options, frame, layout(frame.flags + 1), search_domains)
 

@@ -18,13 +18,13 @@ from voxkit.codecs.classic.range_maps import (
     set_scale,
 )
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.kernels.jit import kernel, uint64
 
 LAYOUT = Layout(smallest=2, window=0, rounds=8)
 
 
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     return encode_maps(cubes, grid, options, Frame.fit(cubes, grid, options), LAYOUT, fit_centred)
 
 

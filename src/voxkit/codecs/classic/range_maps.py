@@ -15,7 +15,7 @@ import numpy as np
 from voxkit.codecs.classic.blocks import fill_block, pad_to, predict_mean
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import (
     NUMBER_BITS,
@@ -56,7 +56,9 @@ class Layout(NamedTuple):
 FitMaps: TypeAlias = Callable[[np.ndarray, int, int, np.ndarray], None]
 
 
-def encode_maps(cubes: np.ndarray, grid: Grid, options: Options, frame: Frame, layout: Layout, fit: FitMaps) -> Coded:
+def encode_maps(
+    cubes: np.ndarray, grid: Grid, options: CodingOptions, frame: Frame, layout: Layout, fit: FitMaps
+) -> Coded:
     fitted = [[fit_plane(plane, layout, fit) for plane in frame.planes(cube)[0]] for cube in cubes]
 
     def write_slice(planes: list[tuple[np.ndarray, ...]], step: float) -> bytes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from voxkit.codecs.classic.budget import cut_to_budget
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.fields import bit_length
 from voxkit.entropy.multirange import code_bits, code_gamma, code_powers_of_two, code_quadrangle, new_cursor
@@ -18,7 +18,7 @@ _LABELS = 48 << (_KEPT_BITS + 1)
 _WINDOW = 32
 
 
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     frame = Frame.fit(cubes, grid, options, whole=True)
     lifts = _lifts((grid.channels, *grid.cube[1:]), frame)
 

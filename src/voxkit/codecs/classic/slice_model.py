@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voxkit.codecs.interface import Coded, Grid, Options, Payloads
+from voxkit.codecs.interface import Coded, CodingOptions, Grid, Payloads
 from voxkit.core.errors import DamageError, UsageError, VoxkitError
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import Stream, spent
@@ -43,7 +43,7 @@ class Frame:
     quality: int = 0
 
     @classmethod
-    def fit(cls, cubes: np.ndarray, grid: Grid, options: Options, flags: int = 0, whole: bool = False) -> "Frame":
+    def fit(cls, cubes: np.ndarray, grid: Grid, options: CodingOptions, flags: int = 0, whole: bool = False) -> "Frame":
         """`whole` says that the coder works on integers, and so can be lossless."""
         if problem := _unfit(grid):
             raise VoxkitError(f"the {options.codec} codec cannot take {problem}; choose another codec")
@@ -78,7 +78,7 @@ class Frame:
         bounds = np.broadcast_to(self.levels.astype(grid.dtype), (grid.count, *self.levels.shape))
         return Coded(codec, self.model(grid), payloads, bounds)
 
-    def budget(self, grid: Grid, options: Options) -> int | None:
+    def budget(self, grid: Grid, options: CodingOptions) -> int | None:
         """The bytes that all payloads together may take."""
         if options.bpv is None:
             return None
@@ -127,7 +127,7 @@ def _to_components(channels: np.ndarray, name: str) -> np.ndarray:
     return channels if name == "none" else color.to_components(channels, color.synthesis_matrix(name, len(channels)))
 
 
-def _choose_color(cubes: np.ndarray, options: Options, whole: bool) -> str:
+def _choose_color(cubes: np.ndarray, options: CodingOptions, whole: bool) -> str:
     if cubes.shape[1] < 3 or options.color == "none":
         return "none"
     if options.color != "auto":

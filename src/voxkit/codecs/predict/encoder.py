@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from voxkit.codecs.binned import for_any_dtype
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.codecs.predict import fast
 from voxkit.codecs.predict.fit import EFFORTS, Fitter, find_background
 from voxkit.codecs.predict.groups import Group, groups_of, turn, widths_at
@@ -31,11 +31,11 @@ _IDLE = CONTEXTS << 8  # the code of a lane whose cube has ended; it owns every 
 
 
 @for_any_dtype
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     return encode_symbols(to_symbols(cubes, grid), options)
 
 
-def encode_symbols(symbols: Symbols, options: Options) -> Coded:
+def encode_symbols(symbols: Symbols, options: CodingOptions) -> Coded:
     fields = FieldWriter()
     fields.raw(symbols.header)
     if not len(symbols.cubes):

@@ -14,7 +14,7 @@ from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from voxkit.codecs.progressive import context_model as c
 from voxkit.codecs.progressive import scan as s
 from voxkit.codecs.progressive.bases import Basis
-from voxkit.codecs.progressive.context_model import VALUES, Chances, f32, layer_of
+from voxkit.codecs.progressive.context_model import VALUES, ContextModel, f32, layer_of
 from voxkit.codecs.progressive.scan import SEGMENTS, Scan
 from voxkit.entropy import embedded
 from voxkit.entropy.embedded import BIT_SCALE, code_bit, narrow
@@ -54,7 +54,7 @@ _local = threading.local()
 
 
 class _Work(NamedTuple):
-    model: Chances
+    model: ContextModel
     masks: np.ndarray  # (row, 4)
     bounds: np.ndarray  # of the parts of the range that mean "this lane is the first found"
     chances: np.ndarray
@@ -73,7 +73,7 @@ def _work() -> _Work:
     if not hasattr(_local, "work"):
         layers, lanes = scratch("plane layers", c.LAYERS_SIZE, f32), scratch("plane lanes", c.LANES_SIZE, f32)
         segments, tiles = np.zeros((SEGMENTS, c.SEGMENT_SIZE), f32), np.zeros((s.MOST_TILES, c.TILE_SIZE), f32)
-        model = Chances(layers, np.zeros(c.MAPS_SIZE, f32), segments, tiles, lanes)
+        model = ContextModel(layers, np.zeros(c.MAPS_SIZE, f32), segments, tiles, lanes)
         masks, states = (
             np.zeros((s.MOST_ROWS, 4), np.uint16),
             np.zeros((PASSES + 1, SEGMENTS, embedded.STATE_SIZE), np.int64),
@@ -138,7 +138,7 @@ def _set_value(layers: np.ndarray, segment: int, place: int, value: float) -> No
 
 @inline
 def _refine(
-    model: Chances,
+    model: ContextModel,
     segment: int,
     place: int,
     plane: int,

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from voxkit.codecs.brick import Brick, encode_brick
-from voxkit.codecs.interface import Options
+from voxkit.codecs.interface import CodingOptions
 from voxkit.codecs.progressive.distortion import distances
-from voxkit.codecs.progressive.encoder import make_draft
+from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.extras import LARGEST_CORRECTION, pack_corrections
 from voxkit.codecs.progressive.noise import Noise
-from voxkit.codecs.progressive.streams import Draft
+from voxkit.codecs.progressive.streams import EmbeddedStreams
 from voxkit.codecs.registry import CODECS
 
 _MARGIN = 1 - 2**-10  # of a float bound, left for rounding to the dtype
@@ -21,7 +21,7 @@ _FINEST_THRESHOLD = 1.1  # of the spacing of corrections; a lower one was never 
 _MOST_RUNGS = 1 << 16
 
 
-def encode_bounded(voxels: np.ndarray, options: Options, bound: float) -> bytes:
+def encode_bounded(voxels: np.ndarray, options: CodingOptions, bound: float) -> bytes:
     """Every candidate is checked voxel by voxel. The rounded one cannot fail, since a voxel can stay as it is."""
     bound = bound if voxels.dtype.kind == "f" else math.floor(bound)
     transforms = bound and (options.codec == "auto" or CODECS[options.codec].progressive)
@@ -39,35 +39,35 @@ def _spacing(dtype: np.dtype, bound: float) -> float:
     return min(2 * bound * _MARGIN, 1e308) if dtype.kind == "f" else float(min(2 * bound + 1, 1 << 65))
 
 
-def _corrected(voxels: np.ndarray, options: Options, bound: float, rival: float) -> bytes:
+def _corrected(voxels: np.ndarray, options: CodingOptions, bound: float, rival: float) -> bytes:
     """Fewer passes leave more voxels to correct. Drop passes while the sum falls, if it may get below `rival`."""
     spacing = _spacing(voxels.dtype, bound)
     base, exponent = math.frexp(spacing * _FINEST_THRESHOLD)
     level = 3 * (1 - exponent) + 1
-    draft = make_draft(voxels, options, level, level, 2 * base)
-    draft = dataclasses.replace(draft, model=dataclasses.replace(draft.model, spacing=spacing))
-    best = _with_corrections(voxels, draft, level, spacing)
+    embedded = encode_streams(voxels, options, level, level, 2 * base)
+    embedded = dataclasses.replace(embedded, model=dataclasses.replace(embedded.model, spacing=spacing))
+    best = _with_corrections(voxels, embedded, level, spacing)
     while 0 < len(best) < 1.15 * rival and options.effort != "fast":
         level -= 2
-        data = _with_corrections(voxels, draft, level, spacing)
+        data = _with_corrections(voxels, embedded, level, spacing)
         if not 0 < len(data) < 0.995 * len(best):
             return min(best, data or best, key=len)
         best = data
     return best
 
 
-def _with_corrections(voxels: np.ndarray, draft: Draft, level: float, spacing: float) -> bytes:
-    total = draft.total_at(level)
-    decoded, corrections = Brick.from_bytes(draft.pack(total)).voxels(), {}
-    for number in range(draft.grid.count):
-        box = draft.grid.box(number)
+def _with_corrections(voxels: np.ndarray, embedded: EmbeddedStreams, level: float, spacing: float) -> bytes:
+    total = embedded.total_at(level)
+    decoded, corrections = Brick.from_bytes(embedded.pack(total)).voxels(), {}
+    for number in range(embedded.grid.count):
+        box = embedded.grid.box(number)
         with np.errstate(all="ignore"):
             counts = np.rint(np.subtract(voxels[box][0], decoded[box][0], dtype=np.float64) / spacing)
         counts[np.isnan(counts)] = 0
         if abs(counts).max() >= LARGEST_CORRECTION:
             return b""
         corrections[number] = [pack_corrections(channel) for channel in counts]
-    return draft.pack(total, corrections)
+    return embedded.pack(total, corrections)
 
 
 def _rounded(voxels: np.ndarray, bound: float) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voxkit.codecs.interface import Grid, Options
+from voxkit.codecs.interface import CodingOptions, Grid
 from voxkit.codecs.progressive.decoder import working_type
 from voxkit.codecs.progressive.model import MEAN_STEPS, MIX_SCALE, REVERSIBLE_UNIT, cube_offsets
 from voxkit.codecs.ranges import measure_ranges, stored_ranges
@@ -19,8 +19,8 @@ _COLOR_SAMPLE = 24  # cubes
 _WORTH_MIXING = 0.9  # of the variances' geometric mean
 
 
-class Units:
-    def __init__(self, voxels: np.ndarray, grid: Grid, options: Options, base: float = 1.0) -> None:
+class Components:
+    def __init__(self, voxels: np.ndarray, grid: Grid, options: CodingOptions, base: float = 1.0) -> None:
         """The thresholds of the planes will be `base` times powers of two."""
         self.grid, self._voxels, self.reversible = grid, voxels, options.reversible
         self.cubes = [voxels[grid.box(number)][0] for number in range(grid.count)]

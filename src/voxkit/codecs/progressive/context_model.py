@@ -46,7 +46,7 @@ _SATURATION = f32(1.35)  # no chance exceeds one over this
 _CORNER = f32(0.4)  # of an amount, for the diagonal neighbours
 
 
-class Chances(NamedTuple):
+class ContextModel(NamedTuple):
     layers: np.ndarray
     maps: np.ndarray
     segments: np.ndarray  # (segment, SEGMENT_SIZE)
@@ -60,7 +60,7 @@ def layer_of(segment: int, kind: int) -> int:
 
 
 @inline
-def reset(model: Chances, scan: Scan, tiles: int) -> None:
+def reset(model: ContextModel, scan: Scan, tiles: int) -> None:
     model.maps[:] = 0
     model.segments[:] = 0
     model.tiles[:] = 0
@@ -74,7 +74,7 @@ def reset(model: Chances, scan: Scan, tiles: int) -> None:
 
 
 @inline
-def wake(model: Chances, number: int, segment: int) -> None:
+def wake(model: ContextModel, number: int, segment: int) -> None:
     """A segment's first weights lie between the usual ones and those that the segment before it has learnt."""
     tile, own, before = model.tiles[number], model.segments[segment], model.segments[max(segment - 1, 0)]
     tile[AWAKE] = 1
@@ -87,7 +87,7 @@ def wake(model: Chances, number: int, segment: int) -> None:
 
 
 @inline
-def forget(model: Chances) -> None:
+def forget(model: ContextModel) -> None:
     """Before each plane, which has other odds than the last."""
     for own in model.segments:
         for k in range(_CERTAINTY, _CERTAINTY + FEATURES if own[_CERTAINTY] > 0 else 0):
@@ -105,7 +105,7 @@ def _nudge(values: np.ndarray, at: int, certainty_at: int, slope: float) -> None
 
 
 @inline
-def learn(model: Chances, scan: Scan, number: int, step: int, amount: float) -> tuple[float, float, float]:
+def learn(model: ContextModel, scan: Scan, number: int, step: int, amount: float) -> tuple[float, float, float]:
     """Follow the slopes summed since the last call. Return the tile's mean amount, and the scales of its maps."""
     segment, tile, total = scan.tiles[number, s.SEGMENT], model.tiles[number], f32(0)
     own, before = model.segments[segment], model.segments[max(segment - 1, 0)]
@@ -123,7 +123,13 @@ def learn(model: Chances, scan: Scan, number: int, step: int, amount: float) -> 
 
 @inline
 def wide_odds(
-    model: Chances, scan: Scan, row: np.ndarray, segment: int, x: int, means: tuple[float, float, float], scale: float
+    model: ContextModel,
+    scan: Scan,
+    row: np.ndarray,
+    segment: int,
+    x: int,
+    means: tuple[float, float, float],
+    scale: float,
 ) -> Lanes:
     """The part of a row's odds that comes from the maps. It also serves the next rows of the same cells."""
     out, weights = model.lanes, model.segments[uint64(segment)]
@@ -137,13 +143,13 @@ def wide_odds(
 
 
 @inline
-def near_weights(model: Chances, segment: int, scale: float) -> tuple[float, float, float]:
+def near_weights(model: ContextModel, segment: int, scale: float) -> tuple[float, float, float]:
     weights = model.segments[uint64(segment)]
     return weights[_WIDE] * scale, weights[_WIDE + 1] * scale, weights[_WIDE + 2] * scale
 
 
 @inline
-def near_sums(model: Chances, segment: int, place: int) -> tuple[Lanes, Lanes, Lanes]:
+def near_sums(model: ContextModel, segment: int, place: int) -> tuple[Lanes, Lanes, Lanes]:
     layers, at = model.layers, layer_of(segment, _IN_SLICE) + place
     return load(layers, at), load(layers, at + LAYER), load(layers, at + 2 * LAYER)
 
@@ -165,12 +171,12 @@ def slopes_of(odds: Lanes, chances: Lanes, misses: Lanes) -> Lanes:
 
 
 @inline
-def gain(model: Chances, number: int, step: int) -> float:
+def gain(model: ContextModel, number: int, step: int) -> float:
     return model.tiles[uint64(number), uint64(_GAIN + step)]
 
 
 @inline
-def observe(model: Chances, near: tuple[Lanes, Lanes, Lanes], slopes: Lanes) -> None:
+def observe(model: ContextModel, near: tuple[Lanes, Lanes, Lanes], slopes: Lanes) -> None:
     lanes = model.lanes
     for k in range(_WIDE):
         store(lanes, _SLOPES + k * WIDTH, load(lanes, _SLOPES + k * WIDTH) + slopes * load(lanes, k * WIDTH))
@@ -185,7 +191,7 @@ def _add(layers: np.ndarray, at: int, step: int, amount: float) -> None:
 
 
 @inline
-def spread(model: Chances, scan: Scan, row: np.ndarray, number: int, segment: int, x: int, amount: float) -> None:
+def spread(model: ContextModel, scan: Scan, row: np.ndarray, number: int, segment: int, x: int, amount: float) -> None:
     """Tell the neighbours and the maps of a coefficient found at `x` along the cube."""
     layers, place = model.layers, row[s.PLACE] + (x & (WIDTH - 1))
     corner = amount * _CORNER
@@ -205,7 +211,7 @@ def spread(model: Chances, scan: Scan, row: np.ndarray, number: int, segment: in
 
 
 @inline
-def sign_lean(model: Chances, number: int, at: int, inverse: float) -> float:
+def sign_lean(model: ContextModel, number: int, at: int, inverse: float) -> float:
     """How far above a half the chance of a plus is, from the values on both sides along each axis."""
     tile, total = model.tiles[uint64(number)], f32(0)
     for k, step in enumerate((PLANE, ROW, 1)):
@@ -216,7 +222,7 @@ def sign_lean(model: Chances, number: int, at: int, inverse: float) -> float:
 
 
 @inline
-def learn_sign(model: Chances, number: int, miss: float) -> None:
+def learn_sign(model: ContextModel, number: int, miss: float) -> None:
     tile = model.tiles[uint64(number)]
     tile[_SIGNS_SEEN] += f32(1)
     change = miss * (f32(0.005) + f32(3.5) / (tile[_SIGNS_SEEN] + f32(30)))

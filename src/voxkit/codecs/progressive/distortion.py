@@ -9,7 +9,7 @@ import numpy as np
 _PIECE = 1 << 16  # voxels compared at once, which stay in the cache
 
 
-class Error(NamedTuple):
+class Distortion(NamedTuple):
     """Over the original's finite voxels. Any other that comes back different makes `largest` infinite."""
 
     voxels: int = 0
@@ -31,7 +31,7 @@ class Error(NamedTuple):
         return psnr_of(self.peak, self.rms)
 
     @classmethod
-    def sum(cls, errors: Iterable["Error"]) -> "Error":
+    def sum(cls, errors: Iterable["Distortion"]) -> "Distortion":
         voxels, roots, largest, lows, highs = zip(cls(), *errors, strict=True)
         return cls(sum(voxels), math.hypot(*roots), max(largest), min(lows), max(highs))
 
@@ -52,12 +52,14 @@ def distances(original: np.ndarray, decoded: np.ndarray) -> np.ndarray:
     return apart
 
 
-def measure_error(original: np.ndarray, decoded: np.ndarray) -> Error:
+def measure_error(original: np.ndarray, decoded: np.ndarray) -> Distortion:
     first, second = original.reshape(-1), decoded.reshape(-1)
-    return Error.sum(_measure(first[at : at + _PIECE], second[at : at + _PIECE]) for at in range(0, first.size, _PIECE))
+    return Distortion.sum(
+        _measure(first[at : at + _PIECE], second[at : at + _PIECE]) for at in range(0, first.size, _PIECE)
+    )
 
 
-def _measure(original: np.ndarray, decoded: np.ndarray) -> Error:
+def _measure(original: np.ndarray, decoded: np.ndarray) -> Distortion:
     apart = distances(original, decoded)
     root = largest = float(apart.max())
     if 0 < largest < math.inf:
@@ -67,7 +69,7 @@ def _measure(original: np.ndarray, decoded: np.ndarray) -> Error:
     return finite_range(original)._replace(root=root, largest=largest)
 
 
-def finite_range(voxels: np.ndarray) -> Error:
+def finite_range(voxels: np.ndarray) -> Distortion:
     """No error yet: only the count and the range of the finite voxels."""
     finite = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
-    return Error(finite.size, 0.0, 0.0, float(finite.min()), float(finite.max())) if finite.size else Error()
+    return Distortion(finite.size, 0.0, 0.0, float(finite.min()), float(finite.max())) if finite.size else Distortion()

@@ -5,26 +5,28 @@ import math
 import numpy as np
 
 from voxkit.codecs.brick import Brick, make_grid, pack_brick
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, encode_planes
-from voxkit.codecs.progressive.components import Units
+from voxkit.codecs.progressive.components import Components
 from voxkit.codecs.progressive.extras import pack_specials
-from voxkit.codecs.progressive.mode_decision import Chooser, choose_family
+from voxkit.codecs.progressive.mode_decision import ModeChooser, choose_family
 from voxkit.codecs.progressive.model import Model, first_level, threshold_after
 from voxkit.codecs.progressive.scan import SEGMENTS
-from voxkit.codecs.progressive.streams import Draft
+from voxkit.codecs.progressive.streams import EmbeddedStreams
 from voxkit.codecs.registry import codec_module
 from voxkit.core.geometry import whole
 
 
-def make_draft(voxels: np.ndarray, options: Options, level: float, reach: float, base: float = 1.0) -> Draft:
+def encode_streams(
+    voxels: np.ndarray, options: CodingOptions, level: float, reach: float, base: float = 1.0
+) -> EmbeddedStreams:
     """Choose transforms that suit `level`, and code the passes up to the level `reach`."""
     grid = make_grid(voxels.shape, voxels.dtype, options)
-    units = Units(voxels, grid, options, base)
+    units = Components(voxels, grid, options, base)
     start = first_level(units.unit)
     passes = math.ceil(min(max(reach - start, 0), PASSES))
     family = choose_family(units, options)
-    chooser = Chooser(units, family, options, threshold_after(level - start))
+    chooser = ModeChooser(units, family, options, threshold_after(level - start))
     modes, planes = np.zeros((2, grid.count, grid.channels), np.int64)
     lengths, errors = np.zeros((passes + 1, grid.count, grid.channels, SEGMENTS), np.int32), np.zeros(passes + 1)
     streams = [b""] * (planes.size * SEGMENTS)
@@ -44,15 +46,15 @@ def make_draft(voxels: np.ndarray, options: Options, level: float, reach: float,
     first = min(passes, 3 * (PLANES - int(planes.max())))
     codec = "mixed" if options.codec == "auto" else options.codec
     used = lengths[first:].reshape(passes - first + 1, -1).copy()
-    return Draft(codec, grid, units.ranges, model, specials, streams, first, used, errors[first:])
+    return EmbeddedStreams(codec, grid, units.ranges, model, specials, streams, first, used, errors[first:])
 
 
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     """Without a lossy option: the reversible wavelet, to its last plane."""
     voxels, numbers = np.empty(grid.shape, grid.dtype), np.arange(grid.count)
     grid.join(cubes, numbers, numbers, whole(grid.shape), voxels)
-    draft = make_draft(voxels, options, 0, math.inf)
-    coded = draft.cut(int(draft.totals[-1]))
+    embedded = encode_streams(voxels, options, 0, math.inf)
+    coded = embedded.cut(int(embedded.totals[-1]))
     # Contrived 16-bit data could give coefficients with more bits than the plane coder's float32 holds.
-    exact = np.array_equal(Brick.from_bytes(pack_brick(grid, coded, draft.ranges)).voxels(), voxels)
+    exact = np.array_equal(Brick.from_bytes(pack_brick(grid, coded, embedded.ranges)).voxels(), voxels)
     return coded if exact else codec_module("auto").encode(cubes, grid, options.without_loss())

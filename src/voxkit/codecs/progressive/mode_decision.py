@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from voxkit.codecs.interface import Options
+from voxkit.codecs.interface import CodingOptions
 from voxkit.codecs.progressive.bases import BLOCKS, DYADIC, PACKED, Axis, Basis, Family, Mode, basis_of
-from voxkit.codecs.progressive.components import Units, lay_out
+from voxkit.codecs.progressive.components import Components, lay_out
 from voxkit.codecs.progressive.context_model import f32
 from voxkit.codecs.registry import BLOCK_BASES, WAVELETS, parse_taps
 from voxkit.kernels.jit import inline, kernel, uint64
@@ -19,7 +19,7 @@ _PALETTE = {"fast": 1, "default": 2, "max": 12}  # modes tried on every unit; `a
 _SAMPLED = {"fast": 24, "default": 12, "max": 3}  # every mode is tried on one cube in so many
 
 
-def choose_family(units: Units, options: Options) -> Family:
+def choose_family(units: Components, options: CodingOptions) -> Family:
     taps = next(filter(None, map(parse_taps, options.variant)), ())
     lifting = (
         "cdf53"
@@ -40,7 +40,7 @@ def choose_family(units: Units, options: Options) -> Family:
     return Family(lifting, blocks, taps, tuple(map(tuple, scaled.tolist())))
 
 
-def _candidates(options: Options) -> list[Mode]:
+def _candidates(options: CodingOptions) -> list[Mode]:
     """The first two are one for thin slices and one for thick ones."""
     codec, effort, reversible = options.codec, options.effort, options.reversible
     dyadic, packed, blocks = ([Axis(kind, depth) for depth in range(6)] for kind in (DYADIC, PACKED, BLOCKS))
@@ -61,10 +61,10 @@ def _fitted(mode: Mode, cube: tuple[int, ...]) -> Mode:
     )
 
 
-class Chooser:
+class ModeChooser:
     """Tries every mode on a sample of the brick, and keeps as its palette the few that serve the sample best."""
 
-    def __init__(self, units: Units, family: Family, options: Options, threshold: float) -> None:
+    def __init__(self, units: Components, family: Family, options: CodingOptions, threshold: float) -> None:
         self._family, self._scale = family, f32(1.9 / max(threshold, 1.0))
         modes = list(dict.fromkeys(_fitted(m, units.grid.cube) for m in _candidates(options)))
         costs = [[0.0] * len(modes)]
@@ -133,7 +133,7 @@ def _cost(values: np.ndarray, weights: np.ndarray, depth: int, height: int, widt
     return total
 
 
-def magnitudes(units: Units, options: Options) -> tuple[int, np.ndarray]:
+def magnitudes(units: Components, options: CodingOptions) -> tuple[int, np.ndarray]:
     """An exponent, and how many coefficients to expect in each quarter of an octave from 2 to that power on."""
     family, counts, seen = Family("cdf53" if units.reversible else "cdf97"), np.zeros(4 * 32), 0
     modes = [_fitted(mode, units.grid.cube) for mode in _candidates(options)[:2]]
@@ -141,11 +141,11 @@ def magnitudes(units: Units, options: Options) -> tuple[int, np.ndarray]:
     for number in units.sample(12 + len(units.varied) // 12):
         for component in units.components(number):
             flat, tallies = lay_out(component), np.zeros((len(modes), counts.size), np.int64)
-            for mode, tally in zip(modes, tallies, strict=True):
+            for mode, state in zip(modes, tallies, strict=True):
                 basis = basis_of(component.shape, mode, family)
                 apply_stages(basis.analysis, flat, values)
                 depth, height, width = component.shape
-                _tally(values, basis.weights, depth, height, width, tally)
+                _tally(values, basis.weights, depth, height, width, state)
             above = np.cumsum(tallies[:, ::-1], axis=1)
             counts += tallies[np.minimum(above, component.size // 12).sum(axis=1).argmin()]
             seen += int(above[0, -1])

@@ -7,36 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-def _solve(curves: list[Curve], value_at: Callable[[int], float], wanted: float) -> float:
-    """The level at which a value that rises with the level is `wanted`, between those that the curves span."""
-    low, high = min(curve.first for curve in curves), max(curve.first + curve.sizes.size - 1 for curve in curves)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if value_at(middle) < wanted else (low, middle)
-    return float(np.interp(wanted, [value_at(low), value_at(high)], [low, high]))
-
-
-def level_of_size(curves: list[Curve], budget: int) -> float:
-    return _solve(curves, lambda level: math.fsum(np.interp(level, c.levels, c.sizes) for c in curves), budget)
-
-
-def errors_at(curves: Iterable[Curve], level: float) -> list[float]:
-    return [float(np.interp(level, curve.levels, curve.errors)) for curve in curves if curve.errors is not None]
-
-
-def level_of_error(curves: list[Curve], error: float) -> float:
-    return _solve(curves, lambda level: -math.hypot(*errors_at(curves, level)), -error)
-
-
-def sizes_at(curves: list[Curve], level: float, budget: int) -> list[int]:
-    """Whole numbers of bytes that sum to at most `budget`, unless the least sizes already sum to more."""
-    sizes = np.array([np.interp(level, curve.levels, curve.sizes) for curve in curves])
-    least = np.array([int(curve.sizes[0]) for curve in curves])
-    more = np.floor(np.cumsum(sizes - least) + 1e-6).clip(0, max(0, budget - least.sum()))
-    return (least + np.diff(more, prepend=0)).astype(int).tolist()
-
-
-class Curve(NamedTuple):
+class RateCurve(NamedTuple):
     """A brick's size, and the root of its summed squared error, at each level from `first` on."""
 
     first: int
@@ -47,3 +18,32 @@ class Curve(NamedTuple):
     @property
     def levels(self) -> np.ndarray:
         return self.first + np.arange(self.sizes.size)
+
+
+def _solve(curves: list[RateCurve], value_at: Callable[[int], float], wanted: float) -> float:
+    """The level at which a value that rises with the level is `wanted`, between those that the curves span."""
+    low, high = min(curve.first for curve in curves), max(curve.first + curve.sizes.size - 1 for curve in curves)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if value_at(middle) < wanted else (low, middle)
+    return float(np.interp(wanted, [value_at(low), value_at(high)], [low, high]))
+
+
+def level_of_size(curves: list[RateCurve], budget: int) -> float:
+    return _solve(curves, lambda level: math.fsum(np.interp(level, c.levels, c.sizes) for c in curves), budget)
+
+
+def errors_at(curves: Iterable[RateCurve], level: float) -> list[float]:
+    return [float(np.interp(level, curve.levels, curve.errors)) for curve in curves if curve.errors is not None]
+
+
+def level_of_error(curves: list[RateCurve], error: float) -> float:
+    return _solve(curves, lambda level: -math.hypot(*errors_at(curves, level)), -error)
+
+
+def sizes_at(curves: list[RateCurve], level: float, budget: int) -> list[int]:
+    """Whole numbers of bytes that sum to at most `budget`, unless the least sizes already sum to more."""
+    sizes = np.array([np.interp(level, curve.levels, curve.sizes) for curve in curves])
+    least = np.array([int(curve.sizes[0]) for curve in curves])
+    more = np.floor(np.cumsum(sizes - least) + 1e-6).clip(0, max(0, budget - least.sum()))
+    return (least + np.diff(more, prepend=0)).astype(int).tolist()

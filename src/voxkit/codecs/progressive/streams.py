@@ -12,14 +12,14 @@ from voxkit.codecs.interface import Coded, Grid, Payloads
 from voxkit.codecs.progressive.bases import basis_of
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, trace_planes
 from voxkit.codecs.progressive.model import Model, join_payload, split_payloads
-from voxkit.codecs.progressive.rate_curve import Curve
+from voxkit.codecs.progressive.rate_curve import RateCurve
 from voxkit.codecs.progressive.scan import SEGMENTS
 
 _GROWTH_KEPT = 24  # passes; eight planes span a rate of about 1 to 300
 
 
 @dataclasses.dataclass(frozen=True)
-class Draft:
+class EmbeddedStreams:
     codec: str
     grid: Grid
     ranges: np.ndarray
@@ -42,12 +42,12 @@ class Draft:
     def smallest(self) -> bytes:
         return self.pack(0)
 
-    def curve(self) -> Curve:
+    def curve(self) -> RateCurve:
         used = self.lengths.reshape(len(self.lengths), self.grid.count, -1).any(axis=2).sum(axis=1)
         least, most = len(self.smallest), len(self.pack(int(self.totals[-1]))) - int(self.totals[-1])
         sizes = self.totals + least + (most - least) * used / max(1, used[-1])
         errors = None if self.errors is None else np.sqrt(self.errors) * self.model.unit
-        return Curve(self.model.first_level + self.first, sizes, errors, self.model.passes == PASSES)
+        return RateCurve(self.model.first_level + self.first, sizes, errors, self.model.passes == PASSES)
 
     def total_at(self, level: float) -> int:
         return int(np.interp(level - self.model.first_level - self.first, np.arange(len(self.lengths)), self.totals))
@@ -96,19 +96,19 @@ class Draft:
         return best
 
 
-def stored_curve(brick: Brick) -> Curve:
+def stored_curve(brick: Brick) -> RateCurve:
     """Roughly, from the head alone. Corrections count as one more pass."""
     model = brick.decoder.model
     sums = np.cumsum(np.concatenate([[0], model.growth]) ** 2.0)
     ceiling = brick.size - brick.head_size
     if model.spacing is not None:
         sums = np.append(sums, max(sums[-1], ceiling))
-    return Curve(
+    return RateCurve(
         model.first_level + model.passes - model.growth.size, brick.head_size + sums * ceiling / max(1, sums[-1])
     )
 
 
-def trace(brick: Brick, level: float) -> Draft:
+def trace(brick: Brick, level: float) -> EmbeddedStreams:
     """The draft of a stored brick as far as `level`, without its corrections. No transform is computed."""
     grid, model = brick.grid, brick.decoder.model
     passes = max(0, min(model.passes, math.ceil(level) - model.first_level))
@@ -128,4 +128,6 @@ def trace(brick: Brick, level: float) -> Draft:
             )
             lengths[:, number, component] = found[first : passes + 1]
     model = dataclasses.replace(model, passes=passes, spacing=None)
-    return Draft(brick.codec, grid, brick.ranges, model, specials, streams, first, lengths.reshape(len(lengths), -1))
+    return EmbeddedStreams(
+        brick.codec, grid, brick.ranges, model, specials, streams, first, lengths.reshape(len(lengths), -1)
+    )

@@ -15,10 +15,10 @@ import numpy as np
 
 from voxkit.core.errors import DamageError, UsageError, VoxkitError, warn
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, describe_box
-from voxkit.core.location import Place, RemoteError
+from voxkit.core.location import Location, RemoteError
 from voxkit.core.metadata import Channel, Metadata
-from voxkit.core.source import ArraySource, grain_of
-from voxkit.formats.common.read_options import Request, reading
+from voxkit.core.source import ArraySource, chunk_shape_of
+from voxkit.formats.common.read_options import ReadOptions, reading
 from voxkit.formats.common.selection import sizes
 from voxkit.formats.common.units import METERS, SECONDS
 
@@ -29,10 +29,15 @@ class Stack:
     """An array of equal pieces, such as pages or files. `read(index, box)` gives a box of the piece at `index`."""
 
     def __init__(
-        self, outer: Shape, inner: Shape, dtype: Any, read: Callable[[Shape, Box], Any], grain: Shape | None = None
+        self,
+        outer: Shape,
+        inner: Shape,
+        dtype: Any,
+        read: Callable[[Shape, Box], Any],
+        chunk_shape: Shape | None = None,
     ) -> None:
         self.shape, self.dtype = (*outer, *inner), np.dtype(dtype).newbyteorder("=")
-        self.chunks = (*(1 for _ in outer), *(grain or inner))
+        self.chunks = (*(1 for _ in outer), *(chunk_shape or inner))
         self.sequential = False
         self._depth, self._read = len(outer), read
 
@@ -55,7 +60,7 @@ class _Narrowed:
         self.sequential = getattr(array, "sequential", False)
         self.shape, self.chunks = (
             tuple(size for axis, size in enumerate(values) if axis not in held)
-            for values in (array.shape, grain_of(array))
+            for values in (array.shape, chunk_shape_of(array))
         )
 
     def __getitem__(self, box: Box) -> np.ndarray:
@@ -68,11 +73,11 @@ class _Narrowed:
 class FileSource(ArraySource):
     def __init__(
         self,
-        path: Place,
+        path: Location,
         kind: str,
         array: Any,
         letters: str,
-        request: Request,
+        options: ReadOptions,
         meta: Metadata,
         files: Sequence[Path] = (),
         *,
@@ -86,10 +91,10 @@ class FileSource(ArraySource):
                 f"{path} holds {array.shape} of {array.dtype}, not an image; check that it is the right file"
             )
         held = dict(zip((axis for axis, letter in enumerate(letters) if letter == "p"), position, strict=True))
-        held |= _spare_axes(letters, array.shape, request)
+        held |= _spare_axes(letters, array.shape, options)
         narrowed = _Narrowed(array, held)
         letters = "".join(letter for axis, letter in enumerate(letters) if axis not in held)
-        order = request.axes or _name_axes(path, letters, narrowed.shape)
+        order = options.axes or _name_axes(path, letters, narrowed.shape)
         super().__init__(str(path), narrowed, order, meta, [file.absolute() for file in files])
         if not files:
             self.files, self.url = ((path.absolute(),), None) if isinstance(path, Path) else ((), path)
@@ -135,17 +140,17 @@ def letters_of(names: Sequence[Any], shape: Shape) -> str:
     return letters if len(letters) == len(shape) and letters.strip("?") else unnamed_letters(shape)
 
 
-def _spare_axes(letters: str, shape: Shape, request: Request) -> dict[int, int]:
+def _spare_axes(letters: str, shape: Shape, options: ReadOptions) -> dict[int, int]:
     """The axes of size 1 to leave out: those that `--axes` does not count, or that no name is left for."""
     single = [axis for axis, size in enumerate(shape) if size == 1 and letters[axis] not in "pyx"]
     single.sort(key=lambda axis: letters[axis] != "?")
     count = len(letters) - letters.count("p")
-    if request.axes:
-        return dict.fromkeys(single[: max(0, count - len(request.axes))], 0)
+    if options.axes:
+        return dict.fromkeys(single[: max(0, count - len(options.axes))], 0)
     return dict.fromkeys(single[: max(0, count - len(AXES))], 0)
 
 
-def _name_axes(path: Place, letters: str, shape: Shape) -> str:
+def _name_axes(path: Location, letters: str, shape: Shape) -> str:
     order = list(letters.replace("s", "c"))
     order = ["?" if letter in order[axis + 1 :] else letter for axis, letter in enumerate(order)]
     unnamed = [axis for axis, letter in enumerate(order) if letter == "?"]

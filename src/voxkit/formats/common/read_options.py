@@ -14,7 +14,7 @@ for _library in ("tifffile", "liffile", "pydicom"):
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """The reading options, checked."""
 
     select: str | None = None

@@ -15,7 +15,7 @@ from voxkit.core.source import Source
 from voxkit.formats.common.affine import FROM_LPS, affine_from
 from voxkit.formats.common.file_set import is_dicom, members
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, sizes
 from voxkit.formats.dicom.frames import Frame, read_frames
 
@@ -24,11 +24,11 @@ _TOLERANCE = 0.01  # of a step, for positions that were rounded
 _FORM = ("rows", "columns", "samples_per_pixel", "bits_allocated", "pixel_representation")
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     files = [file for file in members(path, deep=True) if file == path or is_dicom(file)]
     stacks = _stacks([frame for file in files for frame in read_frames(file)])
-    frames = choose(path, [_choice(stack) for stack in stacks], request.select, "series or orientations").value
-    grid, letters = _arranged(path, frames, request)
+    frames = choose(path, [_choice(stack) for stack in stacks], options.select, "series or orientations").value
+    grid, letters = _arranged(path, frames, options)
     if frames[0].file.mosaic:
         warn(f"{path} holds Siemens mosaics, which are read as they are stored; dcm2niix can cut them into slices")
     sample = frames[0].file.read(0)
@@ -40,7 +40,7 @@ def open_source(path: Path, request: Request) -> Source:
         return frame.file.read(frame.index)[box]
 
     array, used = Stack(outer, sample.shape, sample.dtype, read), list(dict.fromkeys(frame.file.path for frame in flat))
-    return FileSource(path, "DICOM", array, letters + "yxs"[: sample.ndim], request, _metadata(path, grid), used)
+    return FileSource(path, "DICOM", array, letters + "yxs"[: sample.ndim], options, _metadata(path, grid), used)
 
 
 def _stacks(frames: list[Frame]) -> list[list[Frame]]:
@@ -72,7 +72,7 @@ def _normal(frame: Frame) -> np.ndarray:
     return normal / np.linalg.norm(normal)
 
 
-def _arranged(path: Path, frames: list[Frame], request: Request) -> tuple[list[list[Frame]], str]:
+def _arranged(path: Path, frames: list[Frame], options: ReadOptions) -> tuple[list[list[Frame]], str]:
     """The frames by t and z, and which of those two axes the volume has."""
     frames = sorted(frames, key=lambda frame: frame.counters[-1])
     one_file = len({frame.file.path for frame in frames}) == 1
@@ -83,7 +83,7 @@ def _arranged(path: Path, frames: list[Frame], request: Request) -> tuple[list[l
     if not all(frame.position for frame in frames) or (one_file and len({frame.position for frame in frames}) == 1):
         if not one_file:
             warn(f"{path} gives no slice positions, so its slices are in the order of their instance numbers")
-        elif not frames[0].gap and not request.axes:
+        elif not frames[0].gap and not options.axes:
             warn(f"{path} does not say what its frames are, so they are guessed to be z; --axes overrides")
         return [[dataclasses.replace(frame, position=None) for frame in frames]], "z"
     heights = np.array([frame.position for frame in frames]) @ _normal(frames[0])
@@ -98,7 +98,7 @@ def _arranged(path: Path, frames: list[Frame], request: Request) -> tuple[list[l
             f"{path} has {len(most)} slices at the place of {most[-1].file.path.name} but {len(fewest)} at that of "
             f"{fewest[0].file.path.name}; add the missing files, or move the extra ones away"
         )
-    if len(most) > 1 and not request.axes:
+    if len(most) > 1 and not options.axes:
         warn(f"{path} has {len(most)} slices at each place, which are guessed to be time points; --axes overrides")
     letters = "t" * (len(most) > 1) + "z" * (len(places) > 1)
     return [list(volume) for volume in zip(*places, strict=True)], letters

@@ -13,9 +13,9 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError, warn
 from voxkit.core.geometry import Box, Shape
-from voxkit.core.location import Place
+from voxkit.core.location import Location
 from voxkit.core.metadata import Channel, Metadata
-from voxkit.core.source import grain_of
+from voxkit.core.source import chunk_shape_of
 from voxkit.formats.common.file_set import natural_key
 from voxkit.formats.common.file_source import Stack
 from voxkit.formats.common.read_options import missing_member
@@ -35,7 +35,7 @@ def text_of(value: Any) -> str:
     return value.rstrip(b"\0").decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def require_readable(path: Place, dataset: h5py.Dataset) -> None:
+def require_readable(path: Location, dataset: h5py.Dataset) -> None:
     """HDF5 reads a virtual dataset's missing source as the fill value."""
     folder = Path(dataset.file.filename).parent
     for source in dataset.virtual_sources() if dataset.is_virtual else ():
@@ -66,7 +66,7 @@ def _stacked(path: Path, file: h5py.File, names: list[list[str]], shape: Shape, 
             warn(f"{path} keeps uint16 in int16, as BigDataViewer does, so values over 32767 read as negative")
         return voxels
 
-    return Image(Stack(grid.shape, shape, first.dtype, read, grain_of(first)), "".join(counts) + "zyx", meta)
+    return Image(Stack(grid.shape, shape, first.dtype, read, chunk_shape_of(first)), "".join(counts) + "zyx", meta)
 
 
 def imaris(path: Path, file: h5py.File) -> list[Choice]:

@@ -9,12 +9,12 @@ import h5py
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.location import Place
+from voxkit.core.location import Location
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_source import FileSource, letters_of
-from voxkit.formats.common.read_options import Request
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, sizes
 from voxkit.formats.hdf5 import layouts
 from voxkit.formats.hdf5.layouts import Image, require_readable, text_of
@@ -23,21 +23,21 @@ with contextlib.suppress(ImportError):
     import hdf5plugin  # noqa: F401 (registers LZ4, Blosc, zstd and more, where it is installed)
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     holder, xml = layouts.paired_files(path)
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(h5py.File(holder, "r", locking=False))
-        named = file.get(request.select) if request.select else None
+        named = file.get(options.select) if options.select else None
         if isinstance(named, h5py.Dataset):
             image = describe_dataset(path, named)
             image = image._replace(**layouts.describe_cells(named, xml))
         else:
             choices = layouts.imaris(path, file) or layouts.big_data_viewer(path, file, xml)
-            image = choose(path, choices or _datasets(path, file), request.select, "datasets").value()
+            image = choose(path, choices or _datasets(path, file), options.select, "datasets").value()
         files = [holder, *([xml] if xml else [])]
         own = KEY in getattr(image.array, "attrs", ())
         source = FileSource(
-            path, "HDF5", image.array, image.letters, request, image.meta, files, close=stack.pop_all().close
+            path, "HDF5", image.array, image.letters, options, image.meta, files, close=stack.pop_all().close
         )
         source.checksummed = own
         return source
@@ -60,7 +60,7 @@ def _datasets(path: Path, file: h5py.File) -> list[Choice]:
     ]
 
 
-def describe_dataset(path: Place, dataset: h5py.Dataset) -> Image:
+def describe_dataset(path: Location, dataset: h5py.Dataset) -> Image:
     if not dataset.shape:
         raise VoxkitError(f"{path}: {dataset.name} is a single value, not an image; select another dataset")
     require_readable(path, dataset)

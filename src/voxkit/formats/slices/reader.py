@@ -13,13 +13,13 @@ from voxkit.core.source import Source
 from voxkit.formats.common.file_set import IMAGE_SUFFIXES, arrange, is_tiff, members, without_strays
 from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.image import PixelLayout
-from voxkit.formats.common.read_options import Request, reading
+from voxkit.formats.common.read_options import ReadOptions, reading
 from voxkit.formats.slices.image_file import open_image
 from voxkit.formats.tiff.reader import slice_metadata
 
 
 class _Slices(FileSource):
-    def __init__(self, path: Path, files: list[Path], request: Request) -> None:
+    def __init__(self, path: Path, files: list[Path], options: ReadOptions) -> None:
         layout = _common_layout(path, files)
         counts, files = ({}, files) if path.is_file() else arrange(path, files, layout.samples > 1)
         self._grid = grid = np.array([file.absolute() for file in files], object).reshape(tuple(counts.values()))
@@ -34,7 +34,7 @@ class _Slices(FileSource):
 
         meta = slice_metadata(files[0]) if is_tiff(files[0]) else Metadata()
         letters = "".join(counts) + ("yxs" if layout.rgb else "yxc")[: len(inner)]
-        super().__init__(path, "an image", Stack(grid.shape, inner, layout.dtype, read), letters, request, meta, files)
+        super().__init__(path, "an image", Stack(grid.shape, inner, layout.dtype, read), letters, options, meta, files)
 
     def _files_at(self, t: int, z: int) -> list[Path]:
         """One, or one for each channel. None if `--axes` has cut the files up another way."""
@@ -60,9 +60,9 @@ class _Slices(FileSource):
         return self.read((slice(t, t + 1), slice(0, self.shape[1]), slice(z, z + 1), *whole(self.shape[3:])))[0, :, 0]
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     files = [file for file in members(path) if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
-    return _Slices(path, without_strays(path, files), request)
+    return _Slices(path, without_strays(path, files), options)
 
 
 def _other_size(file: Path, shape: Shape, usual: PixelLayout) -> str:

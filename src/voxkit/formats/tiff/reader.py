@@ -17,7 +17,7 @@ from voxkit.formats.common.binary import Plain, RawArray
 from voxkit.formats.common.export import unpack
 from voxkit.formats.common.file_set import TIFF_SUFFIXES, is_tiff, members
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import Request, cut_short, reading
+from voxkit.formats.common.read_options import ReadOptions, cut_short, reading
 from voxkit.formats.common.selection import Choice, choose, positions, squeezed
 from voxkit.formats.tiff import ome_xml
 from voxkit.formats.tiff.image import needs_looking_up, page_image
@@ -35,22 +35,22 @@ class _Found(NamedTuple):
     files: list[Path]
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     leader = (path if path.is_file() else set_leader(path) or path).absolute()
     with contextlib.ExitStack() as stack:
         pages = stack.enter_context(contextlib.closing(Pages()))
         if document := _ome_document(leader):
-            found = _ome(path, *document, pages, request.select)
+            found = _ome(path, *document, pages, options.select)
         else:
             with open_tiff(leader) as file:
-                found = _not_ome(path, file, pages, request)
+                found = _not_ome(path, file, pages, options)
         files = list(dict.fromkeys([leader, *found.files]))
         others = set() if path.is_file() else {file.absolute() for file in _tiffs(path)} - _set_members(leader)
         if others := others - set(files):
             warn(f"{path}: {min(others).name} is no part of the OME-TIFF set of {leader.name}, so it is left out")
         close = stack.pop_all().close
     return FileSource(
-        path, "TIFF", found.array, found.letters, request, found.meta, files, position=found.position, close=close
+        path, "TIFF", found.array, found.letters, options, found.meta, files, position=found.position, close=close
     )
 
 
@@ -137,7 +137,7 @@ def slice_metadata(path: Path) -> Metadata:
     return unpack(_carried(path), native)[0]
 
 
-def _not_ome(name: Path, file: Any, pages: Pages, request: Request) -> _Found:
+def _not_ome(name: Path, file: Any, pages: Pages, options: ReadOptions) -> _Found:
     path, count = name.absolute(), count_pages(name, file)
     every = [series for series in file.series if not series.keyframe.is_reduced] or file.series
     kind = every[0].kind
@@ -148,7 +148,7 @@ def _not_ome(name: Path, file: Any, pages: Pages, request: Request) -> _Found:
     if kind in ("generic", "uniform") and file.is_shaped:
         warn(f"{name} has other pages than its description tells of; check that the file is whole")
     if kind in ("generic", "uniform") or grown or (kind == "shaped" and needs_looking_up(every[0].keyframe)):
-        return _loose_pages(name, file, pages, count, request.select)
+        return _loose_pages(name, file, pages, count, options.select)
     text, choices = file.pages.first.tags.valueof(CARRIER_TAG), []
     for series in every:
         meta, axes = unpack(text, read_metadata(file, series.keyframe))
@@ -158,9 +158,9 @@ def _not_ome(name: Path, file: Any, pages: Pages, request: Request) -> _Found:
         letters = letters.replace("s", "s" if is_colour(series.keyframe) else "c" if samples > 1 else "?")
         letters = squeezed(letters, shape, axes or (letters.replace("?", "") if kind == "shaped" else ""))
         choices += positions(series.name or "", letters, shape, (series, shape, letters, meta))
-    choice = choose(name, choices, request.select, "series")
+    choice = choose(name, choices, options.select, "series")
     series, shape, letters, meta = choice.value
-    if kind == "shaped" and letters == "syx" and "axes" not in file.shaped_metadata[series.index] and not request.axes:
+    if kind == "shaped" and letters == "syx" and "axes" not in file.shaped_metadata[series.index] and not options.axes:
         warn(f"{name} is marked as colour planes, and is read so; if they are slices, pass --axes zyx")
     return _Found(_series_array(path, series, shape, pages), letters, choice.position, meta, [])
 

@@ -13,42 +13,42 @@ import zarr
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.geometry import Box, tiles
-from voxkit.core.location import Place, read_range
+from voxkit.core.location import Location, read_range
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_set import is_zarr, natural_key
 from voxkit.formats.common.file_source import FileSource, axis_names, letters_of
-from voxkit.formats.common.read_options import Request, missing_member, reading
+from voxkit.formats.common.read_options import ReadOptions, missing_member, reading
 from voxkit.formats.common.selection import Choice, choose, sizes
 from voxkit.formats.common.units import hex_color, unit_names
 
 _MOST_DEPTH = 8
 
 
-def open_source(path: Path, request: Request) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source:
     root = path.resolve()
-    picked = (root / request.select.strip("/")).resolve() if request.select else root
+    picked = (root / options.select.strip("/")).resolve() if options.select else root
     named = picked != root and picked.is_relative_to(root) and is_zarr(picked)
     start = picked if named else root
     choices = [
         Choice(folder.relative_to(root).as_posix(), sizes(_open(path, level).shape), level)
         for folder, level in _images(path, start)
     ]
-    return _ZarrSource(path, choose(path, choices, None if named else request.select, "arrays").value, request)
+    return _ZarrSource(path, choose(path, choices, None if named else options.select, "arrays").value, options)
 
 
 class _ZarrSource(FileSource):
     """The array in `folder`, which is `path` or lies in it."""
 
-    def __init__(self, path: Path, folder: Path, request: Request) -> None:
-        self._opening = path, folder, request
+    def __init__(self, path: Path, folder: Path, options: ReadOptions) -> None:
+        self._opening = path, folder, options
         array = _open(path, folder)
         refuse_pickles(path, array)
         letters, meta = _described(folder, array)
         self.checksummed = KEY in _attributes(folder.parent)
         chunks = EveryChunk(path, folder, array) if self.checksummed else array
-        super().__init__(path, "Zarr", chunks, letters, request, meta)
+        super().__init__(path, "Zarr", chunks, letters, options, meta)
 
     def coarser(self) -> Source | None:
         """A level that cannot be opened ends the pyramid, as the finer ones serve without it."""
@@ -62,8 +62,8 @@ class _ZarrSource(FileSource):
         return None
 
     def _at(self, folder: Path) -> Source | None:
-        path, _, request = self._opening
-        level = _ZarrSource(path, folder, request)
+        path, _, options = self._opening
+        level = _ZarrSource(path, folder, options)
         level.meta = dataclasses.replace(self.meta, spacing=level.meta.spacing, positions=None, slice_scaling=None)
         alike = (level.shape[:2], level.dtype) == (self.shape[:2], self.dtype)
         return level if alike and level.nbytes < self.nbytes else None
@@ -72,7 +72,7 @@ class _ZarrSource(FileSource):
 class EveryChunk:
     """An array of which voxkit wrote every chunk, so that a missing one is lost. zarr would take it for empty."""
 
-    def __init__(self, name: object, folder: Place, array: Any) -> None:
+    def __init__(self, name: object, folder: Location, array: Any) -> None:
         self._name, self._folder, self._array = name, folder, array
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
 

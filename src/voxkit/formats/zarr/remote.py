@@ -7,18 +7,18 @@ from voxkit.core.location import Url, is_hdf5_name, read_or_empty
 from voxkit.core.source import Source
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import Request, reading
+from voxkit.formats.common.read_options import ReadOptions, reading
 
 
-def open_url(url: Url, request: Request) -> Source:
+def open_url(url: Url, options: ReadOptions) -> Source:
     with reading(url, "a store"):
-        source = _hdf5(url, request) if is_hdf5_name(url) else _zarr(url, request)
+        source = _hdf5(url, options) if is_hdf5_name(url) else _zarr(url, options)
     if source is None:
         raise VoxkitError(f"{url} holds no finished store; check the name, and download files of other formats first")
     return source
 
 
-def _zarr(url: Url, request: Request) -> Source | None:
+def _zarr(url: Url, options: ReadOptions) -> Source | None:
     attributes = json.loads(read_or_empty(url / "zarr.json") or "{}").get("attributes", {})
     if "multiscales" not in (ome := attributes.get("ome", {})):
         return None
@@ -32,12 +32,12 @@ def _zarr(url: Url, request: Request) -> Source | None:
     refuse_pickles(url, array)
     letters, meta = ome_description(ome, scales, scales["datasets"][0], array)
     own, meta = KEY in attributes, unpack(attributes.get(KEY), meta)[0]
-    source = FileSource(url, "Zarr", EveryChunk(url, folder, array) if own else array, letters, request, meta)
+    source = FileSource(url, "Zarr", EveryChunk(url, folder, array) if own else array, letters, options, meta)
     source.checksummed = own
     return source
 
 
-def _hdf5(url: Url, request: Request) -> Source | None:
+def _hdf5(url: Url, options: ReadOptions) -> Source | None:
     import h5py
 
     from voxkit.core.hdf5_io import RangeFile
@@ -48,6 +48,6 @@ def _hdf5(url: Url, request: Request) -> Source | None:
         file.close()
         return None
     image = describe_dataset(url, file["volume"])
-    source = FileSource(url, "HDF5", image.array, image.letters, request, image.meta, close=file.close)
+    source = FileSource(url, "HDF5", image.array, image.letters, options, image.meta, close=file.close)
     source.checksummed = True
     return source

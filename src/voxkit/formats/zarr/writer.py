@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.compression.pyramid import plan_levels
-from voxkit.core.downsampled import Halved, coarsened, halvings
+from voxkit.core.downsampled import DownsampledSource, coarsened, halvings
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, overlap, tile_counts, tiles, within
 from voxkit.core.location import is_hdf5_name, read_or_empty, written_locally
@@ -24,7 +24,7 @@ from voxkit.formats.common.export import KEY, pack
 from voxkit.output.staging import Stage
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current, using
-from voxkit.runtime.streaming import map_tiles, reading_need
+from voxkit.runtime.streaming import bytes_to_read, map_tiles
 
 _CHUNK, _FLAT_CHUNK = (1, 1, 32, 128, 128), (1, 1, 1, 512, 512)
 _DEFLATE_LEVEL, _ZSTD_LEVEL = 4, 5
@@ -38,12 +38,12 @@ class _Level(Source):
         super().__init__(stage.path.name, shape, dtype, axes, Metadata())
         self._stage, self._number, self._shuffled = stage, number, is_hdf5_name(stage.path)
         self._root = stage.work / "chunks" if self._shuffled else stage.path
-        self.grain = tuple(map(min, shape, _CHUNK if shape[2] > 1 else _FLAT_CHUNK))
-        self.counts = tile_counts(shape, self.grain)
-        self.recipe = functools.partial(_Level, stage, number, shape, dtype, axes)
+        self.chunk_shape = tuple(map(min, shape, _CHUNK if shape[2] > 1 else _FLAT_CHUNK))
+        self.counts = tile_counts(shape, self.chunk_shape)
+        self.reopen = functools.partial(_Level, stage, number, shape, dtype, axes)
 
     def put(self, index: Shape, voxels: np.ndarray, _: None) -> None:
-        padded = np.zeros(self.grain, self.dtype.newbyteorder("<"))
+        padded = np.zeros(self.chunk_shape, self.dtype.newbyteorder("<"))
         padded[tuple(map(slice, voxels.shape))] = voxels
         if self._shuffled:
             data = zlib.compress(padded.reshape(-1, 1).view(np.uint8).T.tobytes(), _DEFLATE_LEVEL)
@@ -59,7 +59,7 @@ class _Level(Source):
         try:
             plain = np.frombuffer(zlib.decompress(data) if self._shuffled else _zstd().decode(data or b"?"), np.uint8)
             ordered = plain.reshape(self.dtype.itemsize, -1).T.ravel() if self._shuffled else plain
-            return ordered.view(self.dtype.newbyteorder("<")).reshape(self.grain)
+            return ordered.view(self.dtype.newbyteorder("<")).reshape(self.chunk_shape)
         except (zlib.error, RuntimeError, ValueError):
             raise DamageError(f"{self.name}: a chunk just written does not read back; check the disk") from None
 
@@ -70,8 +70,8 @@ class _Level(Source):
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty(box_shape(box), self.dtype)
-        for index, place in tiles(self.shape, self.grain, box):
-            out[within(overlap(place, box), box)] = self._chunk(index)[within(overlap(place, box), place)]
+        for index, tile in tiles(self.shape, self.chunk_shape, box):
+            out[within(overlap(tile, box), box)] = self._chunk(index)[within(overlap(tile, box), tile)]
         return out
 
 
@@ -88,11 +88,11 @@ def write(source: Source, stage: Stage, *, pyramid: bool = False, labels: bool =
         _Level(stage, number, tile_counts(source.shape, factors), source.dtype, source.axes)
         for number, factors in enumerate(plan)
     ]
-    need = _COPIES * math.prod(levels[0].grain) * source.dtype.itemsize + source.decoding_need
-    with using(current().for_threads(need, source.name, reading_need(source))):
+    need = _COPIES * math.prod(levels[0].chunk_shape) * source.dtype.itemsize + source.scratch_bytes
+    with using(current().for_threads(need, source.name, bytes_to_read(source))):
         _write_level(source, levels[0], "Writing", stage.resumed)
         for number in range(1, len(plan)):
-            halved = Halved(levels[number - 1], halvings(plan[number], plan[number - 1]), labels)
+            halved = DownsampledSource(levels[number - 1], halvings(plan[number], plan[number - 1]), labels)
             _write_level(halved, levels[number], f"Level {number}", stage.resumed)
     (_finish_hdf5 if is_hdf5_name(stage.path) else _finish_zarr)(source, stage, plan, levels)
 
@@ -101,7 +101,7 @@ def _write_level(source: Source, level: _Level, label: str, resumed: bool) -> No
     done = np.zeros(level.counts, bool)
     if resumed:
         done.flat[:] = list(tracked(current().map(level.has, np.ndindex(level.counts)), "Resuming", done.size))
-    written = map_tiles(level.put, source, level.grain, wanted=lambda index: not done[index])
+    written = map_tiles(level.put, source, level.chunk_shape, wanted=lambda index: not done[index])
     for _ in tracked(written, label, done.size - int(done.sum())):
         pass
 
@@ -118,7 +118,7 @@ def _finish_zarr(source: Source, stage: Stage, plan: list[Shape], levels: list[_
             str(number),
             shape=on_axes(level.shape, level.axes),
             dtype=level.dtype,
-            chunks=on_axes(level.grain, level.axes),
+            chunks=on_axes(level.chunk_shape, level.axes),
             compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
             dimension_names=list(level.axes),
         )
@@ -132,11 +132,11 @@ def _finish_hdf5(source: Source, stage: Stage, plan: list[Shape], levels: list[_
     filters = {"shuffle": True, "compression": "gzip", "compression_opts": _DEFLATE_LEVEL}
     with written_locally(stage.path) as path, creating(path) as (file, check):
         for number, (factors, level) in enumerate(zip(plan, levels, strict=True)):
-            shape, chunk = (on_axes(sizes, level.axes) for sizes in (level.shape, level.grain))
+            shape, chunk = (on_axes(sizes, level.axes) for sizes in (level.shape, level.chunk_shape))
             dtype = level.dtype.newbyteorder("<")
             dataset = file.create_dataset(dataset_name(number), shape, dtype, chunks=chunk, **filters)
             dataset.attrs.update(_hdf5_attributes(source, factors) | ({} if number else {KEY: pack(source)}))
-            for index, box in tracked(tiles(level.shape, level.grain), "Packing", math.prod(level.counts)):
+            for index, box in tracked(tiles(level.shape, level.chunk_shape), "Packing", math.prod(level.counts)):
                 dataset.id.write_direct_chunk(on_axes([part.start for part in box], level.axes), level.packed(index))
                 check()
 

@@ -21,7 +21,7 @@ from voxkit.core.geometry import Shape, tile_counts
 from voxkit.core.source import Resolution
 from voxkit.rendering.cpu.pages import is_sliced, read_pages, stored_ranges
 from voxkit.rendering.cpu.records import CELLS, EMPTY, MISSING, PAGE, UNSEEN, Pages, slot_side
-from voxkit.rendering.prepare.quantizer import Encoding
+from voxkit.rendering.prepare.quantizer import Quantizer
 
 _CORNERS = list(itertools.product((0, 1), repeat=3))[1:]
 _MARGIN = 32  # levels after the last slot that a load may touch
@@ -41,19 +41,19 @@ class CacheStats:
     bytes: int = 0
 
 
-class Contents(NamedTuple):
+class CacheKey(NamedTuple):
     """What a cache holds. Any change needs a new cache."""
 
     resolution: Resolution
     time: int
-    encoding: Encoding
+    quantizer: Quantizer
     reach: int
 
 
 class CubeCache:
-    def __init__(self, contents: Contents, memory: int, workers: int | None, stats: CacheStats) -> None:
+    def __init__(self, contents: CacheKey, memory: int, workers: int | None, stats: CacheStats) -> None:
         self.contents, self._workers, self._stats = contents, workers, stats
-        source, reach, paired = contents.resolution.source, contents.reach, contents.encoding.narrow
+        source, reach, paired = contents.resolution.source, contents.reach, contents.quantizer.narrow
         self._grid = tile_counts(source.shape[2:], (PAGE,) * 3)
         # Whole slices are best read in their order. Otherwise the longest axis leads, which leaves the fewest rims.
         self._by_slice = is_sliced(contents.resolution)
@@ -92,7 +92,7 @@ class CubeCache:
         if memory < slot_bytes + spare:
             least = format_bytes(1.01 * slot_bytes)
             raise UsageError(f"{source.name} needs a cache of at least {least}; raise memory")
-        rim_bytes = 3 * self._layers * PAGE**2 * source.shape[1] * (1 if self.contents.encoding.narrow else 2)
+        rim_bytes = 3 * self._layers * PAGE**2 * source.shape[1] * (1 if self.contents.quantizer.narrow else 2)
         rims = 0
         if count > min(most, (memory - spare) // slot_bytes):
             front = count // self._grid[self._sweep[0]] + self._grid[self._sweep[2]] + 2
@@ -192,8 +192,8 @@ class CubeCache:
                 else:
                     takers.setdefault(other, []).append((page, corner))
         free = np.flatnonzero(self._page_of < 0).tolist()
-        numbers, (resolution, time, encoding, _) = {self._index(page): page for page in sorted(takers)}, self.contents
-        for index, levels in read_pages(resolution, time, encoding, list(numbers), self._workers):
+        numbers, (resolution, time, quantizer, _) = {self._index(page): page for page in sorted(takers)}, self.contents
+        for index, levels in read_pages(resolution, time, quantizer, list(numbers), self._workers):
             page = numbers[index]
             self._stats.misses += 1
             if self._slot_of[page] < 0 and free:

@@ -10,15 +10,15 @@ import numpy as np
 from voxkit.core.source import Source
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.scratch import scratch
-from voxkit.rendering.cpu.cache import CacheStats, Contents, CubeCache
+from voxkit.rendering.cpu.cache import CacheKey, CacheStats, CubeCache
 from voxkit.rendering.cpu.cells import OVERSHOOT, map_cells
 from voxkit.rendering.cpu.march import march
 from voxkit.rendering.cpu.pages import resolutions
 from voxkit.rendering.cpu.records import COMMON_ROWS, FINISHED, HISTORY, Rays
 from voxkit.rendering.prepare.optics import Tables
-from voxkit.rendering.prepare.presets import Style
+from voxkit.rendering.prepare.presets import ResolvedLook
 from voxkit.rendering.prepare.projection import pixel_slope
-from voxkit.rendering.prepare.ray_setup import aim, tables_at
+from voxkit.rendering.prepare.ray_setup import set_up_rays, tables_at
 from voxkit.rendering.prepare.records import COMPOSITE, CUBIC, OPACITY
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.scene.camera import Camera
@@ -38,7 +38,7 @@ class Lattice(NamedTuple):
     stride: int = 1
 
 
-class Caster:
+class Raycaster:
     """Keeps the cache and tables from one picture to the next. Threads take turns."""
 
     def __init__(self, source: Source, space: Space, memory: int, workers: int | None) -> None:
@@ -47,7 +47,7 @@ class Caster:
         self._factors = [np.array(level.factors, float) for level in self.levels]
         self.stats, self._turn = CacheStats(), threading.Lock()
         self._cache: CubeCache | None = None
-        self._prepared: tuple[Style, int, Tables] | None = None
+        self._prepared: tuple[ResolvedLook, int, Tables] | None = None
 
     def choose_level(self, look: Look, camera: Camera, height: int) -> int:
         """The coarsest level whose voxels, where they were merged, are no larger than a pixel at the nearest point."""
@@ -65,25 +65,25 @@ class Caster:
         sizes = [(edges * factors)[factors > 1].max() for factors in self._factors[1:]]
         return sum(bool(size <= distance * pixel_slope(camera, height)) for size in sizes)
 
-    def _prepare(self, style: Style, level: int) -> tuple[Tables, CubeCache]:
+    def _prepare(self, resolved: ResolvedLook, level: int) -> tuple[Tables, CubeCache]:
         before = self._prepared
-        if before and self._cache and before[0] is style and before[1] == level:
+        if before and self._cache and before[0] is resolved and before[1] == level:
             return before[2], self._cache
         source, self._prepared = self.levels[level].source, None
-        tables = tables_at(self._space, self.levels[level], style)
+        tables = tables_at(self._space, self.levels[level], resolved)
         reach = int(tables.optics.shading or tables.optics.interpolation == CUBIC)
-        contents = Contents(self.levels[level], style.look.time, tables.encoding, reach)
+        contents = CacheKey(self.levels[level], resolved.look.time, tables.quantizer, reach)
         if not self._cache or self._cache.contents != contents:
             self._cache, before = None, None  # two caches at once would break the budget
             self._cache = CubeCache(contents, self._memory, self._workers, self.stats)
         if not before or not _same_maps(before[2], tables):
             self._cache.forget_maps(_empty_pages(self._cache.stored_ranges, tables, source.dtype))
-        self._prepared = style, level, tables
+        self._prepared = resolved, level, tables
         return tables, self._cache
 
     def cast(
         self,
-        style: Style,
+        resolved: ResolvedLook,
         camera: Camera,
         level: int,
         image: np.ndarray,
@@ -93,20 +93,20 @@ class Caster:
     ) -> None:
         """Put the lattice's pixels into `image`, which is that of `Rays`. Once `cancel` is set, some are left out."""
         with self._turn:
-            tables, cache = self._prepare(style, level)
+            tables, cache = self._prepare(resolved, level)
             optics, height = tables.optics, (image.size - 1) // width
             own_rows = HISTORY + optics.taps.size if optics.mode == OPACITY else int(optics.mode != COMPOSITE)
             state_rows = COMMON_ROWS + own_rows * len(optics.scales)
             columns = -(-(width - lattice.left) // (4 * lattice.stride))
             rows = -(-(height - lattice.top) // (4 * lattice.stride))
             band = max(1, _MOST_STATE // (4 * WIDTH * (state_rows + 1) * max(columns, 1)))
-            geometry, eye = aim(self._space, self.levels[level], style.look, camera, height)
+            geometry, eye = set_up_rays(self._space, self.levels[level], resolved.look, camera, height)
             for first in range(0, rows if columns else 0, band):
                 packets = _tiled(min(band, rows - first), columns)
                 top, count = lattice.top + 4 * first * lattice.stride, len(packets)
                 state = scratch("ray state", count * state_rows * WIDTH, np.float32).reshape(count, state_rows, WIDTH)
                 stops = scratch("ray stops", count * WIDTH, np.int32).reshape(count, WIDTH)
-                pixels = (bool(style.look.jitter), width, height, lattice.left, top, lattice.stride, columns, image)
+                pixels = (bool(resolved.look.jitter), width, height, lattice.left, top, lattice.stride, columns, image)
                 rays = Rays._make((*geometry, *pixels, state, stops, np.full(count, -1, np.int32)))
                 cache.begin(eye)
                 try:
@@ -155,11 +155,11 @@ def _empty_pages(ranges: np.ndarray | None, tables: Tables, dtype: np.dtype) -> 
     """The pages in which nothing can show, by the (page, channel, 2) bounds that a store keeps."""
     if ranges is None:
         return False
-    encoding, below = tables.encoding, tables.visible_below
-    if encoding.labels:
+    quantizer, below = tables.quantizer, tables.visible_below
+    if quantizer.labels:
         return np.abs(ranges).max(axis=(1, 2)) == 0
     with np.errstate(all="ignore"):
-        ends = np.nan_to_num((ranges - np.array(encoding.bases)[:, None]) / np.array(encoding.units)[:, None])
+        ends = np.nan_to_num((ranges - np.array(quantizer.bases)[:, None]) / np.array(quantizer.units)[:, None])
     top, channels = below.shape[1] // 2 - 1, np.arange(len(below))
     low, high = np.floor(ends[..., 0]).clip(0, top), np.ceil(ends[..., 1]).clip(0, top)
     if dtype.kind == "f":  # the bounds leave out what is not finite, which takes the lowest level

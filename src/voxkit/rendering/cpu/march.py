@@ -69,7 +69,7 @@ def _across(vectors: np.ndarray, axis: int, u: Lanes, v: Lanes) -> Lanes:
 
 
 @inline
-def _aim(rays: Rays, x: Lanes, y: Lanes) -> tuple[Triple, Triple, Lanes]:
+def _start_rays(rays: Rays, x: Lanes, y: Lanes) -> tuple[Triple, Triple, Lanes]:
     """Each ray's first sample, its step, and the number of its last step, which is negative if it has none."""
     u, v = to_float(x) - (rays.width - 1) / 2, to_float(y) - (rays.height - 1) / 2
     shorter = 1.0 / sqrt(multiply_add(u * u + v * v, rays.slant * rays.slant, 1.0))
@@ -263,7 +263,7 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
     plain, narrow = channels == 1 and not pages.reach, min(optics.interpolation, COSINE)
     for packet in packets:
         x, y = _pixels(rays, packet)
-        ray, own = _aim(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
+        ray, own = _start_rays(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
         if rays.waits_for[packet] < 0:
             for row in range(0, channels * own_size, WIDTH):
                 store(state, own + row, splat(NOT_YET if row % own_size == FIRST * WIDTH else 0.0))

@@ -8,11 +8,11 @@ import numpy as np
 from voxkit.core.geometry import Box, Shape, tile_counts, tiles, whole
 from voxkit.core.source import Resolution, Source
 from voxkit.rendering.cpu.records import PAGE
-from voxkit.rendering.prepare.quantizer import Encoding
+from voxkit.rendering.prepare.quantizer import Quantizer
 from voxkit.rendering.prepare.sample import slab_depth
 from voxkit.runtime.threads import run_tasks
 from voxkit.store.source import StoreSource
-from voxkit.store.views.reduced import Reduced
+from voxkit.store.views.reduced import ReducedSource
 
 _BATCH = 64  # pages that one thread reads together, so that the decoder's lanes are full
 _SLICED_BATCH = 1024  # pages that are cut out of whole slices in one pass over them
@@ -28,7 +28,9 @@ def resolutions(source: Source, workers: int | None) -> list[Resolution]:
         found.append(Resolution(coarse, tuple(level.factors[2:]), coarse))
     if len(found) == 1 and description.coding.get("progressive"):
         for n in (n for n in (2, 4, 8) if max(source.shape[2:]) >= n * PAGE):
-            found.append(Resolution(Reduced(source, n), tuple(n if s > 1 else 1 for s in source.shape[2:]), source, n))
+            found.append(
+                Resolution(ReducedSource(source, n), tuple(n if s > 1 else 1 for s in source.shape[2:]), source, n)
+            )
     return found
 
 
@@ -47,7 +49,9 @@ def _file_levels(source: Source) -> list[Resolution]:
 def is_sliced(resolution: Resolution) -> bool:
     """Whether any part of a slice costs as much as all of it, as in most image files."""
     source = resolution.source
-    return resolution.store is None and source.grain[2] < PAGE and source.grain[4] >= max(source.shape[4], 2)
+    return (
+        resolution.store is None and source.chunk_shape[2] < PAGE and source.chunk_shape[4] >= max(source.shape[4], 2)
+    )
 
 
 def stored_ranges(resolution: Resolution, time: int, layers: int) -> np.ndarray | None:
@@ -57,7 +61,7 @@ def stored_ranges(resolution: Resolution, time: int, layers: int) -> np.ndarray 
     grid = tile_counts(resolution.source.shape[2:], (PAGE,) * 3)
     bounds = np.full((*grid, store.shape[1], 2), -np.inf)  # the low bound is negated while merging
     for index, place in tiles(store.shape, store.level.brick, (slice(time, time + 1), *whole(store.shape[1:]))):
-        with store.naming_damage(index):
+        with store.locating_errors(index):
             cubes, ranges = store.brick(index).grid, store.brick(index).ranges * (-1, 1)
         now = cubes.origins[:, 0] == time - place[0].start
         starts = cubes.origins[now, 1:] + [part.start for part in place[2:]]
@@ -70,11 +74,11 @@ def stored_ranges(resolution: Resolution, time: int, layers: int) -> np.ndarray 
 
 
 def read_pages(
-    resolution: Resolution, time: int, encoding: Encoding, pages: Sequence[Shape], workers: int | None
+    resolution: Resolution, time: int, quantizer: Quantizer, pages: Sequence[Shape], workers: int | None
 ) -> Iterator[tuple[Shape, np.ndarray]]:
     """Each page's index and its (channel, 32, 32, 32) levels, with the volume's last voxels repeated to fill it."""
     source, sliced = resolution.source, is_sliced(resolution)
-    span = tile_counts(source.grain[2:], (PAGE,) * 3)
+    span = tile_counts(source.chunk_shape[2:], (PAGE,) * 3)
     if resolution.reduction > 1:
         span = (1, 1, 1)
     elif resolution.store is None:
@@ -88,7 +92,7 @@ def read_pages(
     def read(batch: list[Shape]) -> list[tuple[Shape, np.ndarray]]:
         boxes = [_box(source.shape, time, page) for page in batch]
         parts = _read_in_slabs(source, boxes) if sliced else source.read_many(boxes)
-        return [(page, _padded(encoding.levels(part[0]))) for page, part in zip(batch, parts, strict=True)]
+        return [(page, _padded(quantizer.levels(part[0]))) for page, part in zip(batch, parts, strict=True)]
 
     return itertools.chain.from_iterable(run_tasks(read, batches, 1 if sliced else workers))
 

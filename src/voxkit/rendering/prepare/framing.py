@@ -47,7 +47,7 @@ def default_angles(space: Space, content: Content) -> tuple[float, float]:
     return 30.0, 45.0 if lies_flat else 15.0
 
 
-def place(view: View, space: Space, content: Content, aspect: float, turn: float = 0.0) -> Camera:
+def place_camera(view: View, space: Space, content: Content, aspect: float, turn: float = 0.0) -> Camera:
     """The camera of a view, carried `turn` degrees further around the up direction."""
     up, front = space.up, space.front
     if space.size.min() == 1:  # a single slice is seen from its face

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.core.source import Source
-from voxkit.rendering.prepare.presets import Style
-from voxkit.rendering.prepare.quantizer import Encoding, choose_encoding
+from voxkit.rendering.prepare.presets import ResolvedLook
+from voxkit.rendering.prepare.quantizer import Quantizer, choose_quantizer
 from voxkit.rendering.prepare.records import COMPOSITE, MEAN, OPACITY, TABLE_SIZE, Optics
 from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, of_channel
 
@@ -18,7 +18,7 @@ _MOST_TAPS = 65
 
 class Tables(NamedTuple):
     optics: Optics
-    encoding: Encoding
+    quantizer: Quantizer
     visible_below: np.ndarray  # levels a to b can change a ray if [channel, 2 × b + 1] exceeds [channel, 2 × a]
 
 
@@ -40,15 +40,15 @@ def _trimmed(rows: np.ndarray) -> np.ndarray:
     return rows[changes[0] : changes[-1] + 2] if changes.size else rows
 
 
-def effective_transfer(style: Style, channel: int) -> np.ndarray:
+def effective_transfer(resolved: ResolvedLook, channel: int) -> np.ndarray:
     """The rows that a channel's table is made from. They span more than one value."""
-    rows, look = style.transfers[channel], style.look
-    if look.mode == "isosurface" and (look.threshold or not style.true_color):
-        at, half = style.thresholds[channel], (rows[-1, 0] - rows[0, 0]) / 2 or 1.0
+    rows, look = resolved.transfers[channel], resolved.look
+    if look.mode == "isosurface" and (look.threshold or not resolved.true_color):
+        at, half = resolved.thresholds[channel], (rows[-1, 0] - rows[0, 0]) / 2 or 1.0
         color = rows[np.argmax(rows[:, 1:4].sum(axis=1) * rows[:, 4]), 1:4] * (1 if look.color else 0.85)
         if look.transfer or look.colormap:
             color = np.array([np.interp(at, rows[:, 0], column) for column in rows.T[1:4]])
-        below, above = (1, 0) if style.is_inverted(channel) else (0, 1)
+        below, above = (1, 0) if resolved.is_inverted(channel) else (0, 1)
         rows = np.array(
             [(at - half, *color, below), (at, *color, below), (at, *color, above), (at + half, *color, above)]
         )
@@ -60,41 +60,41 @@ def effective_transfer(style: Style, channel: int) -> np.ndarray:
     return rows
 
 
-def make_tables(style: Style, source: Source, coarseness: float, longest: float) -> Tables:
+def make_tables(resolved: ResolvedLook, source: Source, coarseness: float, longest: float) -> Tables:
     """`coarseness` is the pyramid level's smallest voxel edge and `longest` the longest ray, both in finest edges."""
-    look, channels = style.look, range(source.shape[1])
+    look, channels = resolved.look, range(source.shape[1])
     assert look.step is not None
     mode, step = COMPOSITE if look.mode == "isosurface" else MODES.index(look.mode), look.step * coarseness
     labels = look.preset == "labels"
-    transfers = [effective_transfer(style, channel) for channel in channels]
+    transfers = [effective_transfer(resolved, channel) for channel in channels]
     slope, intercept = (1.0, 0.0) if labels else (source.meta.slope or 1.0, source.meta.intercept)
     ends = (np.array([rows[[0, -1], 0] for rows in transfers]) - intercept) / slope
-    encoding = choose_encoding(source.dtype, ends, labels)
-    flipped = [style.is_inverted(channel) for channel in channels]  # so that the last entry is the most matter
+    quantizer = choose_quantizer(source.dtype, ends, labels)
+    flipped = [resolved.is_inverted(channel) for channel in channels]  # so that the last entry is the most matter
     ends[flipped] = ends[flipped, ::-1]
     spans = ends[:, 1] - ends[:, 0]
     per_value = (TABLE_SIZE - 1) / np.where(abs(spans) > 1e-290, spans, 1e-290)
     with np.errstate(over="ignore"):
         shown = np.isin(channels, look.channels)
-        scales = np.copysign(abs(per_value * encoding.units).clip(1e-12, 1e12), per_value) * shown
-        shifts = (per_value * (encoding.bases - ends[:, 0])).clip(-1e30, 1e30) * (scales != 0)
+        scales = np.copysign(abs(per_value * quantizer.units).clip(1e-12, 1e12), per_value) * shown
+        shifts = (per_value * (quantizer.bases - ends[:, 0])).clip(-1e30, 1e30) * (scales != 0)
     tables = np.zeros((len(channels), TABLE_SIZE, 4), np.uint16)
     for channel in look.channels:
         exponent = of_channel(look.opacity, channel, 1.0) * (step if mode == COMPOSITE else 1)
-        table = tabulate(transfers[channel], exponent, not style.true_color)
+        table = tabulate(transfers[channel], exponent, not resolved.true_color)
         tables[channel] = np.rint(table[:: -1 if flipped[channel] else 1] * 0xFFFF)
     floors, taps, fade = np.zeros(len(channels)), np.ones(1), np.ones(1)
     if mode == MEAN:
-        floors = np.rint(-np.divide(encoding.bases, encoding.units)).clip(0, 0xFFFF)
+        floors = np.rint(-np.divide(quantizer.bases, quantizer.units)).clip(0, 0xFFFF)
     elif mode == OPACITY:
-        floors = (((np.array(style.thresholds) - intercept) / slope - ends[:, 0]) * per_value).clip(0, TABLE_SIZE)
+        floors = (((np.array(resolved.thresholds) - intercept) / slope - ends[:, 0]) * per_value).clip(0, TABLE_SIZE)
         taps, fade = gaussian_taps(look.smoothing / step), _fade(float(look.translucency or 0) ** step, longest / step)
     flat_faces = not look.transfer or look.cut or look.crop or look.mode == "isosurface"
     optics = Optics(
         mode,
         INTERPOLATIONS.index(look.interpolation),
         bool(look.shading) and mode == COMPOSITE,
-        style.true_color,
+        resolved.true_color,
         look.normalize,
         tables,
         scales.astype(np.float32),
@@ -104,7 +104,7 @@ def make_tables(style: Style, source: Source, coarseness: float, longest: float)
         np.array([fade, np.cumsum(fade)], np.float32),
         FACE_DEPTH / look.step if flat_faces else 0.0,
     )
-    return Tables(optics, encoding, _count_visible(optics, 256 if encoding.narrow else 65536))
+    return Tables(optics, quantizer, _count_visible(optics, 256 if quantizer.narrow else 65536))
 
 
 def gaussian_taps(deviation: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from voxkit.rendering.prepare.colormaps import label_colors, map_colors
 from voxkit.rendering.prepare.histogram import Histogram, histogram
 from voxkit.rendering.prepare.quantizer import FIRST_LABEL
 from voxkit.rendering.prepare.records import TABLE_SIZE
-from voxkit.rendering.prepare.sample import Survey, survey
+from voxkit.rendering.prepare.sample import VolumeSample, sample_volume
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.scene.checks import refuse
 from voxkit.rendering.scene.look import Look, of_channel
@@ -37,7 +37,7 @@ _SURFACES = {
 }
 
 
-class Style(NamedTuple):
+class ResolvedLook(NamedTuple):
     """A look with nothing left to choose."""
 
     look: Look
@@ -54,23 +54,23 @@ class Style(NamedTuple):
         return not self.look.transfer and bool(rows[0, 4] > rows[-1, 4])
 
 
-class Stylist:
+class TransferBuilder:
     """Chooses what a look leaves open. The volume is surveyed once, and only if something is left open."""
 
     def __init__(self, source: Source, space: Space) -> None:
         self._source, self._space = source, space
 
     @functools.cached_property
-    def survey(self) -> Survey:
-        return survey(self._source)
+    def sample(self) -> VolumeSample:
+        return sample_volume(self._source)
 
     @functools.cached_property
     def _histograms(self) -> list[Histogram]:
-        return [histogram(values) for values in self.survey.values]
+        return [histogram(values) for values in self.sample.values]
 
     @functools.cached_property
     def _preset(self) -> str:
-        source, values, histograms = self._source, self.survey.values[0], self._histograms
+        source, values, histograms = self._source, self.sample.values[0], self._histograms
         if source.meta.rgb and source.shape[1] >= 3:
             return "solid" if self._space.size[0] == 1 else "photo"
         if source.shape[1] == 1 and values.any():
@@ -87,14 +87,14 @@ class Stylist:
 
     def _holds_labels(self) -> bool:
         """Whole numbers on a background of 0, in flat regions, none of which is the top of a soft edge."""
-        values = self.survey.values[0]
+        values = self.sample.values[0]
         counts = np.unique(values[values != 0], return_counts=True)[1]
         whole = values.min() == 0 and (values == np.rint(values)).all()
         saturated = len(counts) > 16 and counts[-1] > 0.4 * counts.sum()
         several = len(counts) > (1 if values.max() <= 16 else 2)  # two large values are more likely a phantom
-        return bool(whole and several and not saturated and self.survey.repeats[values != 0].mean() > 0.6)
+        return bool(whole and several and not saturated and self.sample.repeats[values != 0].mean() > 0.6)
 
-    def style(self, look: Look) -> Style:
+    def resolve(self, look: Look) -> ResolvedLook:
         count = self._source.shape[1]
         preset = look.preset or (None if look.transfer else self._preset)
         asked_grey = look.mode != "composite" or look.color or look.colormap or look.range
@@ -123,7 +123,7 @@ class Stylist:
         open_fields = {name: value for name, value in chosen.items() if getattr(look, name) is None}
         interpolation = "nearest" if preset == "labels" else look.interpolation
         look = dataclasses.replace(look, preset=preset, interpolation=interpolation, **open_fields)
-        return Style(look, transfers, thresholds)
+        return ResolvedLook(look, transfers, thresholds)
 
     @property
     def _thickness(self) -> float:
@@ -169,7 +169,7 @@ class Stylist:
     @functools.cached_property
     def _lines(self) -> list[np.ndarray]:
         """For each axis, the number of the line along it that each sample lies on."""
-        indices, pairs = self.survey.indices, ((1, 2), (0, 2), (0, 1))
+        indices, pairs = self.sample.indices, ((1, 2), (0, 2), (0, 1))
         return [
             np.unique(indices[:, a] * self._space.size[b] + indices[:, b], return_inverse=True)[1] for a, b in pairs
         ]
@@ -179,11 +179,11 @@ class Stylist:
 
     def _brightest_mean(self, channel: int) -> float:
         """Nearly the greatest mean along any axis."""
-        return max(float(np.quantile(means, 0.998)) for means in self._line_means(self.survey.values[channel]))
+        return max(float(np.quantile(means, 0.998)) for means in self._line_means(self.sample.values[channel]))
 
     def _absorption(self, channel: int, low: float, high: float) -> float:
         """Per smallest voxel edge at the top of the range, so that the denser lines of sight are just seen through."""
-        density = ((self.survey.values[channel] - low) / (high - low)).clip(0, 1) ** 1.5
+        density = ((self.sample.values[channel] - low) / (high - low)).clip(0, 1) ** 1.5
         lengths = self._space.size * np.abs(np.diag(self._space.matrix)) / self._space.edge
         depths = [length * means[means > 0] for length, means in zip(lengths, self._line_means(density), strict=True)]
         usual = min(float(np.quantile(depth, 0.9)) for depth in depths) if depths[0].size else 1.0
@@ -234,12 +234,12 @@ class Stylist:
     @functools.cached_property
     def _backdrop(self) -> np.ndarray:
         """The colour at the slices' edges."""
-        y, x = self.survey.indices[:, 1:].T
-        return np.median(self.survey.values[:, np.isin(y, (y.min(), y.max())) | np.isin(x, (x.min(), x.max()))], axis=1)
+        y, x = self.sample.indices[:, 1:].T
+        return np.median(self.sample.values[:, np.isin(y, (y.min(), y.max())) | np.isin(x, (x.min(), x.max()))], axis=1)
 
     def _photo_opacities(self, look: Look, channel: int, low: float, high: float) -> np.ndarray:
         """Opaque where a colour is far from the backdrop's, as measured against the specimen's usual distance."""
-        distances = abs(self.survey.values[:3].T - self._backdrop[:3]).max(axis=1) / abs(high - low)
+        distances = abs(self.sample.values[:3].T - self._backdrop[:3]).max(axis=1) / abs(high - low)
         usual = np.median(distances[distances > 0.06]) if (distances > 0.06).any() else 0.1
         away = abs(_SHARES - (self._backdrop[channel] - low) / (high - low))
         start = max(0.45 * usual, 0.05)
@@ -251,15 +251,15 @@ class Stylist:
 
     def content(self, look: Look) -> np.ndarray:
         """(point, 3): indices that mark out what shows in any mode of this look."""
-        style = self.style(dataclasses.replace(look, mode="composite"))
-        shows = np.zeros(len(self.survey.indices), bool)
-        for channel in style.look.channels:
-            values, rows = self.survey.values[channel], style.transfers[channel]
-            if style.look.preset == "labels":
+        resolved = self.resolve(dataclasses.replace(look, mode="composite"))
+        shows = np.zeros(len(self.sample.indices), bool)
+        for channel in resolved.look.channels:
+            values, rows = self.sample.values[channel], resolved.transfers[channel]
+            if resolved.look.preset == "labels":
                 shows |= values != 0
             else:
                 shows |= np.interp(values, rows[:, 0], rows[:, 4]) > 0.04 * rows[:, 4].max()
-        return self.survey.indices[shows]
+        return self.sample.indices[shows]
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from voxkit.rendering.prepare.records import TABLE_SIZE
 FIRST_LABEL = 0x10000 - (TABLE_SIZE - 1)
 
 
-class Encoding(NamedTuple):
+class Quantizer(NamedTuple):
     """Stored value = base + level × unit, for each channel. Types of up to 16 bits lose nothing."""
 
     bases: tuple[float, ...]
@@ -37,15 +37,15 @@ def _is_short(dtype: np.dtype) -> bool:
     return dtype.kind in "iub" and dtype.itemsize <= 2
 
 
-def choose_encoding(dtype: np.dtype, ranges: np.ndarray, labels: bool) -> Encoding:
+def choose_quantizer(dtype: np.dtype, ranges: np.ndarray, labels: bool) -> Quantizer:
     """`ranges` is (channel, 2): the stored values between which the picture changes."""
     count = len(ranges)
     if labels:
-        return Encoding((0.0,) * count, (1.0,) * count, labels=True)
+        return Quantizer((0.0,) * count, (1.0,) * count, labels=True)
     if _is_short(dtype):
         base = float(np.iinfo(dtype).min) if dtype.kind == "i" else 0.0
-        return Encoding((base,) * count, (1.0,) * count, dtype.itemsize == 1)
+        return Quantizer((base,) * count, (1.0,) * count, dtype.itemsize == 1)
     # Seven spans or more to each side of the range, in round numbers so that a small change of it keeps the cache.
     spans = [2.0 ** math.ceil(math.log2(max(abs(high - low), 1e-300))) for low, high in ranges]
     bases = tuple((math.floor(min(ends) / span) - 7) * span for ends, span in zip(ranges, spans, strict=True))
-    return Encoding(bases, tuple(span / 4096 for span in spans))
+    return Quantizer(bases, tuple(span / 4096 for span in spans))

@@ -7,14 +7,14 @@ import numpy as np
 
 from voxkit.core.source import Resolution
 from voxkit.rendering.prepare.optics import Tables, make_tables
-from voxkit.rendering.prepare.presets import Style
+from voxkit.rendering.prepare.presets import ResolvedLook
 from voxkit.rendering.prepare.projection import pixel_slope, view_axes
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 
 
-class Aim(NamedTuple):
+class RaySetup(NamedTuple):
     """The first fields of `Rays`."""
 
     origins: np.ndarray
@@ -30,12 +30,14 @@ def _coarseness(space: Space, factors: np.ndarray) -> float:
     return float(edges[space.size > 1].min()) if factors.max() > 1 else 1.0
 
 
-def tables_at(space: Space, resolution: Resolution, style: Style) -> Tables:
+def tables_at(space: Space, resolution: Resolution, resolved: ResolvedLook) -> Tables:
     longest = np.linalg.norm(np.abs(space.matrix) @ space.size) / space.edge
-    return make_tables(style, resolution.source, _coarseness(space, np.array(resolution.factors)), float(longest))
+    return make_tables(resolved, resolution.source, _coarseness(space, np.array(resolution.factors)), float(longest))
 
 
-def aim(space: Space, resolution: Resolution, look: Look, camera: Camera, height: int) -> tuple[Aim, np.ndarray]:
+def set_up_rays(
+    space: Space, resolution: Resolution, look: Look, camera: Camera, height: int
+) -> tuple[RaySetup, np.ndarray]:
     """The rays of a picture of this `height`, and a voxel from which they all move away."""
     assert look.step is not None
     factors, axes = np.array(resolution.factors, float), view_axes(camera, space.mirrored)
@@ -52,4 +54,4 @@ def aim(space: Space, resolution: Resolution, look: Look, camera: Camera, height
     origins, directions, planes, to_view = (
         np.ascontiguousarray(part.clip(-1e18, 1e18), np.float32) for part in (origins, directions, planes, along * edge)
     )
-    return Aim(origins, directions, slope, planes, to_view), eye
+    return RaySetup(origins, directions, slope, planes, to_view), eye

@@ -22,13 +22,13 @@ def slice_places(meta: Metadata) -> np.ndarray | None:
     return places if abs(places - np.arange(len(places))).max() > 0.02 else None
 
 
-def evened(source: Source) -> Source:
+def resampled(source: Source) -> Source:
     """`source`, with even steps between its slices and one scaling for them all."""
     places = slice_places(source.meta)
-    return source if places is None and source.meta.slice_scaling is None else Evened(source, places)
+    return source if places is None and source.meta.slice_scaling is None else ResampledSource(source, places)
 
 
-class Evened(Source):
+class ResampledSource(Source):
     def __init__(self, inner: Source, places: np.ndarray | None) -> None:
         self._inner, self._scaling, depth = inner, inner.meta.slice_scaling, inner.shape[2]
         self._picks, spacing = np.arange(depth, dtype=float), inner.meta.spacing
@@ -39,7 +39,7 @@ class Evened(Source):
         meta = dataclasses.replace(inner.meta, spacing=spacing, positions=None, slice_scaling=None)
         shape = (*inner.shape[:2], len(self._picks), *inner.shape[3:])
         super().__init__(inner.name, shape, np.float32 if self._scaling else inner.dtype, inner.axes, meta, inner.files)
-        self.grain = inner.grain
+        self.chunk_shape = inner.chunk_shape
 
     def span(self, start: float, stop: float) -> tuple[float, float]:
         """The slices that stand for these of the file."""

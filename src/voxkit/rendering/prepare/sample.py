@@ -15,7 +15,7 @@ _SLAB_BYTES, _SLAB_DEPTH = 1 << 24, 32  # the most whole slices to read at once
 _MOST_KEPT = 150_000  # of each channel
 
 
-class Survey(NamedTuple):
+class VolumeSample(NamedTuple):
     indices: np.ndarray  # (sample, 3)
     values: np.ndarray  # (channel, sample), measured; the channel's least in place of what is not finite
     repeats: np.ndarray  # (sample,): the next voxel along x has the same value in the first channel
@@ -26,17 +26,20 @@ def _spread(count: int, most: int) -> list[int]:
     return list(range(count)) if count <= most else [int((i + 0.5) * count / most) for i in range(most)]
 
 
-def survey(source: Source) -> Survey:
+def sample_volume(source: Source) -> VolumeSample:
     """Voxels on a lattice through the first, middle and last time point. Of a large volume only some tiles are read."""
     times, channels, *size = source.shape
     moments = sorted({0, times // 2, times - 1})
     budget = _MOST_READ // (channels * len(moments))
     if isinstance(source, StoreSource):
-        tile = list(source.grain[2:]) if math.prod(size) <= budget else [32, 64, 64]
+        tile = list(source.chunk_shape[2:]) if math.prod(size) <= budget else [32, 64, 64]
     elif math.prod(size) <= budget:
         tile = [slab_depth(source), *size[1:]]
     else:
-        tile = [min(source.grain[2], 32), *(min(max(grain, 256), 2048) for grain in source.grain[3:])]
+        tile = [
+            min(source.chunk_shape[2], 32),
+            *(min(max(chunk_shape, 256), 2048) for chunk_shape in source.chunk_shape[3:]),
+        ]
     tile = np.minimum(tile, size).tolist()
     counts = tile_counts(size, tile)
     taken = list(counts)
@@ -67,10 +70,10 @@ def survey(source: Source) -> Survey:
         finite = abs(row) < 1e300
         row[~finite] = row[finite].min() if finite.any() else 0
     gaps = strides + (np.divide(counts, taken) - 1) * tile / 2
-    return Survey(indices, values, repeats, gaps)
+    return VolumeSample(indices, values, repeats, gaps)
 
 
 def slab_depth(source: Source) -> int:
     """How many whole slices to read at once."""
     fitting = _SLAB_BYTES // (source.shape[1] * math.prod(source.shape[3:]) * source.dtype.itemsize)
-    return max(1, min(fitting, _SLAB_DEPTH) // source.grain[2]) * source.grain[2]
+    return max(1, min(fitting, _SLAB_DEPTH) // source.chunk_shape[2]) * source.chunk_shape[2]

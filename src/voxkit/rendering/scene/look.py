@@ -21,6 +21,8 @@ from voxkit.rendering.scene.checks import (
     several,
 )
 
+MODES = ("composite", "maximum", "mean", "opacity", "isosurface")
+INTERPOLATIONS = ("nearest", "linear", "cosine", "cubic")
 PRESETS = ("confocal", "mri", "ct-bone", "ct-soft", "photo", "labels", "solid")
 _MOST_ROWS, _MOST_CUTS = 65536, 16
 
@@ -154,7 +156,3 @@ def check_fit(look: Look, name: str, shape: tuple[int, ...]) -> None:
         refuse("time", look.time, f"the time points of {name} are numbered from 0 to {times - 1}")
     if look.crop and (np.array(look.crop)[:, 0] > np.array(shape[2:]) - 1).any():
         refuse("crop", look.crop, f"it must start inside the {'×'.join(map(str, shape[2:]))} voxels of {name}")
-
-
-MODES = ("composite", "maximum", "mean", "opacity", "isosurface")
-INTERPOLATIONS = ("nearest", "linear", "cosine", "cubic")

@@ -12,7 +12,7 @@ _HALO = 8  # voxels around a box that decide its result
 _RAMP = (0.42, 0.13, 0.03)  # the share of a step that each voxel moves, from the face outward
 
 
-class Deblocked(Source):
+class DeblockedSource(Source):
     """At each face, the part of the step that the slopes on both sides do not explain is spread into a ramp.
 
     A brick with an error bound has no slack, and stays.
@@ -20,17 +20,17 @@ class Deblocked(Source):
 
     def __init__(self, store: StoreSource) -> None:
         super().__init__(store.name, store.shape, store.dtype, store.axes, store.meta, store.files)
-        self._store, self.grain = store, store.grain
-        self.decoding_need = 3 * store.decoding_need  # its halo, and its values as floats
+        self._store, self.chunk_shape = store, store.chunk_shape
+        self.scratch_bytes = 3 * store.scratch_bytes  # its halo, and its values as floats
 
     def read(self, box: Box) -> np.ndarray:
         sides = zip(box[2:], self.shape[2:], strict=True)
         around = (*box[:2], *(slice(max(0, p.start - _HALO), min(size, p.stop + _HALO)) for p, size in sides))
         voxels = self._store.read(around)
         out = voxels[within(box, around)].copy()
-        for index, place in tiles(self.shape, self._store.level.brick, box):
-            with self._store.naming_damage(index):
-                self._smooth_brick(index, overlap(place, box), voxels, around, out[within(overlap(place, box), box)])
+        for index, tile in tiles(self.shape, self._store.level.brick, box):
+            with self._store.locating_errors(index):
+                self._smooth_brick(index, overlap(tile, box), voxels, around, out[within(overlap(tile, box), box)])
         return out
 
     def _smooth_brick(self, index: Shape, part: Box, voxels: np.ndarray, around: Box, out: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.registry import CODECS
-from voxkit.core.downsampled import Halved
+from voxkit.core.downsampled import DownsampledSource
 from voxkit.core.errors import VoxkitError
 from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, within
 from voxkit.core.metadata import Metadata
@@ -15,7 +15,7 @@ from voxkit.runtime.threads import run_all
 from voxkit.store.source import StoreSource
 
 
-class Reduced(Source):
+class ReducedSource(Source):
     """Means over `factor` voxels along z, y and x. Of a progressive brick only the coarse segments are decoded."""
 
     def __init__(self, finer: Source, factor: int) -> None:
@@ -24,9 +24,9 @@ class Reduced(Source):
         super().__init__(finer.name, tile_counts(finer.shape, factors), finer.dtype, finer.axes, meta, finer.files)
         self._finer, self._factor, self._averaged = finer, int(factor), finer
         for _ in range(self._factor.bit_length() - 1):
-            self._averaged = Halved(self._averaged, tuple(min(2, n) for n in factors), False)
-        self.grain, self.serial = tile_counts(finer.grain, factors), finer.serial
-        self.decoding_need = finer.decoding_need
+            self._averaged = DownsampledSource(self._averaged, tuple(min(2, n) for n in factors), False)
+        self.chunk_shape, self.serial = tile_counts(finer.chunk_shape, factors), finer.serial
+        self.scratch_bytes = finer.scratch_bytes
 
     def read(self, box: Box) -> np.ndarray:
         store, out = self._finer, np.empty(box_shape(box), self.dtype)
@@ -35,12 +35,12 @@ class Reduced(Source):
 
         def read_brick(tile: tuple[Shape, Box]) -> None:
             index, part = tile[0], overlap(tile[1], box)
-            with store.naming_damage(index):
+            with store.locating_errors(index):
                 if CODECS[store.brick(index).codec].progressive:
                     return store.brick(index).read([(within(part, tile[1]), out[within(part, box)])], self._factor)
             out[within(part, box)] = self._averaged.read(part)
 
-        run_all(read_brick, tiles(self.shape, self.grain, box), store.workers)
+        run_all(read_brick, tiles(self.shape, self.chunk_shape, box), store.workers)
         return out
 
 

@@ -21,7 +21,7 @@ _MOST_ZOOM = 16
 _MOST_DECODED = 1 << 28  # voxels in one zoomed cube
 
 
-class Zoomed(Source):
+class ZoomedSource(Source):
     """Decoded at the next power of two, and averaged down from there where `zoom` is not one."""
 
     def __init__(self, store: Source, zoom: float) -> None:
@@ -29,7 +29,7 @@ class Zoomed(Source):
             raise UsageError(f"zoom cannot be {zoom!r}; give at most {_MOST_ZOOM}")
         if not isinstance(store, StoreSource) or not store.nbytes:
             raise _cannot_zoom(store)
-        with store.naming_damage((0,) * 5):
+        with store.locating_errors((0,) * 5):
             first = store.brick((0,) * 5)
         if first.codec not in ZOOMING:
             raise _cannot_zoom(store)
@@ -39,8 +39,8 @@ class Zoomed(Source):
         self._store, self._power = store, 1 << (math.ceil(zoom) - 1).bit_length()
         self._fine_shape, self._fine_brick = self._scaled(store.shape), self._scaled(store.level.brick)
         area = (self._fine_brick if zoom == self._power else self.shape)[3:]
-        self.grain = (1, store.grain[1], first.grid.cube[0], *area)
-        if math.prod((*self.grain[:3], *self._fine_brick[3:])) > _MOST_DECODED:
+        self.chunk_shape = (1, store.chunk_shape[1], first.grid.cube[0], *area)
+        if math.prod((*self.chunk_shape[:3], *self._fine_brick[3:])) > _MOST_DECODED:
             raise UsageError(f"the slices of {store.name} are too large to decode at zoom {zoom:g}; give a lower one")
 
     def _scaled(self, shape: Shape) -> Shape:
@@ -67,7 +67,7 @@ class Zoomed(Source):
         def read_brick(tile: tuple[Shape, Box]) -> None:
             index, place = tile
             wanted = within(overlap(place, box), place)
-            with store.naming_damage(index):
+            with store.locating_errors(index):
                 brick = store.brick(index)
                 if brick.codec not in ZOOMING:
                     raise _cannot_zoom(store)

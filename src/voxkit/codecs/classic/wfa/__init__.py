@@ -29,7 +29,7 @@ from voxkit.codecs.classic.wfa.images import SMOOTHINGS, render, smooth
 from voxkit.codecs.classic.wfa.inference import infer
 from voxkit.codecs.classic.wfa.motion import code_vectors, find_vectors, predict, still_vectors
 from voxkit.codecs.classic.wfa.pursuit import WORTH
-from voxkit.codecs.interface import Coded, Grid, Options
+from voxkit.codecs.interface import Coded, CodingOptions, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import NUMBER_BITS, Stream, code_raw, estimator, finish, reader, writer
 from voxkit.transforms import wavelet
@@ -47,7 +47,7 @@ class _Slice:
     smoothings: list[int]
 
 
-def encode(cubes: np.ndarray, grid: Grid, options: Options) -> Coded:
+def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     frame = Frame.fit(cubes, grid, options, _WAVELET * ("wavelet" in options.variant))
     groups = [pad_to(frame.planes(cube[:, :n]), CELL) for cube, n in zip(cubes, grid.extents[:, 0], strict=True)]
 

@@ -7,87 +7,94 @@ import numpy as np
 
 from voxkit.preview.pose import Pose, pose_of
 from voxkit.rendering.prepare.projection import unit_vector
-from voxkit.rendering.prepare.volume import Studio
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.checks import refuse
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, MOST_FRAMES, MOST_KEYFRAMES, Keyframe, Scene
-from voxkit.rendering.timeline import Film
+from voxkit.rendering.timeline import Timeline
 
 _SECONDS = 2  # from one keyframe to the next
 
 
-class _Shot(NamedTuple):
+class _Entry(NamedTuple):
     key: Keyframe  # as the first scene has it, or with only its frame
     look: Look
     pose: Pose | None  # None where the key's own camera stays
     new: bool
 
 
-class Storyboard:
+class KeyframeEditor:
     """It starts with the keyframes of a scene. `look` and `pose` are where that scene ends."""
 
-    def __init__(self, studio: Studio, scene: Scene) -> None:
-        self._studio, self._first = studio, scene
-        film = Film(studio, dataclasses.replace(scene, play=False))
+    def __init__(self, prepared: PreparedVolume, scene: Scene) -> None:
+        self._prepared, self._first = prepared, scene
+        timeline = Timeline(prepared, dataclasses.replace(scene, play=False))
 
         def posed(view: View) -> Pose:
-            return pose_of(studio, view, scene.look, scene.size)
+            return pose_of(prepared, view, scene.look, scene.size)
 
-        self._shots = [
-            _Shot(
-                key, film.look(key.frame), posed(key.camera) if key.camera and not key.camera.position else None, False
+        self._entries = [
+            _Entry(
+                key,
+                timeline.look(key.frame),
+                posed(key.camera) if key.camera and not key.camera.position else None,
+                False,
             )
             for key in scene.keyframes
         ]
-        self.look = self._shots[-1].look if self._shots else scene.look
+        self.look = self._entries[-1].look if self._entries else scene.look
         self.pose = posed(next((key.camera for key in reversed(scene.keyframes) if key.camera), scene.camera))
 
     def __len__(self) -> int:
-        return len(self._shots)
+        return len(self._entries)
 
     def add(self, look: Look, pose: Pose) -> int:
         """Return the new keyframe's frame."""
-        frame = self._shots[-1].key.frame + max(1, round(_SECONDS * self._first.fps)) if self._shots else 0
+        frame = self._entries[-1].key.frame + max(1, round(_SECONDS * self._first.fps)) if self._entries else 0
         if len(self) == MOST_KEYFRAMES or frame >= MOST_FRAMES:
             refuse("frame", frame, f"a scene has at most {MOST_KEYFRAMES} keyframes and {MOST_FRAMES} frames")
-        self._shots.append(_Shot(Keyframe(frame), look, pose, True))
+        self._entries.append(_Entry(Keyframe(frame), look, pose, True))
         return frame
 
     def remove(self) -> None:
-        del self._shots[-1:]
+        del self._entries[-1:]
 
     def scene(self, look: Look, pose: Pose, size: tuple[int, int]) -> Scene:
         """What keyframes cannot change, such as the mode, is as in `look` throughout."""
-        tracked = {name for shot in self._shots for name in shot.key.look}
-        changed = {name for name in ANIMATED for shot in self._shots if getattr(shot.look, name) != getattr(look, name)}
+        tracked = {name for entry in self._entries for name in entry.key.look}
+        changed = {
+            name for name in ANIMATED for entry in self._entries if getattr(entry.look, name) != getattr(look, name)
+        }
         if "range" in changed and look.mode in ("isosurface", "opacity"):
             changed.add("threshold")  # which would follow the range
         if self._first.play:
             changed.discard("time")
         looks = [
-            shot.key.look | self._values(shot.look, look, tracked | changed if shot.new else changed - tracked)
-            for shot in self._shots
+            entry.key.look | self._values(entry.look, look, tracked | changed if entry.new else changed - tracked)
+            for entry in self._entries
         ]
         self._even_cuts([values for values in looks if "cut" in values])
         keyframes = tuple(
             dataclasses.replace(
-                shot.key, look=values, camera=shot.pose.view(self._studio, look, size) if shot.pose else shot.key.camera
+                entry.key,
+                look=values,
+                camera=entry.pose.view(self._prepared, look, size) if entry.pose else entry.key.camera,
             )
-            for shot, values in zip(self._shots, looks, strict=True)
+            for entry, values in zip(self._entries, looks, strict=True)
         )
         frames = self._first.frames
-        if frames and any(shot.new for shot in self._shots):
+        if frames and any(entry.new for entry in self._entries):
             frames = max(frames, keyframes[-1].frame + 1)
-        camera = pose.view(self._studio, look, size)
+        camera = pose.view(self._prepared, look, size)
         return dataclasses.replace(self._first, look=look, camera=camera, keyframes=keyframes, size=size, frames=frames)
 
     def _values(self, seen: Look, final: Look, names: set[str]) -> dict[str, Any]:
         """A keyframe cannot leave a value to be chosen, so it gets the one that was."""
         look = dataclasses.replace(final, **{name: getattr(seen, name) for name in ANIMATED})
         chosen = {
-            "range": lambda: shown_ranges(self._studio, look),
-            "threshold": lambda: tuple(map(float, self._studio.style(look).thresholds)),
+            "range": lambda: shown_ranges(self._prepared, look),
+            "threshold": lambda: tuple(map(float, self._prepared.resolve(look).thresholds)),
             "opacity": lambda: (1.0,),
             "cut": tuple,
         }
@@ -97,7 +104,7 @@ class Storyboard:
     def _even_cuts(self, looks: list[dict[str, Any]]) -> None:
         """All keyframes need as many planes. One that is lacking waits outside the volume, and so moves in."""
         fullest = max((values["cut"] for values in looks), key=len, default=())
-        corners, edge = self._studio.space.corners(Look()), self._studio.space.edge
+        corners, edge = self._prepared.space.corners(Look()), self._prepared.space.edge
         for values in looks:
             for point, normal in fullest[len(values["cut"]) :]:
                 outward = unit_vector(normal)
@@ -105,11 +112,11 @@ class Storyboard:
                 values["cut"] = (*values["cut"], (tuple(beyond.tolist()), normal))
 
 
-def shown_ranges(studio: Studio, look: Look) -> tuple[tuple[float, float], ...]:
+def shown_ranges(prepared: PreparedVolume, look: Look) -> tuple[tuple[float, float], ...]:
     """The `range` that gives each channel the transfer function that it has now."""
-    style = studio.style(look)
-    ends = [(float(rows[0, 0]), float(rows[-1, 0])) for rows in style.transfers]
+    resolved = prepared.resolve(look)
+    ends = [(float(rows[0, 0]), float(rows[-1, 0])) for rows in resolved.transfers]
     if look.range:
         return tuple(look.range) * (len(ends) // len(look.range))
-    reversible = style.look.preset not in ("photo", "solid")
-    return tuple(pair[::-1] if reversible and style.is_inverted(c) else pair for c, pair in enumerate(ends))
+    reversible = resolved.look.preset not in ("photo", "solid")
+    return tuple(pair[::-1] if reversible and resolved.is_inverted(c) else pair for c, pair in enumerate(ends))
