@@ -14,10 +14,10 @@ import numpy as np
 from common import corpus_entry, fastest, print_table, shared_module
 
 from voxkit.api.open import opened
-from voxkit.preview.backend import CpuBackend
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.render_thread import Frame, RenderThread
+from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, Look

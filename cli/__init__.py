@@ -1,7 +1,7 @@
 """The `voxkit` command: argument parsing, progress and messages.
 
-Each module of `commands` is one command, named as the module, whose function is `command`. They import the library
-inside that function, so that `--help` is quick.
+Each module of `commands` is one command, named as the module, whose function is `command`. Its flags come from the
+options of the library's function. Nothing heavy is imported before a command runs, so that `--help` is quick.
 """
 
 import atexit
@@ -21,7 +21,7 @@ from typer.core import TyperCommand
 
 import voxkit
 from voxkit.cli import commands
-from voxkit.cli.console import complain, show_warning
+from voxkit.cli.console import complain, show_warning, with_flag_names
 from voxkit.core.errors import UsageError, VoxkitError
 
 _STOPS, _INTERRUPTED = (signal.SIGINT, signal.SIGTERM), 130
@@ -100,7 +100,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             make_app()(arguments, prog_name="voxkit")
         except VoxkitError as error:
-            complain(str(error))
+            complain(with_flag_names(error))
             sys.exit(2 if isinstance(error, UsageError) else 1)
         except OSError as error:
             complain(f"{error.filename or 'a file'}: {error.strerror or error}; check the path and its permissions")

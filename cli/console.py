@@ -5,7 +5,15 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+from voxkit.cli.flags import as_flag
+from voxkit.core.errors import notes_of, spelled, template_of
+
 COMPILING = "Compiling kernels for this CPU. That takes some seconds, once for each kind of work."
+
+
+def with_flag_names(problem: object) -> str:
+    """The message of an error or a warning, with its options spelled as flags."""
+    return spelled(template_of(problem), as_flag)
 
 
 def complain(message: str) -> None:
@@ -22,7 +30,7 @@ def error_text(psnr: float, largest: float, estimated: bool = False) -> str:
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    note(f"Warning: {message}")
+    note(f"Warning: {with_flag_names(message)}")
 
 
 @contextlib.contextmanager
@@ -32,7 +40,7 @@ def working(quiet: bool) -> Iterator[None]:
         with contextlib.nullcontext() if quiet else _bars():
             yield
     except KeyboardInterrupt as error:
-        note("; ".join(["Interrupted", *getattr(error, "__notes__", ())]))
+        note("; ".join(["Interrupted", *(spelled(line, as_flag) for line in notes_of(error))]))
         raise
 
 

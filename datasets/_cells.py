@@ -10,7 +10,25 @@ _CELLS, _RADIUS = 58, 0.225
 
 
 def cells(shape: tuple[int, int, int] = (112, 224, 224), *, seed: int = 0) -> Volume:
-    """A confocal stack of a hollow ball of cells, with blur and shot noise: nuclei and membranes, "czyx", uint16."""
+    """A confocal stack of a hollow ball of cells, with blur and shot noise.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The voxels along z, y and x.
+    seed : int
+        Another seed gives another specimen.
+
+    Returns
+    -------
+    Volume
+        Nuclei and membranes: "czyx", uint16, in micrometres.
+
+    Examples
+    --------
+    >>> voxkit.datasets.cells((16, 48, 48)).shape
+    (2, 16, 48, 48)
+    """
     random = np.random.default_rng(seed)
     centres = _pack_cells(random)
     warped = [axis + 0.008 * texture(random, shape, shape[2] / 16) for axis in coordinates(shape)]

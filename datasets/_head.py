@@ -7,7 +7,25 @@ from voxkit.datasets._fields import coordinates, inside, texture
 
 
 def head(shape: tuple[int, int, int] = (160, 192, 160), *, seed: int = 0) -> Volume:
-    """A T1-like MRI of a head with scalp, skull, folded cortex and ventricles: "zyx", int16, in millimetres."""
+    """A T1-like MRI of a head with scalp, skull, folded cortex and ventricles.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The voxels along z, y and x.
+    seed : int
+        Another seed gives another specimen.
+
+    Returns
+    -------
+    Volume
+        "zyx", int16, in millimetres.
+
+    Examples
+    --------
+    >>> voxkit.datasets.head((32, 40, 32)).units["z"]
+    'millimeter'
+    """
     random = np.random.default_rng(seed)
     up, front, side = coordinates(shape)
     edge = 2 / min(shape)

@@ -12,9 +12,29 @@ _ABSORPTION = np.array([[0.15, 0.9, 0.45], [0.9, 1.2, 0.35]])  # of a pink and a
 def sections(
     shape: tuple[int, int, int] = (24, 256, 320), *, seed: int = 0, jitter: float = 6.0
 ) -> tuple[Volume, np.ndarray]:
-    """Photographs of stained sections, each out of place by about `jitter` pixels: RGB "czyx", uint8.
+    """Photographs of stained sections, each a little out of place.
 
-    Also returns the (dy, dx) that moves each slice into place.
+    Parameters
+    ----------
+    shape : tuple of int
+        The voxels along z, y and x.
+    seed : int
+        Another seed gives another specimen.
+    jitter : float
+        About how many pixels a slice is out of place.
+
+    Returns
+    -------
+    volume : Volume
+        RGB, "czyx", uint8.
+    shifts : numpy.ndarray
+        (slices, 2): the (dy, dx) that moves each slice into place.
+
+    Examples
+    --------
+    >>> volume, shifts = voxkit.datasets.sections((6, 96, 128))
+    >>> volume.shape, shifts.shape
+    ((3, 6, 96, 128), (6, 2))
     """
     random = np.random.default_rng(seed)
     z, y, x = coordinates(shape)

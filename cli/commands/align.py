@@ -1,14 +1,14 @@
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 import voxkit
 from voxkit.cli.console import note, working
-from voxkit.cli.groups import with_groups
-from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
-from voxkit.cli.reading import Reading
+from voxkit.cli.flags import Keywords, with_flags
+from voxkit.cli.options import Quiet, Src
+from voxkit.cli.reading import open_volume
 from voxkit.core.errors import UsageError
+from voxkit.formats.common.read_options import ReadKeywords
 
 if TYPE_CHECKING:
     from voxkit.api.align import Alignment
@@ -16,72 +16,22 @@ if TYPE_CHECKING:
 _MOST_NAMED = 20
 
 
-@with_groups
+@with_flags(options=voxkit.align, reading=ReadKeywords)
 def command(
     source: Src,
     dest: Annotated[
-        str | None, Argument(metavar="DST", help="A file, a folder or a store. Without it, only moves are found.")
-    ] = None,
-    model: Annotated[str, Option(metavar="NAME", help="translation, or rigid to find rotation too.")] = "translation",
-    shifts: Annotated[Path | None, Option(metavar="FILE.csv", help="Write each slice's move here.")] = None,
-    report: Annotated[Path | None, Option(metavar="FILE.png", help="Plot moves, confidence and side cuts.")] = None,
-    apply: Annotated[Path | None, Option(metavar="FILE.csv", help="Make these moves; find none.")] = None,
-    along: Annotated[str | None, Option(metavar="AXIS", help="z or t.  [default: z, or t if there is one z]")] = None,
-    channel: Annotated[
-        str | None, Option(metavar="C", help="Match this channel, by name or number from 0. All are moved.")
-    ] = None,
-    mask: Annotated[
-        Path | None, Option(metavar="IMAGE", help="Black where slices are to be ignored, white where they count.")
-    ] = None,
-    reference: Annotated[
-        int | None, Option(metavar="SLICE", help="Match all to this one, counted from 0.  [default: neighbours]")
-    ] = None,
-    max_shift: Annotated[
-        float | None, Option(metavar="PIXELS", help="The most by which two matched slices may differ.")
-    ] = None,
-    keep_trend: Annotated[
-        int | None, Option(metavar="SLICES", help="Remove only jitter; keep drift slower than this many slices.")
-    ] = None,
-    frame: Annotated[
-        str, Option(metavar="HOW", help="keep the size, crop to the common area, or pad to hold everything.")
-    ] = "keep",
-    whole_pixels: Annotated[bool, Option("--whole-pixels", help="Never interpolate: values stay as they are.")] = False,
-    fill: Annotated[
-        float | None, Option(metavar="VALUE", help="Where a slice does not reach.  [default: its background]")
+        str | None, Argument(metavar="DST", help="A file, a folder or a store. Without it, only shifts are found.")
     ] = None,
     *,
-    reading: Reading,
-    workers: Workers = None,
-    memory: Memory = None,
-    scheduler: Scheduler = None,
-    overwrite: Overwrite = False,
+    options: Keywords,
+    reading: Keywords,
     quiet: Quiet = False,
 ) -> None:
     """Bring the slices of a stack into line."""
-    if not (written := [str(path) for path in (dest, shifts, report) if path]):
+    if not (written := [str(path) for path in (dest, options.get("shifts"), options.get("report")) if path]):
         raise UsageError(f"there is nowhere to put the alignment of {source}; give DST, --shifts or --report")
-    with working(quiet), reading.open(source) as volume:
-        found = voxkit.align(
-            volume,
-            dest,
-            model=model,
-            along=along,
-            channel=channel,
-            mask=mask,
-            reference=reference,
-            max_shift=max_shift,
-            keep_trend=keep_trend,
-            apply=apply,
-            frame=frame,
-            whole_pixels=whole_pixels,
-            fill=fill,
-            shifts=shifts,
-            report=report,
-            workers=workers,
-            memory=memory,
-            scheduler=scheduler,
-            overwrite=overwrite,
-        )
+    with working(quiet), open_volume(source, reading) as volume:
+        found = voxkit.align(volume, dest, **options)
     _name_doubtful(found)
     if not quiet:
         count, turn = len(found.shifts), f" and {abs(found.angles).max():.1f}°" * bool(found.angles.any())

@@ -1,53 +1,30 @@
 import contextlib
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
 import voxkit
 from voxkit.cli.console import complain, working
-from voxkit.cli.groups import with_groups
-from voxkit.cli.options import Memory, Overwrite, Quiet, Scheduler, Src, Workers
-from voxkit.cli.reading import Reading
+from voxkit.cli.flags import Keywords, with_flags
+from voxkit.cli.options import Quiet, Src
+from voxkit.cli.reading import open_volume
+from voxkit.formats.common.read_options import ReadKeywords
 
 
-@with_groups
+@with_flags(options=voxkit.decompress, reading=ReadKeywords)
 def command(
     source: Src,
     dest: Annotated[str, Argument(metavar="DST", help="Its suffix picks the format; none means a folder of slices.")],
-    bpv: Annotated[float | None, Option(metavar="X", help="Read a progressive store at X bits per voxel.")] = None,
-    reduce: Annotated[int, Option(metavar="N", help="2, 4 or 8: read at that much less resolution.")] = 1,
-    zoom: Annotated[
-        float | None, Option(metavar="X", help="For wfa and fractals: X times the rows and columns.")
-    ] = None,
-    deblock: Annotated[bool, Option("--deblock", help="Smooth the faces between lossy cubes.")] = False,
-    salvage: Annotated[
-        bool, Option("--salvage", help="Write every sound cube of a damaged store, and 0 for the rest.")
-    ] = False,
     *,
-    reading: Reading,
-    workers: Workers = None,
-    memory: Memory = None,
-    scheduler: Scheduler = None,
-    overwrite: Overwrite = False,
+    options: Keywords,
+    reading: Keywords,
     quiet: Quiet = False,
 ) -> None:
     """Write a store, or any volume, as an ordinary file."""
     # Opening refuses damaged metadata, which salvaging can often do without.
-    opening = contextlib.nullcontext(source) if salvage and reading == Reading() else reading.open(source)
+    opening = contextlib.nullcontext(source) if options["salvage"] and not reading else open_volume(source, reading)
     with working(quiet), opening as volume:
-        done = voxkit.decompress(
-            volume,
-            dest,
-            bpv=bpv,
-            reduce=reduce,
-            zoom=zoom,
-            deblock=deblock,
-            salvage=salvage,
-            workers=workers,
-            memory=memory,
-            scheduler=scheduler,
-            overwrite=overwrite,
-        )
+        done = voxkit.decompress(volume, dest, **options)
     for problem in done.problems:
         complain(problem)
     if not quiet:

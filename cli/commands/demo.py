@@ -2,7 +2,7 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 import voxkit
 from voxkit.core.errors import VoxkitError
@@ -11,12 +11,12 @@ _LOOK = ["--size", "600x600", "--fps", "20", "--shading", "--opacity", "5", "--o
 
 
 def command(
+    context: Context,
     folder: Annotated[Path, Argument(metavar="DIR", help="Where the files go.")] = Path("voxkit-demo"),
     orbit: Annotated[int, Option(min=1, metavar="FRAMES", help="The length of the fly-around.")] = 80,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the files of an earlier demo.")] = False,
 ) -> None:
     """Make a sample stack, compress it, verify it and fly around it."""
-    from voxkit.cli import make_app
 
     stack, store, movie = (str(folder / name) for name in ("cells.ome.tif", "cells.ome.zarr", "cells.mp4"))
     if not overwrite and (taken := [name for name in (stack, store, movie) if Path(name).exists()]):
@@ -30,5 +30,5 @@ def command(
         ["render", store, movie, "--orbit", str(orbit), *_LOOK, *replace],
     ):
         print(f"\n$ voxkit {shlex.join(arguments)}", flush=True)
-        if status := make_app()(arguments, standalone_mode=False):
+        if status := context.find_root().command.main(arguments, standalone_mode=False):
             raise Exit(status)

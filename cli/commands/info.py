@@ -1,33 +1,27 @@
 import json
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Option
-
+import voxkit
 from voxkit.cli.console import error_text
-from voxkit.cli.groups import with_groups
-from voxkit.cli.options import Src
-from voxkit.cli.reading import Reading
+from voxkit.cli.flags import Keywords, with_flags
+from voxkit.cli.options import Json, Src
+from voxkit.cli.reading import open_volume
 from voxkit.core.byte_sizes import format_bytes
+from voxkit.formats.common.read_options import ReadKeywords
 
 _PER_SLICE = {"positions": "uneven or tilted, each with its position", "slice_scaling": "each with its own scaling"}
 
 
-@with_groups
-def command(
-    source: Src,
-    as_json: Annotated[bool, Option("--json", help="Print JSON, for scripts.")] = False,
-    *,
-    reading: Reading,
-) -> None:
+@with_flags(reading=ReadKeywords)
+def command(source: Src, *, as_json: Json = False, reading: Keywords) -> None:
     """Show a volume's shape, spacing and size."""
-    from voxkit.api.info import describe
     from voxkit.formats.common.selection import ChoiceError
 
     try:
-        with reading.open(source) as volume:
-            facts = describe(volume)
+        with open_volume(source, reading) as volume:
+            facts: dict[str, Any] = dict(voxkit.info(volume))
     except ChoiceError as error:
-        if reading.select is not None:
+        if "select" in reading:
             raise
         _list(str(source), list(error.choices), as_json)
         return
@@ -52,7 +46,9 @@ def _list(path: str, choices: list[str], as_json: bool) -> None:
 def _coding_lines(facts: dict[str, Any]) -> dict[str, Any]:
     coding = dict(facts.get("coding", {}))
     noise, progressive, _ = coding.pop("noise", ()), coding.pop("progressive", False), coding.pop("lossy", None)
-    words = [f"{key} {','.join(value) if isinstance(value, list) else value}" for key, value in coding.items()]
+    words = [
+        f"{key} {','.join(map(str, value)) if isinstance(value, list) else value}" for key, value in coding.items()
+    ]
     return {
         "coding": ", ".join(words + ["progressive"] * progressive),
         "lossy": facts.get("lossy") and error_text(facts["psnr"], facts["largest_error"], facts["error_estimated"]),

@@ -1,29 +1,28 @@
 import contextlib
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
 import voxkit
 from voxkit.cli.console import complain, error_text, note, working
-from voxkit.cli.groups import with_groups
-from voxkit.cli.options import Memory, Quiet, Scheduler, Workers
-from voxkit.cli.reading import Reading
+from voxkit.cli.flags import Keywords, with_flags
+from voxkit.cli.options import Quiet
+from voxkit.cli.reading import open_volume
+from voxkit.formats.common.read_options import ReadKeywords
 
 
-@with_groups
+@with_flags(options=voxkit.verify, reading=ReadKeywords)
 def command(
     store: Annotated[str, Argument(metavar="STORE", help="A store or its URL.")],
-    against: Annotated[str | None, Option(metavar="SRC", help="Also compare every voxel with this original.")] = None,
     *,
-    reading: Reading,
-    workers: Workers = None,
-    memory: Memory = None,
-    scheduler: Scheduler = None,
+    options: Keywords,
+    reading: Keywords,
     quiet: Quiet = False,
 ) -> None:
     """Check and decode all of a store, and list all damage."""
-    with working(quiet), reading.open(against) if against else contextlib.nullcontext() as original:
-        verdict = voxkit.verify(store, original, workers=workers, memory=memory, scheduler=scheduler)
+    against = options.pop("against", None)
+    with working(quiet), open_volume(against, reading) if against else contextlib.nullcontext() as original:
+        verdict = voxkit.verify(store, original, **options)
     for problem in verdict.problems:
         complain(problem)
     if verdict.lost and not quiet:

@@ -1,17 +1,17 @@
-import dataclasses
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from voxkit.cli.console import COMPILING, note
-from voxkit.cli.groups import with_groups
-from voxkit.cli.options import Quiet, Src, Workers
-from voxkit.cli.picturing import Picturing
-from voxkit.cli.reading import Reading
+from voxkit.cli.flags import Keywords, as_text, with_flags
+from voxkit.cli.options import Quiet, Src
+from voxkit.cli.reading import open_volume
+from voxkit.formats.common.read_options import ReadKeywords
+from voxkit.rendering.scene.scene import PictureOptions
 
 
-@with_groups
+@with_flags(options=PictureOptions, reading=ReadKeywords)
 def command(
     source: Src,
     *,
@@ -21,9 +21,11 @@ def command(
     ] = None,
     screenshot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw one frame into this and exit.")] = None,
     draw: Annotated[str, Option(metavar="WAY", help="gpu or cpu. The key g changes it.")] = "gpu",
-    picturing: Picturing,
-    reading: Reading,
-    workers: Workers = None,
+    options: Keywords,
+    reading: Keywords,
+    workers: Annotated[
+        int | None, Option(min=1, metavar="N", help="The number of threads.  [default: all cores]")
+    ] = None,
     memory: Annotated[str, Option(metavar="SIZE", help="For the GPU's textures, and for the CPU's cache.")] = "1GB",
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the file of --save or --screenshot.")] = False,
     quiet: Quiet = False,
@@ -38,9 +40,9 @@ def command(
 
     with noticing_compilation(lambda: say(COMPILING)):
         view(
-            lambda: reading.open(source),
-            picturing.options(),
-            named=[source, *(f"--{name}={text}" for name, text in dataclasses.asdict(reading).items() if text)],
+            lambda: open_volume(source, reading),
+            options,
+            named=[source, *(f"--{name}={as_text(value)}" for name, value in reading.items())],
             scene=scene,
             save=save,
             screenshot=screenshot,

@@ -11,22 +11,26 @@ from .api.decode import decode as decode
 from .api.decompress import Decompressed as Decompressed
 from .api.decompress import decompress as decompress
 from .api.encode import encode as encode
+from .api.info import info as info
 from .api.open import open as open
 from .api.render import Rendered as Rendered
 from .api.render import render as render
 from .api.renderer import Renderer as Renderer
 from .api.search_wavelets import search_wavelets as search_wavelets
 from .api.verify import verify as verify
-from .compression.trials import Trial as Trial
-from .compression.wavelet_search import WaveletScore as WaveletScore
 from .core.errors import DamageError as DamageError
+from .core.errors import UnsupportedFormatError as UnsupportedFormatError
 from .core.errors import UsageError as UsageError
 from .core.errors import VoxkitError as VoxkitError
 from .core.errors import VoxkitWarning as VoxkitWarning
 from .core.metadata import Channel as Channel
+from .core.results import CacheStats as CacheStats
+from .core.results import Trial as Trial
+from .core.results import Verdict as Verdict
+from .core.results import WaveletScore as WaveletScore
 from .core.volume import Volume as Volume
-from .rendering.cpu.cache import CacheStats as CacheStats
 from .rendering.scene.camera import Camera as Camera
-from .store.verification import Verdict as Verdict
+from .rendering.scene.look import Look as Look
+from .rendering.scene.scene import Scene as Scene
 
 __version__: str

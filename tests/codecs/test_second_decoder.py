@@ -9,7 +9,7 @@ from samples import assert_same, blobs, noise
 from second_decoder import decode_brick
 
 from voxkit.codecs.brick import encode_brick
-from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.predict import encoder, fit
 
 STACK = blobs((1, 3, 5, 11, 19), "i2")

@@ -6,7 +6,6 @@ import tifffile
 from samples import assert_same, blobs, noise
 
 import voxkit
-from voxkit.api.info import describe
 from voxkit.api.verify import verify
 from voxkit.compression import rate_allocation
 
@@ -110,7 +109,7 @@ def test_noise_error_follows_a_known_camera(tmp_path):
     generator = np.random.default_rng(0)
     data = np.rint(4 * generator.poisson(photons) + generator.normal(100, 3, photons.shape)).astype("u2")
     voxkit.compress(data, tmp_path / "a.zarr", noise_error=1)
-    [(gain, floor)] = describe(tmp_path / "a.zarr")["coding"]["noise"]
+    [(gain, floor)] = voxkit.info(tmp_path / "a.zarr")["coding"]["noise"]
     assert gain == pytest.approx(4, rel=0.08)
     assert floor + gain * 200 == pytest.approx(4 * 100 + 9, rel=0.1)
     errors = abs(np.asarray(voxkit.open(tmp_path / "a.zarr")) - data.astype(float))

@@ -12,9 +12,9 @@ import numpy as np
 from samples import noise
 
 from voxkit.codecs.brick import brick_codec, encode_brick
+from voxkit.codecs.options import make_options
 from voxkit.codecs.progressive.bounded import encode_bounded
 from voxkit.codecs.progressive.encoder import encode_streams
-from voxkit.codecs.registry import make_options
 
 SEEDS = Path(__file__).parent / "seeds"
 

@@ -103,7 +103,6 @@ class DescriptionTarget:
         return self.sealed(change_value(random, random.choice(self.descriptions)))
 
     def read(self, data):
-        from voxkit.api.info import describe
         from voxkit.api.open import opened
         from voxkit.cli.commands.info import _lines
 
@@ -112,7 +111,7 @@ class DescriptionTarget:
             with opened(self._root, lenient=True):  # as verify and salvage do
                 pass
         _look_at(self._root)
-        _lines(describe(voxkit.open(self._root)))
+        _lines(voxkit.info(voxkit.open(self._root)))
 
 
 class _TextTarget:

@@ -10,11 +10,11 @@ from scipy import ndimage
 
 import voxkit
 from voxkit.preview import render_thread
-from voxkit.preview.backend import CpuBackend
 from voxkit.preview.controls import Controls
 from voxkit.preview.render_thread import RenderRequest, RenderThread, frames
 from voxkit.preview.slices import Pane
 from voxkit.rendering.compositing import upsampled
+from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene_file import make_scene, read_scene, scene_text
 from voxkit.rendering.timeline import Timeline

@@ -12,10 +12,10 @@ import pytest
 from PIL import Image
 
 import voxkit
-from voxkit.preview.backend import CpuBackend
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.render_thread import frames
+from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene import Scene
 

@@ -1,18 +1,14 @@
-"""Repairing the bad pixels of a whole stack."""
+"""`voxkit.clean`."""
 
 import dataclasses
 import math
-from typing import Any
 
-from voxkit.api.open import opened
-from voxkit.api.save import find_saver
-from voxkit.core.errors import warn
-from voxkit.core.location import PathLike, locate
-from voxkit.core.source import require_real_image, require_storable
-from voxkit.filters._cleaned import CleanedSource
-from voxkit.filters._repair import Criteria
-from voxkit.output.staging import staged
-from voxkit.runtime.resources import budget
+from voxkit.core.arguments import PathLike, SourceLike
+from voxkit.core.errors import option, warn
+from voxkit.core.options import public
+from voxkit.filters._options import Dimensions, Missing, Threshold
+from voxkit.output.options import Overwrite
+from voxkit.runtime.options import Memory, Scheduler, Workers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,37 +22,67 @@ class Cleaned:
 
     @property
     def repaired(self) -> int:
+        """All that were filled."""
         return self.hot + self.dead + self.missing
 
 
+@public
 def clean(
-    source: Any,
+    source: SourceLike,
     dest: PathLike,
     *,
-    threshold: float = 6.0,
-    dimensions: int = 2,
-    missing: float | None = None,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    scheduler: Any = None,
-    overwrite: bool = False,
+    threshold: Threshold = 6.0,
+    dimensions: Dimensions = 2,
+    missing: Missing = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
 ) -> Cleaned:
-    """Copy a path, a `Volume` or an array to `dest`, filling its hot, dead and missing pixels from good neighbours.
+    """Copy a volume, filling its hot, dead and missing pixels from their good neighbours.
 
-    All other voxels stay as they are. `dest` may be in any format that `decompress` writes, or a store. `threshold`,
-    `dimensions` and `missing` are those of `voxkit.filters.find_defects`, which does the same for arrays in memory.
-    `workers`, `memory` and `scheduler` are those of `compress`, and the result does not depend on them.
+    All other voxels stay as they are. `voxkit.filters.find_defects` describes the search, and does it for arrays in
+    memory. The result does not depend on `workers`, `memory` or `scheduler`.
+
+    Parameters
+    ----------
+    source : path, Volume or array
+        Anything that `open` takes.
+    dest : path
+        A store, or a file or folder in any format that `decompress` writes.
+
+    Returns
+    -------
+    Cleaned
+        How many voxels were filled.
+
+    Examples
+    --------
+    >>> stack = np.random.default_rng(0).normal(100, 2, (4, 32, 32)).astype(np.uint16)
+    >>> stack[1, 5, 7] = 4095
+    >>> voxkit.clean(stack, "cleaned.tif").hot
+    1
     """
-    criteria, location = Criteria(threshold, dimensions, missing), locate(dest)
-    save = find_saver(location)
-    with budget(workers, memory, scheduler) as resources, opened(source, workers) as stack:
+    from voxkit.api.open import opened
+    from voxkit.api.save import check_destination, save
+    from voxkit.core.location import locate
+    from voxkit.core.requirements import require_real_image, require_storable
+    from voxkit.filters._cleaned import CleanedSource
+    from voxkit.filters._repair import Criteria
+    from voxkit.output.staging import staged
+    from voxkit.runtime.budget import budget
+
+    check_destination(location := locate(dest))
+    with budget(workers, memory, scheduler), opened(source) as stack:
         require_real_image(stack, "clean")
         require_storable(stack, "missing", missing)
-        cleaned = CleanedSource(stack, criteria, workers, resources.limit)
+        cleaned = CleanedSource(stack, Criteria(threshold, dimensions, missing))
         with staged(location, overwrite, stack.locations) as stage:
             save(cleaned, stage)
     hot, dead, gaps, unfilled = cleaned.counts.sum((0, 1, 2)).tolist()
     if unfilled:
-        way_out = "use --dimensions 3 to draw on the slices beside them" if dimensions == 2 else "remove them"
+        way_out = (
+            f"use {option('dimensions', 3)} to draw on the slices beside them" if dimensions == 2 else "remove them"
+        )
         warn(f"{stack.name}: {unfilled} missing voxels stay, as their slices have no good pixel; {way_out}")
     return Cleaned(hot, dead, gaps - unfilled, math.prod(stack.shape))

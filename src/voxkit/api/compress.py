@@ -1,130 +1,125 @@
-"""Compressing and decompressing, to files and in memory."""
+"""`voxkit.compress`."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Annotated
 
-from voxkit.api.open import opened
-from voxkit.codecs.interface import CodingOptions
-from voxkit.codecs.registry import OFFERED, make_options
-from voxkit.compression.pipeline import write_store
-from voxkit.compression.pyramid import plan_levels
-from voxkit.compression.resume import fingerprint
-from voxkit.core.errors import UsageError, VoxkitError, require_choice
-from voxkit.core.location import Location, PathLike, locate, size_on_disk
-from voxkit.core.source import Source, require_image
-from voxkit.formats.zarr import writer
-from voxkit.output.staging import is_unfinished, staged, tidy
-from voxkit.runtime.resources import budget
-from voxkit.store.coding_record import recorded_error
-from voxkit.store.registry import make_sink, require_store_name
-from voxkit.store.source import StoreSource
-from voxkit.store.verification import check_store
+from voxkit.codecs.options import (
+    Bpv,
+    Color,
+    Cube,
+    Effort,
+    MaxError,
+    NoiseError,
+    Psnr,
+    Ratio,
+    StoreCodec,
+    Variant,
+    make_options,
+)
+from voxkit.core.arguments import PathLike, SourceLike
+from voxkit.core.errors import UsageError, option
+from voxkit.core.options import Option, public
+from voxkit.output.options import Overwrite, Resume
+from voxkit.runtime.options import Memory, Scheduler, Workers
 
 
 @dataclasses.dataclass(frozen=True)
 class Compressed:
-    """What `compress` wrote. `source_bytes` is None where the source was not a file."""
+    """What `compress` wrote."""
 
     voxels: int
     raw_bytes: int
+    """The size of the voxels in memory."""
     stored_bytes: int
+    """The size of the store, with all its metadata."""
     source_bytes: int | None
+    """The size of the source's files. None where it has none."""
     lossy: bool = False
     psnr: float = math.inf
+    """In dB."""
     largest_error: float = 0.0
-    error_estimated: bool = False  # a store that was cut down knows its PSNR roughly, and a bound on its largest error
+    error_estimated: bool = False
+    """A store that was cut down knows its PSNR roughly, and only a bound on its largest error."""
 
     @property
     def bits_per_voxel(self) -> float:
+        """Counting every byte of the store."""
         return 8 * self.stored_bytes / self.voxels
 
 
+@public
 def compress(
-    source: Any,
+    source: SourceLike,
     dest: PathLike,
     *,
-    codec: str = "auto",
-    effort: str = "default",
-    cube: int = 32,
-    bpv: float | None = None,
-    ratio: float | None = None,
-    psnr: float | None = None,
-    max_error: float | None = None,
-    noise_error: float | None = None,
-    variant: str | Sequence[str] | None = None,
-    color: str = "auto",
-    pyramid: bool = False,
-    labels: bool = False,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    scheduler: Any = None,
-    resume: bool = False,
-    overwrite: bool = False,
+    codec: StoreCodec = "auto",
+    effort: Effort = "default",
+    cube: Cube = 32,
+    bpv: Bpv = None,
+    ratio: Ratio = None,
+    psnr: Psnr = None,
+    max_error: MaxError = None,
+    noise_error: NoiseError = None,
+    variant: Variant = None,
+    color: Color = "auto",
+    pyramid: Annotated[bool, Option("Add coarser levels, for viewers.")] = False,
+    labels: Annotated[bool, Option("Coarser levels hold the commonest value, not the mean.")] = False,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
 ) -> Compressed:
-    """Compress a path, a `Volume` or an array into the store `dest`, named `*.ome.zarr` or `*.h5`.
+    """Compress a volume into a store.
 
-    `dest` may be an fsspec URL. `effort` trades speed for size. `cube` is the edge of the unit that decodes alone.
-    `pyramid` adds coarser levels, which hold means, or with `labels` the commonest value. The codec "zstd" writes
-    standard chunks that open without voxkit.
+    It is lossless unless a lossy option is given. With `bpv` or `ratio`, a `source` that is a progressive store is cut
+    down without being encoded again. `workers`, `memory`, `scheduler` and `resume` do not change the bytes written.
 
-    `workers` is the number of threads, all cores by default. `memory` bounds what is held of the volume, in bytes or as
-    text such as "2GB"; by default it is 1 GB, or 200 MB a thread if that is more. `scheduler` is the address of a Dask
-    scheduler, or a `Client`, to do the work. `resume` takes up the bricks that an interrupted run left, provided that
-    the source and the options are the same. None of these four changes the bytes written.
+    Parameters
+    ----------
+    source : path, Volume or array
+        Anything that `open` takes.
+    dest : path
+        The store, named `*.ome.zarr` or `*.h5`. It may be an fsspec URL.
 
-    It is lossless unless one of these is given: `bpv`, the most bits per voxel; `ratio`, raw over stored bytes; `psnr`,
-    the least in dB; `max_error`, the largest difference of any voxel; `noise_error`, the same in standard deviations of
-    the stack's shot noise. `variant` picks a wavelet or a block basis, and `color` the transform across channels.
-    With `bpv` or `ratio`, a `source` that is a progressive store is cut down without being encoded again.
+    Returns
+    -------
+    Compressed
+        The store's size, and its error if it is lossy.
+
+    Examples
+    --------
+    >>> cells = voxkit.datasets.cells((16, 48, 48))
+    >>> voxkit.compress(cells, "exact.ome.zarr").lossy
+    False
+    >>> voxkit.compress(cells, "near.ome.zarr", max_error=2).largest_error
+    2.0
     """
-    amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
-    require_choice("codec", codec, (*OFFERED, "zstd"))
-    standard = codec == "zstd"
-    options = make_options("auto" if standard else codec, effort, cube, variant=variant, color=color, **amounts)
-    location = locate(dest)
-    if standard and options != make_options():
-        raise UsageError("the codec zstd is lossless, with one effort and no cubes; leave those options out")
+    from voxkit.api.open import opened
+    from voxkit.api.save import save
+    from voxkit.compression.resume import finished_coding
+    from voxkit.core.location import locate, size_on_disk
+    from voxkit.core.requirements import require_image
+    from voxkit.output.fingerprint import fingerprint
+    from voxkit.output.staging import staged
+    from voxkit.runtime.budget import budget
+    from voxkit.store.coding_record import recorded_error
+    from voxkit.store.registry import require_store_name
+
+    targets = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
+    options = make_options(codec, effort, cube, variant=variant, color=color, **targets)
     if labels and not pyramid:
-        raise UsageError("labels says how a pyramid's levels are made; give pyramid too, or leave labels out")
-    require_store_name(location)
+        raise UsageError(
+            f"{option('labels')} says how a pyramid is made; give {option('pyramid')} too, or leave it out"
+        )
+    require_store_name(location := locate(dest))
     with budget(workers, memory, scheduler), opened(source) as volume:
         require_image(volume, "compress")
-        coding = _finished_coding(location, volume, None if standard else options, pyramid, labels) if resume else None
+        coding = finished_coding(location, volume, options, pyramid, labels) if resume else None
         if coding is None:
-            job, coding = fingerprint(volume, (standard, options, pyramid, labels), resume), {}
+            job = fingerprint(volume, (options, pyramid, labels), resume)
             with staged(location, overwrite, volume.locations, job, resume) as stage:
-                if standard:
-                    writer.write(volume, stage, pyramid=pyramid, labels=labels)
-                else:
-                    coding = write_store(volume, make_sink(stage), options, pyramid, labels).coding
-        source_bytes = size_on_disk(volume.locations) or None
-        return Compressed(
-            math.prod(volume.shape), volume.nbytes, size_on_disk([location]), source_bytes, **recorded_error(coding)
-        )
-
-
-def _finished_coding(
-    location: Location, source: Source, options: CodingOptions | None, pyramid: bool, labels: bool
-) -> dict[str, Any] | None:
-    """That of the store at `location`, if it is what this job would write: the run to resume died after its last step."""
-    if (
-        labels
-        or not location.exists()
-        or is_unfinished(location)
-        or location.resolve() in [p.resolve() for p in source.locations]
-    ):
-        return None  # a store does not record `labels`
-    with contextlib.suppress(VoxkitError), opened(location) as store:
-        if isinstance(store, StoreSource) and options:
-            description = store.container.description
-            coding = description.coding
-            asked = {key: value for key, value in coding.items() if key not in ("progressive", "lossy", "noise")}
-            levels = 1 + len(plan_levels(source)) * pyramid
-            alike = (asked, len(description.levels), store.meta) == (options.to_json(), levels, source.meta)
-            if alike and store.axes == source.axes and not check_store(store, source).problems:
-                tidy(location)
-                return coding
-    return None
+                coding = save(volume, stage, options, pyramid=pyramid, labels=labels)
+        sizes = volume.nbytes, size_on_disk([location]), size_on_disk(volume.locations) or None
+        return Compressed(math.prod(volume.shape), *sizes, **recorded_error(coding))

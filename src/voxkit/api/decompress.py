@@ -2,20 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Annotated
 
-from voxkit.api.open import opened
-from voxkit.core.errors import UsageError, warn
-from voxkit.core.geometry import box_shape
-from voxkit.core.location import PathLike, is_store_name, local, locate
-from voxkit.core.source import require_image
-from voxkit.formats.registry import find_writer
-from voxkit.formats.zarr import writer
-from voxkit.output.staging import staged
-from voxkit.runtime.resources import budget
-from voxkit.store.damage import SalvagedSource
-from voxkit.store.verification import Verdict, check_level, require_checksums
-from voxkit.store.views.selection import select_view
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.registry import PORTABLE
+from voxkit.core.arguments import PathLike, SourceLike
+from voxkit.core.errors import UsageError, option, warn
+from voxkit.core.options import Option, public
+from voxkit.core.results import Verdict
+from voxkit.output.options import Overwrite
+from voxkit.runtime.options import Memory, Scheduler, Workers
+from voxkit.store.options import Deblock, ReadBpv, Reduce, Zoom
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,33 +25,61 @@ class Decompressed:
     """The regions that were written as 0, each as an index into the volume."""
 
 
+@public
 def decompress(
-    source: Any,
+    source: SourceLike,
     dest: PathLike,
     *,
-    bpv: float | None = None,
-    reduce: int = 1,
-    zoom: float | None = None,
-    deblock: bool = False,
-    salvage: bool = False,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    scheduler: Any = None,
-    overwrite: bool = False,
+    bpv: ReadBpv = None,
+    reduce: Reduce = 1,
+    zoom: Zoom = None,
+    deblock: Deblock = False,
+    salvage: Annotated[bool, Option("Write every sound cube of a damaged store, and 0 for the rest.")] = False,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
 ) -> Decompressed:
-    """Write a store, or any other volume, in the format that `dest`'s suffix names. No suffix means a folder.
+    """Write a store, or any other volume, as a file that opens without voxkit.
 
-    `bpv` reads a progressive store at a lower rate. `reduce` is 2, 4 or 8, for that much less resolution along z, y and
-    x. `deblock` smooths the faces between lossy cubes; it leaves alone a store that has an error bound. `zoom`, up
-    to 16, decodes a store of the codec wfa, fractal or fractal-dct with that many times the rows and columns.
+    Damage is an error, unless `salvage` is given. What needs a newer voxkit is always an error.
 
-    Damage is an error, unless `salvage` is given: then every sound cube is written and 0 for the others, which the
-    result lists and a warning counts. `workers`, `memory` and `scheduler` are those of `compress`.
+    Parameters
+    ----------
+    source : path, Volume or array
+        Anything that `open` takes.
+    dest : path
+        Its suffix picks the format. No suffix means a folder of slices.
+
+    Returns
+    -------
+    Decompressed
+        What `salvage` found to be lost.
+
+    Examples
+    --------
+    >>> _ = voxkit.compress(voxkit.datasets.cells((16, 48, 48)), "cells.ome.zarr")
+    >>> voxkit.decompress("cells.ome.zarr", "half.ome.tif", reduce=2).lost
+    ()
+    >>> voxkit.info("half.ome.tif")["shape"]
+    (2, 8, 24, 24)
     """
-    location, verdict = locate(dest), Verdict()
-    write = None if is_store_name(location) else find_writer(local(location))
+    from voxkit.api.open import opened
+    from voxkit.api.save import check_destination, save
+    from voxkit.core.geometry import box_shape
+    from voxkit.core.location import locate
+    from voxkit.core.requirements import require_image
+    from voxkit.output.staging import staged
+    from voxkit.runtime.budget import budget
+    from voxkit.store.damage import SalvagedSource
+    from voxkit.store.verification import check_level, require_checksums
+    from voxkit.store.views.selection import select_view
+
+    check_destination(location := locate(dest))
     if salvage and (bpv, reduce, zoom, deblock) != (None, 1, None, False):
-        raise UsageError("salvage reads a store as it is; leave out bpv, reduce, zoom and deblock")
+        others = ", ".join(map(option, ("bpv", "reduce", "zoom", "deblock")))
+        raise UsageError(f"{option('salvage')} reads a store as it is; leave out {others}")
+    verdict = Verdict()
     with budget(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
         require_image(volume, "write")
         view = select_view(volume, bpv, reduce, zoom, deblock)
@@ -62,10 +87,7 @@ def decompress(
             if salvage:
                 require_checksums(volume)
                 view = SalvagedSource(volume, check_level(volume, None, verdict))
-            if write:
-                write(view, stage.path)
-            else:
-                writer.write(view, stage)
+            save(view, stage, CodingOptions(PORTABLE))
     if verdict.lost:
         count = sum(math.prod(box_shape(region)) for region in verdict.lost)
         warn(f"{volume.name} has lost {count} of its {math.prod(volume.shape)} voxels; they are 0 in {location}")

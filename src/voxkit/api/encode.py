@@ -1,33 +1,61 @@
 """`voxkit.encode`."""
 
-from collections.abc import Sequence
-from typing import Any
-
 from voxkit.api.open import opened
-from voxkit.codecs.registry import make_options
-from voxkit.compression.pipeline import write_store
-from voxkit.runtime.resources import unbounded, using
-from voxkit.store.blob import BlobSink
+from voxkit.codecs.options import (
+    Bpv,
+    BrickCodec,
+    Color,
+    Cube,
+    Effort,
+    MaxError,
+    NoiseError,
+    Psnr,
+    Ratio,
+    Variant,
+    make_options,
+)
+from voxkit.compression.pipeline import encode_blob
+from voxkit.core.arguments import SourceLike
+from voxkit.core.options import public
+from voxkit.runtime.budget import UNBOUNDED, budget
+from voxkit.runtime.options import Workers
 
 
+@public
 def encode(
-    array: Any,
+    array: SourceLike,
     *,
-    codec: str = "auto",
-    effort: str = "default",
-    cube: int = 32,
-    bpv: float | None = None,
-    ratio: float | None = None,
-    psnr: float | None = None,
-    max_error: float | None = None,
-    noise_error: float | None = None,
-    variant: str | Sequence[str] | None = None,
-    color: str = "auto",
-    workers: int | None = None,
+    codec: BrickCodec = "auto",
+    effort: Effort = "default",
+    cube: Cube = 32,
+    bpv: Bpv = None,
+    ratio: Ratio = None,
+    psnr: Psnr = None,
+    max_error: MaxError = None,
+    noise_error: NoiseError = None,
+    variant: Variant = None,
+    color: Color = "auto",
+    workers: Workers = None,
 ) -> bytes:
-    """Compress an array into bytes that keep its shape and dtype. The options are those of `compress`."""
-    amounts = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
-    options, sink = make_options(codec, effort, cube, variant=variant, color=color, **amounts), BlobSink()
-    with using(unbounded(workers)), opened(array) as volume:
-        write_store(volume, sink, options)
-    return sink.data
+    """Compress an array into bytes, which keep its shape and dtype and no other metadata.
+
+    Parameters
+    ----------
+    array : array
+        Of integers, floats or booleans, with up to five axes.
+
+    Returns
+    -------
+    bytes
+        What `decode` takes.
+
+    Examples
+    --------
+    >>> ramp = np.arange(32**3, dtype=np.uint16).reshape(32, 32, 32)
+    >>> len(voxkit.encode(ramp)) < ramp.nbytes / 10
+    True
+    """
+    targets = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
+    options = make_options(codec, effort, cube, variant=variant, color=color, **targets)
+    with budget(workers, UNBOUNDED), opened(array) as volume:
+        return encode_blob(volume, options)

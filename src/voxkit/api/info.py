@@ -1,31 +1,75 @@
-"""The facts of a volume, from its headers alone."""
+"""`voxkit.info`."""
 
 import dataclasses
-import math
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 from voxkit.api.open import opened
+from voxkit.core.arguments import SourceLike
 from voxkit.core.geometry import on_axes
 from voxkit.core.location import size_on_disk
 from voxkit.core.volume import Volume
 from voxkit.store.coding_record import recorded_error
-from voxkit.store.source import StoreSource
 
 
-def describe(path: Any) -> dict[str, Any]:
-    """The facts that `voxkit info` shows, ready for JSON."""
-    with opened(path) as source:
-        volume, meta, size = Volume(source), source.meta, size_on_disk(source.locations)
-        facts: dict[str, Any] = {"path": source.name}
-        facts |= {"axes": volume.axes, "shape": volume.shape, "dtype": volume.dtype.name}
-        facts |= {"spacing": volume.spacing, "units": volume.units, "rgb": meta.rgb}
+class Info(TypedDict):
+    """The keys of `voxkit info --json`."""
+
+    path: str
+    axes: str
+    shape: tuple[int, ...]
+    dtype: str
+    spacing: dict[str, float]
+    units: dict[str, str]
+    rgb: bool
+    channels: list[dict[str, object]]
+    affine: list[list[float]] | None
+    slope: float
+    intercept: float
+    raw_bytes: int
+    stored_bytes: int
+    slice_scaling: list[list[float]] | None
+    positions: list[list[float]] | None
+    bits_per_voxel: float
+    coding: NotRequired[dict[str, object]]
+    brick: NotRequired[tuple[int, ...]]
+    lossy: NotRequired[bool]
+    psnr: NotRequired[float]
+    largest_error: NotRequired[float]
+    error_estimated: NotRequired[bool]
+    levels: NotRequired[list[tuple[int, ...]]]
+
+
+def info(source: SourceLike) -> Info:
+    """The facts of a volume, from its headers alone: what `voxkit info --json` prints.
+
+    Parameters
+    ----------
+    source : path, Volume or array
+        Anything that `open` takes.
+
+    Returns
+    -------
+    dict
+        `path`, `axes`, `shape`, `dtype`, `spacing`, `units`, `rgb`, `channels`, `affine`, `slope`, `intercept`,
+        `slice_scaling`, `positions`, `raw_bytes`, `stored_bytes` and `bits_per_voxel`. A store also has `coding`,
+        `brick`, `levels` and `lossy`, and a lossy one `psnr`, `largest_error` and `error_estimated`.
+
+    Examples
+    --------
+    >>> _ = voxkit.compress(voxkit.datasets.cells((16, 48, 48)), "cells.ome.zarr")
+    >>> facts = voxkit.info("cells.ome.zarr")
+    >>> facts["axes"], facts["shape"], facts["lossy"]
+    ('czyx', (2, 16, 48, 48), False)
+    """
+    with opened(source) as inner:
+        volume, meta, size = Volume(inner), inner.meta, size_on_disk(inner.locations)
+        facts: dict[str, Any] = {"path": inner.name, "axes": volume.axes, "shape": volume.shape}
+        facts |= {"dtype": volume.dtype.name, "spacing": volume.spacing, "units": volume.units, "rgb": meta.rgb}
         facts |= {"channels": [dataclasses.asdict(channel) for channel in meta.channels], "affine": meta.affine}
-        facts |= {"slope": meta.slope, "intercept": meta.intercept, "raw_bytes": source.nbytes, "stored_bytes": size}
+        facts |= {"slope": meta.slope, "intercept": meta.intercept, "raw_bytes": volume.nbytes, "stored_bytes": size}
         facts |= {"slice_scaling": meta.slice_scaling, "positions": meta.positions}
-        facts["bits_per_voxel"] = 8 * size / max(1, math.prod(source.shape))
-        if isinstance(source, StoreSource):
-            description = source.container.description
-            facts |= {"coding": description.coding, "brick": on_axes(source.level.brick, source.axes)}
-            facts |= recorded_error(description.coding)
-            facts["levels"] = [on_axes(level.shape, source.axes) for level in description.levels]
-        return facts
+        facts["bits_per_voxel"] = 8 * size / max(1, volume.size)
+        if inner.coding:
+            facts |= {"coding": dict(inner.coding), "brick": volume.chunks, **recorded_error(inner.coding)}
+            facts["levels"] = [on_axes(level.shape, inner.axes) for level in inner.pyramid()]
+        return cast(Info, facts)

@@ -1,29 +1,17 @@
-"""Rendering pictures and fly-arounds."""
+"""`voxkit.render`."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Literal, Unpack
 
-from voxkit.api.open import opened
-from voxkit.compression.resume import fingerprint
-from voxkit.core.byte_sizes import parse_memory
-from voxkit.core.errors import UsageError, warn
-from voxkit.core.location import PathLike, local
-from voxkit.core.source import Source
-from voxkit.formats.movie import MOVIES, check_movie
-from voxkit.output.staging import staged
-from voxkit.rendering.cpu.cache import CacheStats
-from voxkit.rendering.frames import FramePool
-from voxkit.rendering.prepare.volume import PreparedVolume
-from voxkit.rendering.scene.scene_file import make_scene
-from voxkit.rendering.timeline import Timeline, locating_mistakes
-from voxkit.runtime.resources import budget
-from voxkit.runtime.threads import worker_count
+from voxkit.core.arguments import PathLike, SourceLike
+from voxkit.core.errors import UsageError, option, warn
+from voxkit.core.options import Option, public
+from voxkit.core.results import CacheStats
+from voxkit.output.options import Overwrite, Resume
+from voxkit.rendering.scene.scene import RenderOptions, Scene, frame_count
+from voxkit.runtime.options import CACHE_MEMORY, CacheMemory, Scheduler, Workers
 
 _DEFAULT_ORBIT = 120  # frames of a movie for which nothing else says what moves
-
-
-def _prepared(source: Source, memory: int | str | None, workers: int | None) -> PreparedVolume:
-    return PreparedVolume(source, parse_memory("1GB" if memory is None else memory), worker_count(workers))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,41 +28,70 @@ class Rendered:
     cache: CacheStats
 
 
+@public
 def render(
-    source: Any,
+    source: SourceLike,
     dest: PathLike,
     *,
-    scene: PathLike | None = None,
-    frame_format: str | None = None,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    scheduler: Any = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    **options: Any,
+    scene: Annotated[
+        Scene | PathLike | None,
+        Option("A look, a camera and keyframes, as in a TOML or JSON file. Other options override it.", metavar="FILE"),
+    ] = None,
+    frame_format: Annotated[Literal["png", "tif"] | None, Option("For a folder of frames.", unset="png")] = None,
+    workers: Workers = None,
+    memory: CacheMemory = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    **options: Unpack[RenderOptions],
 ) -> Rendered:
-    """Render a path, `Volume` or array to a picture (.png, .tif, .jpg), a movie (.mp4, .gif) or a folder of frames.
+    """Render a picture or a fly-around, with no display.
 
-    `options` are the flags of `voxkit render`: `orbit`, `frames`, `play`, `size` and `fps`, the camera's (`azimuth`,
-    `elevation`, `zoom`, `position`, `target`, `up`, `fov`, `orthographic`) and the look's, as in `Renderer`. They take
-    the place of what the TOML or JSON file `scene` says.
+    With a `scheduler`, workers render the frames, each with a cache of `memory`. Only a folder can be resumed.
 
-    `memory` bounds the cache, as in `Renderer`. With a `scheduler`, as in `compress`, workers render the frames, each
-    with such a cache. `resume` takes up the frames that an interrupted run into a folder left.
+    Parameters
+    ----------
+    source : path, Volume or array
+        Anything that `open` takes.
+    dest : path
+        A picture (.png, .tif, .jpg), a movie (.mp4, .gif, .tif), or with no suffix a folder of frames.
+
+    Returns
+    -------
+    Rendered
+        The number and size of the frames, and what was chosen for them.
+
+    Examples
+    --------
+    >>> cells = voxkit.datasets.cells((16, 48, 48))
+    >>> done = voxkit.render(cells, "orbit.gif", orbit=4, mode="maximum", size=200)
+    >>> done.frames, done.size
+    (4, (200, 200))
     """
+    from voxkit.api.open import opened
+    from voxkit.core.location import local
+    from voxkit.formats.movie import MOVIES, check_movie
+    from voxkit.output.fingerprint import fingerprint
+    from voxkit.output.staging import staged
+    from voxkit.rendering.frames import FramePool
+    from voxkit.rendering.prepare.volume import PreparedVolume
+    from voxkit.rendering.scene.scene_file import make_scene
+    from voxkit.rendering.timeline import Timeline, locating_mistakes
+    from voxkit.runtime.budget import budget
+
     path, plan = local(dest), make_scene(scene, options)
     if path.suffix.lower() in MOVIES and not (plan.frames or plan.orbit or plan.keyframes or plan.play):
-        plan = dataclasses.replace(plan, orbit=_DEFAULT_ORBIT)
+        plan = plan._replace(orbit=_DEFAULT_ORBIT)
     if resume and path.suffix:
-        raise UsageError(f"{path} is one file, which cannot be resumed; leave out resume, or render to a folder")
-    with budget(workers, memory, scheduler), opened(source, workers) as volume:
-        count = plan.length(volume.shape[0])
+        raise UsageError(f"{path} is one file, which cannot be resumed; leave out {option('resume')}, or name a folder")
+    with budget(workers, memory or CACHE_MEMORY, scheduler), opened(source) as volume:
+        count = frame_count(plan, volume.shape[0])
         size = check_movie(path, count, plan.size, plan.look.background == "transparent", frame_format)
         job = None if path.suffix else fingerprint(volume, (plan, frame_format or "png"), resume)
         with staged(path, overwrite, volume.locations, job, resume) as stage:
-            prepared = _prepared(volume, memory, workers)
+            prepared = PreparedVolume(volume)
             with locating_mistakes(prepared, plan, scene):
-                timeline = Timeline(prepared, dataclasses.replace(plan, size=size))
+                timeline = Timeline(prepared, plan._replace(size=size))
             pool = FramePool(volume, prepared, timeline)
             pool.write(stage, frame_format)
         if pool.only_background:

@@ -1,27 +1,40 @@
-"""Writing a source whose slices are computed as they are read, to any format or to a store, in bounded memory."""
+"""The one way to write a source, whether to a store or to a file."""
 
-from collections.abc import Callable
+from typing import Any
 
-from voxkit.codecs.registry import make_options
-from voxkit.compression.pipeline import write_store
+from voxkit.codecs.codec import CodingOptions
+from voxkit.compression.pyramid import plan_levels
 from voxkit.core.location import Location, is_store_name, local
 from voxkit.core.source import Source
 from voxkit.formats.registry import find_writer
 from voxkit.output.staging import Stage
 from voxkit.runtime.resources import current, using
-from voxkit.store.registry import make_sink
+
+_LOSSLESS = CodingOptions()
 
 
-def find_saver(dest: Location) -> Callable[[Source, Stage], None]:
-    """What writes a source in the format that `dest` names. A store is lossless, with the default codec."""
-    write = None if is_store_name(dest) else find_writer(local(dest))
+def check_destination(location: Location) -> None:
+    """Refuse, before any work, a name that nothing writes."""
+    if not is_store_name(location):
+        find_writer(local(location))
 
-    def save(source: Source, stage: Stage) -> None:
-        source.serial = True  # it has threads of its own, and gives them half of the memory
-        with using(current().claiming(current().limit // 2)):
-            if write:
-                write(source, stage.path)
-            else:
-                write_store(source, make_sink(stage), make_options())
 
-    return save
+def save(
+    source: Source, stage: Stage, coding: CodingOptions = _LOSSLESS, *, pyramid: bool = False, labels: bool = False
+) -> dict[str, Any]:
+    """Write in the format that the stage's destination names. The options are for stores, and so is the result:
+    the record of their coding.
+    """
+    with using(current().claiming(current().limit // 2 if source.computed else 0)):
+        if not is_store_name(stage.destination):
+            find_writer(local(stage.destination))(source, local(stage.path))
+            return {}
+        if coding.codec.portable:
+            from voxkit.formats.zarr import writer
+
+            writer.write(source, stage, plan_levels(source, pyramid), labels)
+            return {}
+        from voxkit.compression.pipeline import write_store
+        from voxkit.store.registry import make_sink
+
+        return write_store(source, make_sink(stage), coding, pyramid, labels).coding

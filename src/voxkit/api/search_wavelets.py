@@ -1,32 +1,44 @@
-"""Ranking the quantised 4-tap wavelets on a sample of a volume."""
+"""`voxkit.search_wavelets`."""
 
-import numbers
-from typing import Any
+from typing import Annotated
 
-from voxkit.api.open import opened
-from voxkit.compression.wavelet_search import _THRESHOLD, WaveletScore, _sample
-from voxkit.core.errors import UsageError
-from voxkit.runtime.progress import tracked
-from voxkit.runtime.threads import run_tasks
-from voxkit.transforms.four_taps import Taps, quantised_filters, thresholding_loss
-
-_BITS = range(2, 10)
+from voxkit.core.arguments import SourceLike
+from voxkit.core.checks import number
+from voxkit.core.options import Option, public
+from voxkit.core.results import WaveletScore
+from voxkit.runtime.options import Workers
 
 
-def search_wavelets(source: Any, *, bits: int = 4, workers: int | None = None) -> list[WaveletScore]:
-    """Rank all orthogonal wavelets with four taps of `bits` bits on a path, a `Volume` or an array, best first.
+@public
+def search_wavelets(
+    source: SourceLike,
+    *,
+    bits: Annotated[int, Option("The bits of each tap, with its sign: 2 to 9.", number(2, 9, whole=True), "N")] = 4,
+    workers: Workers = None,
+) -> list[WaveletScore]:
+    """Rank all orthogonal wavelets whose four taps are small integers, on a sample of a volume.
 
     Each transforms the middle 512×512 pixels of up to four slices. Coefficients below 28% of the sample's range are
-    zeroed, and the filter that leaves the least error wins. There are 12 filters of 4 bits and 68 of 7.
+    zeroed, and the filter that leaves the least error wins.
+
+    Parameters
+    ----------
+    source : path, Volume or array
+        Anything that `open` takes.
+
+    Returns
+    -------
+    list of WaveletScore
+        The best first. There are 12 filters of 4 bits and 68 of 7.
+
+    Examples
+    --------
+    >>> len(voxkit.search_wavelets(voxkit.datasets.cells((16, 48, 48))))
+    12
     """
-    if not isinstance(bits, numbers.Integral) or bits not in _BITS:
-        raise UsageError(f"bits cannot be {bits!r}; give a whole number from {_BITS[0]} to {_BITS[-1]}")
-    with opened(source, workers) as volume:
-        planes = _sample(volume)
-    threshold, filters = _THRESHOLD * float(planes.max()), quantised_filters(int(bits))
+    from voxkit.api.open import opened
+    from voxkit.compression.wavelet_search import rank_wavelets
+    from voxkit.runtime.budget import budget
 
-    def score(taps: Taps) -> WaveletScore:
-        return WaveletScore(taps, *thresholding_loss(planes, taps, threshold))
-
-    scores = tracked(run_tasks(score, filters, workers), "Searching", len(filters))
-    return sorted(scores, key=lambda found: found.mse)
+    with budget(workers), opened(source) as volume:
+        return rank_wavelets(volume, bits)

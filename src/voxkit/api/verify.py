@@ -1,28 +1,50 @@
-"""Checking a store: its checksums, and its voxels against the original."""
+"""`voxkit.verify`."""
 
 import contextlib
-from typing import Any
+from typing import Annotated
 
-from voxkit.api.open import opened
-from voxkit.runtime.resources import budget
-from voxkit.store.verification import Verdict, check_store, require_checksums
+from voxkit.core.arguments import SourceLike
+from voxkit.core.options import Option, public
+from voxkit.core.results import Verdict
+from voxkit.runtime.options import Memory, Scheduler, Workers
 
 
+@public
 def verify(
-    store: Any,
-    against: Any = None,
+    store: SourceLike,
+    against: Annotated[SourceLike | None, Option("Also compare every voxel with this original.", metavar="SRC")] = None,
     *,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    scheduler: Any = None,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
 ) -> Verdict:
     """Check every checksum of a store, decode all of its levels, and list all that is wrong.
 
-    With `against`, a path, `Volume` or array, a lossless store must equal that bit for bit, and a lossy one must differ
-    from it by the error that it records. `workers`, `memory` and `scheduler` are those of `compress`.
+    A lossless store must equal the original `against` bit for bit. A lossy one must differ from it by the error that
+    it records.
+
+    Parameters
+    ----------
+    store : path or Volume
+        What `compress` wrote.
+
+    Returns
+    -------
+    Verdict
+        The store is sound if it has no `problems`.
+
+    Examples
+    --------
+    >>> cells = voxkit.datasets.cells((16, 48, 48))
+    >>> _ = voxkit.compress(cells, "cells.ome.zarr")
+    >>> voxkit.verify("cells.ome.zarr", against=cells).problems
+    []
     """
+    from voxkit.api.open import opened
+    from voxkit.runtime.budget import budget
+    from voxkit.store.verification import check_store, require_checksums
+
     with budget(workers, memory, scheduler), contextlib.ExitStack() as stack:
         source = stack.enter_context(opened(store, lenient=True))
         require_checksums(source)
-        original = None if against is None else stack.enter_context(opened(against))
-        return check_store(source, original)
+        return check_store(source, None if against is None else stack.enter_context(opened(against)))

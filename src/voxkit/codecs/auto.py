@@ -4,7 +4,8 @@ import numpy as np
 
 from voxkit.codecs import bwt, predict
 from voxkit.codecs.binned import for_any_dtype
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.codecs.symbols import Symbols, to_symbols
 from voxkit.kernels.jit import int64, kernel, uint64
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs import symbols
-from voxkit.codecs.interface import Coded, CodingOptions, Decoder, Grid, Payloads
-from voxkit.codecs.registry import CODECS, codec_module, codec_name
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Decoder, Grid, Payloads
+from voxkit.codecs.registry import CODECS, codec_of
 from voxkit.core.errors import DamageError
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.kernels.jit import int64, kernel, uint64
@@ -162,12 +163,10 @@ def make_decoder(model: memoryview, grid: Grid) -> Decoder:
     fields = FieldReader(model)
     whole, zeros = fields.varint(grid.dtype.kind == "f"), fields.varint(63)
     tables = [_read_bins(fields) for _ in range(grid.channels)]
-    name = codec_name(fields.varint())
-    if name == "binned" or symbols.takes(grid.dtype) or max(grid.cube) > 32:
+    codec = codec_of(fields.varint())
+    if codec.name == "binned" or symbols.takes(grid.dtype) or max(grid.cube) > 32:
         raise DamageError("its brick claims a dtype, a cube size or an inner codec that its codec does not have")
-    decode_numbers = codec_module(name).make_decoder(
-        model[fields.position :], dataclasses.replace(grid, dtype=_NUMBERS)
-    )
+    decode_numbers = codec.make_decoder(model[fields.position :], dataclasses.replace(grid, dtype=_NUMBERS))
     has_free_bits = any(bins.widths.any() for bins in tables)
     kept = np.dtype(np.int32) if whole else grid.dtype
 

@@ -1,4 +1,4 @@
-"""The brick: a box of cubes as one self-describing byte string. docs/format.md has the layout."""
+"""The brick: a box of cubes as one self-describing byte string. docs/format/stores.md has the layout."""
 
 import functools
 import math
@@ -9,10 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from imagecodecs import deflate_crc32
 
-from voxkit.codecs.interface import Coded, CodingOptions, Grid, Payloads
+from voxkit.codecs.codec import Codec, CodingOptions
+from voxkit.codecs.interface import Coded, Grid, Payloads
 from voxkit.codecs.ranges import measure_ranges, read_ranges, write_ranges
-from voxkit.codecs.registry import CODECS, codec_module, codec_name
-from voxkit.core.errors import DamageError
+from voxkit.codecs.registry import CODECS, codec_of
+from voxkit.core.errors import DamageError, needs_newer
 from voxkit.core.geometry import Box, Shape, tile_counts, whole
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.kernels.scratch import scratch
@@ -49,7 +50,7 @@ def brick_shape(shape: Shape, options: CodingOptions) -> Shape:
 
 
 def make_grid(shape: Shape, dtype: np.dtype, options: CodingOptions) -> Grid:
-    slices = CODECS[options.codec].slices
+    slices = options.codec.slices
     return Grid(dtype, shape, tuple(map(min, (slices, *shape[3:]) if slices else (options.cube,) * 3, shape[2:])))
 
 
@@ -57,7 +58,7 @@ def encode_brick(voxels: np.ndarray, options: CodingOptions) -> bytes:
     """Compress a (t, c, z, y, x) array."""
     grid = make_grid(voxels.shape, voxels.dtype, options)
     cubes = grid.split(voxels)
-    coded = codec_module(options.codec).encode(cubes, grid, options)
+    coded = options.codec.encode(cubes, grid, options)
     return pack_brick(grid, coded, measure_ranges(cubes if coded.decoded is None else coded.decoded))
 
 
@@ -83,8 +84,8 @@ def most_overhead(grid: Grid) -> int:
     )
 
 
-def brick_codec(brick: bytes) -> str:
-    return codec_name(FieldReader(memoryview(brick)[_LEAD.size :]).varint())
+def brick_codec(brick: bytes) -> Codec:
+    return codec_of(FieldReader(memoryview(brick)[_LEAD.size :]).varint())
 
 
 def head_checksum(brick: bytes) -> int:
@@ -110,7 +111,7 @@ class Brick:
         self._read = read
         head, self.checksum = _read_head(read)
         fields = FieldReader(head)
-        self.codec = codec_name(fields.varint())
+        self.codec = codec_of(fields.varint())
         self.grid = _read_grid(fields)
         self.model = fields.string()
         lengths = fields.unsigned(self.grid.count, 1 << 31)
@@ -132,9 +133,9 @@ class Brick:
 
     @functools.cached_property
     def decoder(self) -> Any:
-        """A `Decoder`; for a progressive codec, a `lossy.decoding.CubeDecoder`."""
-        ranges = [self.ranges] if CODECS[self.codec].progressive else []
-        return codec_module(self.codec).make_decoder(self.model, self.grid, *ranges)
+        """A `Decoder`; for a progressive codec, a `progressive.decoder.CubeDecoder`."""
+        ranges = [self.ranges] if self.codec.progressive else []
+        return self.codec.make_decoder(self.model, self.grid, *ranges)
 
     def to_bytes(self) -> bytes:
         return b"".join([self._read(0, self.head_size), *self.payloads(np.arange(self.grid.count))])
@@ -157,7 +158,7 @@ class Brick:
     def cubes(self, numbers: np.ndarray, factor: int = 1) -> np.ndarray:
         """These cubes as (cube, channel, z, y, x), valid until this thread next decodes.
 
-        A progressive brick can give them at a resolution lower by a `factor` of 2, 4 or 8.
+        A reducible codec can give them at a resolution lower by a `factor` of 2, 4 or 8.
         """
         shape = (numbers.size, self.grid.channels, *self.grid.reduced(factor).cube)
         cubes = scratch("decoded cubes", math.prod(shape), self.grid.dtype).reshape(shape)
@@ -192,13 +193,21 @@ def _read_head(read: ReadRange) -> tuple[memoryview, int]:
     (checksum,) = _CHECKSUM.unpack_from(data, end)
     if _crc32(data[:end]) != checksum:
         raise DamageError("its brick's head fails its checksum")
-    if version != VERSION:
-        raise DamageError(f"its brick has format version {version} and this voxkit reads {VERSION}; upgrade voxkit")
+    if version > VERSION:
+        raise needs_newer(f"it has a brick of format version {version}")
+    if version < 1:
+        raise DamageError("its brick claims format version 0")
     return memoryview(bytes(data[_LEAD.size : end])), checksum
 
 
+def dtype_of(number: int) -> np.dtype:
+    if number >= len(DTYPES):
+        raise needs_newer(f"it holds data type number {number}")
+    return DTYPES[number]
+
+
 def _read_grid(fields: FieldReader) -> Grid:
-    dtype = DTYPES[fields.varint(len(DTYPES) - 1)]
+    dtype = dtype_of(fields.varint())
     shape, cube = (tuple(fields.varint(MOST_VOXELS) for _ in range(count)) for count in (5, 3))
     if 0 in shape + cube or shape[1] > MOST_CHANNELS or any(e > size for e, size in zip(cube, shape[2:], strict=True)):
         raise DamageError("its brick claims an impossible shape")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.binned import for_any_dtype
-from voxkit.codecs.interface import Coded, CodingOptions, Decoder, Grid, Payloads
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Decoder, Grid, Payloads
 from voxkit.codecs.symbols import SymbolDecoder, Symbols, read_symbols, to_symbols
 from voxkit.core.errors import DamageError
 from voxkit.entropy import arithmetic, window

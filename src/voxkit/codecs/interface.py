@@ -1,19 +1,10 @@
-"""What a codec is given and what it returns.
-
-A codec is a module with two functions:
-
-    encode(cubes, grid, options) -> Coded
-    decoder(model, grid) -> Decoder
-
-`cubes` is (cube, channel, z, y, x), C-contiguous. Cubes at a brick's edge are filled up by repeating their last
-voxels; `grid.extents` has their true sizes. A decoder must be safe on any bytes, raising `DamageError` if it notices.
-"""
+"""What a codec's functions are given and what they return."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,53 +12,7 @@ from voxkit.core.geometry import Box, Shape, tile_counts
 from voxkit.kernels.box_copy import copy_boxes
 
 _WITH_CHANNEL = np.array([0, 0, 1, 2, 3])
-LOSSY_OPTIONS = ("bpv", "ratio", "psnr", "max_error", "noise_error")
 PAYLOAD_MARGIN = 64  # readable bytes after the last payload, so that kernels can fetch whole words
-
-
-class Entry(NamedTuple):
-    """A codec as the registry lists it."""
-
-    module: str
-    number: int | None  # None for one that only chooses among the others; never reuse a number
-    slices: int = 0  # if not 0, each of its "cubes" is this many whole slices of a brick
-    offered: bool = True  # users can ask for it by name
-    lossless: bool = True  # it can be used without a lossy option
-    variants: tuple[str, ...] = ()  # the words that it knows in `CodingOptions.variant`
-    embedded: bool = False  # any prefix of a payload decodes
-    progressive: bool = False  # its bricks are those of `codecs.lossy`, whose decoder also takes the brick's ranges
-
-
-@dataclasses.dataclass(frozen=True)
-class CodingOptions:
-    """The user's choices. `codecs.registry.make_options` checks them."""
-
-    codec: str = "auto"
-    effort: str = "default"
-    cube: int = 32
-    bpv: float | None = None  # as a codec sees it: the most bits of `Coded.size` for each true voxel of the brick
-    variant: tuple[str, ...] = ()
-    color: str = "auto"  # the transform across RGB channels
-    ratio: float | None = None
-    psnr: float | None = None
-    max_error: float | None = None
-    noise_error: float | None = None
-
-    @property
-    def lossy(self) -> bool:
-        return any(getattr(self, name) is not None for name in LOSSY_OPTIONS)
-
-    @property
-    def reversible(self) -> bool:
-        return self.codec == "wavelet" and ("cdf53" in self.variant or not self.lossy)
-
-    def without_loss(self) -> "CodingOptions":
-        return CodingOptions(self.codec if self.codec in ("predict", "bwt") else "auto", self.effort, self.cube)
-
-    def to_json(self) -> dict[str, Any]:
-        """Codec, effort and cube, and whatever else was chosen."""
-        fields = dataclasses.asdict(self) | {"variant": list(self.variant), "color": self.color.removeprefix("auto")}
-        return {name: value for name, value in fields.items() if value not in (None, [], "")}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.brick import Brick, brick_codec, head_checksum, make_grid
-from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
 from voxkit.codecs.progressive.rate_control import BrickBudget, encode_within, truncate_brick
 from voxkit.codecs.progressive.streams import EmbeddedStreams
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape
+from voxkit.core.source import Source
 from voxkit.store.container import Sink
-from voxkit.store.source import StoreSource
 
 _FIXED_BYTES = 10**7
 
@@ -22,10 +22,10 @@ _FIXED_BYTES = 10**7
 class WrittenBrick(NamedTuple):
     """A brick that is in the sink."""
 
-    brick_index: Shape  # its index
+    brick_index: Shape
     size: int
     checksum: int
-    codec: str
+    truncatable: bool
     error: Distortion | None
 
 
@@ -50,10 +50,10 @@ def write_encoded(
     return _write(sink, level, index, *encode_within(voxels, options, *share, recorded=sink.keeps_record))
 
 
-def write_truncated(sink: Sink, store: StoreSource, share: tuple[Shape, BrickBudget]) -> WrittenBrick:
+def write_truncated(sink: Sink, store: Source, share: tuple[Shape, BrickBudget]) -> WrittenBrick:
     index, brick_budget = share
-    with store.locating_errors(index):
-        cut = truncate_with_error(store.open_brick(index).to_bytes(), brick_budget)
+    with store.bricks.locating_errors(index):
+        cut = truncate_with_error(store.bricks.open(index).to_bytes(), brick_budget)
     return _write(sink, 0, index, *cut)
 
 
@@ -75,7 +75,7 @@ def _write(sink: Sink, level: int, index: Shape, data: bytes, error: Distortion 
 
 
 def _written(index: Shape, data: bytes, error: Distortion | None) -> WrittenBrick:
-    return WrittenBrick(index, len(data), head_checksum(data), brick_codec(data), error)
+    return WrittenBrick(index, len(data), head_checksum(data), brick_codec(data).truncatable, error)
 
 
 def _error_note(level: int, index: Shape) -> str:

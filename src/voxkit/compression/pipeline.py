@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, brick_shape, make_grid, most_overhead
-from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.codec import RATES, CodingOptions
+from voxkit.codecs.options import require_fitting
 from voxkit.codecs.progressive.distortion import Distortion
 from voxkit.codecs.progressive.rate_control import BrickBudget
-from voxkit.codecs.registry import CODECS, require_fitting
 from voxkit.compression.brick_tasks import WrittenBrick, bytes_to_encode, find_written, write_encoded, write_truncated
 from voxkit.compression.pyramid import plan_levels
-from voxkit.compression.rate_allocation import Plan, Tiles, plan_bricks
+from voxkit.compression.rate_allocation import RatePlan, SourceBricks, plan_bricks
 from voxkit.core.downsampled import DownsampledSource, halvings
-from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.geometry import AXES, Shape, tile_counts
+from voxkit.core.errors import VoxkitError, option, warn
+from voxkit.core.geometry import Shape, tile_counts
 from voxkit.core.source import Source
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import Resources, current, using
 from voxkit.runtime.streaming import bytes_to_read, map_source, map_tiles
+from voxkit.store.blob import BlobSink
 from voxkit.store.coding_record import longest_record, record, record_truncation
 from voxkit.store.container import Description, Level, Sink
 from voxkit.store.source import StoreSource
@@ -44,7 +45,7 @@ class _LevelState:
         for written in filter(None, tracked(bricks, label, self.done.size - int(self.done.sum()))):
             self._level.heads[written.brick_index], self.done[written.brick_index] = written.checksum, True
             self.size += written.size
-            self.progressive |= CODECS[written.codec].progressive or CODECS[written.codec].embedded
+            self.progressive |= written.truncatable
             self._errors |= {written.brick_index: written.error} if written.error else {}
 
     def lacks(self, index: Shape) -> bool:
@@ -73,14 +74,14 @@ class _StoreBudget:
         heads = sum(lvl.heads.size * most_overhead(make_grid(lvl.brick, dtype, self._options)) for lvl in levels[1:])
         return max(0, self._allowed - self.spent - heads) * voxels[0] // sum(voxels)
 
-    def judge(self, name: str, lossy: bool) -> None:
+    def check(self, name: str, lossy: bool) -> None:
         """The slice coders cannot reach every rate, and say what they did reach. The others never go over."""
         rate, used = self._rate, self.spent / max(1, self._allowed)
         reached = f"{used * rate:.3g} bits per voxel"
-        if used > 1 and not CODECS[self._options.codec].slices:
+        if used > 1 and not self._options.codec.slices:
             raise VoxkitError(
                 f"{name} does not fit in {rate:.3g} bits per voxel, as metadata and checksums alone take about "
-                f"{reached}; ask for more" + (", or use a larger --cube" if self._options.cube < 32 else "")
+                f"{reached}; ask for more" + (f", or use a larger {option('cube')}" if self._options.cube < 32 else "")
             )
         if used > 1 or (used < _LEAST_USED and lossy):
             warn(f"{name} reached {reached}, not {rate:.3g}, which is beyond what its coding can give")
@@ -92,11 +93,11 @@ def write_store(
     """With a rate, a source that is itself a progressive store is cut down, not encoded again."""
     if source.dtype not in DTYPES:
         raise VoxkitError(f"{source.name} holds {source.dtype} values; convert them to integers or floats")
-    store = source if isinstance(source, StoreSource) and can_truncate(source, options) else None
+    store = source if can_truncate(source, options) else None
     if store is None:
         require_fitting(options, source.name, source.dtype, source.shape[1])
-    before = store.container.description.coding if store else None
-    planned = _plan_description(source, options, pyramid, store.level.brick if store else None)
+    before = dict(store.coding) if store else None
+    planned = _plan_description(source, options, pyramid, store.chunk_shape if store else None)
     resources = _share_memory(source, planned, options)
     rate = options.bpv or (options.ratio and 8 * source.dtype.itemsize / options.ratio)
     budget = _StoreBudget(rate, sink, planned, options, before) if rate and source.nbytes else None
@@ -104,7 +105,7 @@ def write_store(
     sink.begin(planned)
     for number, level in enumerate(planned.levels):
         share, state = budget.share(number) if budget else None, _LevelState(level)
-        cut = plan_truncation(store, share) if store and share is not None and not number else None
+        cut = plan_truncation(store.bricks, share) if store and share is not None and not number else None
         with using(resources):
             if sink.stage and sink.stage.resumed:
                 find = functools.partial(find_written, sink, number, options.lossy)
@@ -121,7 +122,7 @@ def write_store(
         if budget:
             budget.spent += state.size
     if budget:
-        budget.judge(source.name, "lossy" in coding)
+        budget.check(source.name, "lossy" in coding)
     description = dataclasses.replace(planned, coding=coding)
     sink.finish(description)
     return description
@@ -131,7 +132,9 @@ def _from_finer(sink: Sink, number: int, labels: bool) -> Source:
     """A level is made from the one just written, so that the source is read once."""
     finer = StoreSource(sink, number - 1)
     finer.reopen = functools.partial(StoreSource, sink, number - 1)
-    return DownsampledSource(finer, halvings(sink.description.levels[number].factors, finer.level.factors), labels)
+    return DownsampledSource(
+        finer, halvings(sink.description.levels[number].factors, finer.bricks.level.factors), labels
+    )
 
 
 def _share_memory(source: Source, planned: Description, options: CodingOptions) -> Resources:
@@ -142,13 +145,13 @@ def _share_memory(source: Source, planned: Description, options: CodingOptions) 
 
 def _encode_level(
     source: Source, sink: Sink, number: int, options: CodingOptions, budget: int | None, state: _LevelState
-) -> Plan:
+) -> RatePlan:
     resources, note = current(), f"plan{number}"
     kept = min(_MOST_KEPT, (resources.free - bytes_to_read(source)) // 4) if options.lossy else 0
-    bricks = Tiles(source, sink.description.levels[number].brick, 0 if resources.cluster else max(0, kept))
+    bricks = SourceBricks(source, sink.description.levels[number].brick, 0 if resources.cluster else max(0, kept))
     with using(resources.claiming(bricks.kept_bytes + min(bricks.kept_bytes, source.nbytes))):
         noted = sink.stage and sink.stage.noted(note)
-        plan = Plan.from_json(noted) if noted else plan_bricks(bricks, options, budget)
+        plan = RatePlan.from_json(noted) if noted else plan_bricks(bricks, options, budget)
         if sink.stage and options.lossy:
             sink.stage.note(note, plan.to_json())
         written = map_tiles(
@@ -164,7 +167,7 @@ def _encode_level(
 
 def _plan_description(source: Source, options: CodingOptions, pyramid: bool, first_brick: Shape | None) -> Description:
     levels: list[Level] = []
-    for factors in [(1,) * len(AXES), *(plan_levels(source) if pyramid else ())]:
+    for factors in plan_levels(source, pyramid):
         shape = tile_counts(source.shape, factors)
         brick = (not levels and first_brick) or brick_shape(tuple(max(1, size) for size in shape), options)
         levels.append(Level(shape, brick, np.zeros(tile_counts(shape, brick), np.uint32), factors))
@@ -173,8 +176,13 @@ def _plan_description(source: Source, options: CodingOptions, pyramid: bool, fir
 
 def can_truncate(source: Source, options: CodingOptions) -> bool:
     """Whether the options ask of a progressive store nothing but a rate."""
-    if not isinstance(source, StoreSource) or source.level_number or (options.bpv or options.ratio) is None:
+    if not source.coding.get("progressive") or source.pyramid_level or (options.bpv or options.ratio) is None:
         return False
-    coding, wanted, plain = source.container.description.coding, options.to_json(), CodingOptions().to_json()
-    changes = {key for key, value in wanted.items() if value not in (plain.get(key), coding.get(key))}
-    return bool(coding.get("progressive")) and changes <= {"bpv", "ratio"}
+    plain = CodingOptions().to_json()
+    changes = {key for key, value in options.to_json().items() if value not in (plain.get(key), source.coding.get(key))}
+    return changes <= set(RATES)
+
+
+def encode_blob(source: Source, options: CodingOptions) -> bytes:
+    write_store(source, sink := BlobSink(), options)
+    return sink.data

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from voxkit.codecs.brick import encode_brick, make_grid
-from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.progressive.components import Components
 from voxkit.codecs.progressive.distortion import Distortion, finite_range
 from voxkit.codecs.progressive.encoder import encode_streams
@@ -24,7 +24,6 @@ from voxkit.codecs.progressive.noise import Noise, fit_noise, sample_noise
 from voxkit.codecs.progressive.rate_control import BrickBudget
 from voxkit.codecs.progressive.rate_curve import RateCurve, errors_at, level_of_error, level_of_size, sizes_at
 from voxkit.codecs.progressive.streams import EmbeddedStreams
-from voxkit.codecs.registry import CODECS
 from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
 from voxkit.core.source import ArraySource, Source
 from voxkit.runtime.progress import tracked
@@ -38,7 +37,7 @@ _AHEAD = 0.5  # levels that the survey codes past the guess, at the least
 _PSNR_MARGIN = 0.02  # dB
 
 
-class Tiles:
+class SourceBricks:
     """A source's bricks of voxels, to be gone through several times. They and their drafts get `kept_bytes` each."""
 
     def __init__(self, source: Source, brick: Shape, kept_bytes: int) -> None:
@@ -60,7 +59,7 @@ def _apply(function: Callable[[np.ndarray], Result], index: Shape, voxels: np.nd
 
 
 @dataclasses.dataclass
-class Plan:
+class RatePlan:
     budgets: dict[Shape, BrickBudget] = dataclasses.field(default_factory=dict)  # where missing, `BrickBudget()`
     embedded_streams: dict[Shape, EmbeddedStreams | bytes] = dataclasses.field(
         default_factory=dict
@@ -71,7 +70,7 @@ class Plan:
         return [list(self.budgets.items()), self.noise]
 
     @classmethod
-    def from_json(cls, fields: list[Any]) -> "Plan":
+    def from_json(cls, fields: list[Any]) -> "RatePlan":
         def models(rows: list[Any]) -> tuple[Noise, ...]:
             return tuple(Noise(*row) for row in rows)
 
@@ -81,15 +80,15 @@ class Plan:
         return cls(shares, noise=models(fields[1]))
 
 
-def plan_bricks(bricks: Tiles, options: CodingOptions, budget: int | None) -> Plan:
+def plan_bricks(bricks: SourceBricks, options: CodingOptions, budget: int | None) -> RatePlan:
     """`budget` is the bytes for all bricks, where the options ask for a rate."""
     if options.noise_error is not None:
         return _plan_noise(bricks)
     if (budget is None and options.psnr is None) or not bricks.count:
-        return Plan()
-    if budget is not None and CODECS[options.codec].slices:
+        return RatePlan()
+    if budget is not None and options.codec.slices:
         sizes = {index: math.prod(box_shape(box)) for index, box in tiles(bricks.source.shape, bricks.brick)}
-        return Plan({index: BrickBudget(budget * size // sum(sizes.values())) for index, size in sizes.items()})
+        return RatePlan({index: BrickBudget(budget * size // sum(sizes.values())) for index, size in sizes.items()})
     statistics = [own for _, own in bricks.in_order(functools.partial(_statistics, options), "Sampling")]
     extent = Distortion.sum(own.extent for own in statistics)
     error = extent.peak * 10 ** (-((options.psnr or 0) + _PSNR_MARGIN) / 20) * math.sqrt(extent.voxels)
@@ -97,7 +96,7 @@ def plan_bricks(bricks: Tiles, options: CodingOptions, budget: int | None) -> Pl
     expected = level_of_size([guessed], budget) if budget is not None else level_of_error([guessed], error)
     if budget is not None and (plan := _plan_lossless(bricks, options, statistics, guessed, budget)):
         return plan
-    plan, reach = Plan(), math.ceil(expected + _AHEAD)
+    plan, reach = RatePlan(), math.ceil(expected + _AHEAD)
     voxels = math.prod(bricks.source.shape)
     least, most = (level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)
     tuned_level = float(np.clip(expected, least, most))
@@ -178,7 +177,7 @@ def _lossless(options: CodingOptions, voxels: np.ndarray) -> tuple[EmbeddedStrea
 
 
 def _trial_pass(
-    bricks: Tiles, code: Callable[[np.ndarray], tuple[EmbeddedStreams | bytes, int, RateCurve]], plan: Plan
+    bricks: SourceBricks, code: Callable[[np.ndarray], tuple[EmbeddedStreams | bytes, int, RateCurve]], plan: RatePlan
 ) -> dict[Shape, RateCurve]:
     curves, kept = {}, 0
     plan.embedded_streams.clear()
@@ -197,13 +196,13 @@ def _curve_only(
 
 
 def _plan_lossless(
-    bricks: Tiles, options: CodingOptions, statistics: list[_BrickStatistics], guessed: RateCurve, budget: int
-) -> Plan | None:
+    bricks: SourceBricks, options: CodingOptions, statistics: list[_BrickStatistics], guessed: RateCurve, budget: int
+) -> RatePlan | None:
     """No loss at all, if that fits. It is tried only where deflate or the transform hints that it may."""
     hints = sum(own.deflated for own in statistics) / 5, 0.5 * np.interp(0, guessed.levels, guessed.sizes)
     if options.reversible or (hints[0] > budget and (hints[1] > budget or bricks.source.dtype.kind == "f")):
         return None
-    plan = Plan()
+    plan = RatePlan()
     curves = _trial_pass(bricks, functools.partial(_lossless, options), plan)
     return plan if sum(curve.sizes[0] for curve in curves.values()) <= budget else None
 
@@ -212,7 +211,7 @@ def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, D
     return [(sample_noise(channel, count), finite_range(channel)) for channel in voxels.swapaxes(0, 1)]
 
 
-def _plan_noise(bricks: Tiles) -> Plan:
+def _plan_noise(bricks: SourceBricks) -> RatePlan:
     step, indices = bricks.brick[1], []
     found: list[list[tuple[np.ndarray, Distortion]]] = [[] for _ in range(bricks.source.shape[1])]
     for index, channels in bricks.in_order(
@@ -226,4 +225,4 @@ def _plan_noise(bricks: Tiles) -> Plan:
         extent = Distortion.sum(extent for _, extent in parts)
         noise.append(fit_noise(np.concatenate([samples for samples, _ in parts], axis=1), extent.low, extent.high))
     shares = {index: BrickBudget(noise=tuple(noise[index[1] * step : (index[1] + 1) * step])) for index in indices}
-    return Plan(shares, noise=tuple(noise))
+    return RatePlan(shares, noise=tuple(noise))

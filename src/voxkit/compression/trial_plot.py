@@ -3,20 +3,18 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-if TYPE_CHECKING:
-    from voxkit.compression.trials import Trial
+from voxkit.core.results import Trial
 
 _PANEL = 2.6  # inches
 
 
 def draw_comparison(
-    path: Path, name: str, original: np.ndarray, rgb: bool, trials: Sequence["Trial"], crops: Sequence[np.ndarray]
+    path: Path, name: str, original: np.ndarray, rgb: bool, trials: Sequence[Trial], crops: Sequence[np.ndarray]
 ) -> None:
     """`original` and `crops` are (c, y, x). Without `rgb` the first channel is shown."""
     lossy = [(trial, crop) for trial, crop in zip(trials, crops, strict=True) if trial.bpv is not None]
@@ -42,7 +40,7 @@ def draw_comparison(
     figure.savefig(path, dpi=110)
 
 
-def _draw_curves(axes: Axes, name: str, trials: Sequence["Trial"], codecs: Sequence[str]) -> None:
+def _draw_curves(axes: Axes, name: str, trials: Sequence[Trial], codecs: Sequence[str]) -> None:
     for number, codec in enumerate(codecs):
         own = [trial for trial in trials if trial.codec == codec and math.isfinite(trial.psnr)]
         size = 6 + 6 * (not number)  # `auto` comes first, and its curve often lies under another

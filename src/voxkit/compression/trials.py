@@ -1,23 +1,27 @@
 """Trying codecs on a sample of a volume."""
 
-import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from voxkit.api.decode import decode
-from voxkit.api.encode import encode
 from voxkit.codecs.brick import MOST_CHANNELS
+from voxkit.codecs.options import make_options
 from voxkit.codecs.progressive.distortion import measure_error
-from voxkit.codecs.registry import make_options
-from voxkit.core.errors import UsageError, VoxkitWarning
-from voxkit.core.geometry import tile_box, tile_counts
-from voxkit.core.source import Source
+from voxkit.compression.pipeline import encode_blob
+from voxkit.core.errors import UsageError, VoxkitError, VoxkitWarning, template_of, warn
+from voxkit.core.geometry import AXES, tile_box, tile_counts, whole
+from voxkit.core.results import Trial
+from voxkit.core.source import ArraySource, Source
 from voxkit.kernels.jit import noticing_compilation
+from voxkit.runtime.budget import UNBOUNDED, budget
+from voxkit.runtime.progress import tracked
+from voxkit.store.blob import Blob
+from voxkit.store.source import StoreSource
 
 Result = TypeVar("Result")
 _LONG_SECONDS = 2.0
@@ -27,22 +31,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and fall into n
 _CROP = 128
 
 
-@dataclasses.dataclass(frozen=True)
-class Trial:
-    """One codec at one setting, on the sample. Speeds are in millions of voxels a second, on one thread."""
-
-    codec: str
-    bpv: float | None
-    """As asked for; None means lossless."""
-    bits_per_voxel: float
-    ratio: float
-    psnr: float
-    largest_error: float
-    encode_speed: float
-    decode_speed: float
-
-
-def takes_rate(codec: str, rate: float | None) -> bool:
+def _takes(codec: str, rate: float | None) -> bool:
     try:
         make_options(codec, bpv=rate)
     except UsageError:
@@ -50,7 +39,7 @@ def takes_rate(codec: str, rate: float | None) -> bool:
     return True
 
 
-def sample_patches(volume: Source) -> np.ndarray:
+def _sample_patches(volume: Source) -> np.ndarray:
     """(patch, c, z, y, x), or the whole volume if it is small."""
     channels, sizes = min(volume.shape[1], MOST_CHANNELS), (volume.shape[0], *volume.shape[2:])
     if channels * math.prod(sizes) <= _SAMPLE_VOXELS:
@@ -67,7 +56,7 @@ def sample_patches(volume: Source) -> np.ndarray:
     return np.concatenate(patches)
 
 
-def liveliest_crop(sample: np.ndarray) -> tuple[Any, ...]:
+def _best_crop(sample: np.ndarray) -> tuple[Any, ...]:
     """The index of a (c, y, x) crop from the middle slice with the most contrast."""
     middle = [slice(max(0, size - _CROP) // 2, (size + _CROP) // 2) for size in sample.shape[3:]]
     crops = sample[(slice(None), slice(None), sample.shape[2] // 2, *middle)]
@@ -88,11 +77,36 @@ def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
     return result, seconds
 
 
-def run_trial(sample: np.ndarray, codec: str, rate: float | None) -> tuple[Trial, np.ndarray]:
-    with warnings.catch_warnings():
+def _run_trial(sample: np.ndarray, codec: str, rate: float | None) -> tuple[Trial, np.ndarray]:
+    source, options = ArraySource("the sample", sample, AXES), make_options(codec, bpv=rate)
+    with warnings.catch_warnings(), budget(1, UNBOUNDED):
         warnings.simplefilter("ignore", VoxkitWarning)  # the table has the rate reached
-        blob, encoding = _timed(lambda: encode(sample, codec=codec, bpv=rate, workers=1))
-    decoded, decoding = _timed(lambda: decode(blob, workers=1))
+        blob, encoding = _timed(lambda: encode_blob(source, options))
+        decoded, decoding = _timed(lambda: StoreSource(Blob(blob)).read(whole(sample.shape)))
     speeds = sample.size / 1e6 / encoding, sample.size / 1e6 / decoding
     error, sizes = measure_error(sample, decoded), (8 * len(blob) / sample.size, sample.nbytes / len(blob))
     return Trial(codec, rate, *sizes, error.psnr, error.largest, *speeds), decoded
+
+
+def run_trials(source: Source, codecs: Sequence[str], rates: Sequence[float], plot: Path | None) -> list[Trial]:
+    """Each codec without loss and at each rate, as far as it can. A trial that fails is left out with a warning."""
+    settings = [(codec, rate) for rate in (None, *rates) for codec in codecs if _takes(codec, rate)]
+    sample, trials, crops, failures = _sample_patches(source), [], [], {}
+    window = _best_crop(sample)
+    for codec, rate in tracked(settings, "Comparing", len(settings)):
+        try:
+            trial, decoded = _run_trial(sample, codec, rate)
+        except VoxkitError as error:
+            failures[codec] = template_of(error)
+            continue
+        trials.append(trial)
+        crops.append(decoded[window].copy())
+    for codec, cause in failures.items():
+        warn(f"{source.name}: some trials of {codec} are left out, since {cause}")
+    if not trials:
+        raise VoxkitError(f"{source.name} suits none of these codecs and rates; give others")
+    if plot:
+        from voxkit.compression.trial_plot import draw_comparison
+
+        draw_comparison(plot, Path(source.name).name, sample[window], source.meta.rgb, trials, crops)
+    return trials

@@ -1,30 +1,20 @@
 """Ranking the quantised 4-tap wavelets on a sample of a volume."""
 
-import dataclasses
 import math
 
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
+from voxkit.core.results import WaveletScore
 from voxkit.core.source import Source
+from voxkit.runtime.progress import tracked
+from voxkit.runtime.resources import current
+from voxkit.runtime.threads import run_tasks
+from voxkit.transforms.four_taps import Taps, quantised_filters, thresholding_loss
 
 _SAMPLE_EDGE = 512
 _SAMPLED_SLICES = 4
 _THRESHOLD = math.sqrt(5000) / 255  # the paper's, as a share of the range
-
-
-@dataclasses.dataclass(frozen=True)
-class WaveletScore:
-    """A filter's four `taps`, the share of coefficients that thresholding `zeroed`, and the `mse` that this left."""
-
-    taps: tuple[int, ...]
-    zeroed: float
-    mse: float
-
-    @property
-    def variant(self) -> str:
-        """The word that gives this filter to the `wavelet` codec."""
-        return ":".join(map(str, self.taps))
 
 
 def _sample(source: Source) -> np.ndarray:
@@ -42,3 +32,14 @@ def _sample(source: Source) -> np.ndarray:
     if not finite.any() or planes[finite].min() == planes[finite].max():
         raise VoxkitError(f"the sampled slices of {source.name} are blank, so no wavelet is better; give other data")
     return np.where(finite, planes - planes[finite].min(), 0)
+
+
+def rank_wavelets(source: Source, bits: int) -> list[WaveletScore]:
+    planes = _sample(source)
+    threshold, filters = _THRESHOLD * float(planes.max()), quantised_filters(bits)
+
+    def score(taps: Taps) -> WaveletScore:
+        return WaveletScore(taps, *thresholding_loss(planes, taps, threshold))
+
+    scores = tracked(run_tasks(score, filters, current().workers), "Searching", len(filters))
+    return sorted(scores, key=lambda found: found.mse)

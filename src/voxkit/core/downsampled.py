@@ -1,15 +1,13 @@
 """A source at half its resolution, as the next level of a pyramid."""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, overlap, tile_counts, tiles, within
 from voxkit.core.metadata import Metadata
-from voxkit.core.source import Source
+from voxkit.core.source import DerivedSource, Source, reopening
 
 _PIECE = (1, 4, 16, 256, 256)  # reduced at once, where the finer level can be read in parts
 
@@ -24,19 +22,19 @@ def coarsened(meta: Metadata, factors: Shape) -> Metadata:
     return dataclasses.replace(meta, spacing=meta.spacing | steps)
 
 
-class DownsampledSource(Source):
+class DownsampledSource(DerivedSource):
     """`finer`, halved along the axes whose `step` is 2. A voxel is the mean of its block, or its commonest label."""
 
     def __init__(self, finer: Source, step: Shape, labels: bool) -> None:
         meta = coarsened(finer.meta, step)
-        super().__init__(finer.name, tile_counts(finer.shape, step), finer.dtype, finer.axes, meta, finer.files)
-        self._finer, self._step, self._labels = finer, step, labels or finer.dtype.kind == "b"
+        super().__init__(finer, tile_counts(finer.shape, step), meta)
+        self._step, self._labels = step, labels or finer.dtype.kind == "b"
         self.chunk_shape, self.serial, self.scratch_bytes = (
             tile_counts(finer.chunk_shape, step),
             finer.serial,
             finer.scratch_bytes,
         )
-        self.reopen = finer.reopen and functools.partial(_halved, finer.reopen, step, labels)
+        self.reopen = reopening(finer, DownsampledSource, step, labels)
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty(box_shape(box), self.dtype)
@@ -46,8 +44,8 @@ class DownsampledSource(Source):
         ]
         for _, tile in tiles(self.shape, piece, box):
             part = overlap(tile, box)
-            spans = zip(part, self._step, self._finer.shape, strict=True)
-            voxels = self._finer.read(tuple(slice(p.start * n, min(p.stop * n, size)) for p, n, size in spans))
+            spans = zip(part, self._step, self._inner.shape, strict=True)
+            voxels = self._inner.read(tuple(slice(p.start * n, min(p.stop * n, size)) for p, n, size in spans))
             for _, plane in tiles(box_shape(part), (1, 1, 1, *box_shape(part)[3:])):
                 block = tuple(slice(p.start * n, p.stop * n) for p, n in zip(plane, self._step, strict=True))
                 out[within(part, box)][plane] = self._reduce(voxels[block])
@@ -70,7 +68,3 @@ class DownsampledSource(Source):
         rests = (members & mask).sum(axis=0, dtype=self.dtype)
         floors = (members >> shift).sum(axis=0, dtype=self.dtype) + (rests >> shift)
         return floors + (2 * (rests & mask) + (floors & 1) > len(members))
-
-
-def _halved(reopen: Callable[[], Source], step: Shape, labels: bool) -> Source:
-    return DownsampledSource(reopen(), step, labels)

@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 from urllib.parse import urlsplit, urlunsplit
 
+from voxkit.core.arguments import PathLike
 from voxkit.core.errors import InterruptedWorkError, UsageError
-
-PathLike: TypeAlias = str | os.PathLike[str]
 
 
 class RemoteError(OSError, InterruptedWorkError):

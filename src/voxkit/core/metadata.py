@@ -6,6 +6,8 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True)
 class Channel:
+    """The `name` of a channel, and the `color` in which its file shows it."""
+
     name: str = ""
     color: tuple[float, ...] | None = None  # red, green and blue, from 0 to 1
 
@@ -24,12 +26,17 @@ class Metadata:
     slice_scaling: list[list[float]] | None = None  # [slope, intercept] of slice t × depth + z, where they differ
     positions: list[list[float]] | None = None  # where each z's first voxel lies, if slices are uneven or tilted
     extra: dict[str, Any] = dataclasses.field(default_factory=dict)  # by format: what only its writer needs
+    unknown: dict[str, Any] = dataclasses.field(default_factory=dict)  # keys of a newer voxkit, kept as they are
 
     def to_json(self) -> dict[str, Any]:
         defaults = dataclasses.asdict(Metadata())
-        return {name: value for name, value in dataclasses.asdict(self).items() if value != defaults[name]}
+        fields = {name: value for name, value in dataclasses.asdict(self).items() if value != defaults[name]}
+        return {**fields.pop("unknown", {}), **fields}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Metadata":
         channels = tuple(Channel(c["name"], c["color"] and tuple(c["color"])) for c in fields.get("channels", ()))
-        return cls(**{**fields, "channels": channels})
+        names = {field.name for field in dataclasses.fields(cls)} - {"unknown"}
+        known: dict[str, Any] = {name: value for name, value in fields.items() if name in names}
+        known["channels"] = channels
+        return cls(**known, unknown={name: value for name, value in fields.items() if name not in names})

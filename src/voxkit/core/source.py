@@ -1,30 +1,55 @@
 """The five-dimensional `Source`, as which every volume is read inside voxkit."""
 
+import functools
+import itertools
 import math
-import numbers
+import types
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from voxkit.core.errors import UsageError, VoxkitError
-from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, within
+from voxkit.core.errors import UsageError
+from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, whole, within
 from voxkit.core.location import Location, Url
 from voxkit.core.metadata import Metadata
 
 
+class Resolution(NamedTuple):
+    source: "Source"
+    factors: Shape  # (z, y, x): how many of the finest voxels one of its voxels stands for
+
+
+class ValueRanges(NamedTuple):
+    """Bounds on the finite stored values in some boxes of one time point."""
+
+    starts: np.ndarray  # (box, 3) as (z, y, x)
+    stops: np.ndarray
+    channels: slice
+    ranges: np.ndarray  # (box, channel, 2)
+
+
 class Source(ABC):
-    """Voxels that are read on demand, from any thread, always as (t, c, z, y, x) in native byte order."""
+    """Voxels that are read on demand, from any thread, always as (t, c, z, y, x) in native byte order.
+
+    It tells all that a job needs to know of it, so no job asks for its class.
+    """
 
     serial = False  # reads must come in order, as from a gzip stream, or each uses all threads by itself
     in_memory = False  # reads cost neither time nor memory
-    reopen: "Callable[[], Source] | None" = None  # opens it again on a worker of a cluster
-    scratch_bytes = 0  # bytes of scratch arrays that a thread holds once it has read
-    checksummed = False  # it is no store, but voxkit wrote it, and each chunk has a checksum
-    request = ""  # how its files were asked to be read, such as which scene
-    url: "Url | None" = None  # where it lies, if not in `files`
+    computed = False  # a read computes whole slices in this process, with up to half of the memory
+    partial_reads = False  # a part of a chunk costs less than all of it
+    slice_files = False  # each slice has a file of its own, and perhaps a size
+    checksummed = False  # voxkit wrote it, and each chunk has a checksum
+    scratch_bytes = 0  # that a thread holds once it has read
+    pyramid_level = 0
+    coding: Mapping[str, Any] = types.MappingProxyType({})  # what a store records of its compression
+    problems: tuple[str, ...] = ()  # damage to its metadata, which a lenient opening worked round
+    bricks: Any = None  # the reader of the bricks behind it, if any; `store.bricks.bricks_of` gives it a type
+    reopen: "Callable[[], Source] | None" = None  # small and picklable: opens it again in another process
+    url: Url | None = None  # where it lies, if not in `files`
 
     def __init__(
         self, name: str, shape: Sequence[int], dtype: Any, axes: str, meta: Metadata, files: Sequence[Path] = ()
@@ -49,20 +74,81 @@ class Source(ABC):
         voxels = self.read(around)
         return [voxels[within(box, around)] for box in boxes]
 
+    def slice_size(self, t: int, z: int) -> tuple[int, int]:
+        """(height, width), which can differ from the source's only with `slice_files`."""
+        return self.shape[3], self.shape[4]
+
+    def slice_file(self, t: int, z: int) -> Path | None:
+        return None
+
+    def read_slice(self, t: int, z: int) -> np.ndarray:
+        """(c, y, x), at the slice's own size."""
+        return self.read((slice(t, t + 1), slice(0, self.shape[1]), slice(z, z + 1), *whole(self.shape[3:])))[0, :, 0]
+
     def coarser(self) -> "Source | None":
         """The next level of its pyramid, if it has one."""
+        return None
+
+    def pyramid(self) -> "Iterator[Source]":
+        """Itself, then each coarser level that it stores."""
+        level: Source | None = self
+        while level:
+            yield level
+            level = level.coarser()
+
+    def resolutions(self) -> list[Resolution]:
+        """Those at which it can be read cheaply, the finest first. Each keeps or halves the axes of the one before."""
+        found = [Resolution(self, (1, 1, 1))]
+        for coarse in itertools.islice(self.pyramid(), 1, None):
+            pairs = list(zip(found[-1].source.shape[2:], coarse.shape[2:], strict=True))
+            if not all(new in (old, old // 2, -(-old // 2)) for old, new in pairs):  # tools round either way
+                break
+            factors = (n * (1 + (new < old)) for n, (old, new) in zip(found[-1].factors, pairs, strict=True))
+            found.append(Resolution(coarse, tuple(factors)))
+        return found
+
+    def value_ranges(self, time: int) -> Iterable[ValueRanges] | None:
+        """Boxes that cover a time point, with bounds on their values, if those are known without reading the voxels."""
+        return None
+
+    def identity(self) -> str | None:
+        """Text that changes whenever the voxels may have, if that is known without reading them."""
         return None
 
     def close(self) -> None:  # noqa: B027 (most sources hold nothing open)
         """Let go of open files."""
 
     @property
-    def locations(self) -> "tuple[Location, ...]":
+    def locations(self) -> tuple[Location, ...]:
+        """All that it reads, which no output may replace."""
         return (self.url,) if self.url else self.files
 
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
+
+
+def reopening(inner: Source, wrap: Callable[..., Source], *arguments: Any) -> Callable[[], Source] | None:
+    """The `reopen` of the source that `wrap(inner, *arguments)` makes."""
+    return inner.reopen and functools.partial(_wrap_reopened, inner.reopen, wrap, arguments)
+
+
+def _wrap_reopened(reopen: Callable[[], Source], wrap: Callable[..., Source], arguments: tuple[Any, ...]) -> Source:
+    return wrap(reopen(), *arguments)
+
+
+class DerivedSource(Source):
+    """One whose voxels come from another, and so from that one's files."""
+
+    def __init__(
+        self, inner: Source, shape: Sequence[int] | None = None, meta: Metadata | None = None, dtype: Any = None
+    ) -> None:
+        dtype = inner.dtype if dtype is None else dtype
+        super().__init__(inner.name, shape or inner.shape, dtype, inner.axes, meta or inner.meta, inner.files)
+        self._inner, self.url = inner, inner.url
+
+    def close(self) -> None:
+        self._inner.close()
 
 
 class ArraySource(Source):
@@ -92,32 +178,3 @@ def chunk_shape_of(array: Any) -> Shape:
     """The chunk of a zarr, h5py or dask array. Dask lists every chunk's size."""
     chunks = getattr(array, "chunks", None) or (1,) * len(array.shape)
     return tuple(max(sizes) if isinstance(sizes, tuple) else sizes for sizes in chunks)
-
-
-def require_image(source: Source, verb: str) -> None:
-    if not source.axes.endswith("yx") or 0 in source.shape:
-        raise VoxkitError(f"{source.name} holds no image to {verb}; it needs a y and an x axis, and at least one voxel")
-
-
-def require_real_image(source: Source, verb: str) -> None:
-    require_image(source, verb)
-    if source.dtype.kind not in "biuf" or source.dtype.itemsize > 8:
-        raise VoxkitError(f"{source.name} holds {source.dtype} values; convert them to integers or floats")
-
-
-def require_storable(source: Source, option: str, value: float | None) -> None:
-    if value is None:
-        return
-    with np.errstate(invalid="ignore", over="ignore"):
-        stored = np.array(float(value)).astype(source.dtype).item() if isinstance(value, numbers.Real) else None
-    if stored is None or not (stored == value or (source.dtype.kind == "f" and not math.isinf(stored))):
-        raise UsageError(
-            f"{option} cannot be {value!r}; give a value that the {source.dtype} of {source.name} can hold"
-        )
-
-
-class Resolution(NamedTuple):
-    source: Source
-    factors: Shape  # (z, y, x): how many of the finest voxels one of its voxels stands for
-    store: Any  # the level whose bricks are behind it
-    reduction: int = 1  # of the decoding of those bricks

@@ -4,14 +4,17 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
+from types import EllipsisType
+from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from voxkit.core.geometry import AXES, Shape, on_axes
 from voxkit.core.metadata import Channel
 from voxkit.core.source import Source
 
+Index: TypeAlias = SupportsIndex | slice | EllipsisType
 _PIECE_BYTES = 1 << 26  # read at once for a slicing with steps
 
 
@@ -19,6 +22,14 @@ class Volume:
     """A lazy array with named axes. Nothing is read until it is sliced or given to `numpy.asarray`.
 
     `voxkit.open` makes one. Slicing takes integers, slices and `...`, and returns stored values, never rescaled.
+
+    Examples
+    --------
+    >>> volume = voxkit.datasets.cells((16, 48, 48))
+    >>> volume.axes, volume.size, volume.nbytes
+    ('czyx', 73728, 147456)
+    >>> volume[0, 8].shape
+    (48, 48)
     """
 
     def __init__(self, source: Source) -> None:
@@ -31,14 +42,32 @@ class Volume:
 
     @property
     def shape(self) -> Shape:
+        """The size along each of `axes`."""
         return on_axes(self._source.shape, self.axes)
 
     @property
+    def size(self) -> int:
+        """The number of voxels, in all channels and time points."""
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that all its voxels take in memory."""
+        return self._source.nbytes
+
+    @property
+    def chunks(self) -> Shape:
+        """The shape of the pieces in which it is stored, such as bricks or slices. Reading by these is fastest."""
+        return on_axes(self._source.shape if self._source.in_memory else self._source.chunk_shape, self.axes)
+
+    @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.axes)
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the stored values, in native byte order."""
         return self._source.dtype
 
     @property
@@ -92,7 +121,7 @@ class Volume:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Index | tuple[Index, ...]) -> np.ndarray:
         picks = dict(zip(self.axes, _ranges(key, self.shape), strict=True))
         spans = [_as_range(picks.get(axis, 0)) for axis in AXES]
         if not all(spans):
@@ -101,7 +130,7 @@ class Volume:
         ordered = voxels[tuple(slice(None, None, 1 if span.step > 0 else -1) for span in spans)]
         return ordered[tuple(slice(None) if isinstance(picks.get(axis), range) else 0 for axis in AXES)]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("a Volume cannot become an array without a copy")
         return np.asarray(self[...], dtype)

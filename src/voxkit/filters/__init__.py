@@ -1,6 +1,5 @@
-"""Filters on arrays: convolution under five boundary rules, and finding and filling bad pixels (Nový 2.4)."""
+"""Filters on arrays: convolution under five boundary rules, and finding and filling bad pixels."""
 
-from voxkit.filters._convolution import convolve
-from voxkit.filters._repair import fill_defects, find_defects
+import lazy_loader
 
-__all__ = ["convolve", "fill_defects", "find_defects"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,28 +6,31 @@ from typing import TypeAlias
 import numpy as np
 
 from voxkit.core.geometry import Box, Shape, box_shape, whole
-from voxkit.core.source import Source
+from voxkit.core.source import DerivedSource, Source, reopening
 from voxkit.filters._infill import fill_plane
 from voxkit.filters._repair import DEAD, GOOD, HOT, MISSING, STRIP_PIXELS, Criteria, classify, neighbours
 from voxkit.runtime.memory import require_slice_memory, slab_shape
 from voxkit.runtime.resources import current
-from voxkit.runtime.threads import run_tasks, worker_count
+from voxkit.runtime.threads import run_tasks
 
 _STRIP_BYTES, _PLANE_BYTES = 90, 16  # that a thread holds for each pixel of a strip, and of a slice
 _Neighbourhood: TypeAlias = tuple[list[np.ndarray], int, Criteria | None]  # planes, the one to repair, and how
 
 
-class CleanedSource(Source):
+class CleanedSource(DerivedSource):
     """`counts` has the hot, dead, missing and unfilled pixels of each (t, c, z) that has been read."""
 
-    def __init__(self, source: Source, criteria: Criteria, workers: int | None, memory: int) -> None:
-        super().__init__(source.name, source.shape, source.dtype, source.axes, source.meta, source.files)
-        self._source, self._criteria = source, criteria
+    computed = serial = True
+
+    def __init__(self, source: Source, criteria: Criteria) -> None:
+        super().__init__(source)
+        self._criteria, self.reopen = criteria, reopening(source, CleanedSource, criteria)
+        workers, memory = current().workers, current().limit
         self.counts = np.zeros((*self.shape[:3], 4), np.int64)
         pixels = self.shape[3] * self.shape[4]
         need = _STRIP_BYTES * min(pixels, STRIP_PIXELS) + _PLANE_BYTES * pixels
         require_slice_memory(source, pixels, need, "clean")
-        self._workers = max(1, min(worker_count(workers), memory // (2 * need)))
+        self._workers = max(1, min(workers, memory // (2 * need)))
         # Each slab reads two slices more than it gives in 3D, so there it should be thick.
         wanted = max(2 * self._workers, 16 * (criteria.dimensions == 3))
         self.chunk_shape = slab_shape(source, self.shape, wanted, memory)
@@ -38,7 +41,7 @@ class CleanedSource(Source):
         around = slice(
             neighbours(slices.start, depth, dimensions).start, neighbours(slices.stop - 1, depth, dimensions).stop
         )
-        slab = self._source.read((times, channels, around, *whole(self.shape[3:])))
+        slab = self._inner.read((times, channels, around, *whole(self.shape[3:])))
         out = np.empty(box_shape(box), self.dtype)
 
         def planes_at(index: Shape) -> _Neighbourhood:

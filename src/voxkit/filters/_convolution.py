@@ -1,10 +1,13 @@
 """Convolution under the boundary rules of Nový 2.4.1 to 2.4.4."""
 
+from typing import Annotated, Literal, TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from voxkit.core.errors import UsageError, require_choice
+from voxkit.core.errors import UsageError
+from voxkit.core.options import Option, public
 
 _SCIPY_MODES = {
     "cyclic": "wrap",
@@ -15,8 +18,14 @@ _SCIPY_MODES = {
 }
 
 
-def convolve(image: ArrayLike, kernel: ArrayLike, *, boundary: str = "reflect") -> np.ndarray:
-    """Convolve the last `kernel.ndim` axes of `image`. The kernel's centre is its element `size // 2` on each axis.
+Boundary: TypeAlias = Annotated[
+    Literal["cyclic", "renormalize", "repeat", "reflect", "mirror"], Option("What lies beyond the image's edge.")
+]
+
+
+@public
+def convolve(image: ArrayLike, kernel: ArrayLike, *, boundary: Boundary = "reflect") -> np.ndarray:
+    """Convolve an image with a kernel, under one of five boundary rules.
 
     `boundary` says what lies beyond the edge of a row `a b c d`:
 
@@ -27,9 +36,23 @@ def convolve(image: ArrayLike, kernel: ArrayLike, *, boundary: str = "reflect") 
     - "renormalize": nothing. The part of the kernel that is inside is scaled to the sum of the whole, so the kernel
       must be a low-pass: one whose sum is not zero.
 
-    The result is float32 for a float32 image and otherwise float64, so that integers neither round nor overflow.
+    Parameters
+    ----------
+    image : array
+        Its last `kernel.ndim` axes are convolved.
+    kernel : array
+        Its centre is the element `size // 2` along each axis.
+
+    Returns
+    -------
+    numpy.ndarray
+        float32 for a float32 image and otherwise float64, so that integers neither round nor overflow.
+
+    Examples
+    --------
+    >>> voxkit.filters.convolve([1, 2, 3, 4], [1, 1, 1], boundary="cyclic")
+    array([7., 6., 9., 8.])
     """
-    require_choice("boundary", boundary, tuple(_SCIPY_MODES))
     values, weights = np.asarray(image), np.asarray(kernel)
     if values.dtype.kind not in "biuf" or weights.dtype.kind not in "biuf":
         raise UsageError(f"{values.dtype} cannot be convolved with {weights.dtype}; give integers or floats")

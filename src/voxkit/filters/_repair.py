@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from voxkit.core.errors import UsageError, require_choice
+from voxkit.core.errors import UsageError
+from voxkit.core.options import public
 from voxkit.filters._detection import REACH, Plane, find_outliers
 from voxkit.filters._infill import fill_plane
+from voxkit.filters._options import Dimensions, Missing, Threshold
 
 GOOD, HOT, DEAD, MISSING = range(4)
 STRIP_PIXELS = 1 << 20  # large slices are searched in strips, which bounds the memory
@@ -22,13 +23,6 @@ class Criteria:
     threshold: float
     dimensions: int
     missing: float | None
-
-    def __post_init__(self) -> None:
-        require_choice("dimensions", self.dimensions, (2, 3))
-        if not (isinstance(self.threshold, numbers.Real) and self.threshold > 0):
-            raise UsageError(f"threshold cannot be {self.threshold!r}; give a number of standard deviations, such as 6")
-        if not isinstance(self.missing, numbers.Real | None):
-            raise UsageError(f"missing cannot be {self.missing!r}; give the number that marks a missing pixel")
 
 
 def neighbours(z: int, depth: int, dimensions: int) -> range:
@@ -76,17 +70,34 @@ def _each_slice(shape: tuple[int, ...], dimensions: int) -> Iterator[tuple[tuple
             yield (), (np.newaxis,), 0
 
 
+@public
 def find_defects(
-    image: ArrayLike, *, threshold: float = 6.0, dimensions: int = 2, missing: float | None = None
+    image: ArrayLike, *, threshold: Threshold = 6.0, dimensions: Dimensions = 2, missing: Missing = None
 ) -> np.ndarray:
-    """A boolean array that is true at the hot, dead and missing pixels of `image`, whose last axes are (z,) y and x.
+    """Find the hot, dead and missing pixels of an image or a stack.
 
     A pixel is hot or dead if it lies outside the range of its good neighbours, and further from their Gaussian mean
     than `threshold` standard deviations of the noise around it. Half as far is enough for one that reads the least or
-    the most of its slice. A pixel is missing if it is NaN, infinite or equal to `missing`. With `dimensions=3` the
-    slices on either side count as neighbours too.
+    the most of its slice. A pixel is missing if it is NaN, infinite or equal to `missing`.
 
     Real detail that is one pixel wide looks like a defect. A dead pixel cannot be found where the noise reaches zero.
+
+    Parameters
+    ----------
+    image : array
+        Its last axes are y and x, or with three `dimensions` z, y and x.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of the image's shape, and true at each bad pixel.
+
+    Examples
+    --------
+    >>> image = np.random.default_rng(0).normal(100, 2, (32, 32))
+    >>> image[5, 7] = 900
+    >>> np.argwhere(voxkit.filters.find_defects(image)).tolist()
+    [[5, 7]]
     """
     array, criteria = _as_image(image), Criteria(threshold, dimensions, missing)
     defects = np.zeros(array.shape, bool)
@@ -95,13 +106,28 @@ def find_defects(
     return defects
 
 
-def fill_defects(image: ArrayLike, defects: ArrayLike, *, dimensions: int = 2) -> np.ndarray:
-    """A copy of `image` in which each pixel marked in `defects` is the Gaussian mean of the good pixels near it.
+@public
+def fill_defects(image: ArrayLike, defects: ArrayLike, *, dimensions: Dimensions = 2) -> np.ndarray:
+    """Replace each bad pixel by the Gaussian mean of the good pixels near it.
 
-    `defects` broadcasts against `image`, so one map of a camera's bad pixels serves a whole stack. The dtype and all
-    other pixels stay as they are, and so does a slice that has no good pixel to draw on.
+    Parameters
+    ----------
+    image : array
+        Its last axes are y and x, or with three `dimensions` z, y and x.
+    defects : array of bool
+        It broadcasts against `image`, so one map of a camera's bad pixels serves a whole stack.
+
+    Returns
+    -------
+    numpy.ndarray
+        A copy. The dtype and all other pixels stay as they are, and so does a slice with no good pixel to draw on.
+
+    Examples
+    --------
+    >>> image = np.array([[7, 7, 7], [7, 255, 7], [7, 7, 7]], np.uint8)
+    >>> int(voxkit.filters.fill_defects(image, image == 255)[1, 1])
+    7
     """
-    require_choice("dimensions", dimensions, (2, 3))
     array, marks = _as_image(image), np.asarray(defects, bool)
     try:
         marks = np.broadcast_to(marks, array.shape)

@@ -11,8 +11,9 @@ from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.errors import cut_short
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import ReadOptions, cut_short
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import choose, positions, squeezed
 from voxkit.formats.common.units import micrometers
 

@@ -10,10 +10,9 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from voxkit.core.errors import UsageError, VoxkitError, require_choice, warn
+from voxkit.core.errors import UsageError, VoxkitError, warn
 from voxkit.output.overwrite import SIGNATURE
 
-FRAME_FORMATS = ("png", "tif")
 MOVIES = (".mp4", ".gif")
 _STILLS, _TIFFS = (".png", ".jpg", ".jpeg"), (".tif", ".tiff")
 _MOST_GIF_PIXELS = 1 << 29  # Pillow holds all of a GIF's frames, at a byte a pixel
@@ -27,12 +26,8 @@ def check_movie(
     suffix = path.suffix.lower()
     if suffix not in ("", *MOVIES, *_STILLS, *_TIFFS):
         raise UsageError(f"{path}: voxkit does not render to that format; end the name in .mp4, .gif, .png, .tif or /")
-    if frame_format is not None:
-        require_choice("frame_format", frame_format, FRAME_FORMATS)
-        if suffix:
-            raise UsageError(
-                f"{path} is a file, whose suffix is its format; leave out the frame format or name a folder"
-            )
+    if frame_format is not None and suffix:
+        raise UsageError(f"{path} is a file, whose suffix is its format; leave out the frame format or name a folder")
     if suffix in _STILLS and count > 1:
         raise UsageError(f"{path} holds one picture, not {count}; name an .mp4, a .gif, a .tif or a folder")
     if transparent and suffix not in ("", ".png", *_TIFFS):

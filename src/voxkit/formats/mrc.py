@@ -11,9 +11,10 @@ from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
+from voxkit.formats.common.errors import reading
 from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import ReadOptions, reading
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.runtime.streaming import read_planes
 
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 38  # in words; the flags follow it

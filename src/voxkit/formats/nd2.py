@@ -13,8 +13,9 @@ from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import require_plausible
+from voxkit.formats.common.errors import missing_member
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import ReadOptions, missing_member
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import choose, positions, squeezed
 from voxkit.formats.common.units import micrometers
 

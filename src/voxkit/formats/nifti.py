@@ -15,9 +15,10 @@ from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
+from voxkit.formats.common.errors import missing_member
 from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import ReadOptions, missing_member
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.units import SECONDS, unit_names
 from voxkit.runtime.streaming import read_planes
 

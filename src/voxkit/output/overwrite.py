@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from voxkit.core.errors import UsageError, VoxkitError
+from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.location import Location, Url, read_or_empty, read_range
 
 SIGNATURE = "voxkit"  # in the first bytes of each picture of a folder, so that a user's own is never taken for ours
@@ -39,7 +39,7 @@ def require_free(dest: Location, overwrite: bool) -> None:
     if not (target.is_dir() or target.is_file()):
         raise VoxkitError(f"{dest} is a device or a pipe; name a file")
     if not overwrite:
-        raise VoxkitError(f"{dest} exists; choose another name, or pass --overwrite to replace it")
+        raise VoxkitError(f"{dest} exists; choose another name, or pass {option('overwrite', True)} to replace it")
     if target.is_dir() and not _is_own_folder(target):
         raise VoxkitError(f"{dest} is a folder with files that voxkit did not write, so it stays; choose another name")
 

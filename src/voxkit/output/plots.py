@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+from voxkit.core.arguments import PathLike
 from voxkit.core.errors import UsageError
-from voxkit.core.location import PathLike, local
+from voxkit.core.location import local
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 

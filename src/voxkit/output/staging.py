@@ -16,13 +16,22 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError, warn
+from voxkit.core.errors import (
+    InterruptedWorkError,
+    UsageError,
+    VoxkitError,
+    add_note,
+    option,
+    reword,
+    template_of,
+    warn,
+)
 from voxkit.core.location import Location, RemoteError, Url, read_or_empty, remove, write_whole
 from voxkit.output.atomic import flushing, is_swapping, recover_swap, swap, sync, sync_tree
 from voxkit.output.locks import LOCK, locked
 from voxkit.output.overwrite import require_apart, require_free
 from voxkit.runtime.resources import current, using
-from voxkit.runtime.threads import settle
+from voxkit.runtime.threads import end_tasks
 
 _RECORD, _WORK, _GROUP = "job.json", ".work", "zarr.json"
 _WORTH_SECONDS = 60  # of work, which is kept even if the input turns out to be bad
@@ -33,6 +42,7 @@ _LONGEST_NAME = 200
 class Stage:
     """Where a job writes. Any thread or worker may use it."""
 
+    destination: Location
     path: Location  # has the destination's name, and becomes it
     work: Location  # a folder for whatever else, dropped at the end
     resumed: bool = False
@@ -117,7 +127,7 @@ def staged(
             remove(folder / _RECORD)  # after a swap the stage holds the old output, which must not be resumed
             swap(stage.path, target, folder)
         except BaseException as error:
-            settle()
+            end_tasks()
             bad_input = isinstance(error, VoxkitError) and not isinstance(error, InterruptedWorkError)
             worthy = stage.resumed or not bad_input or time.monotonic() - started > _WORTH_SECONDS
             keep = job is not None and worthy
@@ -133,15 +143,19 @@ def staged(
 
 
 def _explain(error: BaseException, dest: Location, folder: Location, kept: bool) -> None:
-    way_on = f"finished work is kept in {folder.name}, and --resume takes it up" if kept else "nothing was written"
+    way_on = (
+        f"finished work is kept in {folder.name}, and {option('resume', True)} takes it up"
+        if kept
+        else "nothing was written"
+    )
     if isinstance(error, OSError):
         where = error.filename if error.filename and str(folder) not in str(error.filename) else dest
         cause = os.strerror(error.errno) if error.errno and not isinstance(error, RemoteError) else error.strerror
         raise VoxkitError(f"{where}: {cause or error}; fix that and run again; {way_on}") from None
     if kept and isinstance(error, VoxkitError):
-        error.args = (f"{error}; {way_on}",)
+        reword(error, f"{template_of(error)}; {way_on}")
     else:
-        error.add_note(f"{dest}: {way_on}")
+        add_note(error, f"{dest}: {way_on}")
 
 
 def _read_record(folder: Location) -> dict[str, Any]:
@@ -169,11 +183,14 @@ def _make_stage(dest: Location, folder: Location, overwrite: bool, job: dict[str
     if resumed and (changed := [key for key in record["job"] if record["job"][key] != (job or {}).get(key)]):
         raise VoxkitError(
             f"{dest} cannot be resumed, since its {' and '.join(changed)} changed; "
-            "run it as before, or leave out --resume to start again"
+            f"run it as before, or leave out {option('resume')} to start again"
         )
     if not resumed:
         if record:
-            warn(f"{dest} was begun before and is now begun again; another time, --resume keeps the finished work")
+            warn(
+                f"{dest} was begun before and is now begun again; "
+                f"another time, {option('resume', True)} keeps the finished work"
+            )
             _discard(target, folder)
         in_place = isinstance(target, Url) and target.suffix.lower() == ".zarr" and not target.exists()
         record = {"job": job, "run": uuid.uuid4().hex[:12], "in_place": in_place}
@@ -184,7 +201,7 @@ def _make_stage(dest: Location, folder: Location, overwrite: bool, job: dict[str
         work.mkdir(parents=True, exist_ok=True)
         if job:
             sync(work.parents[1] / _RECORD)
-    return Stage(target if record["in_place"] else run / dest.name, work, resumed)
+    return Stage(dest, target if record["in_place"] else run / dest.name, work, resumed)
 
 
 def _discard(target: Location, folder: Location) -> None:

@@ -9,9 +9,12 @@ import numpy as np
 from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin
 
 from voxkit.codecs.brick import DTYPES, MOST_CHANNELS, MOST_VOXELS, Brick, encode_brick
-from voxkit.codecs.registry import make_options
-from voxkit.core.errors import DamageError, UsageError, require_choice
+from voxkit.codecs.options import Cube, Effort, make_options
+from voxkit.codecs.registry import CODECS, CodecName
+from voxkit.core.checks import require_choice
+from voxkit.core.errors import DamageError, UsageError, needs_newer
 from voxkit.core.geometry import AXES, Shape, on_axes
+from voxkit.core.options import declarations
 from voxkit.plugins._chunks import decode_chunk
 
 __all__ = ["VoxkitCodec"]
@@ -21,24 +24,47 @@ __all__ = ["VoxkitCodec"]
 class VoxkitCodec(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):
     """A lossless `serializer` for `zarr.create_array`; pass `compressors=None` with it. Each chunk is one brick.
 
-    `axes` names the array's axes from "tczyx"; without it the last three are z, y and x. `sealed` marks an array of
-    `voxkit.compress`, which has every chunk and cannot be changed. The other options are those of `compress`.
+    Parameters
+    ----------
+    axes : str, optional
+        The array's axes, from "tczyx". Without it the last three are z, y and x.
+    codec : {'auto', 'predict', 'bwt'}, default 'auto'
+        As in `voxkit.compress`.
+    effort : {'fast', 'default', 'max'}, default 'default'
+        As in `voxkit.compress`.
+    cube : {8, 16, 32}, default 32
+        As in `voxkit.compress`.
+    sealed : bool, default False
+        Marks an array of `voxkit.compress`, which has every chunk and cannot be changed.
+
+    Examples
+    --------
+    >>> import zarr
+    >>> from voxkit.plugins.zarr import VoxkitCodec
+    >>> array = zarr.create_array("a.zarr", shape=(8, 8, 8), dtype="u2", serializer=VoxkitCodec(), compressors=None)
+    >>> array[:] = 7
+    >>> int(array[1, 2, 3])
+    7
     """
 
     axes: str | None = None
-    codec: str = "auto"
-    effort: str = "default"
-    cube: int = 32
+    codec: CodecName = "auto"
+    effort: Effort = "default"
+    cube: Cube = 32
     sealed: bool = False
     is_fixed_size = False
 
     def __post_init__(self) -> None:
-        require_choice("codec", self.codec, ("auto", "predict", "bwt"))
-        make_options(self.codec, self.effort, self.cube)
+        require_choice("codec", self.codec, [name for name, codec in CODECS.items() if codec.summary and codec.exact])
+        for name, declaration in declarations(VoxkitCodec).items():
+            object.__setattr__(self, name, declaration.checked(getattr(self, name)))
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "VoxkitCodec":
-        return cls(**data.get("configuration", {}))
+        settings = data.get("configuration", {})
+        if unknown := sorted(settings.keys() - {field.name for field in dataclasses.fields(cls)}):
+            raise needs_newer(f"the array's voxkit codec has the setting {unknown[0][:40]!r}")
+        return cls(**settings)
 
     def to_dict(self) -> dict[str, Any]:
         settings = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}

@@ -1,6 +1,5 @@
 """What the keys do to a look. Each function gives the new look, and words for the change."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -27,27 +26,27 @@ def _listed(values: Sequence[float], channels: Sequence[int]) -> str:
 
 
 def mode(prepared: PreparedVolume, look: Look, step: int) -> Change:
-    return dataclasses.replace(look, mode=(name := _after(MODES, look.mode, step))), f"Mode {name}"
+    return look._replace(mode=(name := _after(MODES, look.mode, step))), f"Mode {name}"
 
 
 def interpolation(prepared: PreparedVolume, look: Look, step: int) -> Change:
     if prepared.resolve(look).look.preset == "labels":
         raise UsageError("labels are never interpolated")
     name = _after(INTERPOLATIONS, look.interpolation, step)
-    return dataclasses.replace(look, interpolation=name), f"Interpolation {name}"
+    return look._replace(interpolation=name), f"Interpolation {name}"
 
 
 def shading(prepared: PreparedVolume, look: Look) -> Change:
     if look.mode not in ("composite", "isosurface"):
         raise UsageError("shading is for the modes composite and isosurface")
     lit = not prepared.resolve(look).look.shading
-    return dataclasses.replace(look, shading=lit), f"Shading {'on' if lit else 'off'}"
+    return look._replace(shading=lit), f"Shading {'on' if lit else 'off'}"
 
 
 def _showing(prepared: PreparedVolume, look: Look, channels: Sequence[int] | None) -> Change:
     described = prepared.source.meta.channels
     names = [f"{number} {described[number].name if described else ''}".strip() for number in channels or ()]
-    return dataclasses.replace(look, channels=channels), f"Channel {', '.join(names)}" if names else "All channels"
+    return look._replace(channels=channels), f"Channel {', '.join(names)}" if names else "All channels"
 
 
 def next_channel(prepared: PreparedVolume, look: Look) -> Change:
@@ -72,17 +71,17 @@ def contrast(prepared: PreparedVolume, look: Look, end: int, step: int) -> Chang
     moves = np.isin(range(len(ranges)), shown) * spans * _CONTRAST_STEP * step
     if look.mode == "isosurface":
         thresholds = resolved.thresholds + moves / 2
-        return dataclasses.replace(look, threshold=thresholds), f"Threshold {_listed(thresholds.tolist(), shown)}"
+        return look._replace(threshold=thresholds), f"Threshold {_listed(thresholds.tolist(), shown)}"
     moved = ranges.copy()
     moved[:, end] += moves
     words = "Range " + ", ".join(f"{low:.4g} to {high:.4g}" for low, high in moved[shown])
     if not look.transfer:
-        return dataclasses.replace(look, range=moved), words
+        return look._replace(range=moved), words
     transfers = [
         np.column_stack([np.interp(rows[:, 0], old, new), rows[:, 1:]])
         for rows, old, new in zip(resolved.transfers, ranges, moved, strict=True)
     ]
-    return dataclasses.replace(look, transfer=transfers), words
+    return look._replace(transfer=transfers), words
 
 
 def opacity(prepared: PreparedVolume, look: Look, step: int) -> Change:
@@ -91,13 +90,13 @@ def opacity(prepared: PreparedVolume, look: Look, step: int) -> Change:
         float(f"{of_channel(look.opacity, channel, 1.0) * _OPACITY_STEP ** (step * (channel in shown)):.6g}")
         for channel in range(prepared.source.shape[1])
     ]
-    return dataclasses.replace(look, opacity=factors), f"Opacity {_listed(factors, shown)}"
+    return look._replace(opacity=factors), f"Opacity {_listed(factors, shown)}"
 
 
 def time(prepared: PreparedVolume, look: Look, step: int) -> Change:
     count = prepared.source.shape[0]
     point = (look.time + step) % count
-    return dataclasses.replace(look, time=point), f"Time point {point} of 0 to {count - 1}"
+    return look._replace(time=point), f"Time point {point} of 0 to {count - 1}"
 
 
 def next_cut(prepared: PreparedVolume, look: Look, camera: Camera) -> Change:
@@ -106,13 +105,13 @@ def next_cut(prepared: PreparedVolume, look: Look, camera: Camera) -> Change:
     normals = [unit_vector(row) for row in prepared.space.inverse]
     now = [abs(normal @ unit_vector(look.cut[-1][1])) > 1 - 1e-9 for normal in normals] if look.cut else []
     if look.cut and not any(now):
-        return dataclasses.replace(look, cut=None), "No cut"
+        return look._replace(cut=None), "No cut"
     axis = now.index(True) + 1 if look.cut else 0
     if axis == 3 and max(abs(normal @ toward) for normal in normals) > 1 - 1e-9:
-        return dataclasses.replace(look, cut=None), "No cut"
+        return look._replace(cut=None), "No cut"
     normal = toward if axis == 3 else normals[axis] * (1 if normals[axis] @ toward >= 0 else -1) + 0.0
     words = "Cut facing the camera" if axis == 3 else f"Cut across {'zyx'[axis]}"
-    return dataclasses.replace(look, cut=[(camera.target, normal)]), words
+    return look._replace(cut=[(camera.target, normal)]), words
 
 
 def move_cut(prepared: PreparedVolume, look: Look, step: int) -> Change:
@@ -122,4 +121,4 @@ def move_cut(prepared: PreparedVolume, look: Look, step: int) -> Change:
     *others, (point, normal) = look.cut
     heights = (prepared.space.corners(look) - point) @ unit_vector(normal)
     moved = point + unit_vector(normal) * np.clip(-step * _CUT_STEP * np.ptp(heights), heights.min(), heights.max())
-    return dataclasses.replace(look, cut=[*others, (moved, normal)]), f"Cut through {_listed(moved.tolist(), range(3))}"
+    return look._replace(cut=[*others, (moved, normal)]), f"Cut through {_listed(moved.tolist(), range(3))}"

@@ -1,6 +1,5 @@
 """What the mouse and the keys do. Nothing here reads voxels or calls OpenGL, so the window never waits for it."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -147,7 +146,7 @@ class Controls:
     def _adjust(self, change: Callable[..., adjustments.Change], *arguments: Any) -> str:
         look, words = change(self._prepared, self._look, *arguments)
         self._prepared.resolve(look)  # refuses what the volume does not have
-        lasting = dataclasses.replace(look, **{name: getattr(self._look, name) for name in ANIMATED}) != self._look
+        lasting = look._replace(**{name: getattr(self._look, name) for name in ANIMATED}) != self._look
         self._look = look
         return words + ", in all keyframes" * (lasting and len(self._editor) > 0)
 

@@ -16,7 +16,7 @@ from OpenGL.error import Error as GlError
 from vispy import gloo
 from vispy.gloo.context import FakeCanvas
 
-from voxkit.core.errors import VoxkitError
+from voxkit.core.errors import VoxkitError, option
 from voxkit.preview.program import fragment_source, make_program, set_look, set_rays
 from voxkit.preview.texture_budget import Fit, fit, parts
 from voxkit.rendering.compositing import compose, refinements, upsampled
@@ -26,6 +26,7 @@ from voxkit.rendering.prepare.ray_setup import set_up_rays, tables_at
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
+from voxkit.runtime.resources import using
 
 _MOST_CHANNELS = 15  # every driver has 16 texture units, and the tables take one
 _STRIP = (2048, 1024)  # the most pixels that are drawn at once
@@ -47,8 +48,8 @@ class GpuBackend:
 
     coarse = 1
 
-    def __init__(self, prepared: PreparedVolume, memory: int) -> None:
-        self._prepared, self._memory = prepared, memory
+    def __init__(self, prepared: PreparedVolume) -> None:
+        self._prepared, self._memory = prepared, prepared.resources.limit
         self._contents: _TextureKey | None = None
         self._textures: dict[int, Any] = {}
         self._unread: collections.deque[tuple[slice, ...]] = collections.deque()
@@ -76,7 +77,7 @@ class GpuBackend:
     ) -> Iterator[np.ndarray]:
         resolved, space = self._prepared.resolve(look), self._prepared.space
         width, height = (side * look.supersample for side in size)
-        self._prepared.caster.choose_level(look, camera, height)  # refuses a level that is not there
+        self._prepared.choose_level(look, camera, height)  # refuses a level that is not there
         try:
             self._canvas.flush()
             contents = self._prepare(resolved)
@@ -92,11 +93,13 @@ class GpuBackend:
         except (RuntimeError, GlError) as error:  # how vispy and PyOpenGL pass on the driver's refusals
             self._contents = self._resolved = None
             self._programs.cache_clear()
-            raise _cannot_draw(self._prepared, " ".join(str(error).split())[:160], "lower --memory") from None
+            raise _cannot_draw(
+                self._prepared, " ".join(str(error).split())[:160], f"lower {option('memory')}"
+            ) from None
 
     def _fit(self, first: int, channels: int, labels: bool) -> Fit:
         side = int(GL.glGetIntegerv(GL.GL_MAX_3D_TEXTURE_SIZE))
-        return fit(self._prepared.caster.levels, first, self._prepared.space, channels, side, self._memory, labels)
+        return fit(self._prepared.levels, first, self._prepared.space, channels, side, self._memory, labels)
 
     def _prepare(self, resolved: ResolvedLook) -> _TextureKey:
         if resolved is self._resolved and self._contents:
@@ -132,7 +135,7 @@ class GpuBackend:
             texture = self._textures[channel] = spare.pop() if spare else _new_texture()
             texture.resize((*contents.fit.resolution.source.shape[2:], 1))
             self._flush(texture)
-        boxes = list(parts(contents.fit, self._prepared.caster.levels[contents.fit.level], contents.time))
+        boxes = list(parts(contents.fit, self._prepared.levels[contents.fit.level], contents.time))
         self._part_count, self._unread, self._contents = len(boxes), collections.deque(boxes), contents
 
     def _flush(self, texture: Any) -> None:
@@ -144,7 +147,8 @@ class GpuBackend:
         """What a cancelled picture has loaded stays."""
         while self._unread and not cancel.is_set():
             box = self._unread[0]
-            levels = contents.quantizer.levels(contents.fit.resolution.source.read(box)[0])
+            with using(self._prepared.resources):
+                levels = contents.quantizer.levels(contents.fit.resolution.source.read(box)[0])
             for channel, texture in self._textures.items():
                 texture.set_data(np.ascontiguousarray(levels[channel])[..., None], [part.start for part in box[2:]])
                 self._flush(texture)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from voxkit.core.checks import refuse
 from voxkit.preview.pose import Pose, pose_of
 from voxkit.rendering.prepare.projection import unit_vector
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import View
-from voxkit.rendering.scene.checks import refuse
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, MOST_FRAMES, MOST_KEYFRAMES, Keyframe, Scene
 from voxkit.rendering.timeline import Timeline
@@ -29,7 +29,7 @@ class KeyframeEditor:
 
     def __init__(self, prepared: PreparedVolume, scene: Scene) -> None:
         self._prepared, self._first = prepared, scene
-        timeline = Timeline(prepared, dataclasses.replace(scene, play=False))
+        timeline = Timeline(prepared, scene._replace(play=False))
 
         def posed(view: View) -> Pose:
             return pose_of(prepared, view, scene.look, scene.size)
@@ -87,11 +87,11 @@ class KeyframeEditor:
         if frames and any(entry.new for entry in self._entries):
             frames = max(frames, keyframes[-1].frame + 1)
         camera = pose.view(self._prepared, look, size)
-        return dataclasses.replace(self._first, look=look, camera=camera, keyframes=keyframes, size=size, frames=frames)
+        return self._first._replace(look=look, camera=camera, keyframes=keyframes, size=size, frames=frames)
 
     def _values(self, seen: Look, final: Look, names: set[str]) -> dict[str, Any]:
         """A keyframe cannot leave a value to be chosen, so it gets the one that was."""
-        look = dataclasses.replace(final, **{name: getattr(seen, name) for name in ANIMATED})
+        look = final._replace(**{name: getattr(seen, name) for name in ANIMATED})
         chosen = {
             "range": lambda: shown_ranges(self._prepared, look),
             "threshold": lambda: tuple(map(float, self._prepared.resolve(look).thresholds)),

@@ -25,7 +25,7 @@ class Pose:
     def view(self, prepared: PreparedVolume, look: Look, size: tuple[int, int]) -> View:
         """The view that puts the camera here, in a scene of this look and size."""
         zoom = _distance(prepared.camera(self.angles, look, size)) / self.distance
-        return dataclasses.replace(self.angles, zoom=float(f"{np.clip(zoom, 1 / _MOST_ZOOM, _MOST_ZOOM):.6g}"))
+        return self.angles._replace(zoom=float(f"{np.clip(zoom, 1 / _MOST_ZOOM, _MOST_ZOOM):.6g}"))
 
     def turned(self, right: float, up: float) -> "Pose":
         """By degrees. Whole turns are kept, so that keyframes go round the way that the user dragged."""
@@ -44,7 +44,7 @@ class Pose:
         return dataclasses.replace(self, distance=_distance(camera) / factor)
 
     def _with(self, **fields: Any) -> "Pose":
-        return dataclasses.replace(self, angles=dataclasses.replace(self.angles, **fields))
+        return dataclasses.replace(self, angles=self.angles._replace(**fields))
 
 
 def _distance(camera: Camera) -> float:
@@ -54,8 +54,7 @@ def _distance(camera: Camera) -> float:
 def pose_of(prepared: PreparedVolume, view: View, look: Look, size: tuple[int, int]) -> Pose:
     camera = prepared.camera(view, look, size)
     azimuth, elevation = default_angles(prepared.space, prepared.content(look))
-    angles = dataclasses.replace(
-        view,
+    angles = view._replace(
         azimuth=azimuth if view.azimuth is None else view.azimuth,
         elevation=elevation if view.elevation is None else view.elevation,
         zoom=1.0,
@@ -65,7 +64,7 @@ def pose_of(prepared: PreparedVolume, view: View, look: Look, size: tuple[int, i
     if view.position:
 
         def outward(azimuth: float, elevation: float) -> np.ndarray:
-            placed = prepared.camera(dataclasses.replace(angles, azimuth=azimuth, elevation=elevation), look, size)
+            placed = prepared.camera(angles._replace(azimuth=azimuth, elevation=elevation), look, size)
             return unit_vector(np.subtract(placed.position, placed.target))
 
         front, side, up = (outward(*pair) for pair in ((0, 0), (90, 0), (0, 90)))
@@ -77,5 +76,5 @@ def pose_of(prepared: PreparedVolume, view: View, look: Look, size: tuple[int, i
         ):  # `place_camera` puts the back at the top, from below too
             azimuth = math.pi
         elevation = math.atan2(seen @ up, level)
-        angles = dataclasses.replace(angles, azimuth=math.degrees(azimuth), elevation=math.degrees(elevation))
+        angles = angles._replace(azimuth=math.degrees(azimuth), elevation=math.degrees(elevation))
     return Pose(angles, _distance(camera))

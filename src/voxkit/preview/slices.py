@@ -1,6 +1,5 @@
 """The three-plane view. Each pane is a picture of the volume cut down to a sheet, so either way can draw it."""
 
-import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -38,8 +37,8 @@ def slice_look(prepared: PreparedVolume, look: Look, ranges: object) -> Look:
         step=1.0,
     )
     if prepared.resolve(look).look.preset == "labels":
-        return dataclasses.replace(plain, preset="labels", opacity=8)
-    return dataclasses.replace(plain, preset="solid", color=look.color, colormap=look.colormap, range=ranges)
+        return plain._replace(preset="labels", opacity=8)
+    return plain._replace(preset="solid", color=look.color, colormap=look.colormap, range=ranges)
 
 
 class Slices:
@@ -73,7 +72,7 @@ class Slices:
             distance = pane_size[1] / scale / 2
             camera = Camera((target + outward * distance).tolist(), target.tolist(), up.tolist(), 90, orthographic=True)
             sheet = [(point + side * outward * _SHEET * space.edge, side * outward) for side in (1, -1)]
-            panes.append(Pane(dataclasses.replace(look, cut=sheet), camera, pane_size, place))
+            panes.append(Pane(look._replace(cut=sheet), camera, pane_size, place))
         return panes
 
     def _pixel_axes(self, pane: Pane) -> np.ndarray:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.core.downsampled import DownsampledSource
-from voxkit.core.errors import UsageError
+from voxkit.core.errors import UsageError, option
 from voxkit.core.geometry import Box, tiles
 from voxkit.core.source import Resolution
 from voxkit.rendering.prepare.space import Space
 
 VOXEL_BYTES = 2  # 8-bit data too, since some drivers would round what they interpolate to 8 bits
-_PART = 1 << 22  # voxels of the stored level that are read at once, if its grain allows
+_PART = 1 << 22  # voxels of the stored level that are read at once, if its chunks allow
 
 
 class Fit(NamedTuple):
@@ -37,8 +37,10 @@ def fit(
         if sizes.max() <= side and VOXEL_BYTES * channels * math.prod(sizes.tolist()) <= memory:
             return Fit(resolution, number, resolution is not levels[number], reason)
         if sizes.max() == 1:
-            raise UsageError(f"not one voxel of {resolution.source.name} fits in {memory} bytes; raise memory")
-        reason = f", to fit the texture limit of {side}" if sizes.max() > side else ", to fit --memory"
+            raise UsageError(
+                f"not one voxel of {resolution.source.name} fits in {memory} bytes; raise {option('memory')}"
+            )
+        reason = f", to fit the texture limit of {side}" if sizes.max() > side else ", to fit the memory limit"
         if number + 1 < len(levels) and not labels:  # a pyramid of means would make up labels
             number += 1
             resolution = levels[number]
@@ -46,7 +48,7 @@ def fit(
         edges = np.where(sizes > 1, np.abs(np.diag(space.matrix)) * resolution.factors, np.inf)
         steps = 1 + (sizes > side if sizes.max() > side else edges <= 2**0.5 * edges.min())
         halved = DownsampledSource(resolution.source, (1, 1, *steps.tolist()), labels)
-        resolution = Resolution(halved, tuple((steps * resolution.factors).tolist()), None)
+        resolution = Resolution(halved, tuple((steps * resolution.factors).tolist()))
 
 
 def parts(found: Fit, stored: Resolution, time: int) -> Iterator[Box]:

@@ -11,21 +11,22 @@ from pathlib import Path
 from typing import Any
 
 from voxkit.api.open import opened
-from voxkit.core.byte_sizes import parse_memory
-from voxkit.core.errors import UsageError, VoxkitError, require_choice
+from voxkit.core.checks import require_choice
+from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.location import Location, local
 from voxkit.core.volume import Volume
 from voxkit.formats.movie import check_movie, write_movie
 from voxkit.output.staging import staged
-from voxkit.preview.backend import Backend, CpuBackend
+from voxkit.preview.backend import Backend
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.render_thread import RenderThread, frames
+from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene import Scene
 from voxkit.rendering.scene.scene_file import make_scene, scene_text
 from voxkit.rendering.timeline import locating_mistakes
-from voxkit.runtime.threads import worker_count
+from voxkit.runtime.budget import budget
 
 
 class SceneFile:
@@ -51,13 +52,13 @@ class SceneFile:
 
 def _check_outputs(save: Path | None, screenshot: Path | None, overwrite: bool) -> None:
     if save and screenshot:
-        raise UsageError("--screenshot exits at once, so --save would do nothing; leave one of them out")
+        raise UsageError(f"{option('screenshot')} exits at once, so {option('save')} would do nothing; leave one out")
     if screenshot and screenshot.suffix.lower() not in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
         raise UsageError(f"{screenshot}: a screenshot is one picture; end the name in .png, .tif or .jpg")
     if save and save.suffix.lower() not in (".toml", ".json"):
         raise UsageError(f"{save}: a scene is TOML or JSON; end the name in .toml or .json")
     if save and save.exists() and not overwrite:
-        raise VoxkitError(f"{save} exists; choose another name, or pass --overwrite to replace it")
+        raise VoxkitError(f"{save} exists; choose another name, or pass {option('overwrite', True)} to replace it")
 
 
 def view(
@@ -77,13 +78,13 @@ def view(
     """`options` are `render`'s for the size, look and camera. `named` is SRC and the flags for reading it."""
     require_choice("draw", draw, ("gpu", "cpu"))
     _check_outputs(save, screenshot, overwrite)
-    plan, budget = make_scene(scene, options), parse_memory(memory)
-    with open_source() as volume, opened(volume, workers) as source, display():
+    plan = make_scene(scene, options)
+    with budget(workers, memory), open_source() as volume, opened(volume) as source, display():
         offscreen = hidden_window((16, 16))
         from voxkit.preview.gpu import GpuBackend  # importing it needs OpenGL, which is known to be there only now
 
-        prepared = PreparedVolume(source, budget, worker_count(workers))
-        backends: list[Backend] = [GpuBackend(prepared, budget), CpuBackend(prepared)]
+        prepared = PreparedVolume(source)
+        backends: list[Backend] = [GpuBackend(prepared), CpuBackend(prepared)]
         scene_file = SceneFile(save, overwrite, named, source.locations)
 
         def save_scene(scene: Scene) -> str:
@@ -94,7 +95,7 @@ def view(
             with locating_mistakes(prepared, plan, scene):
                 controls = Controls(prepared, plan, backends[:: 1 if draw == "gpu" else -1], save_scene)
             look, camera, size, _ = controls.request().panes[0]
-            prepared.caster.choose_level(look, camera, size[1])  # refuses a level that is not there
+            prepared.choose_level(look, camera, size[1])  # refuses a level that is not there
             return controls
 
         if screenshot is None:

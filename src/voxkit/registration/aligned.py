@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError
+from voxkit.core.errors import VoxkitError, option
 from voxkit.core.geometry import Box, box_shape
 from voxkit.core.metadata import Metadata
-from voxkit.core.source import Source
+from voxkit.core.source import DerivedSource, Source, reopening
 from voxkit.registration.interpolation import nearest, resample
-from voxkit.registration.stack import StackLayout, plane_size, read_slices
+from voxkit.registration.stack import StackLayout, read_slices
 from voxkit.registration.transform import Transform, centre_of
 from voxkit.runtime.memory import require_slice_memory, slab_shape
-from voxkit.runtime.threads import run_all, worker_count
+from voxkit.runtime.resources import current, using
+from voxkit.runtime.threads import run_all
 
 _BYTES_A_PIXEL = 28  # that a thread holds while it resamples one channel
 _ROUNDING = 1e-6
@@ -82,46 +83,46 @@ def require_move_memory(source: Source, layout: StackLayout) -> None:
     require_slice_memory(source, pixels, _BYTES_A_PIXEL * pixels, "move")
 
 
-class AlignedSource(Source):
+class AlignedSource(DerivedSource):
     """`source` with `transforms` made. `frame` is "keep", "crop" or "pad"; no `fill` means each slice's background."""
+
+    computed = serial = True
 
     def __init__(
         self,
         source: Source,
         layout: StackLayout,
         transforms: Transform,
-        *,
         frame: str,
         whole_pixels: bool,
         fill: float | None,
-        workers: int | None,
-        memory: int,
     ) -> None:
-        self._source, self._layout, self._transforms, self._fill = source, layout, transforms, fill
+        self._inner, self._layout, self._transforms, self._fill = source, layout, transforms, fill
         self._sample = nearest if whole_pixels else resample
         self._centre = centre_of(layout.frame)
         top, left, *size = (0, 0, *layout.frame) if frame == "keep" else _window(self._outlines(), frame)
         if not all(size):
-            raise VoxkitError(f"the aligned slices of {source.name} have no area in common; use --frame keep or pad")
+            raise VoxkitError(
+                f"the aligned slices of {source.name} have no area in common; use {option('frame', 'keep')} or pad"
+            )
         if math.prod(size) > _MOST_GROWTH * math.prod(layout.frame) + _SMALL:
             raise VoxkitError(
                 f"padded, the slices of {source.name} would be {size[0]}×{size[1]}, far larger than they are; "
-                "check the shifts, or use --frame keep"
+                f"check the shifts, or use {option('frame', 'keep')}"
             )
         self._origin, meta = complex(top, left), _with_origin(source.meta, top, left)
-        super().__init__(source.name, (*source.shape[:3], *size), source.dtype, source.axes, meta, source.files)
+        super().__init__(source, (*source.shape[:3], *size), meta)
+        self.reopen = reopening(source, AlignedSource, layout, transforms, frame, whole_pixels, fill)
+        workers, memory = current().workers, current().limit
         pixels = max(math.prod(size), math.prod(layout.frame))
         plane = pixels * self.shape[1] * self.dtype.itemsize
-        self._workers = max(1, min(worker_count(workers), memory // (2 * (_BYTES_A_PIXEL * pixels + 3 * plane))))
+        self._workers = max(1, min(workers, memory // (2 * (_BYTES_A_PIXEL * pixels + 3 * plane))))
         self.chunk_shape = slab_shape(source, self.shape, 2 * self._workers, memory)
 
     def _outlines(self) -> np.ndarray:
-        planes = (self._layout.planes(number, self._source.shape[2])[0] for number in range(self._layout.count))
-        corners = np.stack([_corners(plane_size(self._source, *plane)) for plane in planes], 1)
+        planes = (self._layout.planes(number, self._inner.shape[2])[0] for number in range(self._layout.count))
+        corners = np.stack([_corners(self._inner.slice_size(*plane)) for plane in planes], 1)
         return (self._transforms.of(corners - self._centre) + self._centre).T
-
-    def close(self) -> None:
-        self._source.close()
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty(box_shape(box), self.dtype)
@@ -139,12 +140,13 @@ class AlignedSource(Source):
                 out[plane[0] - box[0].start, channel, plane[1] - box[2].start] = moved[box[3:]]
 
         if (
-            self._source.chunk_shape[0] * self._source.chunk_shape[2] == 1
+            self._inner.chunk_shape[0] * self._inner.chunk_shape[2] == 1
         ):  # each slice decodes alone, so on the threads too
-            run_all(lambda plane: place(plane, *read_slices(self._source, [plane], 1)), planes, self._workers)
+            run_all(lambda plane: place(plane, *read_slices(self._inner, [plane], 1)), planes, self._workers)
         else:
             slices = zip(
-                planes, read_slices(self._source, planes, self.chunk_shape[0] * self.chunk_shape[2]), strict=True
+                planes, read_slices(self._inner, planes, self.chunk_shape[0] * self.chunk_shape[2]), strict=True
             )
-            run_all(lambda pair: place(*pair), slices, self._workers)
+            with using(dataclasses.replace(current(), workers=self._workers)):
+                run_all(lambda pair: place(*pair), slices, self._workers)
         return out

@@ -19,8 +19,7 @@ from voxkit.registration.stack import StackLayout, read_greys
 from voxkit.registration.transform import Transform, wrapped
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
-from voxkit.runtime.streaming import map_source, portable
-from voxkit.runtime.threads import worker_count
+from voxkit.runtime.streaming import distributable, map_source
 
 _CAMERA_SAMPLES, _TRIAL_PAIRS = 12, 6
 _LONGEST_RUN = 32
@@ -95,16 +94,16 @@ def _solve(source: Source, series: range, matched: Matched, options: MatchOption
     return solve_chain(renumbered(links), len(series), options.rigid, radius)
 
 
-def estimate(source: Source, options: MatchOptions, workers: int | None, memory: int) -> list[Solution]:
-    """The solution of each series. It does not depend on `workers` or `memory`."""
+def estimate(source: Source, options: MatchOptions) -> list[Solution]:
+    """The solution of each series. It does not depend on the resources."""
     layout = options.layout
     if layout.length == 1:
         return [Solution(Transform(np.zeros(1, complex), np.zeros(1)), np.ones(1), np.zeros(1, bool))] * layout.count
-    source, cluster = portable(source), current().cluster
+    source, cluster, memory = distributable(source), current().cluster, current().limit
     plane = source.shape[1] * math.prod(layout.frame) * source.dtype.itemsize
     need = _BYTES_A_PIXEL * math.prod(layout.binned_frame) + 3 * plane
     current().require(need, source.name, "to match even one pair of slices")
-    workers = max(1, min(worker_count(workers), memory // need))
+    workers = max(1, min(current().workers, memory // need))
     options = dataclasses.replace(options, batch=max(1, (memory // workers - need) // plane))
     options = dataclasses.replace(options, camera=_find_camera(source, options, workers))
     runs, matched = _runs(layout, cluster.threads if cluster else workers), Matched([], [])

@@ -1,17 +1,15 @@
 """Checking a stack and the user's channel, reference and mask against each other."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 
-from voxkit.api.open import opened
-from voxkit.core.errors import UsageError, require_choice
-from voxkit.core.geometry import whole
-from voxkit.core.source import Source, require_real_image
-from voxkit.core.volume import Volume
+from voxkit.core.errors import UsageError, option
+from voxkit.core.geometry import on_axes, whole
+from voxkit.core.requirements import require_real_image
+from voxkit.core.source import Source
 from voxkit.registration.fixed_pattern import FixedPattern
-from voxkit.registration.stack import StackLayout, add_binned, plane_file, plane_size
+from voxkit.registration.stack import StackLayout, add_binned
 
 
 def make_layout(source: Source, along: str | None) -> StackLayout:
@@ -21,11 +19,12 @@ def make_layout(source: Source, along: str | None) -> StackLayout:
         raise UsageError(f'{source.name} seems to have its colours last; pass voxkit.open(array, axes="zyxc")')
     if along is None:
         along = "t" if depth == 1 and times > 1 else "z"
-    require_choice("along", along, ("z", "t"))
     length = times if along == "t" else depth
     if length == 1 and times * depth > 1:
-        raise UsageError(f"{source.name} has no {along} axis to align along; leave that option out, or give --axes")
-    heights, widths = zip(*(plane_size(source, *plane) for plane in np.ndindex(times, depth)), strict=True)
+        raise UsageError(
+            f"{source.name} has no {along} axis to align along; leave out {option('along')}, or give {option('axes')}"
+        )
+    heights, widths = zip(*(source.slice_size(*plane) for plane in np.ndindex(times, depth)), strict=True)
     return StackLayout(along, length, times if along == "t" else times * depth, (max(heights), max(widths)))
 
 
@@ -51,17 +50,14 @@ def find_reference(source: Source, layout: StackLayout, reference: int | None) -
     return int(reference) % layout.length
 
 
-def read_mask(mask: Any, layout: StackLayout) -> FixedPattern:
-    if mask is None:
-        return FixedPattern()
-    with opened(mask) as image:
-        name = image.name if image.files else "the mask"
-        if (image.shape[0], *image.shape[2:]) != (1, 1, *layout.frame):
-            size = "×".join(map(str, Volume(image).shape))
-            raise UsageError(f"{name} is {size}; give one image of {layout.frame[0]}×{layout.frame[1]}, as the slices")
-        planes = image.read(whole(image.shape))[0, :, 0]
-        has_alpha = len(planes) == 2 or (image.meta.rgb and len(planes) == 4)
-        ignored = ~planes[:-1].any(0) | (planes[-1] == 0) if has_alpha else ~planes.any(0)
+def read_mask(image: Source, layout: StackLayout) -> FixedPattern:
+    name = image.name if image.files else "the mask"
+    if (image.shape[0], *image.shape[2:]) != (1, 1, *layout.frame):
+        size = "×".join(map(str, on_axes(image.shape, image.axes)))
+        raise UsageError(f"{name} is {size}; give one image of {layout.frame[0]}×{layout.frame[1]}, as the slices")
+    planes = image.read(whole(image.shape))[0, :, 0]
+    has_alpha = len(planes) == 2 or (image.meta.rgb and len(planes) == 4)
+    ignored = ~planes[:-1].any(0) | (planes[-1] == 0) if has_alpha else ~planes.any(0)
     hidden = np.zeros(layout.binned_frame, bool)
     add_binned(np.asarray(ignored), layout.binning, hidden)
     if hidden.all():
@@ -70,5 +66,5 @@ def read_mask(mask: Any, layout: StackLayout) -> FixedPattern:
 
 
 def file_names(source: Source, layout: StackLayout) -> tuple[str, ...]:
-    files = (plane_file(source, *layout.planes(number, source.shape[2])[0]) for number in range(layout.count))
+    files = (source.slice_file(*layout.planes(number, source.shape[2])[0]) for number in range(layout.count))
     return tuple(file.name if file else "" for file in files)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError
+from voxkit.core.errors import VoxkitError, option, template_of
 from voxkit.core.text_files import read_small
 
 DECIMALS = 4  # moves are rounded to these before use, so the file holds them exactly; 3 would look like thousands
@@ -56,7 +56,9 @@ def write_shifts(path: Path, table: ShiftTable, files: Sequence[str]) -> None:
 
 def read_shifts(path: Path, count: int) -> ShiftTable:
     if (data := read_small(path, _SPARE_BYTES + _ROW_BYTES * count)) is None:
-        raise VoxkitError(f"{path} is too large for the shifts of {count} slices; give the CSV that --shifts writes")
+        raise VoxkitError(
+            f"{path} is too large for the shifts of {count} slices; give the CSV that {option('shifts')} writes"
+        )
     return parse_shifts(data, count, str(path))
 
 
@@ -65,7 +67,7 @@ def parse_shifts(data: bytes, count: int, name: str) -> ShiftTable:
     try:
         return _parse(_decode(data), count)
     except _BadFileError as error:
-        raise VoxkitError(f"{name} {error}") from None
+        raise VoxkitError(f"{name} {template_of(error)}") from None
 
 
 def _decode(data: bytes) -> str:
@@ -103,7 +105,9 @@ def _records(text: str) -> Iterator[tuple[int, dict[str, str]]]:
         if header := next((labels for labels in labelled if {"dy", "dx"} <= set(labels)), None):
             break
     else:
-        raise _BadFileError("has no header with the columns dy and dx; give a CSV file like the one --shifts writes")
+        raise _BadFileError(
+            f"has no header with the columns dy and dx; give a CSV file like the one {option('shifts')} writes"
+        )
     if twice := [label for label in _COLUMNS if header.count(label) > 1]:
         raise _BadFileError(f"has two columns named {twice[0]}; remove or rename one")
     if near := [label for label in header if label not in _COLUMNS and re.match(r"angle|rotation|slice", label)]:

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -42,18 +41,9 @@ class StackLayout:
         return [(number, z) for z in range(depth)] if self.along == "t" else [divmod(number, depth)]
 
 
-def plane_size(source: Source, t: int, z: int) -> tuple[int, int]:
-    """Only in a folder of slices can it differ from the source's."""
-    return source.slice_size(t, z) if hasattr(source, "slice_size") else (source.shape[3], source.shape[4])
-
-
-def plane_file(source: Source, t: int, z: int) -> Path | None:
-    return source.slice_file(t, z) if hasattr(source, "slice_file") else None
-
-
 def read_slices(source: Source, planes: Iterable[tuple[int, int]], batch: int) -> Iterator[np.ndarray]:
     """Each (t, z) of a rising series as (c, y, x). Up to `batch` that share the source's chunks are read at once."""
-    if hasattr(source, "read_slice"):
+    if source.slice_files:
         yield from itertools.starmap(source.read_slice, planes)
         return
     depth = min(source.chunk_shape[2], batch)

@@ -1,4 +1,4 @@
-"""Making the frames of a film, here or on a cluster, and writing them."""
+"""Making the frames of a movie, here or on a cluster, and writing them."""
 
 import contextlib
 import dataclasses
@@ -12,21 +12,22 @@ import numpy as np
 from PIL import Image
 
 from voxkit.core.location import local
+from voxkit.core.results import CacheStats
 from voxkit.core.source import Source
 from voxkit.formats.movie import frame_name, write_movie
 from voxkit.output.staging import Stage
-from voxkit.rendering.cpu.cache import CacheStats
+from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene import Scene
 from voxkit.rendering.timeline import Timeline
 from voxkit.runtime.handles import Handle
 from voxkit.runtime.progress import tracked
-from voxkit.runtime.resources import current
-from voxkit.runtime.streaming import portable
+from voxkit.runtime.resources import current, on_this_machine, using
+from voxkit.runtime.streaming import distributable
 from voxkit.runtime.threads import single_threaded
 
 
-class _Frame(NamedTuple):
+class _RenderedFrame(NamedTuple):
     picture: np.ndarray
     level: int  # of the pyramid
     empty: bool
@@ -37,7 +38,8 @@ class FramePool:
     """Makes frames one at a time, each on all threads. Its attributes sum up those made so far, anywhere."""
 
     def __init__(self, source: Source, prepared: PreparedVolume, timeline: Timeline) -> None:
-        self._source, self._prepared, self._timeline, self._turn = source, prepared, timeline, threading.Lock()
+        self._source, self._timeline, self._turn = source, timeline, threading.Lock()
+        self._backend = CpuBackend(prepared)
         self.levels: set[int] = set()
         self.cache = CacheStats()
         self._empty_frames = 0
@@ -60,9 +62,9 @@ class FramePool:
             temporary.replace(path / names[number])
 
     def _frames(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        frames: Iterator[_Frame] = map(self.render_frame, numbers)
+        frames: Iterator[_RenderedFrame] = map(self.render_frame, numbers)
         if cluster := current().cluster:
-            source = portable(self._source)
+            source = distributable(self._source)
             assert source.reopen
             pool = Handle(self, functools.partial(_worker_pool, source.reopen, self._timeline.scene, current().limit))
             frames = cluster.map(functools.partial(_render_frame, pool), numbers, heavy=source.in_memory)
@@ -72,12 +74,13 @@ class FramePool:
             self._empty_frames += frame.empty
             yield frame.picture
 
-    def render_frame(self, number: int) -> _Frame:
+    def render_frame(self, number: int) -> _RenderedFrame:
         with self._turn:
-            before = dataclasses.replace(self._prepared.caster.stats)
-            picture = self._timeline.frame(number)
-            used = _combined(self._prepared.caster.stats, before, -1)
-            return _Frame(picture, self._prepared.level, not self._prepared.hit_volume, used)
+            before = dataclasses.replace(self._backend.caster.stats)
+            timeline = self._timeline
+            picture = self._backend.picture(timeline.look(number), timeline.camera(number), timeline.scene.size)
+            used = _combined(self._backend.caster.stats, before, -1)
+            return _RenderedFrame(picture, self._backend.level, not self._backend.hit_volume, used)
 
 
 def _combined(first: CacheStats, second: CacheStats, sign: int) -> CacheStats:
@@ -88,11 +91,12 @@ def _combined(first: CacheStats, second: CacheStats, sign: int) -> CacheStats:
 def _worker_pool(reopen: Callable[[], Source], scene: Scene, memory: int) -> FramePool:
     from voxkit.runtime.cluster import worker_threads
 
-    prepared = PreparedVolume(source := reopen(), memory, worker_threads())
+    with using(on_this_machine(worker_threads(), memory)):
+        prepared = PreparedVolume(source := reopen())
     return FramePool(source, prepared, Timeline(prepared, scene))
 
 
-def _render_frame(pool: Handle[FramePool], number: int) -> _Frame:
+def _render_frame(pool: Handle[FramePool], number: int) -> _RenderedFrame:
     with single_threaded(False):  # a worker's tasks take turns, since they share its cache
         return pool().render_frame(number)
 

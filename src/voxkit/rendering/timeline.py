@@ -1,19 +1,16 @@
 """The look and the camera of each frame of a scene."""
 
 import contextlib
-import dataclasses
+import os
 from typing import Any
 
-import numpy as np
-
-from voxkit.core.location import PathLike
+from voxkit.core.checks import naming
 from voxkit.rendering.prepare.animation import keyframes_around, mix, mix_cameras, mix_field
 from voxkit.rendering.prepare.framing import default_angles
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera, View
-from voxkit.rendering.scene.checks import naming
 from voxkit.rendering.scene.look import Look
-from voxkit.rendering.scene.scene import ANIMATED, Scene
+from voxkit.rendering.scene.scene import ANIMATED, Scene, frame_count
 
 
 class Timeline:
@@ -21,7 +18,7 @@ class Timeline:
 
     def __init__(self, prepared: PreparedVolume, scene: Scene) -> None:
         self._prepared, self.scene = prepared, scene
-        self.length = scene.length(prepared.source.shape[0])
+        self.length = frame_count(scene, prepared.source.shape[0])
         self._tracks = {name: keys for name in ANIMATED if (keys := [k for k in scene.keyframes if name in k.look])}
         self._cameras = [key for key in scene.keyframes if key.camera]
         with naming("look."):
@@ -31,7 +28,7 @@ class Timeline:
         for i, key in enumerate(scene.keyframes):
             firsts = {name: keys[0].look[name] for name, keys in self._tracks.items() if keys[0].frame <= key.frame}
             with naming(f"keyframes[{i}].look."):
-                prepared.resolve(dataclasses.replace(scene.look, **firsts | key.look))
+                prepared.resolve(scene.look._replace(**firsts | key.look))
             with naming(f"keyframes[{i}].camera."):
                 prepared.camera(key.camera or scene.camera, scene.look, scene.size)
 
@@ -41,7 +38,7 @@ class Timeline:
         for name, keys in self._tracks.items():
             first, second, share = keyframes_around(keys, frame)
             fields[name] = mix_field(name, first.look[name], second.look[name], share)
-        return dataclasses.replace(self.scene.look, **fields) if fields else self.scene.look
+        return self.scene.look._replace(**fields) if fields else self.scene.look
 
     def camera(self, frame: int) -> Camera:
         """It is framed on the scene's own look, so that keyframes of the look do not move it."""
@@ -66,16 +63,12 @@ class Timeline:
             start, end = (default if getattr(view, name) is None else getattr(view, name) for view in (first, second))
             fields[name] = mix(start, end, share)
         zoom = first.zoom * (second.zoom / first.zoom) ** share
-        return dataclasses.replace(first, zoom=sorted((first.zoom, zoom, second.zoom))[1], **fields)
-
-    def frame(self, number: int) -> np.ndarray:
-        return self._prepared.picture(self.look(number), self.camera(number), self.scene.size)
+        return first._replace(zoom=sorted((first.zoom, zoom, second.zoom))[1], **fields)
 
 
-def locating_mistakes(
-    prepared: PreparedVolume, scene: Scene, file: PathLike | None
-) -> contextlib.AbstractContextManager[None]:
+def locating_mistakes(prepared: PreparedVolume, scene: Scene, file: object) -> contextlib.AbstractContextManager[None]:
     """What in `scene` does not fit the volume is named as a key of its `file` or, where there is none, as an option."""
-    if file is None:
-        prepared.resolve(scene.look)
-    return naming("" if file is None else f"{file}: ")
+    if isinstance(file, str | os.PathLike):
+        return naming(f"{file}: ")
+    prepared.resolve(scene.look)
+    return contextlib.nullcontext()

@@ -11,9 +11,10 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError
+from voxkit.core.checks import refuse
+from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError, option
 from voxkit.runtime.handles import release_handles
-from voxkit.runtime.resources import budget
+from voxkit.runtime.resources import on_this_machine, using
 from voxkit.runtime.threads import single_threaded
 
 try:
@@ -94,7 +95,8 @@ class Cluster:
                     error = future.exception(timeout=_LOOK_SECONDS)
                     if isinstance(error, distributed.KilledWorker):
                         raise InterruptedWorkError(
-                            f"one task killed several workers of {self.name}; give them more memory, or lower --memory"
+                            f"one task killed several workers of {self.name}; "
+                            f"give them more memory, or lower {option('memory')}"
                         )
                     if error is None:
                         return future.result(timeout=self._patience)
@@ -132,12 +134,14 @@ class Cluster:
 
 def _connect(address: Any) -> Any:
     if not (isinstance(address, str) and address.strip()) and not hasattr(address, "scheduler_address"):
-        raise UsageError(f"scheduler cannot be {address!r}; give an address such as tcp://head:8786, or a Dask Client")
+        refuse("scheduler", address, "give an address such as tcp://head:8786, or a Dask Client")
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # failures are told once, in our words
     try:
         return distributed.Client(address, set_as_default=False)
     except (ValueError, TypeError) as error:
-        raise UsageError(f"scheduler cannot be {address!r} ({error}); give one such as tcp://head:8786") from None
+        raise UsageError(
+            f"{option('scheduler')} cannot be {address!r} ({error}); give one such as tcp://head:8786"
+        ) from None
     except OSError:
         raise VoxkitError(f"no Dask scheduler answers at {address}; check the address, or start one") from None
 
@@ -152,5 +156,5 @@ def _same(value: Item) -> Item:
 
 
 def _run(memory: int | None, item: Item, function: Callable[[Item], Result]) -> Result:
-    with single_threaded(), budget(1, memory and memory // worker_threads()):
+    with single_threaded(), using(on_this_machine(1, memory and memory // worker_threads())):
         return function(item)

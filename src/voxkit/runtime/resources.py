@@ -1,4 +1,8 @@
-"""What a job may use: threads, memory, and perhaps a cluster."""
+"""What a job may use: threads, memory, perhaps a cluster, and where its progress goes.
+
+A public function sets them with `runtime.budget`, and the layers below read them with `current`. A step may narrow
+them for the steps that it calls. What outlives its call, such as a renderer, keeps them and enters them again.
+"""
 
 import contextlib
 import contextvars
@@ -6,14 +10,11 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 from voxkit.core.byte_sizes import parse_memory
-from voxkit.core.errors import VoxkitError
+from voxkit.core.errors import VoxkitError, option
 from voxkit.runtime.threads import run_tasks, worker_count
-
-if TYPE_CHECKING:
-    from voxkit.runtime.cluster import Cluster
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,13 +24,30 @@ _SLACK = 10**8  # of the 400 MB that a process may take beyond its limit; Python
 _THREADS_SHARE = 0.7  # of the memory; slabs of voxels have what the threads leave
 
 
+Reporter: TypeAlias = Callable[[str, int, int], None]  # label, steps done, steps in all
+
+
+class Executor(Protocol):
+    """What a job sees of a cluster."""
+
+    @property
+    def threads(self) -> int: ...
+
+    def task_memory(self, default: int) -> int: ...
+
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], heavy: bool = False
+    ) -> Iterator[Result]: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class Resources:
     workers: int
     limit: int  # bytes, as the user gave them
     claimed: int = 0
-    cluster: "Cluster | None" = None
+    cluster: Executor | None = None
     spill: Path | None = None  # the folder for slabs that do not fit in memory
+    progress: Reporter | None = None
 
     @property
     def free(self) -> int:
@@ -39,7 +57,8 @@ class Resources:
         if need > self.free:
             # Up to half of what is added may be claimed by other parts of the job.
             megabytes = 10 * math.ceil((self.limit + (need - self.free) * (2 if self.claimed else 1)) / 10**7)
-            raise VoxkitError(f"{name} needs more memory {purpose}; give --memory {megabytes}MB")
+            size = f"{megabytes}MB"
+            raise VoxkitError(f"{name} needs more memory {purpose}; give {option('memory', size)}")
 
     def claiming(self, size: int) -> "Resources":
         return dataclasses.replace(self, claimed=self.claimed + size)
@@ -58,18 +77,15 @@ class Resources:
 _current: contextvars.ContextVar[Resources | None] = contextvars.ContextVar("resources", default=None)
 
 
-def _local(workers: int | None, memory: int | str | None) -> Resources:
-    count = worker_count(workers)
-    return Resources(count, max(_LEAST_DEFAULT, count * _DEFAULT_A_THREAD) if memory is None else parse_memory(memory))
-
-
-def unbounded(workers: int | None) -> Resources:
-    """For work whose input and output are in memory anyway."""
-    return _local(workers, 1 << 50)
+def on_this_machine(workers: int | None, memory: int | str | None) -> Resources:
+    """What is None gets its default. Progress goes where it went before."""
+    count, outer = worker_count(workers), _current.get()
+    limit = max(_LEAST_DEFAULT, count * _DEFAULT_A_THREAD) if memory is None else parse_memory(memory)
+    return Resources(count, limit, progress=outer.progress if outer else None)
 
 
 def current() -> Resources:
-    return _current.get() or _local(None, None)
+    return _current.get() or on_this_machine(None, None)
 
 
 @contextlib.contextmanager
@@ -80,16 +96,3 @@ def using(resources: Resources) -> Iterator[Resources]:
         yield resources
     finally:
         _current.reset(token)
-
-
-@contextlib.contextmanager
-def budget(workers: int | None, memory: int | str | None = None, scheduler: Any = None) -> Iterator[Resources]:
-    """Use what a user's arguments allow."""
-    resources = _local(workers, memory)
-    with contextlib.ExitStack() as stack:
-        if scheduler is not None:
-            from voxkit.runtime.cluster import Cluster
-
-            cluster = Cluster(scheduler, None if memory is None else resources.limit)
-            resources = dataclasses.replace(resources, cluster=stack.enter_context(contextlib.closing(cluster)))
-        yield stack.enter_context(using(resources))

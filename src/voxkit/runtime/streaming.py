@@ -1,6 +1,6 @@
 """Walking through a whole source a slab at a time, so that each of its slices or chunks is read once.
 
-A slab is the least box of whole tiles that the source's grain allows: for a file of slices, a layer of bricks. It is
+A slab is the least box of whole tiles that the source's chunks allow: for a file of slices, a layer of bricks. It is
 read in pieces, on threads. One that does not fit in memory waits in a temporary file.
 """
 
@@ -51,12 +51,12 @@ def map_tiles(
 ) -> Iterator[Result]:
     """`function` of each tile's index, voxels and `extra`. On a cluster, workers read the source if they can."""
     resources = current()
-    if not (resources.cluster and source.reopen):
+    if not (resources.cluster and _workers_read(source)):
         read = ((index, voxels, extra(index)) for index, voxels in read_tiles(source, tile, wanted))
-        return resources.map(functools.partial(_spread, function), read)
+        return resources.map(functools.partial(_unpacked, function), read)
     slab = _task_shape(source, tile, resources.cluster.task_memory(resources.limit) // 2, resources.cluster.threads)
     tasks = ((part, {index: extra(index) for index, _ in part[1]}) for part in _slabs(source, slab, tile, wanted))
-    work = functools.partial(_map_slab, function, shared(source), resources.claimed // resources.workers)
+    work = functools.partial(_map_slab, function, handle_of(source), resources.claimed // resources.workers)
     return itertools.chain.from_iterable(resources.cluster.map(work, tasks))
 
 
@@ -64,7 +64,7 @@ def map_source(
     function: Callable[[Any, Item], Result], source: Source, items: Iterable[Item], workers: int | None = None
 ) -> Iterator[Result]:
     """`function` of the source and each item, in order. It runs here if workers cannot open the source."""
-    work = functools.partial(_on_shared, function, shared(source))
+    work = functools.partial(_on_handle, function, handle_of(source))
     if (cluster := current().cluster) and source.reopen:
         return cluster.map(work, items, heavy=source.in_memory)
     return run_tasks(work, items, workers or current().workers)
@@ -79,11 +79,11 @@ def read_planes(source: Source, order: str, label: str = "Writing") -> Iterator[
     return tracked(_planes(source, order), label, count)
 
 
-def shared(source: Source) -> Handle[Source]:
+def handle_of(source: Source) -> Handle[Source]:
     return Handle(source, source.reopen)
 
 
-def portable(source: Source) -> Source:
+def distributable(source: Source) -> Source:
     """One that the workers of the cluster, if there is one, can open. A source that is no file travels whole."""
     if source.reopen or not current().cluster:
         return source
@@ -101,11 +101,15 @@ def bytes_to_read(source: Source) -> int:
     return copies * math.prod(source.chunk_shape) * source.dtype.itemsize
 
 
-def _on_shared(function: Callable[[Any, Item], Result], source: Handle[Source], item: Item) -> Result:
+def _workers_read(source: Source) -> bool:
+    return source.reopen is not None and not source.computed
+
+
+def _on_handle(function: Callable[[Any, Item], Result], source: Handle[Source], item: Item) -> Result:
     return function(source(), item)
 
 
-def _spread(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+def _unpacked(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
     return function(*arguments)
 
 
@@ -195,14 +199,14 @@ def _read_slabs(
     plans = ((slab, [overlap(box, slab[0]) for _, box in tiles(source.shape, piece, slab[0])]) for slab in slabs)
     # The pool is the job's own, whose threads hold scratch arrays already; `ahead` bounds the pieces under way.
     threads, ahead = resources.workers if readers > 1 else 1, 2 * readers
-    cluster, count = resources.cluster if source.reopen else None, math.prod(tile_counts(shape, piece))
+    cluster, count = resources.cluster if _workers_read(source) else None, math.prod(tile_counts(shape, piece))
     if count > 1 and room >= 2 + math.ceil(ahead / count) and readers == resources.workers > 1 and not cluster:
         yield from _read_in_place(source, plans, threads, max(ahead, count + 1))
         return
     plans, coming = itertools.tee(plans)
     boxes = (box for _, own in coming for box in own)
     if cluster:
-        pieces = cluster.map(functools.partial(_on_shared, _read, shared(source)), boxes)
+        pieces = cluster.map(functools.partial(_on_handle, _read, handle_of(source)), boxes)
     else:
         pieces = run_tasks(functools.partial(_read, source), boxes, threads, ahead)
     for slab, own in plans:

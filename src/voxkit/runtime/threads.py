@@ -3,15 +3,12 @@
 import collections
 import contextlib
 import functools
-import numbers
 import os
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
-
-from voxkit.core.errors import UsageError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,11 +24,8 @@ _thread = _Thread()
 
 
 def worker_count(workers: int | None) -> int:
-    if workers is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not isinstance(workers, numbers.Integral) or isinstance(workers, bool) or workers < 1:
-        raise UsageError(f"workers cannot be {workers!r}; give a whole number from 1 up, or leave it out for all cores")
-    return int(workers)
+    """None stands for all the cores that this process may use."""
+    return workers or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
 def run_tasks(
@@ -59,7 +53,7 @@ def _end(futures: Iterable[Future[Any]]) -> None:
     wait([future for future in futures if not future.cancel()])
 
 
-def settle() -> None:
+def end_tasks() -> None:
     """End all tasks that this thread started. After a failure, none may write to what is about to be removed."""
     _end(list(_thread.started))
 

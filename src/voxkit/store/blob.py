@@ -1,17 +1,18 @@
 """A store as one byte string, for `voxkit.encode` and `voxkit.decode`. It keeps shape and dtype, and no metadata."""
 
+import contextlib
 import math
 import zlib
 from collections.abc import Iterable
 
 import numpy as np
 
-from voxkit.codecs.brick import DTYPES, Brick, ReadRange, head_checksum
-from voxkit.core.errors import DamageError
+from voxkit.codecs.brick import DTYPES, Brick, ReadRange, dtype_of, head_checksum
+from voxkit.core.errors import DamageError, UnsupportedFormatError, VoxkitError, needs_newer
 from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
 from voxkit.core.metadata import Metadata
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.store.container import VERSION, Container, Description, Level, Sink, require_version
+from voxkit.store.container import VERSION, Container, Description, Level, Sink
 from voxkit.store.validation import is_possible
 
 _MAGIC = b"VXK"
@@ -65,11 +66,21 @@ class Blob(_InMemory):
             self._read_head(FieldReader(self._data))
         except DamageError as error:
             raise DamageError(f"{self.name} is damaged: {error}; get a sound copy") from None
+        except UnsupportedFormatError as error:
+            raise UnsupportedFormatError(f"{self.name}: {error}") from None
+
+    def _newer_version(self, version: int) -> VoxkitError:
+        """It is damage if the head passes its checksum under our own version."""
+        with contextlib.suppress(VoxkitError):
+            Blob(b"".join([_MAGIC, bytes([VERSION]), self._data[len(_MAGIC) + 1 :]]))
+            return DamageError("its head fails its checksum")
+        return needs_newer(f"it has format version {version}")
 
     def _read_head(self, fields: FieldReader) -> None:
         fields.raw(len(_MAGIC))
-        require_version(self.name, fields.varint())
-        axes, dtype = fields.varint(31), DTYPES[fields.varint(len(DTYPES) - 1)]
+        if (version := fields.varint()) > VERSION:
+            raise self._newer_version(version)
+        axes, dtype_number = fields.varint(31), fields.varint()
         shape, brick = (tuple(fields.varint() for _ in AXES) for _ in range(2))
         named = "".join(axis for bit, axis in enumerate(AXES) if axes >> bit & 1)
         if not is_possible(named, shape, brick):
@@ -78,6 +89,7 @@ class Blob(_InMemory):
         entries = [(fields.varint(1 << 40), bytes(fields.raw(4))) for _ in range(math.prod(counts))]
         if zlib.crc32(self._data[: fields.position]) != int.from_bytes(fields.raw(4), "little"):
             raise DamageError("its head fails its checksum")
+        dtype = dtype_of(dtype_number)
         self._bounds = np.cumsum([fields.position, *(length for length, _ in entries)]).tolist()
         if self._bounds[-1] != len(self._data):
             raise DamageError(f"it has {len(self._data)} bytes, not {self._bounds[-1]}")

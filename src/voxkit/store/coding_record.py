@@ -2,10 +2,10 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.progressive.distortion import Distortion, psnr_of
 from voxkit.codecs.progressive.noise import Noise
 
@@ -24,7 +24,7 @@ def record(
     return coding | ({"noise": [[model.gain, model.floor] for model in noise]} if noise else {})
 
 
-def record_truncation(options: CodingOptions, before: dict[str, Any], change: Distortion) -> dict[str, Any]:
+def record_truncation(options: CodingOptions, before: Mapping[str, Any], change: Distortion) -> dict[str, Any]:
     """The original is not at hand. What a cut drops is nearly orthogonal to the earlier error, so squares add."""
     kept = {key: value for key, value in before.items() if key in ("codec", "effort", "cube", "variant", "color")}
     coding, earlier = record(options, True, change) | kept, before.get("lossy")
@@ -35,21 +35,21 @@ def record_truncation(options: CodingOptions, before: dict[str, Any], change: Di
     return coding | ({"lossy": earlier} if earlier else {})
 
 
-def longest_record(options: CodingOptions, floats: bool, cut_from: dict[str, Any] | None) -> dict[str, Any]:
+def longest_record(options: CodingOptions, floats: bool, cut_from: Mapping[str, Any] | None) -> dict[str, Any]:
     """One at least as long as the real one, to keep room for it."""
     widest = _WIDEST if floats else 12345.0
     error = Distortion(1, 1.23456e-100 if floats else 1.23456e-3, widest, 0.0, widest)
     return record(options, True, error) if cut_from is None else record_truncation(options, cut_from, error)
 
 
-def is_recorded(coding: dict[str, Any], error: Distortion) -> bool:
+def is_recorded(coding: Mapping[str, Any], error: Distortion) -> bool:
     lossy = coding["lossy"]
     if lossy.get("estimated"):
         return bool(error.largest <= lossy["largest"] * (1 + 1e-12) and error.rms <= 1.5 * lossy["rms"])
     return min(error.largest, _LARGEST) == lossy["largest"] and math.isclose(error.rms, lossy["rms"], rel_tol=1e-5)
 
 
-def recorded_error(coding: dict[str, Any]) -> dict[str, Any]:
+def recorded_error(coding: Mapping[str, Any]) -> dict[str, Any]:
     """For people: whether the store is lossy, its PSNR and its largest error."""
     if not (lossy := coding.get("lossy")):
         return {"lossy": False}

@@ -4,18 +4,21 @@ import dataclasses
 import json
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange
-from voxkit.core.errors import DamageError, VoxkitError
+from voxkit.core.errors import DamageError, needs_newer
 from voxkit.core.geometry import Shape, tile_counts
 from voxkit.core.metadata import Metadata
 from voxkit.output.staging import Stage
 from voxkit.store.validation import check_coding, check_levels, check_metadata
 
 VERSION = 1
+FEATURES: frozenset[str] = frozenset()  # those that this release can read, of what a store may list as "required"
+_KEYS = ("version", "required", "axes", "dtype", "levels", "coding", "metadata", "checksum")
 HDF5_NOTE = b"Compressed by voxkit. Install it, then use voxkit.open, or import voxkit.plugins.hdf5 before using h5py."
 
 
@@ -40,6 +43,7 @@ class Description:
     levels: tuple[Level, ...]
     meta: Metadata
     coding: dict[str, Any]  # how it was compressed, for people to read; bricks decode without it
+    unknown: dict[str, Any] = dataclasses.field(default_factory=dict)  # optional keys of a newer voxkit, kept
 
     @property
     def checksum_slack(self) -> int:
@@ -57,7 +61,7 @@ class Description:
             for level in self.levels
         ]
         fields = {"axes": self.axes, "dtype": self.dtype.name, "levels": levels, "coding": self.coding}
-        return {"version": VERSION, **fields, "metadata": self.meta.to_json()}
+        return {"version": VERSION, **fields, "metadata": self.meta.to_json(), **self.unknown}
 
     @classmethod
     def from_json(cls, name: str, fields: dict[str, Any], head_bytes: list[bytes]) -> "Description":
@@ -78,14 +82,26 @@ class Description:
             meta = Metadata.from_json(fields["metadata"])
             check_metadata(meta, levels[0].shape)
             check_coding(fields["coding"])
-            return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"])
+            unknown = {key: value for key, value in fields.items() if key not in _KEYS}
+            return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"], unknown)
         except (LookupError, TypeError, ValueError, ZeroDivisionError, AttributeError, OverflowError) as error:
             raise DamageError(f"{name}: its metadata is malformed ({error!r}); restore it from a backup") from None
 
 
-def require_version(name: str, version: object) -> None:
+def require_supported(name: str, fields: dict[str, Any], is_intact: Callable[[dict[str, Any]], bool]) -> None:
+    """Refuse the description of a newer voxkit. `is_intact` tells whether such fields match the store's checksum.
+
+    A newer version may have another kind of checksum, so it is damage only if it matches under a version of ours.
+    """
+    version = fields["version"]
     if isinstance(version, int) and version > VERSION:
-        raise VoxkitError(f"{name} has format version {version} and this voxkit reads up to {VERSION}; upgrade voxkit")
+        if not any(is_intact(fields | {"version": known}) for known in range(1, VERSION + 1)):
+            raise needs_newer(f"{name} has format version {version}")
+    elif is_intact(fields):
+        if unknown := sorted(set(map(str, fields.get("required", ()))) - FEATURES):
+            raise needs_newer(f"{name} requires the feature {unknown[0][:40]!r}")
+        if isinstance(fields["dtype"], str) and fields["dtype"] not in {dtype.name for dtype in DTYPES}:
+            raise needs_newer(f"{name} holds the data type {fields['dtype'][:40]!r}")
 
 
 def json_checksum(value: Any) -> int:
@@ -98,6 +114,7 @@ class Container(ABC):
 
     name: str
     description: Description
+    finished = True  # so that the checksum of every brick is known
     lenient = False  # damaged metadata is noted in `problems` and worked around, so that all damage can be listed
     problems: tuple[str, ...] = ()
 
@@ -146,6 +163,7 @@ class Container(ABC):
 class Sink(Container):
     """A store being written, level by level. It can read what it was given; others can open it after `finish`."""
 
+    finished = False
     stage: Stage | None = None  # of one that can be resumed
     keeps_record = True  # of how it was coded, and with what error
 

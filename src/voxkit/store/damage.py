@@ -1,18 +1,18 @@
 """Finding all the damage in a volume, and reading what it spares."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from voxkit.codecs.brick import Brick
+from voxkit.codecs.registry import PORTABLE
 from voxkit.core.errors import DamageError, VoxkitError
 from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tile_box, tiles, within
 from voxkit.core.location import RemoteError
-from voxkit.core.source import Source
-from voxkit.store.source import StoreSource
+from voxkit.core.source import DerivedSource, Source, reopening
+from voxkit.store.bricks import BrickReader, bricks_of
 
 
 class Loss(NamedTuple):
@@ -27,25 +27,40 @@ class CheckedChunk(NamedTuple):
 
 
 def check_chunk(source: Source, index: Shape) -> CheckedChunk:
-    """One brick of a store, cube by cube; or one chunk of any other volume, whole."""
+    """One brick of a store, cube by cube; or one chunk of any other volume, whole.
+
+    Only damage is a loss. What needs a newer voxkit, or cannot be reached, is an error.
+    """
     box = tile_box(source.shape, source.chunk_shape, index)
+    if bricks := bricks_of(source):
+        with bricks.locating_errors(index):
+            return _check_brick(bricks, index)
     try:
-        if not isinstance(source, StoreSource):
-            return CheckedChunk(source.read(box), [], "zstd")  # as `compress` names all standard chunks
-        brick = source.open_brick(index)
+        return CheckedChunk(source.read(box), [], PORTABLE.name)
     except VoxkitError as error:
         if isinstance(error, RemoteError) or isinstance(error.__cause__, PermissionError):
             raise
-        cause = str(error) if isinstance(source, StoreSource) else "its chunk is missing or cannot be decoded"
-        return CheckedChunk(np.zeros(box_shape(box), source.dtype), [Loss(box, cause)])
+        return _lost(box, source.dtype, "its chunk is missing or cannot be decoded")
+
+
+def _lost(box: Box, dtype: np.dtype, cause: str) -> CheckedChunk:
+    return CheckedChunk(np.zeros(box_shape(box), dtype), [Loss(box, cause)])
+
+
+def _check_brick(bricks: BrickReader, index: Shape) -> CheckedChunk:
+    box = bricks.box(index)
+    try:
+        brick = bricks.open(index)
+    except DamageError as error:
+        return _lost(box, bricks.container.description.dtype, str(error))
     with contextlib.suppress(DamageError):
-        return CheckedChunk(brick.voxels(), [], brick.codec)
+        return CheckedChunk(brick.voxels(), [], brick.codec.name)
     voxels, losses = _by_cubes(brick)
     moved = (
         Loss(tuple(slice(b.start + p.start, b.start + p.stop) for b, p in zip(box, part, strict=True)), cause)
         for part, cause in losses
     )
-    return CheckedChunk(voxels, merged(moved), brick.codec)
+    return CheckedChunk(voxels, merged(moved), brick.codec.name)
 
 
 def _by_cubes(brick: Brick) -> tuple[np.ndarray, list[Loss]]:
@@ -72,29 +87,25 @@ def merged(losses: Iterable[Loss]) -> list[Loss]:
     return sorted(found, key=lambda loss: [part.start for part in loss.box])
 
 
-class SalvagedSource(Source):
+class SalvagedSource(DerivedSource):
     """A volume with 0 for what is known to be lost. Any other failure is still an error, so no loss goes untold."""
 
     def __init__(self, source: Source, losses: Mapping[Shape, Sequence[Loss]]) -> None:
-        super().__init__(source.name, source.shape, source.dtype, source.axes, source.meta, source.files)
-        self._source, self._losses, self.chunk_shape, self.serial = source, losses, source.chunk_shape, source.serial
+        super().__init__(source)
+        self._losses, self.chunk_shape, self.serial = losses, source.chunk_shape, source.serial
         self.scratch_bytes = source.scratch_bytes
-        self.reopen = source.reopen and functools.partial(_salvaged, source.reopen, losses)
+        self.reopen = reopening(source, SalvagedSource, losses)
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty(box_shape(box), self.dtype)
         for index, tile in tiles(self.shape, self.chunk_shape, box):
             part = overlap(tile, box)
             if index not in self._losses:
-                out[within(part, box)] = self._source.read(part)
+                out[within(part, box)] = self._inner.read(part)
                 continue
-            voxels, losses, _ = check_chunk(self._source, index)
+            voxels, losses, _ = check_chunk(self._inner, index)
             if [loss.box for loss in losses] != [loss.box for loss in self._losses[index]]:
                 region = describe_box(tile, self.axes)
                 raise DamageError(f"{self.name} reads differently each time at {region}; copy it to a sound disk first")
             out[within(part, box)] = voxels[within(part, tile)]
         return out
-
-
-def _salvaged(reopen: Callable[[], Source], losses: Mapping[Shape, Sequence[Loss]]) -> Source:
-    return SalvagedSource(reopen(), losses)

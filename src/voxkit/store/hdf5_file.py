@@ -23,7 +23,7 @@ from voxkit.core.hdf5_io import RangeFile, creating, dataset_name
 from voxkit.core.location import Location, RemoteError, Url, written_locally
 from voxkit.output.staging import Stage
 from voxkit.runtime.progress import tracked
-from voxkit.store.container import HDF5_NOTE, Container, Description, json_checksum, require_version
+from voxkit.store.container import HDF5_NOTE, Container, Description, json_checksum, require_supported
 from voxkit.store.zarr_folder import ZarrSink
 
 FILTER_ID = 47123  # from HDF5's range for private use
@@ -61,8 +61,9 @@ class Hdf5File(Container):
         with _library_errors(f"{location}: ", "; restore it from a backup"):
             self._file = self._open()
             own = json.loads(self._stored("description"))
-            require_version(self.name, own["version"])
-            if own.pop("checksum") != json_checksum(own):
+            checksum = own.pop("checksum", None)
+            require_supported(self.name, own, lambda fields: json_checksum(fields) == checksum)
+            if checksum != json_checksum(own):
                 self.report_damage(f"{location}: its metadata was edited or damaged; restore it from a backup")
             heads = [self._stored(f"heads{number}") for number in range(len(own["levels"]))]
         self._datasets: dict[int, Any] = {}

@@ -1,10 +1,22 @@
 """Which kind of store a place holds, or is to hold."""
 
+from pathlib import Path
+
 from voxkit.core.errors import UsageError
 from voxkit.core.location import Location, Url, is_hdf5_name, is_store_name, read_range
 from voxkit.output.staging import Stage
 from voxkit.store.container import HDF5_NOTE, Container, Sink
+from voxkit.store.source import StoreSource
 from voxkit.store.zarr_folder import ZarrFolder, ZarrSink, holds_store
+
+
+def open_store(location: Location, lenient: bool = False) -> StoreSource | None:
+    """The full resolution of the store at `location`, or None if something else is there."""
+    if not (container := open_container(location, lenient)):
+        return None
+    store = StoreSource(container)
+    store.files, store.url = ((location.absolute(),), None) if isinstance(location, Path) else ((), location)
+    return store
 
 
 def open_container(location: Location, lenient: bool = False) -> Container | None:

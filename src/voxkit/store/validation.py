@@ -62,7 +62,7 @@ def check_coding(coding: dict[str, Any]) -> None:
         elif key == "noise":
             sound = _is_table(value, len(value), 2)
         else:
-            sound = not isinstance(value, list) or all(map(_is_text, value))
+            sound = key != "variant" or (isinstance(value, list) and all(map(_is_text, value)))
         _require("coding", sound)
 
 

@@ -10,12 +10,12 @@ import json
 from typing import Any
 
 from voxkit.codecs.brick import ReadRange
-from voxkit.core.errors import DamageError
+from voxkit.core.errors import DamageError, needs_newer
 from voxkit.core.geometry import Shape, on_axes
 from voxkit.core.location import Location, RemoteError, read_or_empty, read_range
 from voxkit.core.ngff import chunk_name, ome_attributes
 from voxkit.output.staging import Stage
-from voxkit.store.container import Container, Description, Level, Sink, json_checksum, require_version
+from voxkit.store.container import Container, Description, Level, Sink, json_checksum, require_supported
 
 _DOCUMENT, _HEADS = "zarr.json", "heads.crc32"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
@@ -61,27 +61,46 @@ class ZarrFolder(_Chunks):
         edited = f"{location}: its metadata was edited or damaged; restore its zarr.json files from a backup"
         try:
             group = json.loads((location / _DOCUMENT).read_bytes())
-            attributes, own = group["attributes"], group["attributes"]["voxkit"]
-            require_version(self.name, own["version"])
-            folders = [location / str(number) for number in range(len(own["levels"]))]
+            own, arrays = group["attributes"]["voxkit"], []
+            with contextlib.suppress(*_MALFORMED):
+                arrays = [json.loads(read_or_empty(folder / _DOCUMENT)) for folder in _level_folders(location, own)]
+            require_supported(self.name, own, lambda fields: _is_intact(group, fields, arrays))
+            folders = _level_folders(location, own)
         except FileNotFoundError:
             raise DamageError(f"{location} lacks {_DOCUMENT}, so it is incomplete; copy or compress it again") from None
         except _MALFORMED:
             raise DamageError(edited) from None
-        sound = False
-        with contextlib.suppress(*_MALFORMED):
-            arrays = [json.loads(read_or_empty(folder / _DOCUMENT)) for folder in folders]
-            found = group["zarr_format"], group["node_type"], own["checksum"]
-            sound = found == (3, "group", _checksum(attributes["ome"], own, arrays))
-        if not sound:
+        if not (sound := _is_intact(group, own, arrays)):
             self.report_damage(edited)
         self.describe(own, [read_or_empty(folder / _HEADS) for folder in folders])
-        if not sound:  # perhaps only in what is there for other tools, which can be derived again
+        if sound:
+            self._require_known_layout(arrays)
+        else:  # perhaps only in what is there for other tools, which can be derived again
             with contextlib.suppress(*_MALFORMED):
                 again = json.loads(_documents(self.description)[_DOCUMENT])["attributes"]["voxkit"]
                 sound = again["checksum"] == own["checksum"]
         if not sound:
             self.distrust_metadata()
+
+    def _require_known_layout(self, arrays: list[dict[str, Any]]) -> None:
+        """As in Zarr 3, a key of an array must be understood unless it says otherwise."""
+        for level, array in zip(self.description.levels, arrays, strict=True):
+            expected = json.loads(_json_bytes(_array_document(self.description, level)))
+            for key, value in array.items():
+                optional = key == "attributes" or (isinstance(value, dict) and value.get("must_understand") is False)
+                if not optional and value != expected.get(key):
+                    raise needs_newer(f"{self.name} has an array with an unknown {key[:40]!r}")
+
+
+def _level_folders(root: Location, own: dict[str, Any]) -> list[Location]:
+    return [root / str(number) for number in range(len(own["levels"]))]
+
+
+def _is_intact(group: dict[str, Any], own: dict[str, Any], arrays: list[dict[str, Any]]) -> bool:
+    with contextlib.suppress(*_MALFORMED):
+        found = group["zarr_format"], group["node_type"], own["checksum"]
+        return bool(found == (3, "group", _checksum(group["attributes"]["ome"], own, arrays)))
+    return False
 
 
 class ZarrSink(_Chunks, Sink):

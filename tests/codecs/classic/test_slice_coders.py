@@ -15,7 +15,8 @@ from voxkit.codecs.brick import Brick, encode_brick, make_grid
 from voxkit.codecs.classic import CLASSIC, ZOOMING
 from voxkit.codecs.classic.budget import search_quality
 from voxkit.codecs.classic.slice_model import QUALITIES, Frame, step_size
-from voxkit.codecs.interface import CodingOptions, Payloads
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Payloads
 from voxkit.codecs.registry import codec_module
 
 FORMS = [(name, variant) for name, entry in CLASSIC.items() for variant in [None, *entry.variants]]

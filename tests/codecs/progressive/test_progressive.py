@@ -5,7 +5,6 @@ import pytest
 from samples import assert_same, blobs
 
 import voxkit
-from voxkit.api.info import describe
 from voxkit.api.verify import verify
 from voxkit.codecs.progressive import decoder
 
@@ -42,7 +41,7 @@ def test_a_store_is_cut_down_without_encoding(tmp_path, monkeypatch):
     monkeypatch.delattr("voxkit.codecs.progressive.encoder.encode_planes")
     done = voxkit.compress(tmp_path / "big.h5", tmp_path / "small.ome.zarr", bpv=0.5)
     assert 0.49 <= done.bits_per_voxel <= 0.5
-    verdict, facts = verify(tmp_path / "small.ome.zarr", DATA), describe(tmp_path / "small.ome.zarr")
+    verdict, facts = verify(tmp_path / "small.ome.zarr", DATA), voxkit.info(tmp_path / "small.ome.zarr")
     assert not verdict.problems
     assert facts["error_estimated"]
     assert facts["psnr"] == pytest.approx(verdict.psnr, abs=0.3)
@@ -69,7 +68,7 @@ def test_reduced_reads_skip_the_fine_segments(tmp_path, monkeypatch):
         decoder, "decode_planes", lambda *given: used.append(np.diff(given[-1]).sum()) or decode(*given)
     )
     voxkit.decompress(tmp_path / "a.zarr", tmp_path / "a.nrrd", reduce=4)
-    assert 0 < sum(used) < 0.25 * describe(tmp_path / "a.zarr")["stored_bytes"]
+    assert 0 < sum(used) < 0.25 * voxkit.info(tmp_path / "a.zarr")["stored_bytes"]
     with voxkit.open(tmp_path / "a.nrrd") as small:
         assert (small.shape, small.spacing) == ((10, 16, 23), {"z": 8, "y": 4, "x": 4})
 

@@ -5,7 +5,8 @@ import numpy as np
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import NUMBER_BITS, SIGNED, Stream, code_number, finish, reader, spent, writer
 from voxkit.entropy.fields import bit_length

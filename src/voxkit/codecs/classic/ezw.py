@@ -5,7 +5,8 @@ import numpy as np
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, SIDE, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import cut_to_budget
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import Stream, code_raw, finish, reader, spent, writer, written
 from voxkit.entropy.context_tree import code_weighted, halve_all, new_trees

@@ -21,7 +21,8 @@ from voxkit.codecs.classic.range_maps import (
     window_span,
 )
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lanes import WIDTH, any_lane, lane_numbers, load, splat, store
 

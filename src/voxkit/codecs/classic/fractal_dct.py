@@ -18,7 +18,8 @@ from voxkit.codecs.classic.range_maps import (
     set_scale,
 )
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.kernels.jit import kernel, uint64
 
 LAYOUT = Layout(smallest=2, window=0, rounds=8)

@@ -15,7 +15,8 @@ import numpy as np
 from voxkit.codecs.classic.blocks import fill_block, pad_to, predict_mean
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import (
     NUMBER_BITS,
@@ -74,7 +75,7 @@ def encode_maps(
         budget,
         close=0.985,
     )
-    return frame.coded(options.codec, grid, payloads)
+    return frame.coded(options.codec.name, grid, payloads)
 
 
 def maps_decoder(frame: Frame, grid: Grid, layout: Layout) -> SliceDecoder:

@@ -6,7 +6,8 @@ import numpy as np
 
 from voxkit.codecs.classic.budget import cut_to_budget
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
 from voxkit.entropy.fields import bit_length
 from voxkit.entropy.multirange import code_bits, code_gamma, code_powers_of_two, code_quadrangle, new_cursor

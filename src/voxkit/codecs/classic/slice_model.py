@@ -10,7 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voxkit.codecs.interface import Coded, CodingOptions, Grid, Payloads
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid, Payloads
 from voxkit.core.errors import DamageError, UsageError, VoxkitError
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import Stream, spent
@@ -46,7 +47,7 @@ class Frame:
     def fit(cls, cubes: np.ndarray, grid: Grid, options: CodingOptions, flags: int = 0, whole: bool = False) -> "Frame":
         """`whole` says that the coder works on integers, and so can be lossless."""
         if problem := _unfit(grid):
-            raise VoxkitError(f"the {options.codec} codec cannot take {problem}; choose another codec")
+            raise VoxkitError(f"the {options.codec.name} codec cannot take {problem}; choose another codec")
         axes = (0, 2, 3, 4)
         means = cubes.sum(axes, np.int64) // (cubes.size // grid.channels)
         levels = np.column_stack([cubes.min(axes), means, cubes.max(axes)])

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from voxkit.codecs.binned import for_any_dtype
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.codecs.predict import fast
 from voxkit.codecs.predict.fit import EFFORTS, Fitter, find_background
 from voxkit.codecs.predict.groups import Group, groups_of, turn, widths_at

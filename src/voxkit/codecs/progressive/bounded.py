@@ -8,13 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from voxkit.codecs.brick import Brick, encode_brick
-from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.codec import AUTO, CodingOptions
 from voxkit.codecs.progressive.distortion import distances
 from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.extras import LARGEST_CORRECTION, pack_corrections
 from voxkit.codecs.progressive.noise import Noise
 from voxkit.codecs.progressive.streams import EmbeddedStreams
-from voxkit.codecs.registry import CODECS
 
 _MARGIN = 1 - 2**-10  # of a float bound, left for rounding to the dtype
 _FINEST_THRESHOLD = 1.1  # of the spacing of corrections; a lower one was never seen to pay
@@ -24,9 +23,9 @@ _MOST_RUNGS = 1 << 16
 def encode_bounded(voxels: np.ndarray, options: CodingOptions, bound: float) -> bytes:
     """Every candidate is checked voxel by voxel. The rounded one cannot fail, since a voxel can stay as it is."""
     bound = bound if voxels.dtype.kind == "f" else math.floor(bound)
-    transforms = bound and (options.codec == "auto" or CODECS[options.codec].progressive)
+    transforms = bound and (options.codec == AUTO or options.codec.progressive)
     rounded = functools.cache(lambda: encode_brick(_rounded(voxels, bound), options.without_loss()))
-    rival = len(rounded()) if options.codec == "auto" else math.inf
+    rival = len(rounded()) if options.codec == AUTO else math.inf
     data = _corrected(voxels, options, bound, rival) if transforms else b""
     return data if 0 < len(data) < rival and _holds(voxels, data, bound) else rounded()
 

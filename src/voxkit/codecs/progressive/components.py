@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from voxkit.codecs.interface import CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Grid
 from voxkit.codecs.progressive.decoder import working_type
 from voxkit.codecs.progressive.model import MEAN_STEPS, MIX_SCALE, REVERSIBLE_UNIT, cube_offsets
 from voxkit.codecs.ranges import measure_ranges, stored_ranges

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from voxkit.codecs.brick import Brick, make_grid, pack_brick
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import AUTO, CodingOptions
+from voxkit.codecs.interface import Coded, Grid
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, encode_planes
 from voxkit.codecs.progressive.components import Components
 from voxkit.codecs.progressive.extras import pack_specials
@@ -13,7 +14,6 @@ from voxkit.codecs.progressive.mode_decision import ModeChooser, choose_family
 from voxkit.codecs.progressive.model import Model, first_level, threshold_after
 from voxkit.codecs.progressive.scan import SEGMENTS
 from voxkit.codecs.progressive.streams import EmbeddedStreams
-from voxkit.codecs.registry import codec_module
 from voxkit.core.geometry import whole
 
 
@@ -44,7 +44,7 @@ def encode_streams(
         family, units.unit, passes, units.mixing, palette, modes, planes, units.means, no_growth, any(specials)
     )
     first = min(passes, 3 * (PLANES - int(planes.max())))
-    codec = "mixed" if options.codec == "auto" else options.codec
+    codec = "mixed" if options.codec == AUTO else options.codec.name
     used = lengths[first:].reshape(passes - first + 1, -1).copy()
     return EmbeddedStreams(codec, grid, units.ranges, model, specials, streams, first, used, errors[first:])
 
@@ -57,4 +57,4 @@ def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     coded = embedded.cut(int(embedded.totals[-1]))
     # Contrived 16-bit data could give coefficients with more bits than the plane coder's float32 holds.
     exact = np.array_equal(Brick.from_bytes(pack_brick(grid, coded, embedded.ranges)).voxels(), voxels)
-    return coded if exact else codec_module("auto").encode(cubes, grid, options.without_loss())
+    return coded if exact else AUTO.encode(cubes, grid, options.without_loss())

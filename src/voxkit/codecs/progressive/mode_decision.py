@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from voxkit.codecs.interface import CodingOptions
+from voxkit.codecs.codec import AUTO, CodingOptions
 from voxkit.codecs.progressive.bases import BLOCKS, DYADIC, PACKED, Axis, Basis, Family, Mode, basis_of
 from voxkit.codecs.progressive.components import Components, lay_out
 from voxkit.codecs.progressive.context_model import f32
-from voxkit.codecs.registry import BLOCK_BASES, WAVELETS, parse_taps
+from voxkit.codecs.variants import BLOCK_BASES, WAVELETS, parse_taps
 from voxkit.kernels.jit import inline, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, float_bits, lane_numbers, lane_sum, load, select, splat, to_float
@@ -42,7 +42,7 @@ def choose_family(units: Components, options: CodingOptions) -> Family:
 
 def _candidates(options: CodingOptions) -> list[Mode]:
     """The first two are one for thin slices and one for thick ones."""
-    codec, effort, reversible = options.codec, options.effort, options.reversible
+    codec, effort, reversible = options.codec.name, options.effort, options.reversible
     dyadic, packed, blocks = ([Axis(kind, depth) for depth in range(6)] for kind in (DYADIC, PACKED, BLOCKS))
     along_z = (dyadic[4], dyadic[0], dyadic[2]) if reversible else (dyadic[4], packed[1], dyadic[0], packed[4])
     wavelets = [(z, dyadic[4], dyadic[4]) for z in along_z]
@@ -70,7 +70,7 @@ class ModeChooser:
         costs = [[0.0] * len(modes)]
         for number in units.sample(2 + len(units.varied) // _SAMPLED[options.effort]):
             costs += [self._costs(component, modes) for component in units.components(number)]
-        self.palette = _cover(np.array(costs), modes, _PALETTE[options.effort] * (3 if options.codec == "auto" else 1))
+        self.palette = _cover(np.array(costs), modes, _PALETTE[options.effort] * (3 if options.codec == AUTO else 1))
 
     def _try(self, flat: np.ndarray, basis: Basis, out: np.ndarray) -> float:
         apply_stages(basis.analysis, flat, out)

@@ -12,7 +12,7 @@ from voxkit.codecs.interface import Grid, Payloads
 from voxkit.codecs.progressive.bases import BLOCKS, DYADIC, MOST_DEPTH, Axis, Family, Mode
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES
 from voxkit.codecs.progressive.scan import SEGMENTS
-from voxkit.codecs.registry import BLOCK_BASES, WAVELETS
+from voxkit.codecs.variants import BLOCK_BASES, WAVELETS
 from voxkit.core.errors import DamageError, UsageError
 from voxkit.entropy.fields import FieldReader, FieldWriter
 from voxkit.kernels.jit import int64, kernel

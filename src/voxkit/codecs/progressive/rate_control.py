@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.brick import Brick, encode_brick, make_grid, most_overhead, pack_brick
-from voxkit.codecs.interface import Coded, CodingOptions, Payloads
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Payloads
 from voxkit.codecs.progressive.bit_planes import PASSES
 from voxkit.codecs.progressive.bounded import encode_bounded, round_to_noise
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
@@ -15,7 +16,6 @@ from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.noise import Noise
 from voxkit.codecs.progressive.streams import EmbeddedStreams, trace
 from voxkit.codecs.ranges import measure_ranges
-from voxkit.codecs.registry import CODECS
 
 _CLOSE = 0.99  # of the error allowed: 0.09 dB
 _FULL = 0.95  # of the bytes allowed: a slice coder that took as many ran out of them
@@ -56,7 +56,7 @@ def encode_within(
         return _within_error(voxels, options, brick_budget, brick_budget.error, embedded)
     elif brick_budget.size is None:
         data = encode_brick(voxels, options.without_loss())
-    elif CODECS[options.codec].slices:
+    elif options.codec.slices:
         room = brick_budget.size - most_overhead(make_grid(voxels.shape, voxels.dtype, options))
         data = encode_brick(voxels, dataclasses.replace(options, bpv=8 * max(room, 0) / voxels.size, ratio=None))
         surely_lossy = len(data) > _FULL * brick_budget.size
@@ -108,14 +108,14 @@ def _within_error(
 
 def truncate_brick(brick: Brick, brick_budget: BrickBudget) -> bytes:
     """A stored brick with less in it. Nothing is encoded again."""
-    grid, numbers, entry = brick.grid, np.arange(brick.grid.count), CODECS[brick.codec]
-    if brick_budget.size is None or brick_budget.size >= brick.size or not (entry.progressive or entry.embedded):
+    grid, numbers = brick.grid, np.arange(brick.grid.count)
+    if brick_budget.size is None or brick_budget.size >= brick.size or not brick.codec.truncatable:
         return brick.to_bytes()
-    if entry.progressive:
+    if brick.codec.progressive:
         return trace(brick, brick_budget.level + 0.5).pack_within(brick_budget.size)
     whole = [bytes(payload) for payload in brick.payloads(numbers)]
     share = max(0, brick_budget.size - most_overhead(grid) - len(brick.model)) / max(1, sum(map(len, whole)))
     payloads = [payload[: int(share * len(payload))] for payload in whole]
     cubes = np.zeros((grid.count, grid.channels, *grid.cube), grid.dtype)
     brick.decoder(Payloads.join(payloads), numbers, cubes)
-    return pack_brick(grid, Coded(brick.codec, bytes(brick.model), payloads), measure_ranges(cubes))
+    return pack_brick(grid, Coded(brick.codec.name, bytes(brick.model), payloads), measure_ranges(cubes))

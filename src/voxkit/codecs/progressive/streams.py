@@ -129,5 +129,5 @@ def trace(brick: Brick, level: float) -> EmbeddedStreams:
             lengths[:, number, component] = found[first : passes + 1]
     model = dataclasses.replace(model, passes=passes, spacing=None)
     return EmbeddedStreams(
-        brick.codec, grid, brick.ranges, model, specials, streams, first, lengths.reshape(len(lengths), -1)
+        brick.codec.name, grid, brick.ranges, model, specials, streams, first, lengths.reshape(len(lengths), -1)
     )

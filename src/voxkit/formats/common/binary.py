@@ -15,7 +15,7 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.geometry import Box, Shape, box_shape, whole
-from voxkit.formats.common.read_options import cut_short
+from voxkit.formats.common.errors import cut_short
 
 _STEP = 1 << 18
 _CURSORS = 64  # places where reads ended: as many runs can be read by turns without going back

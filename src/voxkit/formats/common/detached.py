@@ -10,8 +10,8 @@ import numpy as np
 
 from voxkit.core.geometry import Shape
 from voxkit.formats.common.binary import RawArray
+from voxkit.formats.common.errors import missing_member
 from voxkit.formats.common.file_source import Stack
-from voxkit.formats.common.read_options import missing_member
 
 
 def data_files(header: Path, field: str, listed: Sequence[str]) -> list[Path]:

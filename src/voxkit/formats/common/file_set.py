@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from voxkit.core.errors import warn
-from voxkit.formats.common.read_options import missing_member
+from voxkit.formats.common.errors import missing_member
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".jpg", ".jpeg", ".bmp")

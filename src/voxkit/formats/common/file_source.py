@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.errors import DamageError, UsageError, VoxkitError, warn
+from voxkit.core.errors import DamageError, UsageError, VoxkitError, option, warn
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, describe_box
-from voxkit.core.location import Location, RemoteError
+from voxkit.core.location import Location, RemoteError, files_under
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import ArraySource, chunk_shape_of
-from voxkit.formats.common.read_options import ReadOptions, reading
+from voxkit.formats.common.errors import reading
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import sizes
 from voxkit.formats.common.units import METERS, SECONDS
 
@@ -85,6 +86,7 @@ class FileSource(ArraySource):
         close: Callable[[], object] = lambda: None,
     ) -> None:
         """`files` are all that are read, if `path` is not the only one. `close` also runs if the source is dropped."""
+        self._options = options
         self._kind, self._close = kind, weakref.finalize(self, close)
         if array.dtype.kind not in "biufc" or min(array.shape, default=0) < 1:
             raise VoxkitError(
@@ -114,6 +116,12 @@ class FileSource(ArraySource):
                 raise
             raise DamageError(f"{error} (while reading {describe_box(box, self.axes)})") from error
 
+    def identity(self) -> str | None:
+        # A program can set the time of modification back, but not that of change.
+        files = ((str(file), file.stat()) for file in files_under(self.files))
+        stamps = [(name, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for name, status in files]
+        return repr((self._options, stamps)) if stamps else None
+
     def close(self) -> None:
         self._close()
 
@@ -141,7 +149,7 @@ def letters_of(names: Sequence[Any], shape: Shape) -> str:
 
 
 def _spare_axes(letters: str, shape: Shape, options: ReadOptions) -> dict[int, int]:
-    """The axes of size 1 to leave out: those that `--axes` does not count, or that no name is left for."""
+    """The axes of size 1 to leave out: those that the option `axes` does not count, or that no name is left for."""
     single = [axis for axis, size in enumerate(shape) if size == 1 and letters[axis] not in "pyx"]
     single.sort(key=lambda axis: letters[axis] != "?")
     count = len(letters) - letters.count("p")
@@ -161,7 +169,8 @@ def _name_axes(path: Location, letters: str, shape: Shape) -> str:
         order[axis] = letter
     if unnamed:
         warn(
-            f"{path} does not name all its axes, so {sizes(shape)} is guessed to be {''.join(order)}; --axes overrides"
+            f"{path} does not name all its axes, so {sizes(shape)} is guessed to be {''.join(order)}; "
+            f"{option('axes')} overrides"
         )
     return "".join(order)
 
@@ -187,6 +196,7 @@ def _fitted(meta: Metadata, axes: str, shape: Shape) -> Metadata:
         meta.slice_scaling if np.shape(meta.slice_scaling or 0) == (times * depth, 2) else None,
         meta.positions if np.shape(meta.positions or 0) == (depth, 3) else None,
         meta.extra,
+        meta.unknown,
     )
 
 

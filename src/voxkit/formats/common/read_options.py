@@ -1,55 +1,101 @@
-"""What a user can say about a file, and how a library's failure to read it is reported."""
+"""What a user can say about a file."""
 
 import contextlib
-import contextvars
 import dataclasses
-import logging
-from collections.abc import Iterator
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, TypeAlias, TypedDict
 
-from voxkit.core.errors import VoxkitError, VoxkitWarning
+from voxkit.core.arguments import DType
+from voxkit.core.checks import is_list, refuse
+from voxkit.core.errors import UsageError
+from voxkit.core.options import Option
 
-_muted = contextvars.ContextVar("muted", default=False)
-for _library in ("tifffile", "liffile", "pydicom"):
-    logging.getLogger(_library).addFilter(lambda _: not _muted.get())
+
+def _spacing(name: str, spacing: Any) -> dict[str, float]:
+    with contextlib.suppress(TypeError):
+        steps = dict(spacing) if isinstance(spacing, Mapping) else dict(zip("xyzt?", reversed(spacing), strict=False))
+        if all(axis in ("t", "z", "y", "x") and 0 < abs(step) < math.inf for axis, step in steps.items()):
+            return {axis: float(step) for axis, step in steps.items()}
+    refuse(name, spacing, "give steps other than 0 for z, y and x, such as 2, 0.5, 0.5")
+
+
+def _unit(_: str, unit: Any) -> str:
+    from voxkit.formats.common.units import METERS, unit_names
+
+    if (name := unit_names({"x": unit}).get("x")) not in METERS:
+        raise UsageError(f"the unit cannot be {unit!r}; give one of length, such as nm, um or mm")
+    return str(name)
+
+
+def _shape(name: str, shape: Any) -> tuple[int, ...]:
+    if not (
+        is_list(shape) and 2 <= len(shape) <= 5 and all(isinstance(n, numbers.Integral) and int(n) > 0 for n in shape)
+    ):
+        refuse(name, shape, "give 2 to 5 sizes above 0, slowest axis first, such as 100, 512, 512")
+    return tuple(map(int, shape))
+
+
+def _parse_shape(text: str) -> list[int] | str:
+    with contextlib.suppress(ValueError):
+        return [int(size) for size in re.split(r"[,xX×]", text)]
+    return text
+
+
+def _dtype(name: str, dtype: Any) -> str:
+    """A type that names no byte order is little-endian on every machine."""
+    import numpy as np
+
+    with contextlib.suppress(TypeError, ValueError, SyntaxError):
+        if (kind := np.dtype(dtype)).kind in "biufc":
+            return str((kind.newbyteorder("<") if kind.byteorder == "=" else kind).str)
+    refuse(name, dtype, "give one such as uint8, int16 or float32, or >u2 for big-endian")
+
+
+Select: TypeAlias = Annotated[
+    str | int | None,
+    Option("Which of several scenes, series or datasets, by name or by number from 0.", lambda _, v: str(v), "NAME"),
+]
+Axes: TypeAlias = Annotated[
+    str | None,
+    Option(
+        "The data's axes in its own order, such as zcyx, where it names them wrongly or not at all.",
+        lambda _, axes: str(axes).lower() or None,
+        "LETTERS",
+    ),
+]
+Spacing: TypeAlias = Annotated[
+    Mapping[str, float] | Sequence[float] | None,
+    Option("The voxel size along z, y and x, or by axis, in place of the file's.", _spacing, "Z,Y,X[UNIT]"),
+]
+Unit: TypeAlias = Annotated[str | None, Option("The unit of `spacing`, such as um or mm.", _unit, unset="the file's")]
+RawShape: TypeAlias = Annotated[
+    Sequence[int] | None, Option("The sizes of a raw file, slowest axis first.", _shape, "Z,Y,X", parse=_parse_shape)
+]
+RawDtype: TypeAlias = Annotated[
+    str | type | DType | None, Option("The type of a raw file: uint16, or >u2 for big-endian.", _dtype, "TYPE")
+]
+
+
+class ReadKeywords(TypedDict, total=False):
+    """Those that every command takes as flags. The text of `--spacing` holds the unit."""
+
+    select: Select
+    axes: Axes
+    spacing: Spacing
+    shape: RawShape
+    dtype: RawDtype
 
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
-    """The reading options, checked."""
+    """The same, checked."""
 
     select: str | None = None
-    axes: str | None = None  # the file's axes, slowest first, where it names them wrongly or not at all
+    axes: str | None = None
     spacing: dict[str, float] | None = None
-    unit: str | None = None  # of the steps in space
-    shape: tuple[int, ...] | None = None  # of a raw file
+    unit: str | None = None
+    shape: tuple[int, ...] | None = None
     dtype: str | None = None
-
-
-@contextlib.contextmanager
-def reading(name: object, kind: str) -> Iterator[None]:
-    """File libraries raise and log all sorts of errors on a bad file. Turn any into one line."""
-    token = _muted.set(True)
-    try:
-        yield
-    except (VoxkitError, VoxkitWarning, MemoryError):
-        raise
-    except ModuleNotFoundError as error:
-        raise VoxkitError(
-            f"{name} is {kind}, which needs {error.name} from the extra 'formats'; "
-            "in voxkit's source folder, run: pip install '.[formats]'"
-        ) from error
-    except Exception as error:
-        if isinstance(error, OSError) and error.filename:
-            raise VoxkitError(f"{error.filename}: {error.strerror}; check the path and its permissions") from error
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
-        raise VoxkitError(f"{name} cannot be read as {kind} ({cause}); check that the file is whole") from error
-    finally:
-        _muted.reset(token)
-
-
-def missing_member(name: object, member: object) -> VoxkitError:
-    return VoxkitError(f"{name} lacks its member {member}; put all files of the set in place")
-
-
-def cut_short(name: object) -> VoxkitError:
-    return VoxkitError(f"{name} is truncated: it ends before its voxels do; copy it again")

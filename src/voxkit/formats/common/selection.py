@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from voxkit.core.errors import UsageError, VoxkitError
+from voxkit.core.errors import UsageError, VoxkitError, option
 
 _SHOWN, _MOST_POSITIONS = 40, 1 << 20
 
@@ -46,7 +46,7 @@ def choose(name: object, choices: Sequence[Choice], select: str | None, noun: st
     listed = "; ".join(f"[{number}] {choice}" for number, choice in enumerate(choices[:_SHOWN]))
     listed += f"; and {len(choices) - _SHOWN} more" * (len(choices) > _SHOWN)
     cause = f"holds {len(choices)} {noun}" if select is None else f"has no single {select!r} among its {noun}"
-    error = ChoiceError(f"{name} {cause}: {listed}; pick one with --select, by number or name")
+    error = ChoiceError(f"{name} {cause}: {listed}; pick one with {option('select')}, by number or name")
     error.choices = [str(choice) for choice in choices]
     raise error
 

@@ -13,7 +13,7 @@ from pydicom import pixels, uid
 from pydicom.pixels.decoders.base import Decoder
 
 from voxkit.formats.common.binary import Plain, require_plausible
-from voxkit.formats.common.read_options import cut_short, reading
+from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.dicom import jpeg
 
 # Nothing else is copied: no name, number, date, UID or free text.

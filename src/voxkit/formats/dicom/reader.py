@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
@@ -84,7 +84,7 @@ def _arranged(path: Path, frames: list[Frame], options: ReadOptions) -> tuple[li
         if not one_file:
             warn(f"{path} gives no slice positions, so its slices are in the order of their instance numbers")
         elif not frames[0].gap and not options.axes:
-            warn(f"{path} does not say what its frames are, so they are guessed to be z; --axes overrides")
+            warn(f"{path} does not say what its frames are, so they are guessed to be z; {option('axes')} overrides")
         return [[dataclasses.replace(frame, position=None) for frame in frames]], "z"
     heights = np.array([frame.position for frame in frames]) @ _normal(frames[0])
     if one_file and (np.diff(heights) < -_SAME_PLACE).all():  # the file's own order; the affine tells the direction
@@ -99,7 +99,10 @@ def _arranged(path: Path, frames: list[Frame], options: ReadOptions) -> tuple[li
             f"{fewest[0].file.path.name}; add the missing files, or move the extra ones away"
         )
     if len(most) > 1 and not options.axes:
-        warn(f"{path} has {len(most)} slices at each place, which are guessed to be time points; --axes overrides")
+        warn(
+            f"{path} has {len(most)} slices at each place, which are guessed to be time points; "
+            f"{option('axes')} overrides"
+        )
     letters = "t" * (len(most) > 1) + "z" * (len(places) > 1)
     return [list(volume) for volume in zip(*places, strict=True)], letters
 

@@ -16,9 +16,9 @@ from voxkit.core.geometry import Box, Shape
 from voxkit.core.location import Location
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import chunk_shape_of
+from voxkit.formats.common.errors import missing_member
 from voxkit.formats.common.file_set import natural_key
 from voxkit.formats.common.file_source import Stack
-from voxkit.formats.common.read_options import missing_member
 from voxkit.formats.common.selection import Choice, sizes
 from voxkit.formats.common.units import unit_names
 

@@ -9,9 +9,9 @@ from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin
 
 from voxkit.core.errors import VoxkitError
 from voxkit.formats.common.binary import require_plausible
+from voxkit.formats.common.errors import reading
 from voxkit.formats.common.file_set import is_tiff
 from voxkit.formats.common.image import ORIENTATION, LazyImage, PixelLayout, upright
-from voxkit.formats.common.read_options import reading
 from voxkit.formats.tiff.image import open_tiff_image
 
 # Image.open would refuse large slices, whatever the size of their file.

@@ -7,18 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from voxkit.core.errors import VoxkitError, warn
-from voxkit.core.geometry import Box, Shape, whole
+from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
+from voxkit.formats.common.errors import reading
 from voxkit.formats.common.file_set import IMAGE_SUFFIXES, arrange, is_tiff, members, without_strays
 from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.image import PixelLayout
-from voxkit.formats.common.read_options import ReadOptions, reading
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.slices.image_file import open_image
 from voxkit.formats.tiff.reader import slice_metadata
 
 
-class _Slices(FileSource):
+class _SliceFolder(FileSource):
+    slice_files = True
+
     def __init__(self, path: Path, files: list[Path], options: ReadOptions) -> None:
         layout = _common_layout(path, files)
         counts, files = ({}, files) if path.is_file() else arrange(path, files, layout.samples > 1)
@@ -37,7 +40,7 @@ class _Slices(FileSource):
         super().__init__(path, "an image", Stack(grid.shape, inner, layout.dtype, read), letters, options, meta, files)
 
     def _files_at(self, t: int, z: int) -> list[Path]:
-        """One, or one for each channel. None if `--axes` has cut the files up another way."""
+        """One, or one for each channel. None if the option `axes` has cut the files up another way."""
         outer, inner = self._order[: self._grid.ndim], self._order[self._grid.ndim :]
         if inner not in ("yx", "yxc") or len(inner) != 2 + (self._layout.samples > 1):
             return []
@@ -46,23 +49,21 @@ class _Slices(FileSource):
     def slice_file(self, t: int, z: int) -> Path | None:
         return next(iter(self._files_at(t, z)), None)
 
-    def slice_size(self, t: int, z: int) -> Shape:
-        """(height, width), from the header."""
+    def slice_size(self, t: int, z: int) -> tuple[int, int]:
         if len(files := self._files_at(t, z)) != 1:
-            return self.shape[3:]
+            return super().slice_size(t, z)
         layout = open_image(files[0]).layout
         return layout.height, layout.width
 
     def read_slice(self, t: int, z: int) -> np.ndarray:
-        """(c, y, x), at the slice's own size."""
         if len(files := self._files_at(t, z)) == 1:
             return np.moveaxis(_read(files[0], self._layout), -1, 0)
-        return self.read((slice(t, t + 1), slice(0, self.shape[1]), slice(z, z + 1), *whole(self.shape[3:])))[0, :, 0]
+        return super().read_slice(t, z)
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
     files = [file for file in members(path) if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
-    return _Slices(path, without_strays(path, files), options)
+    return _SliceFolder(path, without_strays(path, files), options)
 
 
 def _other_size(file: Path, shape: Shape, usual: PixelLayout) -> str:

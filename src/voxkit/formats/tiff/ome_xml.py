@@ -16,7 +16,7 @@ import numpy as np
 from voxkit.core.errors import VoxkitError
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
-from voxkit.formats.common.read_options import missing_member
+from voxkit.formats.common.errors import missing_member
 from voxkit.formats.common.units import symbol, unit_names
 
 PageAt: TypeAlias = tuple[Path, int]  # a file, and a page in it

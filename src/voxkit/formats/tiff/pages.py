@@ -12,8 +12,8 @@ import tifffile
 from voxkit.core.errors import VoxkitError, warn
 from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, whole, within
 from voxkit.formats.common.binary import Plain, RawArray, require_plausible
+from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.common.file_source import Stack
-from voxkit.formats.common.read_options import cut_short, reading
 
 _MOST_OPEN = 8
 

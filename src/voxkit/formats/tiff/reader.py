@@ -9,15 +9,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.common.export import unpack
 from voxkit.formats.common.file_set import TIFF_SUFFIXES, is_tiff, members
 from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.read_options import ReadOptions, cut_short, reading
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, positions, squeezed
 from voxkit.formats.tiff import ome_xml
 from voxkit.formats.tiff.image import needs_looking_up, page_image
@@ -161,7 +162,7 @@ def _not_ome(name: Path, file: Any, pages: Pages, options: ReadOptions) -> _Foun
     choice = choose(name, choices, options.select, "series")
     series, shape, letters, meta = choice.value
     if kind == "shaped" and letters == "syx" and "axes" not in file.shaped_metadata[series.index] and not options.axes:
-        warn(f"{name} is marked as colour planes, and is read so; if they are slices, pass --axes zyx")
+        warn(f"{name} is marked as colour planes, and is read so; if they are slices, pass {option('axes', 'zyx')}")
     return _Found(_series_array(path, series, shape, pages), letters, choice.position, meta, [])
 
 

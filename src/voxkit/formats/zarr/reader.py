@@ -16,10 +16,11 @@ from voxkit.core.geometry import Box, tiles
 from voxkit.core.location import Location, read_range
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
+from voxkit.formats.common.errors import missing_member, reading
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_set import is_zarr, natural_key
 from voxkit.formats.common.file_source import FileSource, axis_names, letters_of
-from voxkit.formats.common.read_options import ReadOptions, missing_member, reading
+from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, sizes
 from voxkit.formats.common.units import hex_color, unit_names
 
@@ -65,6 +66,7 @@ class _ZarrSource(FileSource):
         path, _, options = self._opening
         level = _ZarrSource(path, folder, options)
         level.meta = dataclasses.replace(self.meta, spacing=level.meta.spacing, positions=None, slice_scaling=None)
+        level.pyramid_level = self.pyramid_level + 1
         alike = (level.shape[:2], level.dtype) == (self.shape[:2], self.dtype)
         return level if alike and level.nbytes < self.nbytes else None
 

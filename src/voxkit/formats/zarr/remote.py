@@ -1,13 +1,14 @@
-"""What `compress --codec zstd` wrote to a URL, and other OME-Zarr 0.5 images there."""
+"""What the portable codec wrote to a URL, and other OME-Zarr 0.5 images there."""
 
 import json
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.location import Url, is_hdf5_name, read_or_empty
 from voxkit.core.source import Source
+from voxkit.formats.common.errors import reading
 from voxkit.formats.common.export import KEY, unpack
 from voxkit.formats.common.file_source import FileSource
-from voxkit.formats.common.read_options import ReadOptions, reading
+from voxkit.formats.common.read_options import ReadOptions
 
 
 def open_url(url: Url, options: ReadOptions) -> Source:

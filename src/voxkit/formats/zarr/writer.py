@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.compression.pyramid import plan_levels
 from voxkit.core.downsampled import DownsampledSource, coarsened, halvings
 from voxkit.core.errors import DamageError
-from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, overlap, tile_counts, tiles, within
+from voxkit.core.geometry import Box, Shape, box_shape, on_axes, overlap, tile_counts, tiles, within
 from voxkit.core.location import is_hdf5_name, read_or_empty, written_locally
 from voxkit.core.metadata import Metadata
 from voxkit.core.ngff import chunk_name, ome_attributes
@@ -31,7 +30,7 @@ _DEFLATE_LEVEL, _ZSTD_LEVEL = 4, 5
 _COPIES = 8  # of a chunk, that a thread holds
 
 
-class _Level(Source):
+class _StagedLevel(Source):
     """The staged chunks of one resolution. HDF5 gets shuffle and deflate, since zstd would need a plugin there."""
 
     def __init__(self, stage: Stage, number: int, shape: Shape, dtype: np.dtype, axes: str) -> None:
@@ -40,7 +39,7 @@ class _Level(Source):
         self._root = stage.work / "chunks" if self._shuffled else stage.path
         self.chunk_shape = tuple(map(min, shape, _CHUNK if shape[2] > 1 else _FLAT_CHUNK))
         self.counts = tile_counts(shape, self.chunk_shape)
-        self.reopen = functools.partial(_Level, stage, number, shape, dtype, axes)
+        self.reopen = functools.partial(_StagedLevel, stage, number, shape, dtype, axes)
 
     def put(self, index: Shape, voxels: np.ndarray, _: None) -> None:
         padded = np.zeros(self.chunk_shape, self.dtype.newbyteorder("<"))
@@ -81,11 +80,10 @@ def _zstd() -> Any:
     return numcodecs.Zstd(_ZSTD_LEVEL, checksum=True)
 
 
-def write(source: Source, stage: Stage, *, pyramid: bool = False, labels: bool = False) -> None:
-    """`pyramid` and `labels` are as for a store. Each level is made from the one before: the source is read once."""
-    plan = [(1,) * len(AXES), *(plan_levels(source) if pyramid else ())]
+def write(source: Source, stage: Stage, plan: list[Shape], labels: bool) -> None:
+    """`plan` has each level's factors. A level is made from the one before, so that the source is read once."""
     levels = [
-        _Level(stage, number, tile_counts(source.shape, factors), source.dtype, source.axes)
+        _StagedLevel(stage, number, tile_counts(source.shape, factors), source.dtype, source.axes)
         for number, factors in enumerate(plan)
     ]
     need = _COPIES * math.prod(levels[0].chunk_shape) * source.dtype.itemsize + source.scratch_bytes
@@ -97,7 +95,7 @@ def write(source: Source, stage: Stage, *, pyramid: bool = False, labels: bool =
     (_finish_hdf5 if is_hdf5_name(stage.path) else _finish_zarr)(source, stage, plan, levels)
 
 
-def _write_level(source: Source, level: _Level, label: str, resumed: bool) -> None:
+def _write_level(source: Source, level: _StagedLevel, label: str, resumed: bool) -> None:
     done = np.zeros(level.counts, bool)
     if resumed:
         done.flat[:] = list(tracked(current().map(level.has, np.ndindex(level.counts)), "Resuming", done.size))
@@ -106,7 +104,7 @@ def _write_level(source: Source, level: _Level, label: str, resumed: bool) -> No
         pass
 
 
-def _finish_zarr(source: Source, stage: Stage, plan: list[Shape], levels: list[_Level]) -> None:
+def _finish_zarr(source: Source, stage: Stage, plan: list[Shape], levels: list[_StagedLevel]) -> None:
     import zarr
     from zarr.codecs import ZstdCodec
 
@@ -126,7 +124,7 @@ def _finish_zarr(source: Source, stage: Stage, plan: list[Shape], levels: list[_
         stage.put(stage.path, name, documents[name].to_bytes())
 
 
-def _finish_hdf5(source: Source, stage: Stage, plan: list[Shape], levels: list[_Level]) -> None:
+def _finish_hdf5(source: Source, stage: Stage, plan: list[Shape], levels: list[_StagedLevel]) -> None:
     from voxkit.core.hdf5_io import creating, dataset_name
 
     filters = {"shuffle": True, "compression": "gzip", "compression_opts": _DEFLATE_LEVEL}

@@ -6,7 +6,6 @@ again in the frame. Where a page is decoded for a neighbour's sake and has no sl
 until the sweep has passed. So a page is decoded at most twice: once for its rim and once for itself.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -16,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.core.byte_sizes import format_bytes
-from voxkit.core.errors import UsageError
+from voxkit.core.errors import UsageError, option
 from voxkit.core.geometry import Shape, tile_counts
+from voxkit.core.results import CacheStats
 from voxkit.core.source import Resolution
 from voxkit.rendering.cpu.pages import is_sliced, read_pages, stored_ranges
 from voxkit.rendering.cpu.records import CELLS, EMPTY, MISSING, PAGE, UNSEEN, Pages, slot_side
@@ -25,20 +25,6 @@ from voxkit.rendering.prepare.quantizer import Quantizer
 
 _CORNERS = list(itertools.product((0, 1), repeat=3))[1:]
 _MARGIN = 32  # levels after the last slot that a load may touch
-
-
-@dataclasses.dataclass
-class CacheStats:
-    """Counts of 32³ cubes since the renderer was made.
-
-    A hit is a cube that a frame found in the cache, a miss one that had to be decoded, and an eviction one that was
-    dropped to make room. `bytes` is the most that the cache holds, never more than `memory`.
-    """
-
-    hits: int = 0
-    misses: int = 0
-    evictions: int = 0
-    bytes: int = 0
 
 
 class CacheKey(NamedTuple):
@@ -51,12 +37,12 @@ class CacheKey(NamedTuple):
 
 
 class CubeCache:
-    def __init__(self, contents: CacheKey, memory: int, workers: int | None, stats: CacheStats) -> None:
-        self.contents, self._workers, self._stats = contents, workers, stats
+    def __init__(self, contents: CacheKey, memory: int, stats: CacheStats) -> None:
+        self.contents, self._stats = contents, stats
         source, reach, paired = contents.resolution.source, contents.reach, contents.quantizer.narrow
         self._grid = tile_counts(source.shape[2:], (PAGE,) * 3)
         # Whole slices are best read in their order. Otherwise the longest axis leads, which leaves the fewest rims.
-        self._by_slice = is_sliced(contents.resolution)
+        self._by_slice = is_sliced(source)
         self._sweep = [0, 1, 2] if self._by_slice else sorted(range(3), key=lambda axis: -self._grid[axis])
         self._layers, self.side = 1 + 2 * reach, slot_side(reach)
         count, shape = math.prod(self._grid), (source.shape[1], *(self.side,) * 3)
@@ -91,7 +77,7 @@ class CubeCache:
         spare = 2 * _MARGIN + 2
         if memory < slot_bytes + spare:
             least = format_bytes(1.01 * slot_bytes)
-            raise UsageError(f"{source.name} needs a cache of at least {least}; raise memory")
+            raise UsageError(f"{source.name} needs a cache of at least {least}; raise {option('memory')}")
         rim_bytes = 3 * self._layers * PAGE**2 * source.shape[1] * (1 if self.contents.quantizer.narrow else 2)
         rims = 0
         if count > min(most, (memory - spare) // slot_bytes):
@@ -105,7 +91,7 @@ class CubeCache:
 
     @functools.cached_property
     def stored_ranges(self) -> np.ndarray | None:
-        return stored_ranges(self.contents.resolution, self.contents.time, self._layers)
+        return stored_ranges(self.contents.resolution.source, self.contents.time, self._layers)
 
     def forget_maps(self, empty: np.ndarray | bool) -> None:
         """After a change in what shows: only the `empty` pages are known, and the others must be mapped again."""
@@ -193,7 +179,7 @@ class CubeCache:
                     takers.setdefault(other, []).append((page, corner))
         free = np.flatnonzero(self._page_of < 0).tolist()
         numbers, (resolution, time, quantizer, _) = {self._index(page): page for page in sorted(takers)}, self.contents
-        for index, levels in read_pages(resolution, time, quantizer, list(numbers), self._workers):
+        for index, levels in read_pages(resolution.source, time, quantizer, list(numbers)):
             page = numbers[index]
             self._stats.misses += 1
             if self._slot_of[page] < 0 and free:

@@ -1,30 +1,26 @@
 """Casting rays: march them all, fetch the pages that they stopped at, and march again."""
 
 import functools
-import math
 import threading
 from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.core.source import Source
+from voxkit.core.results import CacheStats
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.scratch import scratch
-from voxkit.rendering.cpu.cache import CacheKey, CacheStats, CubeCache
+from voxkit.rendering.cpu.cache import CacheKey, CubeCache
 from voxkit.rendering.cpu.cells import OVERSHOOT, map_cells
 from voxkit.rendering.cpu.march import march
-from voxkit.rendering.cpu.pages import resolutions
 from voxkit.rendering.cpu.records import COMMON_ROWS, FINISHED, HISTORY, Rays
 from voxkit.rendering.prepare.optics import Tables
 from voxkit.rendering.prepare.presets import ResolvedLook
-from voxkit.rendering.prepare.projection import pixel_slope
 from voxkit.rendering.prepare.ray_setup import set_up_rays, tables_at
 from voxkit.rendering.prepare.records import COMPOSITE, CUBIC, OPACITY
-from voxkit.rendering.prepare.space import Space
+from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
-from voxkit.rendering.scene.checks import refuse
-from voxkit.rendering.scene.look import Look
-from voxkit.runtime.threads import run_all, worker_count
+from voxkit.runtime.resources import using
+from voxkit.runtime.threads import run_all
 
 _MOST_STATE = 1 << 28  # bytes for rays under way; a picture that needs more is cast in bands
 _TILE = 8  # packets are marched in squares of this side, which share most of their voxels
@@ -41,41 +37,23 @@ class Lattice(NamedTuple):
 class Raycaster:
     """Keeps the cache and tables from one picture to the next. Threads take turns."""
 
-    def __init__(self, source: Source, space: Space, memory: int, workers: int | None) -> None:
-        self._space, self._memory, self._workers = space, memory, workers
-        self.levels = resolutions(source, workers)
-        self._factors = [np.array(level.factors, float) for level in self.levels]
+    def __init__(self, prepared: PreparedVolume) -> None:
+        self._space, self._levels, self._resources = prepared.space, prepared.levels, prepared.resources
         self.stats, self._turn = CacheStats(), threading.Lock()
         self._cache: CubeCache | None = None
         self._prepared: tuple[ResolvedLook, int, Tables] | None = None
-
-    def choose_level(self, look: Look, camera: Camera, height: int) -> int:
-        """The coarsest level whose voxels, where they were merged, are no larger than a pixel at the nearest point."""
-        if look.level is not None:
-            if look.level >= len(self.levels):
-                levels = f"levels 0 to {len(self.levels) - 1}" if self.levels[1:] else "no pyramid, only level 0"
-                refuse("level", look.level, f"{self.levels[0].source.name} has {levels}")
-            return look.level
-        if look.preset == "labels" or len(self.levels) == 1:  # a pyramid of means would make up labels
-            return 0
-        distance = math.dist(camera.position, camera.target)
-        if not camera.orthographic:  # by a sphere around the target, so that an orbit keeps its level
-            distance -= np.linalg.norm(self._space.corners(look) - camera.target, axis=1).max()
-        edges = np.abs(np.diag(self._space.matrix))
-        sizes = [(edges * factors)[factors > 1].max() for factors in self._factors[1:]]
-        return sum(bool(size <= distance * pixel_slope(camera, height)) for size in sizes)
 
     def _prepare(self, resolved: ResolvedLook, level: int) -> tuple[Tables, CubeCache]:
         before = self._prepared
         if before and self._cache and before[0] is resolved and before[1] == level:
             return before[2], self._cache
-        source, self._prepared = self.levels[level].source, None
-        tables = tables_at(self._space, self.levels[level], resolved)
+        source, self._prepared = self._levels[level].source, None
+        tables = tables_at(self._space, self._levels[level], resolved)
         reach = int(tables.optics.shading or tables.optics.interpolation == CUBIC)
-        contents = CacheKey(self.levels[level], resolved.look.time, tables.quantizer, reach)
+        contents = CacheKey(self._levels[level], resolved.look.time, tables.quantizer, reach)
         if not self._cache or self._cache.contents != contents:
             self._cache, before = None, None  # two caches at once would break the budget
-            self._cache = CubeCache(contents, self._memory, self._workers, self.stats)
+            self._cache = CubeCache(contents, self._resources.limit, self.stats)
         if not before or not _same_maps(before[2], tables):
             self._cache.forget_maps(_empty_pages(self._cache.stored_ranges, tables, source.dtype))
         self._prepared = resolved, level, tables
@@ -92,7 +70,7 @@ class Raycaster:
         cancel: threading.Event,
     ) -> None:
         """Put the lattice's pixels into `image`, which is that of `Rays`. Once `cancel` is set, some are left out."""
-        with self._turn:
+        with self._turn, using(self._resources):
             tables, cache = self._prepare(resolved, level)
             optics, height = tables.optics, (image.size - 1) // width
             own_rows = HISTORY + optics.taps.size if optics.mode == OPACITY else int(optics.mode != COMPOSITE)
@@ -100,7 +78,7 @@ class Raycaster:
             columns = -(-(width - lattice.left) // (4 * lattice.stride))
             rows = -(-(height - lattice.top) // (4 * lattice.stride))
             band = max(1, _MOST_STATE // (4 * WIDTH * (state_rows + 1) * max(columns, 1)))
-            geometry, eye = set_up_rays(self._space, self.levels[level], resolved.look, camera, height)
+            geometry, eye = set_up_rays(self._space, self._levels[level], resolved.look, camera, height)
             for first in range(0, rows if columns else 0, band):
                 packets = _tiled(min(band, rows - first), columns)
                 top, count = lattice.top + 4 * first * lattice.stride, len(packets)
@@ -130,9 +108,9 @@ class Raycaster:
 
         ready = packets
         while True:
-            size = max(64, -(-len(ready) // (8 * worker_count(self._workers))))
+            size = max(64, -(-len(ready) // (8 * self._resources.workers)))
             parts = [ready[first : first + size] for first in range(0, len(ready), size)]
-            run_all(advance, parts, self._workers if len(parts) > 1 else 1)
+            run_all(advance, parts, self._resources.workers if len(parts) > 1 else 1)
             places = rays.waits_for[packets]
             packets, places = packets[places != FINISHED], places[places != FINISHED]
             if not packets.size or cancel.is_set():

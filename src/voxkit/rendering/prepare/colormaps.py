@@ -4,7 +4,7 @@ import colorsys
 
 import numpy as np
 
-from voxkit.rendering.scene.colors import black_body
+from voxkit.rendering.scene.black_body import black_body
 
 
 def map_colors(name: str, shares: np.ndarray) -> np.ndarray:

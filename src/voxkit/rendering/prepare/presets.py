@@ -1,12 +1,12 @@
 """From a look and a survey of the volume to a transfer function for each channel."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from voxkit.core.checks import refuse
 from voxkit.core.source import Source
 from voxkit.rendering.prepare.colormaps import label_colors, map_colors
 from voxkit.rendering.prepare.histogram import Histogram, histogram
@@ -14,7 +14,6 @@ from voxkit.rendering.prepare.quantizer import FIRST_LABEL
 from voxkit.rendering.prepare.records import TABLE_SIZE
 from voxkit.rendering.prepare.sample import VolumeSample, sample_volume
 from voxkit.rendering.prepare.space import Space
-from voxkit.rendering.scene.checks import refuse
 from voxkit.rendering.scene.look import Look, of_channel
 
 _COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))
@@ -122,7 +121,7 @@ class TransferBuilder:
             chosen["translucency"] = math.exp(-30 / self._thickness)  # a thirtieth of the volume dims by 1/e
         open_fields = {name: value for name, value in chosen.items() if getattr(look, name) is None}
         interpolation = "nearest" if preset == "labels" else look.interpolation
-        look = dataclasses.replace(look, preset=preset, interpolation=interpolation, **open_fields)
+        look = look._replace(preset=preset, interpolation=interpolation, **open_fields)
         return ResolvedLook(look, transfers, thresholds)
 
     @property
@@ -251,7 +250,7 @@ class TransferBuilder:
 
     def content(self, look: Look) -> np.ndarray:
         """(point, 3): indices that mark out what shows in any mode of this look."""
-        resolved = self.resolve(dataclasses.replace(look, mode="composite"))
+        resolved = self.resolve(look._replace(mode="composite"))
         shows = np.zeros(len(self.sample.indices), bool)
         for channel in resolved.look.channels:
             values, rows = self.sample.values[channel], resolved.transfers[channel]

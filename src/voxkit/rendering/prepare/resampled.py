@@ -7,7 +7,7 @@ import numpy as np
 
 from voxkit.core.geometry import Box
 from voxkit.core.metadata import Metadata
-from voxkit.core.source import Source
+from voxkit.core.source import DerivedSource, Source, reopening
 
 
 def slice_places(meta: Metadata) -> np.ndarray | None:
@@ -22,15 +22,9 @@ def slice_places(meta: Metadata) -> np.ndarray | None:
     return places if abs(places - np.arange(len(places))).max() > 0.02 else None
 
 
-def resampled(source: Source) -> Source:
-    """`source`, with even steps between its slices and one scaling for them all."""
-    places = slice_places(source.meta)
-    return source if places is None and source.meta.slice_scaling is None else ResampledSource(source, places)
-
-
-class ResampledSource(Source):
+class ResampledSource(DerivedSource):
     def __init__(self, inner: Source, places: np.ndarray | None) -> None:
-        self._inner, self._scaling, depth = inner, inner.meta.slice_scaling, inner.shape[2]
+        self._scaling, depth = inner.meta.slice_scaling, inner.shape[2]
         self._picks, spacing = np.arange(depth, dtype=float), inner.meta.spacing
         if places is not None:
             count = math.ceil((depth - 1) / max(np.diff(places).min(), 0.25))
@@ -38,7 +32,8 @@ class ResampledSource(Source):
             spacing = spacing | {"z": spacing.get("z", 1.0) * (depth - 1) / count}
         meta = dataclasses.replace(inner.meta, spacing=spacing, positions=None, slice_scaling=None)
         shape = (*inner.shape[:2], len(self._picks), *inner.shape[3:])
-        super().__init__(inner.name, shape, np.float32 if self._scaling else inner.dtype, inner.axes, meta, inner.files)
+        super().__init__(inner, shape, meta, np.float32 if self._scaling else None)
+        self.reopen = reopening(inner, ResampledSource, places)
         self.chunk_shape = inner.chunk_shape
 
     def span(self, start: float, stop: float) -> tuple[float, float]:

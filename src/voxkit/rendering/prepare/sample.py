@@ -8,7 +8,6 @@ import numpy as np
 
 from voxkit.core.geometry import tile_counts
 from voxkit.core.source import Source
-from voxkit.store.source import StoreSource
 
 _MOST_READ = 48_000_000  # voxels of all channels
 _SLAB_BYTES, _SLAB_DEPTH = 1 << 24, 32  # the most whole slices to read at once
@@ -31,7 +30,7 @@ def sample_volume(source: Source) -> VolumeSample:
     times, channels, *size = source.shape
     moments = sorted({0, times // 2, times - 1})
     budget = _MOST_READ // (channels * len(moments))
-    if isinstance(source, StoreSource):
+    if source.partial_reads:
         tile = list(source.chunk_shape[2:]) if math.prod(size) <= budget else [32, 64, 64]
     elif math.prod(size) <= budget:
         tile = [slab_depth(source), *size[1:]]

@@ -1,72 +1,72 @@
-"""One volume made ready to be pictured in any look, from any camera."""
+"""One volume made ready to be drawn in any look, from any camera."""
 
-import dataclasses
 import functools
-import threading
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
+from voxkit.core.checks import refuse
 from voxkit.core.errors import VoxkitError
 from voxkit.core.source import Source
-from voxkit.rendering.compositing import compose, refinements, upsampled
-from voxkit.rendering.cpu.caster import Lattice, Raycaster
 from voxkit.rendering.prepare.framing import Content, find_content, place_camera
 from voxkit.rendering.prepare.presets import ResolvedLook, TransferBuilder
-from voxkit.rendering.prepare.resampled import ResampledSource, resampled
+from voxkit.rendering.prepare.projection import pixel_slope
+from voxkit.rendering.prepare.resampled import ResampledSource, slice_places
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.look import Look, check_fit
+from voxkit.runtime.resources import current, using
 
 
 class PreparedVolume:
-    """A picture depends only on the source, the look, the camera and the size: not on the cache or earlier pictures."""
+    """What all backends share. It keeps the resources that are current when it is made, for any thread that draws."""
 
-    def __init__(self, source: Source, memory: int, workers: int | None) -> None:
+    def __init__(self, source: Source) -> None:
         if source.dtype.kind not in "biuf" or 0 in source.shape:
             raise VoxkitError(f"{source.name} holds no real numbers to render; give a volume of integers or floats")
-        self.source = resampled(source)
-        self._shape, self.space = source.shape, Space(self.source)
+        places = slice_places(source.meta)
+        regular = places is None and source.meta.slice_scaling is None
+        self._resampled = None if regular else ResampledSource(source, places)
+        self.source, self._shape, self.resources = self._resampled or source, source.shape, current()
+        self.space, self.levels = Space(self.source), self.source.resolutions()
         self._builder = TransferBuilder(self.source, self.space)
-        self.caster = Raycaster(self.source, self.space, memory, workers)
-        self.level, self.hit_volume = 0, False  # of the last picture: its level, and whether any of the volume shows
         self.resolve = functools.lru_cache(4)(self._resolve)
         self.content = functools.lru_cache(4)(self._content)
 
     def _resolve(self, look: Look) -> ResolvedLook:
         check_fit(look, self.source.name, self._shape)
-        if look.crop and isinstance(self.source, ResampledSource):
-            look = dataclasses.replace(look, crop=(self.source.span(*look.crop[0]), *look.crop[1:]))
-        return self._builder.resolve(look)
+        if look.crop and self._resampled:
+            look = look.replace(crop=(self._resampled.span(*look.crop[0]), *look.crop[1:]))
+        with using(self.resources):
+            return self._builder.resolve(look)
 
     def _content(self, look: Look) -> Content:
         bounds = self.space.bounds(self.resolve(look).look)
         if look.box:
             return find_content(self.space, np.zeros((0, 3)), np.zeros(3), bounds)
-        return find_content(self.space, self._builder.content(look), self._builder.sample.gaps, bounds)
+        with using(self.resources):
+            return find_content(self.space, self._builder.content(look), self._builder.sample.gaps, bounds)
 
     def camera(self, view: View, look: Look, size: tuple[int, int], turn: float = 0.0) -> Camera:
         """The view's camera, framed on what `look` shows and carried `turn` degrees around it."""
-        placed = view.position and view.target  # then the volume need not be surveyed
+        placed = view.position and view.target  # then the volume need not be sampled
         content = Content(np.zeros(3), np.zeros((1, 3)), 0.0) if placed else self.content(look)
         return place_camera(view, self.space, content, size[0] / size[1], turn)
 
-    def pictures(
-        self, look: Look, camera: Camera, size: tuple[int, int], coarsest: int, cancel: threading.Event
-    ) -> Iterator[np.ndarray]:
-        """A picture for each of the `refinements` from `coarsest`. Nothing more comes once `cancel` is set."""
-        resolved, (width, height) = self.resolve(look), (side * look.supersample for side in size)
-        self.level = level = self.caster.choose_level(resolved.look, camera, height)
-        image = np.zeros(width * height + 1, np.int32)
-        pixels = image[:-1].view(np.uint8).reshape(height, width, 4)
-        for stride in refinements(coarsest):
-            between = [Lattice(x * stride, y * stride, 2 * stride) for x, y in ((1, 0), (0, 1), (1, 1))]
-            for lattice in [Lattice(stride=stride)] if stride == coarsest else between:
-                self.caster.cast(resolved, camera, level, image, width, lattice, cancel)
-            if cancel.is_set():
-                return
-            self.hit_volume = bool(image[:-1].any())
-            yield compose(upsampled(pixels, stride) if stride > 1 else pixels, resolved.look, camera, self.space)
-
-    def picture(self, look: Look, camera: Camera, size: tuple[int, int]) -> np.ndarray:
-        return next(self.pictures(look, camera, size, 1, threading.Event()))
+    def choose_level(self, look: Look, camera: Camera, height: int) -> int:
+        """The coarsest level whose voxels, where they were merged, are no larger than a pixel at the nearest point."""
+        if look.level is not None:
+            if look.level >= len(self.levels):
+                levels = f"levels 0 to {len(self.levels) - 1}" if self.levels[1:] else "no pyramid, only level 0"
+                refuse("level", look.level, f"{self.levels[0].source.name} has {levels}")
+            return look.level
+        if look.preset == "labels" or len(self.levels) == 1:  # a pyramid of means would make up labels
+            return 0
+        distance = math.dist(camera.position, camera.target)
+        if not camera.orthographic:  # by a sphere around the target, so that an orbit keeps its level
+            distance -= np.linalg.norm(self.space.corners(look) - camera.target, axis=1).max()
+        edges = np.abs(np.diag(self.space.matrix))
+        sizes = [
+            (edges * factors)[factors > 1].max() for factors in (np.array(level.factors) for level in self.levels[1:])
+        ]
+        return sum(bool(size <= distance * pixel_slope(camera, height)) for size in sizes)

@@ -5,9 +5,7 @@ import contextlib
 import re
 from typing import Any
 
-import numpy as np
-
-from voxkit.rendering.scene.checks import Point, number, numbers_of, refuse
+from voxkit.core.checks import Point, number, numbers_of, refuse
 
 _ADVICE = "give a name, #rrggbb, rgb(1,0.5,0), hsv(30,1,1), hls(30,0.5,1), cmy(0,0.5,1) or a temperature such as 3200K"
 _MODELS = {
@@ -17,15 +15,6 @@ _MODELS = {
     "cmy": lambda *parts: tuple(1 - part for part in parts),
 }
 _three_shares = numbers_of(3, "give red, green and blue from 0 to 1", number(0, 1))
-
-# The CIE 1931 observer as Wyman, Sloan and Shirley (2013) fit it: (weight, peak in nm, width below, width above).
-_OBSERVER = (
-    ((1.056, 599.8, 37.9, 31.0), (0.362, 442.0, 16.0, 26.7), (-0.065, 501.1, 20.4, 26.2)),
-    ((0.821, 568.8, 46.9, 40.5), (0.286, 530.9, 16.3, 31.1)),
-    ((1.217, 437.0, 11.8, 36.0), (0.681, 459.0, 26.0, 13.8)),
-)
-_XYZ_TO_RGB = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
-_SECOND_RADIATION_CONSTANT = 1.4388e7  # nm K
 
 
 def color(name: str, value: Any) -> Point:
@@ -41,26 +30,15 @@ def color(name: str, value: Any) -> Point:
             if all(0 <= part <= 1 for part in parts):
                 return tuple(min(max(float(part), 0.0), 1.0) for part in _MODELS[model](*parts))
         elif (match := re.fullmatch(r"(\d{3,5}) ?k", text)) and int(match[1]) >= 500:
-            return tuple(black_body(np.array([float(match[1])]))[0].tolist())
+            from voxkit.rendering.scene.black_body import black_body
+
+            return tuple(black_body([float(match[1])])[0].tolist())
         elif re.fullmatch(r"[a-z]+|#[0-9a-f]{3}|#[0-9a-f]{6}", text):
             from PIL import ImageColor
 
             # The web's green is half as bright as its red and blue; a green channel should not be.
             return tuple(part / 255 for part in ImageColor.getrgb("lime" if text == "green" else text))
     refuse(name, value, _ADVICE)
-
-
-def black_body(kelvins: np.ndarray) -> np.ndarray:
-    """The sRGB colour of Planck's law at each temperature, at full brightness."""
-    waves = np.arange(380.0, 781, 5)
-    observer = [
-        sum(w * np.exp(-0.5 * ((waves - at) / np.where(waves < at, a, b)) ** 2) for w, at, a, b in lobes)
-        for lobes in _OBSERVER
-    ]
-    spectra = waves**-5 / np.expm1(_SECOND_RADIATION_CONSTANT / (waves * kelvins[:, None]))
-    linear = (spectra @ np.array(observer).T @ _XYZ_TO_RGB.T).clip(0)
-    linear /= linear.max(axis=1, keepdims=True)
-    return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear).clip(0, 1)
 
 
 def colormap(name: str, value: Any) -> str:

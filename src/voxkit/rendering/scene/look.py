@@ -1,73 +1,25 @@
 """The look: everything about a picture but its camera and size."""
 
-import dataclasses
-from typing import Any
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypedDict, Unpack, cast, get_args
 
-import numpy as np
-
+from voxkit.core.arguments import Array
+from voxkit.core.checks import Point, direction, is_list, number, numbers_of, point, refuse, several
+from voxkit.core.options import Option, Record, declarations, known_keys, parse_numbers
 from voxkit.rendering.scene import colors
-from voxkit.rendering.scene.checks import (
-    Check,
-    Point,
-    choice,
-    direction,
-    flag,
-    is_list,
-    number,
-    numbers_of,
-    point,
-    refuse,
-    settle,
-    several,
-)
 
-MODES = ("composite", "maximum", "mean", "opacity", "isosurface")
-INTERPOLATIONS = ("nearest", "linear", "cosine", "cubic")
-PRESETS = ("confocal", "mri", "ct-bone", "ct-soft", "photo", "labels", "solid")
+# The kernels number the modes and interpolations by their places here.
+Mode: TypeAlias = Literal["composite", "maximum", "mean", "opacity", "isosurface"]
+Interpolation: TypeAlias = Literal["nearest", "linear", "cosine", "cubic"]
+Preset: TypeAlias = Literal["confocal", "mri", "ct-bone", "ct-soft", "photo", "labels", "solid"]
+MODES, INTERPOLATIONS = get_args(Mode), get_args(Interpolation)
+
+Numbers: TypeAlias = Sequence[float] | Array
+Color: TypeAlias = str | Numbers
+Plane: TypeAlias = Sequence[Numbers | str]
 _MOST_ROWS, _MOST_CUTS = 65536, 16
-
-
-@dataclasses.dataclass(frozen=True)
-class Look:
-    """What is None is chosen from the data. docs/rendering.md describes each field.
-
-    Values are measured ones, such as Hounsfield units. The fields from `transfer` to `threshold` are given once for
-    all channels or as a list with one for each, and are kept as such a list.
-    """
-
-    mode: str = "composite"
-    interpolation: str = "linear"
-    preset: str | None = None
-    transfer: Any = None  # rows of (value, red, green, blue, opacity)
-    color: Any = None
-    colormap: Any = None
-    range: Any = None  # (low, high)
-    opacity: Any = None  # a factor on how much light the volume absorbs
-    threshold: Any = None  # the isosurface's value, or where opacity tracing's dim outer layer ends
-    channels: Any = None  # the numbers of those to show
-    translucency: float | None = None  # opacity tracing's T, per smallest voxel edge
-    smoothing: float = 1.0  # its Gaussian's standard deviation, in smallest voxel edges
-    normalize: bool = False  # scale a colour that is too bright, rather than clip its parts
-    shading: bool | None = None
-    step: float | None = None
-    jitter: bool | None = None
-    supersample: int = 1
-    level: int | None = None  # of the pyramid
-    time: int = 0
-    cut: Any = None  # planes, as (point, normal); the side that the normal points to is removed
-    crop: Any = None  # (start, stop) in voxels for z, y and x
-    background: Any = (0.0, 0.0, 0.0)  # or "transparent"
-    scale_bar: bool = False
-    box: bool = False
-
-    def __post_init__(self) -> None:
-        settle(self, _CHECKS)
-        if self.transfer:
-            for name in ("color", "colormap", "range"):
-                if getattr(self, name):
-                    refuse(name, getattr(self, name), "a transfer function sets that itself, so give only one of them")
-        if self.color and self.colormap:
-            refuse("colormap", self.colormap, "color is given too, so leave one of them out")
+_BY_CHANNEL = " One for all channels, or one for each."
 
 
 def _transfer(name: str, value: Any) -> tuple[Point, ...]:
@@ -112,32 +64,155 @@ def _background(name: str, value: Any) -> Point | str:
     return value if isinstance(value, str) and value == "transparent" else colors.color(name, value)
 
 
-_CHECKS: dict[str, Check] = {
-    "mode": choice(MODES),
-    "interpolation": choice(INTERPOLATIONS),
-    "preset": choice(PRESETS),
-    "transfer": several(_transfer, 2),
-    "color": several(colors.color, 1),
-    "colormap": several(colors.colormap, 0),
-    "range": several(_range, 1),
-    "opacity": several(number(0, 1e6), 0),
-    "threshold": several(number(), 0),
-    "channels": several(number(0, whole=True), 0),
-    "translucency": number(0, 1),
-    "smoothing": number(0, 4),
-    "normalize": flag,
-    "shading": flag,
-    "step": number(0.05, 64),
-    "jitter": flag,
-    "supersample": number(1, 4, whole=True),
-    "level": number(0, 64, whole=True),
-    "time": number(0, whole=True),
-    "cut": _cut,
-    "crop": _crop,
-    "background": _background,
-    "scale_bar": flag,
-    "box": flag,
-}
+def _parse_transfer(text: str) -> list[Any]:
+    return [parse_numbers(row) for row in text.strip("; ").split(";")]
+
+
+def _parse_plane(text: str) -> list[Any]:
+    parts = [parse_numbers(part) for part in text.split(":")]
+    if len(parts) != 2 or isinstance(parts[0], str):
+        refuse("cut", text, "give a point and the direction to remove, as in 0,0,90:x")
+    return parts
+
+
+def _parse_crop(text: str) -> list[tuple[int, int]]:
+    if not re.fullmatch(r"(\d{0,9}:\d{0,9},){3}", text.replace(" ", "") + ","):
+        refuse("crop", text, "give a span of voxels for z, y and x, as in 10:50,:,:200")
+    spans = (span.split(":") for span in text.replace(" ", "").split(","))
+    return [(int(start or 0), int(stop or 10**9)) for start, stop in spans]
+
+
+class LookOptions(TypedDict, total=False):
+    """Each is a field of `Look`, a keyword, a flag of `render` and `view`, and a key in a scene file's `look`."""
+
+    mode: Annotated[Mode, Option("How the samples along a ray become a pixel.", default="composite")]
+    interpolation: Annotated[Interpolation, Option("How values between voxels are found.", default="linear")]
+    preset: Annotated[Preset | None, Option("The kind of data, which sets colours and opacity.", unset="from the data")]
+    transfer: Annotated[
+        Sequence[Numbers] | Sequence[Sequence[Numbers]] | Array | None,
+        Option(
+            "A transfer function: rows of value, red, green, blue and opacity." + _BY_CHANNEL,
+            several(_transfer, 2),
+            "V,R,G,B,A;…",
+            parse=_parse_transfer,
+            repeats=True,
+        ),
+    ]
+    color: Annotated[
+        Color | Sequence[Color] | None,
+        Option(
+            "Such as cyan, #ff8800, hsv(30,1,1) or 3200K." + _BY_CHANNEL, several(colors.color, 1), "C", repeats=True
+        ),
+    ]
+    colormap: Annotated[
+        str | Sequence[str] | None,
+        Option("blackbody, or one of matplotlib's." + _BY_CHANNEL, several(colors.colormap, 0), "NAME", repeats=True),
+    ]
+    range: Annotated[
+        Numbers | Sequence[Numbers] | None,
+        Option(
+            "The values that are clear and brightest." + _BY_CHANNEL,
+            several(_range, 1),
+            "LOW,HIGH",
+            parse=lambda text: parse_numbers(text, ",:"),
+            repeats=True,
+        ),
+    ]
+    opacity: Annotated[
+        float | Numbers | None,
+        Option("2 absorbs twice as much." + _BY_CHANNEL, several(number(0, 1e6), 0), "X", repeats=True),
+    ]
+    threshold: Annotated[
+        float | Numbers | None,
+        Option(
+            "The isosurface, or the dim layer's end in mode opacity." + _BY_CHANNEL,
+            several(number(), 0),
+            "VALUE",
+            repeats=True,
+        ),
+    ]
+    channels: Annotated[
+        int | Sequence[int] | None,
+        Option(
+            "The channels to show, from 0.", several(number(0, whole=True), 0), "0,2", unset="all", parse=parse_numbers
+        ),
+    ]
+    translucency: Annotated[
+        float | None, Option("In mode opacity: from 0 to 1, per smallest voxel edge.", number(0, 1), "T")
+    ]
+    smoothing: Annotated[
+        float,
+        Option("In mode opacity: the Gaussian along the ray, in smallest voxel edges.", number(0, 4), "EDGES", 1.0),
+    ]
+    normalize: Annotated[bool, Option("Keep the hue of colours that are too bright.", default=False)]
+    shading: Annotated[bool | None, Option("Light surfaces by their gradient.", unset="by preset")]
+    step: Annotated[
+        float | None, Option("Between samples, in smallest voxel edges.", number(0.05, 64), "EDGES", unset="by preset")
+    ]
+    jitter: Annotated[bool | None, Option("Offset each ray's samples, against rings.", unset="by preset")]
+    supersample: Annotated[int, Option("Cast N×N rays for each pixel, up to 4×4.", number(1, 4, whole=True), "N", 1)]
+    level: Annotated[
+        int | None, Option("The pyramid level; 0 is the finest.", number(0, 64, whole=True), "N", unset="by pixel size")
+    ]
+    time: Annotated[int, Option("The time point, from 0.", number(0, whole=True), "N", 0)]
+    cut: Annotated[
+        Plane | Sequence[Plane] | None,
+        Option(
+            "Planes, each a point in physical units and the direction to remove.",
+            _cut,
+            "Z,Y,X:NORMAL",
+            parse=_parse_plane,
+            repeats=True,
+        ),
+    ]
+    crop: Annotated[
+        Sequence[Numbers] | None,
+        Option(
+            "Show only these voxels: a start and a stop for z, y and x.", _crop, "Z0:Z1,Y0:Y1,X0:X1", parse=_parse_crop
+        ),
+    ]
+    background: Annotated[Color, Option("A colour, or transparent.", _background, "C", (0.0, 0.0, 0.0))]
+    scale_bar: Annotated[bool, Option("Draw a scale bar.", default=False)]
+    box: Annotated[bool, Option("Draw the bounding box.", default=False)]
+
+
+class Look(Record, keys=LookOptions):
+    """How a volume is drawn: everything about a picture but its camera and size.
+
+    A look is checked when it is made, and cannot be changed. Each option is also an attribute. What is None is chosen
+    from the data. Values are measured ones, such as Hounsfield units.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> look = voxkit.Look(mode="maximum", colormap="magma")
+    >>> look.replace(scale_bar=True).options()
+    {'mode': 'maximum', 'colormap': ('magma',), 'scale_bar': True}
+    """
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[LookOptions]) -> None: ...
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.transfer:
+            for name in ("color", "colormap", "range"):
+                if getattr(self, name):
+                    refuse(name, getattr(self, name), "a transfer function sets that itself, so give only one of them")
+        if self.color and self.colormap:
+            refuse("colormap", self.colormap, "color is given too, so leave one of them out")
+
+    def replace(self, **options: Unpack[LookOptions]) -> "Look":
+        """A look with these options in place of its own."""
+        known_keys(options, "", declarations(LookOptions))
+        return self._replace(**options)
+
+    def options(self) -> LookOptions:
+        """Those that are not at their defaults, as keywords for `Renderer` or `render`."""
+        return cast(LookOptions, self._changes())
 
 
 def of_channel(values: tuple[Any, ...] | None, channel: int, default: Any = None) -> Any:
@@ -154,5 +229,5 @@ def check_fit(look: Look, name: str, shape: tuple[int, ...]) -> None:
         refuse("channels", max(look.channels), f"those of {name} are numbered from 0 to {count - 1}")
     if look.time >= times:
         refuse("time", look.time, f"the time points of {name} are numbered from 0 to {times - 1}")
-    if look.crop and (np.array(look.crop)[:, 0] > np.array(shape[2:]) - 1).any():
+    if look.crop and any(start > size - 1 for (start, _), size in zip(look.crop, shape[2:], strict=True)):
         refuse("crop", look.crop, f"it must start inside the {'×'.join(map(str, shape[2:]))} voxels of {name}")

@@ -3,16 +3,24 @@
 import dataclasses
 import json
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from voxkit.core.errors import UsageError
-from voxkit.core.location import PathLike
+from voxkit.core.arguments import PathLike
+from voxkit.core.checks import naming
+from voxkit.core.errors import UsageError, option
+from voxkit.core.options import declarations, known_keys
 from voxkit.core.text_files import read_small
-from voxkit.rendering.scene.camera import View
-from voxkit.rendering.scene.checks import naming
-from voxkit.rendering.scene.look import Look
-from voxkit.rendering.scene.scene import Scene, changed_view, known_fields, parse_scene, scene_tables
+from voxkit.rendering.scene.camera import CameraOptions
+from voxkit.rendering.scene.look import LookOptions
+from voxkit.rendering.scene.scene import (
+    MovieOptions,
+    RenderOptions,
+    Scene,
+    parse_scene,
+    scene_tables,
+)
 
 _LARGEST = 4 << 20  # bytes
 
@@ -41,21 +49,26 @@ def read_scene(path: Path) -> Scene:
         return parse_scene(tables)
 
 
-def make_scene(scene: PathLike | None, options: dict[str, Any]) -> Scene:
-    """The scene of a file, or the default one, with `options` in place of its own values."""
-    base = Scene() if scene is None else read_scene(Path(scene))
-    given = known_fields(options, "", Look, View, Scene, but=("look", "camera", "keyframes"))
+def make_scene(scene: Scene | PathLike | None, options: Mapping[str, Any]) -> Scene:
+    """A scene, that of a file or the default one, with `options` in place of its own values."""
+    base = scene if isinstance(scene, Scene) else Scene() if scene is None else read_scene(Path(scene))
+    given = known_keys(dict(options), "", declarations(RenderOptions))
     look, view, rest = (
-        {name: v for name, v in given.items() if name in kind.__dataclass_fields__} for kind in (Look, View, Scene)
+        {name: value for name, value in given.items() if name in declarations(keys)}
+        for keys in (LookOptions, CameraOptions, MovieOptions)
     )
     if view and any(key.camera for key in base.keyframes):
-        raise UsageError(f"{scene} has keyframes for the camera, so {next(iter(view))} would do nothing; leave it out")
+        raise UsageError(
+            f"{'the scene' if scene is base else scene} has keyframes for the camera, "
+            f"so {option(next(iter(view)))} would do nothing; leave it out"
+        )
     keyframes = tuple(
         dataclasses.replace(key, look={name: v for name, v in key.look.items() if name not in look})
         for key in base.keyframes
     )
-    changed = dataclasses.replace(base.look, **look)
-    return dataclasses.replace(base, look=changed, camera=changed_view(base.camera, view), keyframes=keyframes, **rest)
+    return base._replace(
+        look=base.look._replace(**look), camera=base.camera.overridden(**view), keyframes=keyframes, **rest
+    )
 
 
 def _toml(table: dict[str, Any], prefix: str = "") -> list[str]:

@@ -3,43 +3,43 @@
 import numpy as np
 
 from voxkit.codecs.progressive.decoder import limits, settle
-from voxkit.codecs.registry import CODECS
 from voxkit.core.geometry import Box, Shape, overlap, tiles, within
-from voxkit.core.source import Source
-from voxkit.store.source import StoreSource
+from voxkit.core.source import DerivedSource, Source, reopening
+from voxkit.store.bricks import BrickReader
 
 _HALO = 8  # voxels around a box that decide its result
 _RAMP = (0.42, 0.13, 0.03)  # the share of a step that each voxel moves, from the face outward
 
 
-class DeblockedSource(Source):
+class DeblockedSource(DerivedSource):
     """At each face, the part of the step that the slopes on both sides do not explain is spread into a ramp.
 
     A brick with an error bound has no slack, and stays.
     """
 
-    def __init__(self, store: StoreSource) -> None:
-        super().__init__(store.name, store.shape, store.dtype, store.axes, store.meta, store.files)
-        self._store, self.chunk_shape = store, store.chunk_shape
+    def __init__(self, store: Source) -> None:
+        super().__init__(store)
+        self._bricks: BrickReader = store.bricks
+        self.chunk_shape, self.reopen = store.chunk_shape, reopening(store, DeblockedSource)
         self.scratch_bytes = 3 * store.scratch_bytes  # its halo, and its values as floats
 
     def read(self, box: Box) -> np.ndarray:
         sides = zip(box[2:], self.shape[2:], strict=True)
         around = (*box[:2], *(slice(max(0, p.start - _HALO), min(size, p.stop + _HALO)) for p, size in sides))
-        voxels = self._store.read(around)
+        voxels = self._inner.read(around)
         out = voxels[within(box, around)].copy()
-        for index, tile in tiles(self.shape, self._store.level.brick, box):
-            with self._store.locating_errors(index):
+        for index, tile in tiles(self.shape, self.chunk_shape, box):
+            with self._bricks.locating_errors(index):
                 self._smooth_brick(index, overlap(tile, box), voxels, around, out[within(overlap(tile, box), box)])
         return out
 
     def _smooth_brick(self, index: Shape, part: Box, voxels: np.ndarray, around: Box, out: np.ndarray) -> None:
-        brick = self._store.brick(index)
-        model = brick.decoder.model if CODECS[brick.codec].progressive else None
+        brick = self._bricks.cached(index)
+        model = brick.decoder.model if brick.codec.progressive else None
         if model is None or model.spacing is not None or model.threshold <= model.unit:
             return
         wider = overlap((*part[:2], *(slice(p.start - _HALO, p.stop + _HALO) for p in part[2:])), around)
-        ranges = brick.ranges[:, within(part, self._store.brick_box(index))[1]]
+        ranges = brick.ranges[:, within(part, self._bricks.box(index))[1]]
         bounds = limits(np.stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)], axis=-1), self.dtype)
         for t, channel in np.ndindex(out.shape[:2]):
             source = voxels[within(wider, around)][t, channel]

@@ -1,54 +1,64 @@
 """A volume at a half, a quarter or an eighth of its resolution."""
 
 import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from voxkit.codecs.registry import CODECS
 from voxkit.core.downsampled import DownsampledSource
-from voxkit.core.errors import VoxkitError
+from voxkit.core.errors import VoxkitError, option
 from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, within
 from voxkit.core.metadata import Metadata
-from voxkit.core.source import Source
+from voxkit.core.source import DerivedSource, Source, ValueRanges, reopening
+from voxkit.runtime.resources import current
 from voxkit.runtime.threads import run_all
-from voxkit.store.source import StoreSource
+from voxkit.store.bricks import bricks_of
 
 
-class ReducedSource(Source):
-    """Means over `factor` voxels along z, y and x. Of a progressive brick only the coarse segments are decoded."""
+class ReducedSource(DerivedSource):
+    """Means over `factor` voxels along z, y and x. Of a reducible brick only the coarse segments are decoded."""
 
     def __init__(self, finer: Source, factor: int) -> None:
-        factors = (1, 1, *(int(factor) if size > 1 else 1 for size in finer.shape[2:]))
-        meta = rescaled_metadata(finer, factors)
-        super().__init__(finer.name, tile_counts(finer.shape, factors), finer.dtype, finer.axes, meta, finer.files)
-        self._finer, self._factor, self._averaged = finer, int(factor), finer
-        for _ in range(self._factor.bit_length() - 1):
+        factors = (1, 1, *(factor if size > 1 else 1 for size in finer.shape[2:]))
+        super().__init__(finer, tile_counts(finer.shape, factors), rescaled_metadata(finer, factors))
+        self._factor, self._averaged, self.reopen = factor, finer, reopening(finer, ReducedSource, factor)
+        for _ in range(factor.bit_length() - 1):
             self._averaged = DownsampledSource(self._averaged, tuple(min(2, n) for n in factors), False)
         self.chunk_shape, self.serial = tile_counts(finer.chunk_shape, factors), finer.serial
-        self.scratch_bytes = finer.scratch_bytes
+        self.scratch_bytes, self.partial_reads = finer.scratch_bytes, finer.partial_reads
 
     def read(self, box: Box) -> np.ndarray:
-        store, out = self._finer, np.empty(box_shape(box), self.dtype)
-        if not isinstance(store, StoreSource):
+        if not (bricks := bricks_of(self._inner)):
             return self._averaged.read(box)
+        out = np.empty(box_shape(box), self.dtype)
 
         def read_brick(tile: tuple[Shape, Box]) -> None:
             index, part = tile[0], overlap(tile[1], box)
-            with store.locating_errors(index):
-                if CODECS[store.brick(index).codec].progressive:
-                    return store.brick(index).read([(within(part, tile[1]), out[within(part, box)])], self._factor)
+            with bricks.locating_errors(index):
+                if (brick := bricks.cached(index)).codec.reducible:
+                    return brick.read([(within(part, tile[1]), out[within(part, box)])], self._factor)
             out[within(part, box)] = self._averaged.read(part)
 
-        run_all(read_brick, tiles(self.shape, self.chunk_shape, box), store.workers)
+        run_all(read_brick, tiles(self.shape, self.chunk_shape, box), current().workers)
         return out
+
+    def read_many(self, boxes: Sequence[Box]) -> list[np.ndarray]:
+        return list(map(self.read, boxes)) if self.partial_reads else super().read_many(boxes)
+
+    def value_ranges(self, time: int) -> Iterable[ValueRanges] | None:
+        if (finer := self._inner.value_ranges(time)) is None:
+            return None
+        return (own._replace(starts=own.starts // self._factor, stops=-(-own.stops // self._factor)) for own in finer)
 
 
 def rescaled_metadata(finer: Source, factors: tuple[Any, ...]) -> Metadata:
     """For voxels that are `factors` times as large. Along y and x they may be any positive numbers."""
     meta, steps = finer.meta, dict(zip("zyx", factors[2:], strict=True))
     if meta.slice_scaling is not None and steps["z"] > 1:
-        raise VoxkitError(f"{finer.name} scales each slice differently, so they cannot be averaged; leave out --reduce")
+        raise VoxkitError(
+            f"{finer.name} scales each slice differently, so they cannot be averaged; leave out {option('reduce')}"
+        )
     changes: dict[str, Any] = {"extra": {}}  # a format's own header describes the full resolution
     changes["spacing"] = meta.spacing | {axis: meta.spacing.get(axis, 1.0) * n for axis, n in steps.items() if n != 1}
     shift = (np.array(factors[:1:-1]) - 1) / 2

@@ -5,39 +5,37 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from voxkit.codecs.classic import ZOOMING
-from voxkit.codecs.registry import check_amount
-from voxkit.core.errors import UsageError
+from voxkit.codecs.registry import CODECS
+from voxkit.core.errors import UsageError, option
 from voxkit.core.geometry import Box, Shape, box_shape, overlap, tiles, within
-from voxkit.core.source import Source
+from voxkit.core.source import DerivedSource, Source, reopening
+from voxkit.runtime.resources import current
 from voxkit.runtime.threads import run_all
-from voxkit.store.source import StoreSource
+from voxkit.store.bricks import bricks_of
 from voxkit.store.views.reduced import rescaled_metadata
 
 if TYPE_CHECKING:
     from voxkit.codecs.classic.slice_model import SliceDecoder
 
-_MOST_ZOOM = 16
 _MOST_DECODED = 1 << 28  # voxels in one zoomed cube
 
 
-class ZoomedSource(Source):
+class ZoomedSource(DerivedSource):
     """Decoded at the next power of two, and averaged down from there where `zoom` is not one."""
 
     def __init__(self, store: Source, zoom: float) -> None:
-        if check_amount("zoom", zoom) > _MOST_ZOOM:
-            raise UsageError(f"zoom cannot be {zoom!r}; give at most {_MOST_ZOOM}")
-        if not isinstance(store, StoreSource) or not store.nbytes:
+        if not (bricks := bricks_of(store)) or not store.nbytes:
             raise _cannot_zoom(store)
-        with store.locating_errors((0,) * 5):
-            first = store.brick((0,) * 5)
-        if first.codec not in ZOOMING:
+        with bricks.locating_errors((0,) * 5):
+            first = bricks.cached((0,) * 5)
+        if not first.codec.zoomable:
             raise _cannot_zoom(store)
         sizes = [max(1, round(size * zoom)) for size in store.shape[3:]]
         meta = rescaled_metadata(store, (1, 1, 1, store.shape[3] / sizes[0], store.shape[4] / sizes[1]))
-        super().__init__(store.name, (*store.shape[:3], *sizes), store.dtype, store.axes, meta, store.files)
-        self._store, self._power = store, 1 << (math.ceil(zoom) - 1).bit_length()
-        self._fine_shape, self._fine_brick = self._scaled(store.shape), self._scaled(store.level.brick)
+        super().__init__(store, (*store.shape[:3], *sizes), meta)
+        self.reopen = reopening(store, ZoomedSource, zoom)
+        self._bricks, self._power = bricks, 1 << (math.ceil(zoom) - 1).bit_length()
+        self._fine_shape, self._fine_brick = self._scaled(store.shape), self._scaled(store.chunk_shape)
         area = (self._fine_brick if zoom == self._power else self.shape)[3:]
         self.chunk_shape = (1, store.chunk_shape[1], first.grid.cube[0], *area)
         if math.prod((*self.chunk_shape[:3], *self._fine_brick[3:])) > _MOST_DECODED:
@@ -62,29 +60,30 @@ class ZoomedSource(Source):
         return out
 
     def _read_fine(self, box: Box) -> np.ndarray:
-        store, out = self._store, np.empty(box_shape(box), self.dtype)
+        bricks, out = self._bricks, np.empty(box_shape(box), self.dtype)
 
         def read_brick(tile: tuple[Shape, Box]) -> None:
-            index, place = tile
-            wanted = within(overlap(place, box), place)
-            with store.locating_errors(index):
-                brick = store.brick(index)
-                if brick.codec not in ZOOMING:
-                    raise _cannot_zoom(store)
+            index, brick_box = tile
+            wanted = within(overlap(brick_box, box), brick_box)
+            with bricks.locating_errors(index):
+                brick = bricks.cached(index)
+                if not brick.codec.zoomable:
+                    raise _cannot_zoom(self)
                 decoder = cast("SliceDecoder", brick.decoder)
                 numbers = brick.grid.touching((*wanted[:3], slice(0, 1), slice(0, 1)))
                 for number, payload in zip(numbers.tolist(), brick.payloads(numbers), strict=True):
                     cube = (*brick.grid.box(number)[:3], *wanted[3:])
                     voxels = decoder.zoomed(payload, number, self._power)[None, ..., wanted[3], wanted[4]]
                     common = overlap(cube, wanted)
-                    out[within(overlap(place, box), box)][within(common, wanted)] = voxels[within(common, cube)]
+                    out[within(overlap(brick_box, box), box)][within(common, wanted)] = voxels[within(common, cube)]
 
-        run_all(read_brick, tiles(self._fine_shape, self._fine_brick, box), store.workers)
+        run_all(read_brick, tiles(self._fine_shape, self._fine_brick, box), current().workers)
         return out
 
 
 def _cannot_zoom(source: Source) -> UsageError:
-    return UsageError(f"{source.name} was not coded with {', '.join(ZOOMING)}, which alone can zoom; leave out zoom")
+    able = ", ".join(name for name, codec in CODECS.items() if codec.zoomable)
+    return UsageError(f"{source.name} was not coded with {able}, which alone can zoom; leave out {option('zoom')}")
 
 
 def _sum_between(rows: np.ndarray, edges: np.ndarray, unit: int) -> np.ndarray:

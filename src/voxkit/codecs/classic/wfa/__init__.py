@@ -8,7 +8,6 @@ import functools
 
 import numpy as np
 
-from voxkit.codecs.classic import CLASSIC
 from voxkit.codecs.classic.blocks import pad_to
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
 from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
@@ -29,7 +28,9 @@ from voxkit.codecs.classic.wfa.images import SMOOTHINGS, render, smooth
 from voxkit.codecs.classic.wfa.inference import infer
 from voxkit.codecs.classic.wfa.motion import code_vectors, find_vectors, predict, still_vectors
 from voxkit.codecs.classic.wfa.pursuit import WORTH
-from voxkit.codecs.interface import Coded, CodingOptions, Grid
+from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.interface import Coded, Grid
+from voxkit.codecs.registry import CODECS
 from voxkit.core.geometry import Shape
 from voxkit.entropy.binary_coder import NUMBER_BITS, Stream, code_raw, estimator, finish, reader, writer
 from voxkit.transforms import wavelet
@@ -64,7 +65,7 @@ def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
 
 
 def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
-    return SliceDecoder(Frame.read(model, grid, _WAVELET, CLASSIC["wfa"].slices), grid, _read_planes)
+    return SliceDecoder(Frame.read(model, grid, _WAVELET, CODECS["wfa"].slices), grid, _read_planes)
 
 
 def _with_motion_if_it_pays(group: np.ndarray, draft: bytes, frame: Frame, variant: tuple[str, ...]) -> tuple[str, ...]:

@@ -1,15 +1,18 @@
-"""Checks on the values of looks, cameras and scenes. Each returns a plain, hashable value or raises a `UsageError`
-whose message starts with the value's name."""
+"""Checks on the values of options. Each takes a name and a value, and returns a plain, hashable value or refuses it.
+
+numpy is not imported here, so that `--help` stays quick.
+"""
 
 import contextlib
+import math
 import numbers
+import re
 import reprlib
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias
 
-import numpy as np
-
-from voxkit.core.errors import UsageError
+from voxkit.core.errors import UsageError, option
 
 Check: TypeAlias = Callable[[str, Any], Any]
 Point: TypeAlias = tuple[float, ...]
@@ -17,20 +20,29 @@ Point: TypeAlias = tuple[float, ...]
 LARGEST = 1e30  # squares and products of any two numbers stay finite
 
 
+def _plain(value: Any) -> Any:
+    """numpy's arrays and scalars as Python's own."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def refuse(name: str, value: Any, advice: str) -> NoReturn:
+    """`name` begins with that of an option, and may go on to a part of its value."""
     try:
-        shown = reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+        shown = reprlib.repr(_plain(value))
     except ValueError:  # an integer too long to print
         shown = "that large"
-    raise UsageError(f"{name} cannot be {shown}; {advice}")
+    named = re.sub(r"^\w+", lambda word: option(word[0]), name)
+    raise UsageError(f"{named} cannot be {shown}; {advice}")
 
 
 @contextlib.contextmanager
 def naming(where: str) -> Iterator[None]:
-    """Put `where` before the name that a refusal in this block starts with."""
+    """Put `where` before the name that a refusal in this block starts with, which is then a file's key, not a flag."""
     try:
         yield
     except UsageError as error:
+        if not where:
+            raise
         raise UsageError(f"{where}{error}") from None
 
 
@@ -39,7 +51,7 @@ def is_number(value: Any) -> bool:
 
 
 def is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
 def depth(value: Any) -> int:
@@ -52,7 +64,7 @@ def depth(value: Any) -> int:
 
 def number(low: float = -LARGEST, high: float = LARGEST, whole: bool = False) -> Check:
     def check(name: str, value: Any) -> float:
-        plain = value.item() if isinstance(value, np.generic) else value
+        plain = value if is_list(value) else _plain(value)
         if not is_number(plain) or not low <= plain <= high or (whole and plain != int(plain)):
             span = f" from {low:g}" * (low > -LARGEST) + (
                 f" to {high:g}" if high < LARGEST else " up" * (low > -LARGEST)
@@ -89,16 +101,26 @@ def direction(name: str, value: Any) -> Point:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(_plain(value), bool):
         refuse(name, value, "give true or false")
     return bool(value)
 
 
-def choice(choices: tuple[str, ...]) -> Check:
-    def check(name: str, value: Any) -> str:
-        if not isinstance(value, str) or value not in choices:
-            refuse(name, value, f"choose one of {', '.join(choices)}")
-        return value
+def require_choice(name: str, value: Any, choices: Sequence[object]) -> Any:
+    if is_list(value) or value not in choices:
+        refuse(name, value, f"choose one of {', '.join(map(str, choices))}")
+    return choices[choices.index(value)]
+
+
+def choice(choices: Sequence[object]) -> Check:
+    return lambda name, value: require_choice(name, value, choices)
+
+
+def above(least: float, what: str = "a number", *, infinite: bool = False) -> Check:
+    def check(name: str, value: Any) -> float:
+        if not is_number(value) or not least < value <= (math.inf if infinite else sys.float_info.max):
+            refuse(name, value, f"give {what} above {least:g}")
+        return float(value)
 
     return check
 
@@ -116,7 +138,7 @@ def several(item: Check, item_depth: int, most: int = 256) -> Check:
     return check
 
 
-def settle(record: Any, checks: dict[str, Check]) -> None:
+def check_fields(record: Any, checks: dict[str, Check]) -> None:
     """Check each field of a frozen dataclass and put its plain form in place. A default of None may stay."""
     for name, check in checks.items():
         value = getattr(record, name)

@@ -1,0 +1,58 @@
+"""The bricks of one level of a store."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+
+from voxkit.codecs.brick import Brick, CubeDamageError
+from voxkit.core.errors import DamageError, UnsupportedFormatError, option
+from voxkit.core.geometry import Box, Shape, box_shape, describe_box, tile_box
+from voxkit.core.source import Source
+from voxkit.store.container import Container
+
+_KEPT_HEADS = 256  # with their models, for one channel; about 0.12 MB each
+
+
+class BrickReader:
+    """`open` reads a brick's head anew, and `cached` keeps it for the next read."""
+
+    def __init__(self, container: Container, number: int) -> None:
+        self.container, self.number, self.level = container, number, container.description.levels[number]
+        self.cached = functools.lru_cache(max(1, _KEPT_HEADS // self.level.brick[1]))(self.open)
+
+    def box(self, index: Shape) -> Box:
+        return tile_box(self.level.shape, self.level.brick, index)
+
+    def open(self, index: Shape) -> Brick:
+        brick = Brick(self.container.brick(self.number, index))
+        fits = (brick.grid.shape, brick.grid.dtype) == (box_shape(self.box(index)), self.container.description.dtype)
+        if not fits or (self.container.finished and brick.checksum != self.level.heads[index]):
+            raise DamageError("its brick belongs to another place or another store")
+        return brick
+
+    @contextlib.contextmanager
+    def locating_errors(self, index: Shape) -> Iterator[None]:
+        """Give what is found wrong in this brick the store's name, and damage the region that it affects."""
+        name = self.container.name
+        try:
+            yield
+        except UnsupportedFormatError as error:
+            raise UnsupportedFormatError(f"{name}: {error}") from None
+        except DamageError as error:
+            box = self.box(index)
+            if isinstance(error, CubeDamageError):
+                box = tuple(slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, error.box, strict=True))
+            damage = describe_damage(name, self.container.description.axes, self.number, box, str(error))
+            raise DamageError(
+                f"{damage}; restore it from a backup, or rescue the rest with decompress {option('salvage', True)}"
+            ) from None
+
+
+def bricks_of(source: Source) -> BrickReader | None:
+    """For work on bricks rather than voxels. None unless the source's voxels are those of a store's level."""
+    bricks: BrickReader | None = source.bricks
+    return bricks
+
+
+def describe_damage(name: str, axes: str, level: int, box: Box, cause: str) -> str:
+    return f"{name} is damaged at {describe_box(box, axes)}{f' of level {level}' * bool(level)}: {cause}"
