@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from common import geometric_mean, print_table, real_volume, shared_module
+from common import geometric_mean, print_table
 from PIL import Image
 from scipy import fft, ndimage
 from skimage.registration import phase_cross_correlation
+from volumes import ON_CORPUS, chosen, load_volume, shared_module
 
 import voxkit
 
@@ -25,7 +26,7 @@ PAPER_JOB = 248, 1554, 2069
 
 def load(name: str) -> np.ndarray:
     """(c, z, y, x)."""
-    return real_volume(name)[0]
+    return load_volume(name)[0]
 
 
 def chained(stack: Iterable[np.ndarray], normalization: str | None) -> np.ndarray:
@@ -37,11 +38,25 @@ def chained(stack: Iterable[np.ndarray], normalization: str | None) -> np.ndarra
     return np.cumsum([(0, 0), *steps], 0)
 
 
+def displaced_errors(name: str, harsh: bool, seed: int) -> list[float]:
+    """For a volume that is not of the corpus: its middle slices shifted at random and, if `harsh`, with added noise."""
+    random, stack = np.random.default_rng(seed), load(name).mean(0, np.float32)
+    stack = stack[len(stack) // 4 : 3 * len(stack) // 4 + 1]
+    truth = random.uniform(-8, 8, (len(stack), 2))
+    stack = np.stack([ndimage.shift(plane, -shift, mode="nearest") for plane, shift in zip(stack, truth, strict=True)])
+    stack += harsh * random.normal(0, stack.std() / 2, stack.shape)
+    found = voxkit.align(stack).shifts, chained(stack, None), chained(stack, "phase")
+    return [float(np.sqrt(np.square(np.diff(shifts - truth, axis=0)).sum(1).mean())) for shifts in found]
+
+
 def shaken_stacks(title: str, names: list[str]) -> None:
     """Neighbour error in pixels, as the geometric mean over the seeds."""
-    shaken, rows = shared_module("shaken"), {}
+    rows = {}
 
     def errors(name: str, harsh: bool, seed: int) -> list[float]:
+        if not ON_CORPUS:
+            return displaced_errors(name, harsh, seed)
+        shaken = shared_module("shaken")
         stack, truth, counts = shaken.shake(name, harsh, seed)
         found = voxkit.align(stack).shifts, chained(stack, None), chained(stack, "phase")
         return [shaken.score(shifts, truth, counts)[0] for shifts in found]
@@ -55,11 +70,14 @@ def shaken_stacks(title: str, names: list[str]) -> None:
 
 
 def shaken() -> None:
-    shaken_stacks("shaken stack", shared_module("shaken").STACKS)
+    shaken_stacks("shaken stack", shared_module("shaken").STACKS if ON_CORPUS else chosen())
 
 
 def others() -> None:
-    core = [entry["name"] for entry in shared_module("corpus").core()]
+    """Only the corpus has stacks besides those of `shaken`."""
+    if not ON_CORPUS:
+        return
+    core = chosen()
     shaken_stacks(
         "other stack", [name for name in core if name not in shared_module("shaken").STACKS] + ["em_isbi2012"]
     )
@@ -68,8 +86,11 @@ def others() -> None:
 def precision() -> None:
     """One image against itself: the worst error of eight known moves."""
     random, rows = np.random.default_rng(0), []
-    for name in ("image_barbara", "image_boat", "image_goldhill", "em_isbi2012"):
-        image, middle = load(name)[0, 0].astype(np.float32), np.s_[:, 106:-106, 106:-106]
+    for name in chosen(("image_barbara", "image_boat", "image_goldhill", "em_isbi2012"), ["sections"]):
+        stack = load(name)[0]
+        image = stack[0 if ON_CORPUS else len(stack) // 2].astype(np.float32)
+        rim = round(0.207 * min(image.shape))  # what a turn leaves empty
+        middle = np.s_[:, rim:-rim, rim:-rim]
         shifts, angles = random.uniform(-12, 12, (9, 2)), random.uniform(-180, 180, 9)
         shifts[0], angles[0] = 0, 0
         shifted = np.stack([ndimage.shift(image, -shift) for shift in shifts])
@@ -90,11 +111,8 @@ def misaligned() -> None:
     from pystackreg import StackReg
 
     rows = []
-    for name, model in (
-        ("photo_mouse_histology", "rigid"),
-        ("misaligned_pc12", "rigid"),
-        ("misaligned_pc12", "translation"),
-    ):
+    names = chosen(("photo_mouse_histology", "misaligned_pc12"), ["sections"])
+    for name, model in [*((name, "rigid") for name in names), (names[-1], "translation")]:
         stack = load(name).mean(0, np.float32)
         peer = StackReg(StackReg.RIGID_BODY if model == "rigid" else StackReg.TRANSLATION)
         inverse = np.linalg.inv(peer.register_stack(stack, reference="previous"))  # on (x, y, 1)
@@ -171,18 +189,19 @@ def paper() -> None:
 def repair() -> None:
     """One voxel in 1000 is set to the stack's maximum, one to zero and one to NaN."""
     random, rows = np.random.default_rng(0), []
-    for entry in shared_module("corpus").entries():
-        for channel, stack in enumerate(load(entry["name"]) if entry["kind"] in ("confocal", "lightsheet") else ()):
+    entries = shared_module("corpus").entries() if ON_CORPUS else ()
+    for name in chosen([entry["name"] for entry in entries if entry["kind"] in ("confocal", "lightsheet")], ["cells"]):
+        for channel, stack in enumerate(load(name)):
             lot, planted = random.integers(1000, size=stack.shape), stack.astype(np.float32)
             planted[lot == 0], planted[lot == 1], planted[lot == 2] = stack.max(), 0, np.nan
             found = voxkit.filters.find_defects(planted)
             planted_groups = lot == 0, (lot == 1) & (stack > 0), (lot == 1) & (stack > stack.max() / 10), lot == 2
             shares = [f"{found[group].mean():.1%}" for group in planted_groups]
-            rows.append([f"{entry['name']} {channel}", *shares, f"{found[lot > 2].mean():.3%}"])
+            rows.append([f"{name} {channel}", *shares, f"{found[lot > 2].mean():.3%}"])
     print_table(["stack and channel", "hot", "dead", "dead, where bright", "missing", "others altered"], rows)
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (shaken, others, precision, misaligned, paper, repair)}
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -6,6 +6,7 @@ from pathlib import Path
 import lossless
 import render
 from common import geometric_mean, print_table, use_avx2_alone
+from volumes import chosen
 
 
 def main(folder: Path) -> None:
@@ -13,7 +14,7 @@ def main(folder: Path) -> None:
     for title in ("default", "fast", "max", "cube"):
         means = lossless.measure(title)["geometric mean"]
         rows += [[f"{title}: {column}", value] for column, value in means.items() if "×" in column]
-    volumes = [render.staged(name, folder) for name in render.VOLUMES]
+    volumes = [render.staged(name, folder) for name in chosen(render.VOLUMES)]
     for kind in ("opaque", "translucent"):
         timings = (render.beside_vtk(data, store, looks[kind], camera) for data, store, looks, camera in volumes)
         rows.append([f"raycasting, {kind}: × VTK", geometric_mean(ratio for _, _, ratio, *_ in timings)])

@@ -13,29 +13,35 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
-from common import fastest, print_table, real_volume
+from common import fastest, print_table
 from matplotlib.figure import Figure
+from volumes import ON_CORPUS, chosen, load_volume
 
 import voxkit
-from voxkit.codecs.classic import CLASSIC
+from voxkit.codecs.registry import CODECS
 
-PICTURES = ("barbara", "boat", "goldhill")
+PICTURES = chosen(("barbara", "boat", "goldhill"))
 RATES = (0.1, 0.25, 0.5, 1.0)
 TABLED = (0.25, 0.5, 1.0)
+CLASSIC = {name: codec for name, codec in CODECS.items() if codec.slices}
 PEERS = ("JPEG 2000", "JPEG")
 DEFAULTS = ("auto", "wavelet", "dct")
 VARIANTS = ("ezw plain", "ezw two-ten", "dwt-dct drop-finest", "wfa cosine", "wfa sharp", "wfa wavelet")
-VOLUMES = ("mri_ch2_8bit", "ct_head_dicom", "confocal_celegans_8bit", "photo_visible_human_head")
-PLOT = Path(__file__).parents[1] / "docs/images/rate-distortion.png"
+VOLUMES = chosen(("mri_ch2_8bit", "ct_head_dicom", "confocal_celegans_8bit", "photo_visible_human_head"))
+PLOT = Path(__file__).parents[1] / ("docs/images" if ON_CORPUS else "benchmarks/results") / "rate-distortion.png"
 
 
 @functools.cache
 def load(name: str) -> np.ndarray:
-    return real_volume(name)[0]
+    return load_volume(name)[0]
 
 
 def picture(name: str) -> np.ndarray:
-    return load(f"image_{name}")[0, 0]
+    """Of a stack, the middle slice as 8 bits."""
+    if ON_CORPUS:
+        return load(f"image_{name}")[0, 0]
+    plane = (stack := load(name)[0])[len(stack) // 2].astype(float)
+    return np.rint((plane - plane.min()) * 255 / np.ptp(plane)).astype(np.uint8)
 
 
 def psnr(decoded: np.ndarray, original: np.ndarray, peak: float = 255) -> float:
@@ -85,10 +91,11 @@ def quality() -> None:
 
 
 def plot() -> None:
+    PLOT.parent.mkdir(exist_ok=True)
     figure = Figure(figsize=(12, 5), layout="constrained")
     styles = [("black", "--", ""), ("grey", "--", ""), ("black", "-", "s"), ("C7", ":", "^"), ("C5", ":", "v")]
     styles += [(color, "-", "o") for color in ("C0", "C1", "C2", "C4", "C9", "C3")]
-    for axes, name in zip(figure.subplots(1, len(PICTURES), sharey=True), PICTURES, strict=True):
+    for axes, name in zip(figure.subplots(1, len(PICTURES), sharey=True, squeeze=False)[0], PICTURES, strict=True):
         for coder, (color, line, marker) in zip((*PEERS, *DEFAULTS, *CLASSIC), styles, strict=True):
             rates, decibels = zip(*(point(coder, name, rate) for rate in RATES), strict=True)
             axes.plot(rates, decibels, color=color, linestyle=line, marker=marker, ms=3, lw=1.2, label=coder)

@@ -1,45 +1,20 @@
-"""What the benchmarks share: the real volumes, a timer and a table printer."""
+"""What the benchmarks share: timers and a table printer."""
 
-import importlib
-import json
 import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-SHARED = Path(os.environ.get("VOXKIT_SHARED", Path(__file__).parents[2] / "shared"))
 INSTRUCTIONS_A_CYCLE = 4  # a core has four vector pipes
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+popcnt"}
-
-
-def shared_module(name: str) -> Any:
-    if not (SHARED / f"{name}.py").is_file():
-        sys.exit(f"{SHARED} has no {name}.py; set VOXKIT_SHARED to the folder of real volumes")
-    sys.path.append(str(SHARED))
-    return importlib.import_module(name)
-
-
-def corpus_entry(name: str) -> dict[str, Any]:
-    return next(entry for entry in shared_module("corpus").entries() if entry["name"] == name)
-
-
-def real_volume(name: str) -> np.ndarray:
-    """(t, c, z, y, x)."""
-    return shared_module("corpus").load(corpus_entry(name))
 
 
 def use_avx2_alone() -> None:
     """Start this script anew, unless numba already compiles for AVX2 alone."""
     if not _AVX2.items() <= os.environ.items():
         os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | _AVX2)
-
-
-def peer_figures(name: str) -> dict[str, Any]:
-    return json.loads((SHARED / "corpus/peers.json").read_text())[name]
 
 
 def fastest(work: Callable[[], object], repeats: int = 3) -> float:

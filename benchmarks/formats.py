@@ -17,7 +17,7 @@ PEERS = {
     "a.nrrd": ("nrrd", "nrrd.read(path)"),
     "a.h5": ("h5py", "h5py.File(path)['volume'][...]"),
 }
-OWN = "for _ in voxkit.streaming.read_tiles(voxkit.open(path)._source, (1, 1, 32, 256, 256)): pass"
+OWN = "for _ in voxkit.runtime.streaming.read_tiles(voxkit.open(path)._source, (1, 1, 32, 256, 256)): pass"
 CHILD = """
 import numpy, sys, time, {modules}
 path, start = sys.argv[1], time.perf_counter()
@@ -41,7 +41,7 @@ def main() -> None:
         for name, (module, work) in PEERS.items():
             path = Path(folder, name)
             voxkit.decompress(np.broadcast_to(plane, SHAPE), path)
-            own = measure(f"{module}, voxkit.jobs.opening, voxkit.streaming", OWN, path)
+            own = measure(f"{module}, voxkit.api.open, voxkit.runtime.streaming", OWN, path)
             rows.append((name.removeprefix("a"), *own, module, *measure(module, work, path)))
     print_table(("File", "voxkit, s", "voxkit, MiB", "Library", "Library, s", "Library, MiB"), rows)
 

@@ -16,8 +16,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from common import INSTRUCTIONS_A_CYCLE, clock_hertz, print_table, real_volume, use_avx2_alone
+from common import INSTRUCTIONS_A_CYCLE, clock_hertz, print_table, use_avx2_alone
 from numba.core.dispatcher import Dispatcher
+from volumes import chosen, load_volume
 
 import voxkit
 
@@ -48,7 +49,7 @@ def watch_kernels(calls: list[tuple[str, float]]) -> None:
 
 def trace(repeats: int) -> tuple[tuple[int, ...], dict[str, list[tuple[float, list[tuple[str, float]]]]]]:
     """The stack's shape, and for each job the seconds and kernel calls of each run."""
-    data = real_volume("mri_t1_raw_dicom")[:, :, :32].copy()
+    data = load_volume(chosen(["mri_t1_raw_dicom"])[0])[:1, :1, :32].copy()
     jobs: dict[str, Callable[[], object]] = {}
     for name, options in _SETTINGS.items():
         blob = voxkit.encode(data, workers=1, **options)

@@ -4,6 +4,7 @@ Name tables to run only those: default, fast, max, bwt, cube.
 """
 
 import bz2
+import importlib
 import sys
 import tempfile
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import zarr
-from common import fastest, geometric_mean, peer_figures, print_table, shared_module
+from common import fastest, geometric_mean, print_table
+from volumes import chosen, load_volume, peer_figures
 
 import voxkit
 from voxkit.core.geometry import tiles
@@ -59,19 +61,44 @@ def middle(data: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(data[:, :1, *spans])
 
 
+def unsigned_slices(data: np.ndarray) -> list[np.ndarray]:
+    shifted = (data.astype(np.int32) - min(0, int(data.min()))).astype(f"u{data.itemsize}")
+    return list(shifted.reshape(-1, *data.shape[-2:]))
+
+
+def blosc(part: np.ndarray) -> bytes:
+    return imagecodecs.blosc_encode(part, 5, compressor="zstd", shuffle=1, typesize=part.itemsize, numthreads=1)
+
+
+class PeerBits(dict[str, float]):
+    """Each peer's bits per voxel on a volume: as the corpus records them, or else measured when first asked for."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(peer_figures(name).get("bits_per_voxel", {}))
+        self._data = load_volume(name)
+
+    def __missing__(self, peer: str) -> float:
+        data = self._data
+        packed = {
+            "jpeg_xl": lambda: (
+                imagecodecs.jpegxl_encode(part, lossless=True, effort=7) for part in unsigned_slices(data)
+            ),
+            "blosc_zstd": lambda: map(blosc, boxes(data, 64)),
+            "bzip2_cubes": lambda: map(bz2.compress, boxes(data, 32)),
+            "tomoz": lambda: map(importlib.import_module("tomoz").encode, data.reshape(-1, *data.shape[2:])),
+        }
+        return self.setdefault(peer, 8 * sum(map(len, packed[peer]())) / data.size)
+
+
 def default(data: np.ndarray, peers: Row) -> Row:
-    bits, shifted = stored_bits(data), (data.astype(np.int32) - min(0, int(data.min()))).astype(f"u{data.itemsize}")
-    slices = list(shifted.reshape(-1, *data.shape[-2:]))
+    bits, slices = stored_bits(data), unsigned_slices(data)
     speeds = race(data, slices, "JPEG-LS", imagecodecs.jpegls_encode, imagecodecs.jpegls_decode)
     return {"bits per voxel": bits, "size / JPEG XL": bits / peers["jpeg_xl"]} | speeds
 
 
 def fast(data: np.ndarray, peers: Row) -> Row:
-    def pack(part: np.ndarray) -> bytes:
-        return imagecodecs.blosc_encode(part, 5, compressor="zstd", shuffle=1, typesize=part.itemsize, numthreads=1)
-
     speeds = race(
-        data, boxes(data, 64), "Blosc", pack, lambda part: imagecodecs.blosc_decode(part, numthreads=1), effort="fast"
+        data, boxes(data, 64), "Blosc", blosc, lambda part: imagecodecs.blosc_decode(part, numthreads=1), effort="fast"
     )
     return {"size / Blosc": stored_bits(data, effort="fast") / peers["blosc_zstd"]} | speeds
 
@@ -111,9 +138,7 @@ TABLES = {"default": default, "fast": fast, "max": most, "bwt": bwt, "cube": cub
 
 
 def measure(title: str) -> dict[str, Row]:
-    corpus = shared_module("corpus")
-    volumes = ((entry["name"], corpus.load(entry)) for entry in corpus.core())
-    rows = {name: TABLES[title](data, peer_figures(name)["bits_per_voxel"]) for name, data in volumes}
+    rows = {name: TABLES[title](load_volume(name), PeerBits(name)) for name in chosen()}
     columns = next(iter(rows.values()))
     return rows | {
         "geometric mean": {column: geometric_mean(row[column] for row in rows.values()) for column in columns}

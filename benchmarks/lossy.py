@@ -8,7 +8,8 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
-from common import geometric_mean, peer_figures, print_table, shared_module
+from common import geometric_mean, print_table
+from volumes import chosen, load_volume, peer_figures
 
 import voxkit
 
@@ -17,8 +18,7 @@ CODECS = ("auto", "wavelet", "dct")
 
 
 def volumes() -> Iterator[tuple[str, np.ndarray]]:
-    corpus = shared_module("corpus")
-    return ((entry["name"], corpus.load(entry)) for entry in corpus.core())
+    return ((name, load_volume(name)) for name in chosen())
 
 
 def stacks(data: np.ndarray) -> list[np.ndarray]:
@@ -28,6 +28,19 @@ def stacks(data: np.ndarray) -> list[np.ndarray]:
 def psnr(data: np.ndarray, decoded: np.ndarray) -> float:
     squares = np.square(np.subtract(data, decoded, dtype=np.float32)).mean(dtype=np.float64)
     return float(10 * np.log10((float(data.max()) - float(data.min())) ** 2 / squares))
+
+
+def sperr_psnr(name: str, data: np.ndarray) -> list[float]:
+    """At each rate: as the corpus records it, or else measured."""
+    if recorded := peer_figures(name).get("sperr_psnr"):
+        return list(recorded.values())
+    figures = []
+    for rate in RATES:
+        decoded = np.stack([imagecodecs.sperr_decode(imagecodecs.sperr_encode(s, rate, "bpp")) for s in stacks(data)])
+        if data.dtype.kind != "f":
+            decoded = np.rint(decoded).clip(np.iinfo(data.dtype).min, np.iinfo(data.dtype).max)
+        figures.append(psnr(data, decoded.reshape(data.shape)))
+    return figures
 
 
 def show(
@@ -42,7 +55,7 @@ def quality() -> None:
     rows = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, data in volumes():
-            theirs, rows[name] = np.mean(list(peer_figures(name)["sperr_psnr"].values())), []
+            theirs, rows[name] = np.mean(sperr_psnr(name, data)), []
             for codec in CODECS:
                 dest = Path(folder, "a.ome.zarr")
                 done = [voxkit.compress(data, dest, codec=codec, bpv=rate, overwrite=True) for rate in RATES]

@@ -11,7 +11,8 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from common import corpus_entry, fastest, print_table, shared_module
+from common import fastest, print_table
+from volumes import chosen, open_volume
 
 from voxkit.api.open import opened
 from voxkit.preview.controls import Controls
@@ -22,6 +23,7 @@ from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.look import INTERPOLATIONS, MODES, Look
 from voxkit.rendering.scene.scene import Scene
+from voxkit.runtime.budget import budget
 
 TARGET_MS, THREADS, MEMORY, MOVES = 50, 2, 10**9, 20
 
@@ -63,13 +65,13 @@ def agreement(prepared: PreparedVolume, size: tuple[int, int] = (128, 128)) -> N
     with display(), current(hidden_window((16, 16))):
         from voxkit.preview.gpu import GpuBackend
 
-        gpu, camera, rows = GpuBackend(prepared, MEMORY), prepared.camera(View(), Look(), size), []
+        gpu, camera, rows = GpuBackend(prepared), prepared.camera(View(), Look(), size), []
         for mode in MODES:
             row: list[object] = [mode]
             for interpolation in INTERPOLATIONS:
-                look = Look(mode, interpolation)
+                look = Look(mode=mode, interpolation=interpolation)
                 seen = next(gpu.pictures(look, camera, size, 1, threading.Event())).astype(float)
-                cast = prepared.picture(look, camera, size)
+                cast = CpuBackend(prepared).picture(look, camera, size)
                 row.append(f"{abs(seen - cast)[(seen + cast).any(axis=2)].mean():.4f}")
             rows.append(row)
         print_table(["GPU against CPU", *INTERPOLATIONS], rows)
@@ -78,18 +80,18 @@ def agreement(prepared: PreparedVolume, size: tuple[int, int] = (128, 128)) -> N
 def latencies(prepared: PreparedVolume) -> None:
     rows = []
     for mode, size in [("composite", (512, 512)), *((mode, Scene().size) for mode in MODES)]:
-        scene = Scene(Look(mode), size=size)
+        scene = Scene(look=Look(mode=mode), size=size)
         measured, camera = latency(prepared, scene), prepared.camera(scene.camera, scene.look, size)
-        whole = fastest(functools.partial(prepared.picture, scene.look, camera, size), 1)
+        whole = fastest(functools.partial(CpuBackend(prepared).picture, scene.look, camera, size), 1)
         rows.append([mode, f"{size[0]}²", *measured, round(1000 * whole)])
     times = ["Move ms", "Drag ms", "Worst ms", f"Over {TARGET_MS} ms"]
     print_table(["Mode", "Size", *times, "Stride", "Until sharp, ms", "A frame of `render`, ms"], rows)
 
 
 def main() -> None:
-    corpus, name = shared_module("corpus"), sys.argv[1] if sys.argv[1:] else "mri_ch2_8bit"
-    with opened(corpus.ROOT / corpus_entry(name)["path"]) as source:
-        prepared = PreparedVolume(source, MEMORY, THREADS)
+    name = chosen(sys.argv[1:] or ["mri_ch2_8bit"])[0]
+    with budget(THREADS, MEMORY), open_volume(name) as volume, opened(volume) as source:
+        prepared = PreparedVolume(source)
         latencies(prepared)
         agreement(prepared)
 

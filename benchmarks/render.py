@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 import vtk
-from common import fastest, print_table, real_volume
+from common import fastest, print_table
+from volumes import chosen, load_volume
 from vtk.util import numpy_support
 
 import voxkit
@@ -93,7 +94,7 @@ def small_cache(data: np.ndarray, store: Path, look: dict[str, Any], camera: vox
 
 def staged(name: str, folder: Path) -> tuple[np.ndarray, Path, dict[str, dict[str, Any]], voxkit.Camera]:
     """A volume, its store, the looks over its values, and a camera on it."""
-    data = real_volume(name)[0, 0]
+    data = load_volume(name)[0, 0]
     voxkit.compress(data, store := folder / f"{name}.ome.zarr")
     middle, brightest = np.array(data.shape) // 2, 255 if data.itemsize == 1 else np.quantile(data, 0.9999)
     camera = voxkit.Camera(middle + np.array([90, 412, 200]) * max(data.shape) / 217, middle, (1, 0, 0))
@@ -103,7 +104,7 @@ def staged(name: str, folder: Path) -> tuple[np.ndarray, Path, dict[str, dict[st
 
 
 def main(folder: Path) -> None:
-    volumes = {name: staged(name, folder) for name in sys.argv[1:] or VOLUMES}
+    volumes = {name: staged(name, folder) for name in chosen(sys.argv[1:] or VOLUMES)}
     rows = [
         [name, kind, *beside_vtk(data, store, look, camera)]
         for name, (data, store, looks, camera) in volumes.items()

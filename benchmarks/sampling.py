@@ -5,7 +5,8 @@ import math
 from typing import Any
 
 import numpy as np
-from common import INSTRUCTIONS_A_CYCLE, clock_hertz, fastest, print_table, real_volume, use_avx2_alone
+from common import INSTRUCTIONS_A_CYCLE, clock_hertz, fastest, print_table, use_avx2_alone
+from volumes import chosen, load_volume
 
 import voxkit
 from voxkit.kernels.lane_type import WIDTH
@@ -42,4 +43,4 @@ def cycles(data: np.ndarray) -> None:
 
 if __name__ == "__main__":
     use_avx2_alone()  # the code whose instructions were counted
-    cycles(real_volume("mri_ch2_8bit")[0, 0])
+    cycles(load_volume(chosen(["mri_ch2_8bit"])[0])[0, 0])
