@@ -40,6 +40,7 @@ def _parameter(declaration: Declaration) -> inspect.Parameter:
     kind, text = _text_type(declaration), option.help.replace("`", "")
     if declaration.choices and option.metavar == "":
         text += f" One of {', '.join(map(str, declaration.choices))}."
+    text += " Repeat the flag for several." * option.repeats
     if shown := option.unset or (overrides and kind is not bool and default is not None and as_text(default)):
         text += f"  [default: {shown}]"
     flags = [as_flag(name)] if kind is bool and not overrides else []  # otherwise typer adds --no-NAME

@@ -1,3 +1,5 @@
+import collections
+import contextlib
 import importlib.util
 import os
 from pathlib import Path
@@ -58,3 +60,23 @@ def run(capsys):
         return Outcome(stopped.value.code, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def or_refused():
+    """For a property whose cases may be refused. The test fails unless enough of them ran, and enough were refused."""
+    counts, least = collections.Counter(), {}
+
+    @contextlib.contextmanager
+    def case(error, *, ran, refused):
+        least.update(ran=ran, refused=refused)
+        caught = []
+        try:
+            yield caught
+            counts["ran"] += 1
+        except error as problem:
+            counts["refused"] += 1
+            caught.append(str(problem))
+
+    yield case
+    assert least and all(counts[outcome] >= count for outcome, count in least.items()), f"{counts}, not {least}"

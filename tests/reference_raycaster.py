@@ -1,4 +1,4 @@
-"""The rules of docs/rendering.md in plain numpy and scipy: every sample of every ray, no cache and no skipping."""
+"""The rules of docs/internals/raycasting.md in numpy and scipy: every sample of every ray, with no skipping."""
 
 import itertools
 

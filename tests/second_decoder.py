@@ -1,4 +1,4 @@
-"""A plain, slow decoder of lossless bricks that follows docs/format.md and docs/format-lossless.md, not the source."""
+"""A plain, slow decoder of lossless bricks that follows the pages of docs/format, not the source."""
 
 import itertools
 import zlib

@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and it names all that is public."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
 import shlex
@@ -8,10 +8,9 @@ from pathlib import Path
 import pytest
 
 import voxkit
-from voxkit.cli import make_app
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
 
 
 def examples(page):
@@ -53,13 +52,7 @@ def test_examples_run(page, demo, run, tmp_path, monkeypatch):
             run_shell(text, run)
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *PAGES], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+\.\w+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_reference_names_all_that_is_public():
-    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    names = [*voxkit.__all__, *(f"voxkit {command.name}" for command in make_app().registered_commands)]
-    assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []

@@ -1,59 +1,51 @@
+"""What import-linter, in `.ci/typecheck`, does not hold."""
+
 import ast
+import collections
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import voxkit
+from voxkit.codecs.registry import CODECS
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    {"__main__"},
-    {"cli"},
-    {"__init__"},
-    {"preview", "plugins"},
-    {"jobs", "datasets"},
-    {"raycast", "registration", "filters"},
-    {"store", "formats"},
-    {"codecs"},
-    {"transforms", "entropy"},
-]
-RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+LIBRARY = sorted((ROOT / "src/voxkit").rglob("*.py"))
+SOURCES = [*LIBRARY, *(ROOT / "cli").rglob("*.py"), *(ROOT / "datasets").rglob("*.py")]
 
 
-def rank(part):
-    """The modules that no layer names are the ground."""
-    return RANK.get(part, len(LAYERS))
+def nodes(paths, kind):
+    trees = ((path, ast.parse(path.read_text(encoding="utf-8"))) for path in paths)
+    return [(path, node) for path, tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
 
 
-def modules():
-    for path in (ROOT / "src/voxkit").rglob("*.py"):
-        yield path.relative_to(ROOT / "src/voxkit").parts[0].removesuffix(".py"), path
-    for folder in ("cli", "datasets", "shaders"):
-        yield from ((folder, path) for path in (ROOT / folder).rglob("*.py"))
+def test_no_two_classes_share_a_name():
+    counts = collections.Counter(node.name.lstrip("_") for _, node in nodes(SOURCES, ast.ClassDef))
+    assert counts["Volume"] == 1
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for package, part, *_ in (f"{name}.__init__".split(".") for name in names):
-            if package == "voxkit":
-                yield "__init__" if part in voxkit.__all__ and part not in RANK else part
+def test_nothing_asks_for_the_class_of_a_source():
+    tests = [ast.unparse(node) for _, node in nodes(SOURCES, ast.Call) if getattr(node.func, "id", "") == "isinstance"]
+    assert "isinstance(source, Volume)" in tests
+    assert [test for test in tests if re.search(r"Source\b", test)] == []
 
 
-def test_imports_run_down_the_layers():
-    edges = {(part, target, path.name) for part, path in modules() for target in imported_parts(path)}
-    assert ("codecs", "entropy", "bwt.py") in edges
-    assert [edge for edge in edges if rank(edge[1]) < rank(edge[0])] == []
+def test_only_codecs_know_a_codec_by_its_name():
+    def compared(paths):
+        words = (word for _, node in nodes(paths, ast.Compare) for word in ast.walk(node))
+        return {word.value for word in words if isinstance(word, ast.Constant)} & CODECS.keys()
+
+    assert "wavelet" in compared(LIBRARY)
+    assert compared(path for path in SOURCES if "codecs" not in path.relative_to(ROOT).parts) == set()
 
 
-def test_every_package_ships():
-    listed = (ROOT / "pyproject.toml").read_text()
-    folders = [path.parent for _, path in modules() if path.name == "__init__.py"]
-    names = ["voxkit." + ".".join(folder.relative_to(ROOT).parts) for folder in folders]
-    assert [name for name in names if '"{}"'.format(name.removeprefix("voxkit.src.")) not in listed] == []
+def test_the_library_spells_no_flag():
+    docstrings = {(path, node.value.lineno) for path, node in nodes(LIBRARY, ast.Expr)}
+    texts = [n.value for path, n in nodes(LIBRARY, ast.Constant) if (path, n.lineno) not in docstrings]
+    flags = {flag for text in texts if isinstance(text, str) for flag in re.findall(r"(?<![\w-])--[a-z]+", text)}
+    assert flags == {"--scene"}  # in the command that the preview tells its user to run next
 
 
 def test_help_loads_nothing_heavy():

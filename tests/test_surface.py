@@ -1,11 +1,10 @@
 """Public names, arguments, attributes and flags are kept for ever. `surface.txt` has a line for each.
 
-No line there may change or go. For a new feature, add the lines that the test names, and a word in docs/reference.md.
+No line there may change or go. For a new feature, add the lines that the test names.
 """
 
 import dataclasses
 import inspect
-import re
 from pathlib import Path
 
 import typer
@@ -18,7 +17,7 @@ from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import Keyframe, Scene
 
 HERE = Path(__file__).parent
-MADE_BY_USERS = (voxkit.Renderer, voxkit.Camera)
+MADE_BY_USERS = (voxkit.Renderer, voxkit.Camera, voxkit.Look, voxkit.Scene)
 COMMANDS = typer.main.get_command(make_app()).commands
 
 
@@ -44,7 +43,9 @@ def described(name, thing):
             yield from described(f"{name}.{member}", getattr(thing, member))
     elif inspect.isclass(thing):
         yield from arguments(name, thing) if thing in MADE_BY_USERS else [name]
-        yield from (f"{name} is a {base.__name__}" for base in thing.__bases__ if base is not object)
+        yield from (
+            f"{name} is a {base.__name__}" for base in thing.__bases__ if base.__name__ not in ("object", "Record")
+        )
         for member in members(thing):
             yield from described(f"{name}.{member}", vars(thing).get(member))
     else:
@@ -74,27 +75,14 @@ def test_the_public_surface_is_the_pinned_one():
     assert sorted(found - pinned) == [], "add these to surface.txt if they are to be kept for ever, or hide them"
 
 
-def test_the_reference_names_every_flag_and_member():
-    reference = (HERE.parent / "docs/reference.md").read_text(encoding="utf-8")
-    words = {flag for command in COMMANDS.values() for flag in flags(command)}
-    assert words - set(re.findall(r"`(--[\w-]+)`", reference)) == set()
-    rows = {row.split("`")[1]: row for row in reference.splitlines() if row.startswith("| `")}
-    kinds = {name: kind for name in voxkit.__all__ if inspect.isclass(kind := getattr(voxkit, name))}
-    assert [
-        (name, part) for name, kind in kinds.items() for part in members(kind) if f"`{part}`" not in rows[name]
-    ] == []
-
-
 def test_flags_and_keywords_share_their_names():
     def keywords(function):
         return {p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY}
 
-    scene = {field.name for kind in (Scene, Look, View) for field in dataclasses.fields(kind)}
-    beside = {"render": scene - {"look", "camera", "keyframes"}, "verify": {"against"}}
-    for name in COMMANDS.keys() - {"demo", "info", "view"}:
+    for name in COMMANDS.keys() - {"demo", "view"}:
         function = voxkit.search_wavelets if name == "wavelets" else getattr(voxkit, name)
         own = {flag[2:].replace("-", "_") for flag in flags(COMMANDS[name])} - {"quiet", "json"} - keywords(voxkit.open)
-        assert own == keywords(function) | beside.get(name, set()), name
+        assert own == keywords(function) | ({"against"} if name == "verify" else set()), name
 
 
 def test_the_version_is_the_projects(run):

@@ -40,12 +40,16 @@ def command(
 
 
 def _name_doubtful(found: "Alignment") -> None:
-    from voxkit.registration.solver import SURE
+    from voxkit.registration.solver import CONFIDENT
 
     doubtful = found.flagged.nonzero()[0]
     for number in doubtful[:_MOST_NAMED]:
         file, confidence = found.files[number], found.confidence[number]
-        why = f"confidence {confidence:.2f}" if confidence < SURE else "it matches far worse than the slices around it"
+        why = (
+            f"confidence {confidence:.2f}"
+            if confidence < CONFIDENT
+            else "it matches far worse than the slices around it"
+        )
         note(f"Warning: slice {number}{f' ({file})' * bool(file)} is doubtful: {why}")
     if len(doubtful) > _MOST_NAMED:
         note(f"Warning: so are slices {', '.join(map(str, doubtful[_MOST_NAMED:]))}")

@@ -9,7 +9,7 @@ from samples import assert_same, blobs, noise
 from second_decoder import decode_brick
 
 from voxkit.codecs.brick import encode_brick
-from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.options import make_options
 from voxkit.codecs.predict import encoder, fit
 
 STACK = blobs((1, 3, 5, 11, 19), "i2")
@@ -21,17 +21,17 @@ STACK[:, :, :, 8:, 16:], STACK[:, 1, 2:, :5, 3:9] = -9, 77
 def test_narrow_integers(data, options, monkeypatch):
     monkeypatch.setattr(encoder, "_VOXELS_TO_LEARN", 0)
     monkeypatch.setattr(fit, "_VOXELS_TO_SPLIT", 100)
-    assert_same(decode_brick(encode_brick(data, CodingOptions(**{"codec": "predict", "cube": 8} | options))), data)
+    assert_same(decode_brick(encode_brick(data, make_options(**{"codec": "predict", "cube": 8} | options))), data)
 
 
 @pytest.mark.parametrize("data", [STACK.astype("f4"), STACK.astype("i8") << 40, STACK + noise(STACK.shape), STACK > 0])
 def test_other_dtypes(data):
-    assert_same(decode_brick(encode_brick(data, CodingOptions(cube=16))), data)
+    assert_same(decode_brick(encode_brick(data, make_options(cube=16))), data)
 
 
 def test_the_worked_example():
-    page = (Path(__file__).parents[2] / "docs/format.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/format/stores.md").read_text(encoding="utf-8")
     brick = bytes.fromhex(" ".join(re.findall(r"^(?:[0-9a-f]{2} )+", page, re.MULTILINE)))
     sevens = np.full((1, 1, 2, 3, 4), 7, "u1")
     assert_same(decode_brick(brick), sevens)
-    assert encode_brick(sevens, CodingOptions()) == brick
+    assert encode_brick(sevens, make_options()) == brick

@@ -62,7 +62,7 @@ class Huge(Source):
         return np.broadcast_to(np.uint8(1), box_shape(box))
 
 
-@pytest.mark.parametrize("grain", [(1, 2000, 2000), (32, 32, 32)])
+@pytest.mark.parametrize("chunk_shape", [(1, 2000, 2000), (32, 32, 32)])
 def test_a_huge_volume_is_read_in_part(chunk_shape):
     source = Huge("huge", (1, 1, 50000, 2000, 2000), "u1", "zyx", Metadata())
     source.chunk_shape = (1, 1, *chunk_shape)

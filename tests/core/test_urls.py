@@ -132,7 +132,7 @@ def test_mistaken_urls_get_one_line(web, tmp_path, run, monkeypatch):
 def test_s3_gets_the_bytes_that_a_disk_gets(s3, tmp_path, name, codec):
     url = f"{s3}/{codec}-{name}/{name}"
     voxkit.compress(SMALL[:, :, ::-1], url, codec=codec)
-    with pytest.raises(voxkit.VoxkitError, match="--overwrite"):
+    with pytest.raises(voxkit.VoxkitError, match="overwrite=True"):
         voxkit.compress(SMALL, url)
     done = voxkit.compress(SMALL[:, :, :700], url, codec=codec, overwrite=True)
     assert done == voxkit.compress(SMALL[:, :, :700], tmp_path / name, codec=codec)

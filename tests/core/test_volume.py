@@ -7,7 +7,7 @@ from samples import assert_same, blobs
 import voxkit
 from voxkit.core import volume
 from voxkit.core.byte_sizes import parse_memory
-from voxkit.runtime.threads import worker_count
+from voxkit.core.geometry import box_shape
 
 DATA = blobs((2, 5, 6, 7))
 
@@ -29,7 +29,7 @@ def test_steps_hold_one_piece_and_pass_over_slices():
         shape, dtype, reads = (800, 10_000, 10_000), np.dtype("u1"), []
 
         def __getitem__(self, box):
-            self.reads.append(volume.box_shape(box))
+            self.reads.append(box_shape(box))
             return np.broadcast_to(np.uint8(box[0].start // 100), self.reads[-1])
 
     picked = voxkit.open(Huge())[::100, ::500, ::-500]
@@ -39,9 +39,9 @@ def test_steps_hold_one_piece_and_pass_over_slices():
 
 
 def test_workers_may_be_a_numpy_integer_but_no_bool():
-    assert worker_count(np.int64(2)) == 2
+    assert voxkit.encode([1], workers=np.int64(2))
     with pytest.raises(voxkit.UsageError):
-        worker_count(True)
+        voxkit.encode([1], workers=True)
 
 
 def test_axes_are_moved_by_name():

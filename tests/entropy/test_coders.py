@@ -35,7 +35,7 @@ def test_a_sparse_bitmap_is_small():
 
 @kernel
 def tree_sums(tree, starts, counts, sums, found):
-    cumulative.plant(tree, starts, counts.size)
+    cumulative.init_tree(tree, starts, counts.size)
     for symbol in range(counts.size):
         cumulative.change(tree, starts, symbol, counts[symbol] - 1)
     for symbol in range(counts.size):
@@ -63,7 +63,7 @@ def there_and_back(symbols, alphabet, room, data, back):
 
 def window_bits(symbols):
     symbols, back = symbols.astype(np.uint16), np.zeros(symbols.size, np.uint16)
-    size = there_and_back(symbols, int(symbols.max()) + 1, window.space(), np.zeros(1 << 18, np.uint8), back)
+    size = there_and_back(symbols, int(symbols.max()) + 1, window.new_workspace(), np.zeros(1 << 18, np.uint8), back)
     np.testing.assert_array_equal(back, symbols)
     return 8 * size
 

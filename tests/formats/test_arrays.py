@@ -20,7 +20,7 @@ from samples import assert_same, blobs
 
 import voxkit
 from voxkit.core.errors import UsageError, VoxkitError, VoxkitWarning
-from voxkit.formats.common.binary import Compressed
+from voxkit.formats.common.binary import CompressedBytes
 from voxkit.runtime.streaming import read_tiles
 
 DATA = blobs((5, 9, 21))
@@ -41,9 +41,9 @@ def test_header_and_image_pairs(tmp_path, kind, name):
 
 
 def test_gzip_is_unpacked_once(tmp_path, monkeypatch):
-    data, advance, unpacked = blobs((2, 20, 60, 70)), Compressed._advance, []
+    data, advance, unpacked = blobs((2, 20, 60, 70)), CompressedBytes._advance, []
     nibabel.Nifti1Image(data.T, np.eye(4)).to_filename(tmp_path / "a.nii.gz")
-    monkeypatch.setattr(Compressed, "_advance", lambda *a: unpacked.append(advance(*a)) or unpacked[-1])
+    monkeypatch.setattr(CompressedBytes, "_advance", lambda *a: unpacked.append(advance(*a)) or unpacked[-1])
     source = voxkit.open(tmp_path / "a.nii.gz")._source
     assert sum(map(len, unpacked)) < 2000
     assert sum(int(tile.sum()) for _, tile in read_tiles(source, (1, 1, 8, 16, 16))) == data.sum()
@@ -57,7 +57,7 @@ def test_gzip_is_read_backwards_and_its_checksum_counts(tmp_path):
     volume = voxkit.open(tmp_path / "a.raw.gz", shape=data.shape, dtype="uint32")
     for z in (39, 34, 17, 30, 2):
         assert_same(volume[z, 5:9], data[z, 5:9])
-    with pytest.raises(VoxkitError, match="check --shape"):
+    with pytest.raises(VoxkitError, match="check shape"):
         np.asarray(voxkit.open(tmp_path / "a.raw.gz", shape=(*data.shape[:-1], data.shape[-1] - 1), dtype="uint32"))
     (tmp_path / "a.raw.gz").write_bytes(packed[:-8] + bytes(8))
     with pytest.raises(VoxkitError, match="check"):

@@ -11,7 +11,7 @@ import voxkit
 from voxkit.core.errors import VoxkitError, VoxkitWarning
 
 UNITS = {"um": "micrometer", "mm": "millimeter", "cm": "centimeter", "s": "second", "angstrom": "angstrom", None: None}
-pytestmark = pytest.mark.filterwarnings("ignore::voxkit.errors.VoxkitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::voxkit.VoxkitWarning")
 
 
 def digest(values):
@@ -20,7 +20,7 @@ def digest(values):
 
 def check_entry(folder, entry):
     if entry.get("not_a_volume"):
-        with pytest.raises(VoxkitError, match="--select") as refusal:
+        with pytest.raises(VoxkitError, match="select") as refusal:
             voxkit.open(folder / entry["path"])
         assert all(series in str(refusal.value) for series in entry["series"])
         return

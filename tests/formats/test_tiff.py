@@ -85,7 +85,7 @@ def test_several_images_are_listed_and_selected(tmp_path, run):
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
         file.write(DATA, metadata={"axes": "ZYX", "Name": "left", "PhysicalSizeZ": 2.0})
         file.write(DATA[:2, :9], metadata={"axes": "ZYX", "Name": "right", "PhysicalSizeZ": 3.0})
-    with pytest.raises(VoxkitError, match=r"\[0\] left.*\[1\] right.*--select"):
+    with pytest.raises(VoxkitError, match=r"\[0\] left.*\[1\] right.*select"):
         voxkit.open(tmp_path / "a.ome.tif")
     for select in (1, "right"):
         with voxkit.open(tmp_path / "a.ome.tif", select=select) as volume:

@@ -9,8 +9,6 @@ import numpy as np
 from fuzzing.mutations import change_bytes, change_fields, find_fields, other_size
 
 from voxkit.codecs.brick import DTYPES, Brick
-from voxkit.codecs.classic import ZOOMING
-from voxkit.codecs.registry import CODECS
 from voxkit.entropy.fields import FieldWriter
 
 SEEDS = Path(__file__).parent / "seeds"
@@ -27,7 +25,7 @@ def sealed(fields, payloads):
 
 @dataclasses.dataclass
 class Parts:
-    """Of a brick, as docs/format.md has them."""
+    """Of a brick, as docs/format/stores.md has them."""
 
     codec: int
     dtype: int
@@ -41,7 +39,7 @@ class Parts:
     def of(cls, data):
         brick = Brick.from_bytes(data)
         grid, payloads = brick.grid, list(map(bytes, brick.payloads(np.arange(brick.grid.count))))
-        form = CODECS[brick.codec].number, DTYPES.index(grid.dtype), list(grid.shape), list(grid.cube)
+        form = brick.codec.number, DTYPES.index(grid.dtype), list(grid.shape), list(grid.cube)
         return cls(*form, bytes(brick.model), payloads, bytes(brick._range_fields))
 
     def fields(self):
@@ -89,7 +87,7 @@ class CodecTarget:
     def read(self, data):
         """In one of several ways, which the bytes choose, so that a case can be replayed from them alone."""
         brick, way = Brick.from_bytes(data), zlib.crc32(data) % 8
-        grid, entry = brick.grid, CODECS[brick.codec]
+        grid, entry = brick.grid, brick.codec
         voxels = grid.channels * math.prod(grid.cube)
         if way == 0:
             assert brick.ranges.shape == (grid.count, grid.channels, 2)
@@ -99,7 +97,7 @@ class CodecTarget:
             brick.cubes(np.array([brick.checksum % grid.count]))
         elif way in (2, 3, 4) and entry.progressive:
             brick.cubes(np.arange(grid.count), 1 << way - 1)
-        elif way == 2 and brick.codec in ZOOMING:
+        elif way == 2 and brick.codec.zoomable:
             brick.decoder.zoomed(brick.payloads(np.array([0]))[0], 0, 2 << brick.checksum % 2)
         elif way == 5 and (entry.progressive or entry.embedded):
             _cut(brick)
@@ -123,7 +121,7 @@ def _cut(brick):
     from voxkit.codecs.progressive.rate_control import BrickBudget, truncate_brick
     from voxkit.codecs.progressive.streams import stored_curve
 
-    level = stored_curve(brick).levels[-1] - 2 if CODECS[brick.codec].progressive else 0
+    level = stored_curve(brick).levels[-1] - 2 if brick.codec.progressive else 0
     truncate_brick(brick, BrickBudget((brick.head_size + brick.size) // 2, level=float(level)))
 
 

@@ -105,7 +105,7 @@ _MAKERS = {
 if __name__ == "__main__":
     SEEDS.mkdir(exist_ok=True)
     for name in sys.argv[1:] or _MAKERS:
-        bricks = [brick for brick in _MAKERS[name]() if brick_codec(brick) == name]
+        bricks = [brick for brick in _MAKERS[name]() if brick_codec(brick).name == name]
         for stale in SEEDS.glob(f"{name}.*.vxb"):
             stale.unlink()
         for number, brick in enumerate(bricks):

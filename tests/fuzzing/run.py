@@ -1,4 +1,4 @@
-"""Feeds changed bytes to voxkit's parsers, with every array and lane access checked. See docs/fuzzing.md.
+"""Feeds changed bytes to voxkit's parsers, with every array and lane access checked. See docs/internals/fuzzing.md.
 
 A case must end in a result or a `VoxkitError`, promptly and in little memory. Any other is saved as a finding.
 """

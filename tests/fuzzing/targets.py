@@ -16,6 +16,7 @@ from voxkit.codecs.brick import DTYPES, Brick
 from voxkit.codecs.registry import CODECS
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.entropy.fields import FieldWriter
+from voxkit.rendering.scene.scene import frame_count
 from voxkit.store import zarr_folder
 from voxkit.store.container import Description, Level
 
@@ -197,7 +198,7 @@ class SceneTarget(_TextTarget):
         from voxkit.rendering.scene.scene_file import read_scene
 
         (path := self.folder / "scene.toml").write_bytes(data)
-        assert 1 <= read_scene(path).length(5) <= MOST_FRAMES
+        assert 1 <= frame_count(read_scene(path), 5) <= MOST_FRAMES
 
 
 _SHIFTS = 'slice,file,dy,dx,angle,confidence,flagged\n0,"a,b",0,0,0,,0\n1,c,-1.25,2e1,0.5,0.9,1\n2,d,3,4,,1,no\n'

@@ -12,7 +12,7 @@ _FOLDER = Path(__file__).parent
 _FAULTY = """
 import numba, numpy as np
 from fuzzing import run, targets
-from voxkit.kernels.gathering import gather
+from voxkit.kernels.gather import gather
 from voxkit.kernels.lanes import lane_sum, splat
 
 class Faulty:

@@ -13,7 +13,6 @@ from samples import assert_same, blobs, noise
 
 import voxkit
 from voxkit.api.open import opened
-from voxkit.codecs.brick import Brick
 from voxkit.codecs.registry import CODECS
 
 FOLDER = Path(__file__).parent / "v1"
@@ -75,7 +74,7 @@ def test_every_codec_has_a_golden_store():
     used = set()
     for name in STORES:
         with opened(FOLDER / name) as store:
-            used.add(Brick(store.container.brick(0, (0,) * 5)).codec)
+            used.add(store.bricks.open((0,) * 5).codec.name)
     assert used == {name for name, entry in CODECS.items() if entry.number is not None}
 
 

@@ -17,7 +17,7 @@ FOLDER = Path(__file__).parent / "v1-files"
 @pytest.mark.parametrize("name", ["tour.toml", "tour.json"])
 def test_a_golden_scene_plays_as_it_did(name):
     scene = read_scene(FOLDER / name)
-    timeline = Timeline(PreparedVolume(ArraySource("ones", np.ones((8, 8, 8), np.uint8), "zyx"), 10**6, 1), scene)
+    timeline = Timeline(PreparedVolume(ArraySource("ones", np.ones((8, 8, 8), np.uint8), "zyx")), scene)
     assert (timeline.length, scene.size, scene.fps) == (8, (48, 32), 12.5)
     look, camera = timeline.look(2), timeline.camera(2)
     assert (look.interpolation, look.background, look.crop[1], look.box) == ("cosine", (0, 0, 1), (1, 7), True)

@@ -3,23 +3,47 @@ import sys
 
 import numba.core.caching
 import numpy as np
+import pytest
 
 from voxkit.kernels import jit
 
+_CALLEE = "from voxkit.kernels.jit import kernel\n@kernel\ndef value():\n    return {}\n"
+_RUN = """
+import sys, pathlib, voxkit
+from voxkit.kernels import jit
+jit._PACKAGE = pathlib.Path(sys.argv[1])
+voxkit.__path__.append(sys.argv[1])
+from voxkit.own.caller import call
+with jit.noticing_compilation(lambda: print("compiling")):
+    print(call())
+"""
 
-def test_an_edit_to_a_callee_changes_the_stamp(tmp_path, monkeypatch):
-    monkeypatch.setattr(jit, "_PACKAGE", tmp_path)
-    (tmp_path / "caller.py").write_text("from voxkit.middle import step\n")
-    (tmp_path / "middle.py").write_text("from voxkit import (\n    callee,\n)\n")
 
-    def stamp_with(name, text):
-        (tmp_path / name).write_text(text)
-        jit._read_module.cache_clear()
-        return jit.source_stamp.__wrapped__(tmp_path / "caller.py")
+@pytest.mark.parametrize(
+    ("imports", "name"),
+    [
+        ("from voxkit.own.inner.callee import value", "value"),
+        ("from voxkit.own.inner import (\n    callee,\n)", "callee.value"),
+        ("import voxkit.own.inner.callee as callee", "callee.value"),
+        ("from .inner.callee import value", "value"),
+        ("from voxkit.own.inner import value", "value"),
+    ],
+    ids=["absolute", "module", "import", "relative", "re-exported"],
+)
+def test_editing_a_callee_recompiles_its_callers(tmp_path, imports, name):
+    (inner := tmp_path / "own/inner").mkdir(parents=True)
+    (inner / "__init__.py").write_text("from .callee import value\n" * ("inner import value" in imports))
+    caller = f"from voxkit.kernels.jit import kernel\n{imports}\n@kernel\ndef call():\n    return {name}()\n"
+    (tmp_path / "own/caller.py").write_text(caller)
 
-    before = stamp_with("callee.py", "A = 1")
-    assert stamp_with("stranger.py", "A = 2") == before
-    assert stamp_with("callee.py", "A = 2") != before
+    def run_with(file, number):
+        (inner / file).write_text(_CALLEE.format(number))
+        command = [sys.executable, "-B", "-c", _RUN, tmp_path]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+
+    assert run_with("callee.py", 1) == ["compiling", "1"]
+    assert run_with("stranger.py", 2) == ["1"]
+    assert run_with("callee.py", 3) == ["compiling", "3"]
 
 
 def test_a_kernel_runs_where_no_cache_can_be_written(monkeypatch):

@@ -6,6 +6,7 @@ import threading
 
 import numpy as np
 import pytest
+from pictures import frame_of
 from scipy import ndimage
 
 import voxkit
@@ -23,7 +24,7 @@ SIZE = (48, 40)
 
 
 def opened(data, scene=None, spacing=(2, 1, 1), **options):
-    prepared = PreparedVolume(voxkit.open(data, spacing=spacing)._source, 10**8, 1)
+    prepared = PreparedVolume(voxkit.open(data, spacing=spacing)._source)
     return prepared, Controls(
         prepared, make_scene(scene, {"size": SIZE} | options), [CpuBackend(prepared)], lambda _: ""
     )
@@ -67,7 +68,7 @@ def test_each_keyframe_renders_as_it_was_seen_also_after_reopening(blobs, tmp_pa
     assert timeline.length == 48 * 5 + 1
     for number, picture in enumerate(pictures):
         assert picture.std() > 5
-        assert abs(timeline.frame(48 * number) - picture).mean() < 0.05
+        assert abs(frame_of(timeline, 48 * number) - picture).mean() < 0.05
 
 
 @pytest.mark.parametrize("position", [(-70, 50, 90), (9, -60, 9), (9, 70, 9), (10, 9, 9)])
@@ -75,7 +76,7 @@ def test_a_camera_given_by_position_is_taken_over(blobs, position):
     prepared, controls = opened(blobs, position=position, target=(9, 9, 9))
     timeline = Timeline(prepared, make_scene(None, {"size": SIZE, "position": position, "target": (9, 9, 9)}))
     assert controls.request().panes[0].camera.position == pytest.approx(position, abs=1e-3)
-    assert abs(timeline.frame(0) - seen(controls)).mean() < 0.5
+    assert abs(frame_of(timeline, 0) - seen(controls)).mean() < 0.5
 
 
 def test_the_volume_follows_the_pointer_and_keys_leave_the_camera():
@@ -172,5 +173,5 @@ def test_a_move_drops_the_sharpening_but_not_the_first_picture(monkeypatch):
 def test_coarse_pictures_are_filled_in_bilinearly(stride):
     pixels = np.random.default_rng(2).integers(0, 256, (37, 50, 4), np.uint8)
     places = np.indices(pixels.shape) / np.reshape((stride, stride, 1), (3, 1, 1, 1))
-    expected = ndimage.map_coordinates(pixels[::stride, ::stride], places, float, request=1, mode="nearest")
+    expected = ndimage.map_coordinates(pixels[::stride, ::stride], places, float, order=1, mode="nearest")
     assert abs(upsampled(pixels, stride) - expected).max() <= 1

@@ -77,10 +77,10 @@ def test_other_data_agrees(compare, blobs, kind):
 def test_the_finest_level_that_fits_memory_is_drawn_and_named(compare, blobs):
     voxkit.compress(np.kron(blobs[0, 0], np.ones((2, 2, 2), "u2")), "big.ome.zarr", effort="fast", pyramid=True)
     message, difference = compare("big.ome.zarr", view=["--memory", "100kB"], render=["--level", "1"])
-    assert "level 1, 18×30×36, to fit --memory" in message
+    assert "level 1, 18×30×36, to fit the memory limit" in message
     assert difference < 0.5
     message, difference = compare("big.ome.zarr", "--mode", "mean", view=["--memory", "30kB"])
-    assert "level 1 reduced to 9×15×18, to fit --memory" in message
+    assert "level 1 reduced to 9×15×18, to fit the memory limit" in message
     assert difference < 15
 
 
@@ -94,11 +94,11 @@ def test_only_the_axis_beyond_the_texture_limit_is_reduced(compare, blobs):
 
 def test_one_context_follows_every_change(screen, blobs):
     """A screenshot starts afresh, but a window keeps its programs and textures from one picture to the next."""
-    prepared = PreparedVolume(voxkit.open(blobs.astype("f4"), spacing=(2, 1, 1))._source, 10**8, 1)
+    prepared = PreparedVolume(voxkit.open(blobs.astype("f4"), spacing=(2, 1, 1))._source)
     with display(), current(hidden_window((16, 16))):
         from voxkit.preview.gpu import GpuBackend
 
-        controls = Controls(prepared, Scene(size=(61, 47)), [GpuBackend(prepared, 10**8), CpuBackend(prepared)], str)
+        controls = Controls(prepared, Scene(size=(61, 47)), [GpuBackend(prepared), CpuBackend(prepared)], str)
         for keys in ("", "x", "right", "c", "c", "m", "- " * 16, "c", "v", "up", "v M"):
             for key in keys.split():
                 controls.press(key)
@@ -133,7 +133,7 @@ def test_the_cpu_way_is_the_raycaster(compare, stack):
         ("--save a.txt", 2, ".toml or .json"),
         ("--channels 5", 2, "numbered from 0 to 1"),
         ("--level 2", 2, "no pyramid"),
-        ("--screenshot a.png --memory 1", 2, "raise memory"),
+        ("--screenshot a.png --memory 1", 2, "raise --memory"),
     ],
 )
 def test_bad_requests_get_one_line(screen, run, stack, tmp_path, flags, status, words):

@@ -17,7 +17,7 @@ PATIENCE = 300  # seconds; kernels may have to be compiled on a busy machine
 # The raycaster's reads wait for as long as the file `stall` exists, as those of a huge or distant store would.
 STALLING = """
 import os, time
-from voxkit.volume import ArraySource
+from voxkit.core.source import ArraySource
 def read(self, box, read=ArraySource.read):
     while os.path.exists("stall"):
         time.sleep(0.02)

@@ -73,7 +73,7 @@ def test_into_a_store_and_out_of_it(tmp_path, views, truth, memory):
         (["a.tif", "--fill", "300"], 2, "uint8"),
         (["a.tif", "--mask", "mask.tif"], 2, "97×115"),
         (["a.tif", "--apply", "none.csv"], 1, "none.csv cannot be read"),
-        (["a.tif", "--apply", "s.csv", "--max-shift", "3"], 2, "leave one of the two out"),
+        (["a.tif", "--apply", "s.csv", "--max-shift", "3"], 2, "leave one out"),
         (["a.tif", "--report", "r.txt"], 2, ".png"),
         (["a.tif", "--shifts", "mask.tif"], 1, "--overwrite"),
         (["a", "--shifts", "a/s.csv"], 2, "other output"),

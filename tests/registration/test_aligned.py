@@ -22,7 +22,7 @@ def moved(tmp_path_factory):
     return make
 
 
-@pytest.mark.parametrize("move", [(2.3, -4.6, 0), (1.5, 3.25, 33)])
+@pytest.mark.parametrize("transform", [(2.3, -4.6, 0), (1.5, 3.25, 33)])
 def test_moves_mean_what_they_do_in_scipy(moved, scene, transform):
     expected = ndimage.shift(ndimage.rotate(scene, transform[2], reshape=False), transform[:2])
     assert abs(moved(scene, [transform])[:] - expected)[60:-60, 60:-60].mean() < 0.7

@@ -55,12 +55,11 @@ def test_what_is_unclear_is_refused(text, cause):
 
 
 @given(st.integers(0, len(PLAIN)), st.integers(0, 5), st.binary(max_size=6))
-def test_any_damage_gives_finite_moves_or_one_line(start, length, junk):
+def test_any_damage_gives_finite_moves_or_one_line(or_refused, start, length, junk):
     data = PLAIN.encode()
-    try:
+    with or_refused(VoxkitError, ran=5, refused=5) as messages:
         assert np.isfinite(parse_shifts(data[:start] + junk + data[start + length :], 2, "s.csv").shifts).all()
-    except VoxkitError as error:
-        assert len(str(error).splitlines()) == 1
+    assert all(len(message.splitlines()) == 1 for message in messages)
 
 
 def test_names_stay_text_and_numbers_exact(tmp_path):

@@ -1,4 +1,3 @@
-import contextlib
 import json
 import math
 import re
@@ -11,6 +10,7 @@ import pytest
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pictures import frame_of
 from PIL import Image, ImageSequence
 
 import voxkit
@@ -47,7 +47,7 @@ camera = { position = [8, 9, -50] }
 
 
 def timeline(tables):
-    return Timeline(PreparedVolume(voxkit.open(DATA)._source, 10**7, 1), parse_scene(tables))
+    return Timeline(PreparedVolume(voxkit.open(DATA)._source), parse_scene(tables))
 
 
 @pytest.fixture
@@ -67,15 +67,15 @@ def test_an_orbit_has_constant_speed_and_no_doubled_frame():
 
 
 def test_keyframes(folder):
-    tour = Timeline(PreparedVolume(voxkit.open(DATA)._source, 10**7, 1), read_scene(folder / "tour.toml"))
+    tour = Timeline(PreparedVolume(voxkit.open(DATA)._source), read_scene(folder / "tour.toml"))
     middle, start, half = tour.look(2), tour.camera(0), tour.camera(2)
     assert (tour.length, middle.time, middle.range) == (9, 1, ((20, 200),))
     assert np.allclose(middle.cut, [[(8, 9, 14), (0, 0.5**0.5, 0.5**0.5)]])
     assert np.allclose(np.subtract(half.position, half.target), np.subtract(start.target, start.position) / 2)
     assert np.allclose(tour.camera(8).position, (8, 9, -50))
     assert tour.look(8) == tour.look(4)
-    forwards = [tour.frame(n) for n in range(9)]
-    assert all(np.array_equal(tour.frame(n), forwards[n]) for n in (7, 2, 0, 5))
+    forwards = [frame_of(tour, n) for n in range(9)]
+    assert all(np.array_equal(frame_of(tour, n), forwards[n]) for n in (7, 2, 0, 5))
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_transfer_functions_of_different_lengths_fade():
 
 def test_exposure_stays_fixed_through_time():
     series = timeline({"play": True, "size": [20, 20], "look": {"mode": "maximum"}})
-    assert [series.frame(n).max() for n in range(series.length)] == pytest.approx([255, 128, 64], abs=1)
+    assert [frame_of(series, n).max() for n in range(series.length)] == pytest.approx([255, 128, 64], abs=1)
 
 
 @pytest.mark.parametrize("suffix", [".toml", ".json"])
@@ -167,10 +167,10 @@ KEYFRAMES = st.fixed_dictionaries(
     | st.fixed_dictionaries({"camera": tables(View.__dataclass_fields__)})
     | st.fixed_dictionaries({"keyframes": st.lists(KEYFRAMES, max_size=2)})
 )
-def test_any_scene_renders_or_is_refused(scene):
-    with contextlib.suppress(voxkit.UsageError):
+def test_any_scene_renders_or_is_refused(or_refused, scene):
+    with or_refused(voxkit.UsageError, ran=30, refused=30):
         made = timeline({"size": [3, 2]} | scene)
-        assert made.frame(1).shape[:2] == made.scene.size[::-1]
+        assert frame_of(made, 1).shape[:2] == made.scene.size[::-1]
 
 
 def test_every_output_holds_the_same_frames(folder, run):

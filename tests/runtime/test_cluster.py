@@ -92,7 +92,7 @@ def test_an_array_is_sent_brick_by_brick(same):
 def test_decompress_verify_and_salvage(same, cluster, tmp_path, run):
     voxkit.compress("a.tif", "a.zarr")
     for name, options in (("b.tif", {}), ("b.zarr", {}), ("c.npy", {"reduce": 4})):
-        same(voxkit.decompress, "a.zarr", name, "voxkit.store.source.Brick", **options)
+        same(voxkit.decompress, "a.zarr", name, "voxkit.store.bricks.Brick", **options)
     assert run("verify", "a.zarr", "--against", "a.tif", "--scheduler", cluster.address).status == 0
     (tmp_path / "a.zarr/0/c/0/1/1").unlink()
     verdict = voxkit.verify("a.zarr", scheduler=cluster.client)
@@ -100,7 +100,7 @@ def test_decompress_verify_and_salvage(same, cluster, tmp_path, run):
     with pytest.raises(voxkit.DamageError, match="is missing"):
         voxkit.decompress("a.zarr", "d.tif", scheduler=cluster.client)
     with pytest.warns(voxkit.VoxkitWarning):
-        same(voxkit.decompress, "a.zarr", "e.tif", "voxkit.store.source.Brick", salvage=True)
+        same(voxkit.decompress, "a.zarr", "e.tif", "voxkit.store.bricks.Brick", salvage=True)
 
 
 def test_slice_pairs_repairs_and_frames(same):
@@ -141,7 +141,7 @@ def test_work_outlives_a_lost_cluster(cluster, tmp_path, monkeypatch):
                 process.kill()
 
     data = np.tile(DATA[:, :9], (1, 1, 10))
-    with reporting(kill), pytest.raises(voxkit.VoxkitError, match=r"was lost.*--resume"):
+    with reporting(kill), pytest.raises(voxkit.VoxkitError, match=r"was lost.*resume"):
         voxkit.compress(data, "b.zarr", scheduler=cluster.address)
     encoded, encode = [], brick_tasks.encode_within
     monkeypatch.setattr(brick_tasks, "encode_within", lambda *a, **k: encoded.append(1) or encode(*a, **k))

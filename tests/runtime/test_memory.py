@@ -14,9 +14,10 @@ from samples import assert_same, blobs
 import voxkit
 from voxkit.core.geometry import tile_box
 from voxkit.core.source import ArraySource
-from voxkit.formats.common.binary import Compressed
+from voxkit.formats.common.binary import CompressedBytes
 from voxkit.formats.slices import reader
 from voxkit.runtime import resources, streaming
+from voxkit.runtime.budget import budget
 
 
 @pytest.fixture
@@ -57,12 +58,12 @@ def test_tiles_and_planes_are_right_and_read_once(strict, monkeypatch, chunks, m
     monkeypatch.setattr(streaming, "_PIECE_BYTES", 2000)
     data, tile = blobs((2, 3, 16, 50, 70), "u1"), (2, 3, 16, 20, 30)
     source = ArraySource("a", array := Chunked(data, chunks), "tczyx")
-    with resources.budget(2, memory):
+    with budget(2, memory):
         found = dict(streaming.read_tiles(source, tile))
         assert (len(found), sum(array.reads)) == (9, data.size)
         for index, voxels in found.items():
             assert_same(voxels, data[tile_box(data.shape, tile, index)])
-    with resources.budget(2, memory + 20_000):
+    with budget(2, memory + 20_000):
         assert_same(np.reshape(list(streaming.read_planes(source, "tcz")), data.shape), data)
         assert_same(np.reshape(list(streaming.read_planes(source, "tzc")), (2, 16, 3, 50, 70)), data.swapaxes(1, 2))
 
@@ -70,7 +71,7 @@ def test_tiles_and_planes_are_right_and_read_once(strict, monkeypatch, chunks, m
 def test_reading_ahead_stays_within_a_slab_where_tiles_overhang_the_slices(monkeypatch):
     monkeypatch.setattr(streaming, "_PIECE_BYTES", 1)
     source = ArraySource("a", array := Chunked(np.zeros((64, 10, 10), "u1"), (1, 10, 10)), "zyx")
-    with resources.budget(2):
+    with budget(2):
         read = streaming.read_tiles(source, (1, 1, 8, 4, 4))
         next(read)
         time.sleep(0.1)  # for the threads to read all that they were given
@@ -82,8 +83,8 @@ def test_a_layer_of_bricks_that_cannot_fit_goes_through_a_file(strict, tmp_path,
     nibabel.Nifti1Image(data.T, np.eye(4)).to_filename(source := tmp_path / "a.nii.gz")
     voxkit.compress(source, tmp_path / "roomy.zarr")
     voxkit.decompress(tmp_path / "roomy.zarr", tmp_path / "roomy.tif")
-    unpacked, advance = [], Compressed._advance
-    monkeypatch.setattr(Compressed, "_advance", lambda *a: unpacked.append(len(out := advance(*a))) or out)
+    unpacked, advance = [], CompressedBytes._advance
+    monkeypatch.setattr(CompressedBytes, "_advance", lambda *a: unpacked.append(len(out := advance(*a))) or out)
     assert peak_of(lambda: voxkit.compress(source, tmp_path / "a.zarr", memory="45MB", workers=4)) < 45e6
     assert sum(unpacked) < data.nbytes + 5000
     assert contents(tmp_path / "a.zarr") == contents(tmp_path / "roomy.zarr")
@@ -118,7 +119,7 @@ def test_too_little_memory_is_told_what_is_enough(strict, tmp_path, monkeypatch,
 )
 def test_a_slice_too_large_for_the_memory_is_refused_before_any_is_read(tmp_path, job, dest, verb):
     array = Chunked(np.broadcast_to(np.uint16(0), (3, 4096, 4096)), (1, 4096, 4096))
-    with pytest.raises(voxkit.VoxkitError, match=rf"to {verb} even one .* give --memory \d+MB"):
+    with pytest.raises(voxkit.VoxkitError, match=rf"to {verb} even one .* give memory='\d+MB'"):
         getattr(voxkit, job)(array, dest and tmp_path / dest, memory="140MB")
     assert (array.reads, list(tmp_path.iterdir())) == ([], [])
 

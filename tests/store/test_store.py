@@ -51,7 +51,7 @@ def test_edited_metadata_is_refused(store):
 
 
 def test_a_destination_is_kept_unless_overwritten(store):
-    with pytest.raises(voxkit.VoxkitError, match="--overwrite"):
+    with pytest.raises(voxkit.VoxkitError, match="overwrite=True"):
         voxkit.compress(DATA[0], store)
     assert_same(voxkit.open(store), DATA)
     voxkit.compress(DATA[0], store, overwrite=True)

@@ -165,7 +165,7 @@ def align(
         stages = {role: staging.enter_context(staged(path, overwrite, inputs)) for role, path in outputs.items()}
         if mask is not None:
             with opened(mask) as image:
-                options = dataclasses.replace(options, camera=read_mask(image, layout))
+                options = dataclasses.replace(options, fixed_pattern=read_mask(image, layout))
         if apply is not None:
             table = read_shifts(Path(apply), layout.count)
         else:

@@ -58,9 +58,9 @@ def clean(
 
     Examples
     --------
-    >>> stack = np.random.default_rng(0).normal(100, 2, (4, 32, 32)).astype(np.uint16)
+    >>> stack = np.random.default_rng(0).integers(95, 105, (4, 32, 32), np.uint16)
     >>> stack[1, 5, 7] = 4095
-    >>> voxkit.clean(stack, "cleaned.tif").hot
+    >>> voxkit.clean(stack, "cleaned.tif", threshold=20).hot
     1
     """
     from voxkit.api.open import opened

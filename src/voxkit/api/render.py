@@ -92,7 +92,7 @@ def render(
             prepared = PreparedVolume(volume)
             with locating_mistakes(prepared, plan, scene):
                 timeline = Timeline(prepared, plan._replace(size=size))
-            pool = FramePool(volume, prepared, timeline)
+            pool = FramePool(volume, timeline)
             pool.write(stage, frame_format)
         if pool.only_background:
             warn(f"nothing of {volume.name} shows in {path}; check the range or preset, the cuts and the camera")

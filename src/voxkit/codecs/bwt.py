@@ -20,7 +20,7 @@ UNFILTERED, WEST, MEAN, PLANE = FILTERS = range(4)
 _VALUES = 1 << 16
 
 
-class _Space(NamedTuple):
+class _BwtWorkspace(NamedTuple):
     line: np.ndarray  # the cube as a string
     last: np.ndarray
     ranks: np.ndarray
@@ -28,7 +28,7 @@ class _Space(NamedTuple):
     sorting: np.ndarray
 
     @classmethod
-    def make(cls) -> "_Space":
+    def make(cls) -> "_BwtWorkspace":
         line, last, ranks = scratch("bwt strings", 3 * _VALUES, np.uint16).reshape(3, -1)
         sorting = scratch("bwt sorting", burrows_wheeler.WORK_ROWS * _VALUES, np.uint32).reshape(-1, _VALUES)
         return cls(line, last, ranks, scratch("bwt levels", level_space(_VALUES), np.uint8), sorting)
@@ -60,10 +60,11 @@ def encode_symbols(symbols: Symbols, choice: int) -> Coded:
 
 
 def _encode_cubes(symbols: Symbols, numbers: list[int], choice: int) -> list[bytes]:
-    room, coding = _Space.make(), window.space()
+    workspace, coding = _BwtWorkspace.make(), window.new_workspace()
     data = scratch("bwt bytes", symbols.cubes.shape[1] * (6 * window.LONGEST + bitmap_bytes(_VALUES)), np.uint8)
     return [
-        data[: _encode(symbols.cubes[n], symbols.extents[n], choice, room, coding, data)].tobytes() for n in numbers
+        data[: _encode(symbols.cubes[n], symbols.extents[n], choice, workspace, coding, data)].tobytes()
+        for n in numbers
     ]
 
 
@@ -75,16 +76,20 @@ def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> S
     choice = fields.varint(FILTERS[-1])
 
     def decode(payloads: Payloads, extents: np.ndarray, cubes: np.ndarray) -> None:
-        room, coding, bitmaps = _Space.make(), window.space(), np.zeros((grid.channels, 2), np.int64)
+        workspace, coding, bitmaps = (
+            _BwtWorkspace.make(),
+            window.new_workspace(),
+            np.zeros((grid.channels, 2), np.int64),
+        )
         for cube, extent, start, end in zip(cubes, extents, payloads.starts, payloads.ends, strict=True):
-            if not _decode(payloads.data[start:end], extent, choice, room, coding, bitmaps, cube):
+            if not _decode(payloads.data[start:end], extent, choice, workspace, coding, bitmaps, cube):
                 raise DamageError("a cube does not decode")
 
     return decode
 
 
 @inline
-def _guess(line: np.ndarray, at: int, z: int, y: int, x: int, row: int, plane: int, choice: int) -> int:
+def _predict(line: np.ndarray, at: int, z: int, y: int, x: int, row: int, plane: int, choice: int) -> int:
     if choice == UNFILTERED or at == 0:
         return 0
     west = int64(line[uint64(at - (1 if x else row if y else plane))])
@@ -104,7 +109,7 @@ def _filter(cube: np.ndarray, extent: np.ndarray, choice: int, line: np.ndarray,
         for y in range(extent[1]):
             for x in range(extent[2]):
                 line[at] = cube[z, y, x]
-                step = int64(np.int16(line[at] - _guess(line, at, z, y, x, extent[2], extent[1] * extent[2], choice)))
+                step = int64(np.int16(line[at] - _predict(line, at, z, y, x, extent[2], extent[1] * extent[2], choice)))
                 residuals[at] = step if choice == UNFILTERED else (step << 1) ^ (step >> 63)
                 largest = max(largest, int64(residuals[at]))
                 at += 1
@@ -120,14 +125,19 @@ def _unfilter(line: np.ndarray, values: np.ndarray, extent: np.ndarray, choice: 
             for x in range(extent[2]):
                 code = int64(values[line[uint64(at)]])
                 step = code if choice == UNFILTERED else (code >> 1) ^ -(code & 1)
-                value = step + _guess(line, at, z, y, x, extent[2], extent[1] * extent[2], choice)
+                value = step + _predict(line, at, z, y, x, extent[2], extent[1] * extent[2], choice)
                 line[uint64(at)] = row[uint64(x)] = value
                 at += 1
 
 
 @kernel
 def _encode(
-    cube: np.ndarray, extent: np.ndarray, choice: int, room: _Space, coding: window.Space, data: np.ndarray
+    cube: np.ndarray,
+    extent: np.ndarray,
+    choice: int,
+    workspace: _BwtWorkspace,
+    coding: window.WindowWorkspace,
+    data: np.ndarray,
 ) -> int:
     """Each channel's bitmap of used residuals, then one arithmetic stream. Return the length."""
     size, position = extent[0] * extent[1] * extent[2], 0
@@ -135,24 +145,24 @@ def _encode(
         coding_now = channel >= cube.shape[0]
         if channel == cube.shape[0]:
             arithmetic.begin_encoding(coding.coder, position)
-        span = _filter(cube[channel % cube.shape[0]], extent, choice, room.last, room.line) + 1
+        span = _filter(cube[channel % cube.shape[0]], extent, choice, workspace.last, workspace.line) + 1
         for value in range(span):
-            room.levels[value] = 0
-        for value in room.line[:size]:
-            room.levels[value] = 1
+            workspace.levels[value] = 0
+        for value in workspace.line[:size]:
+            workspace.levels[value] = 1
         if not coding_now:
             data[position], data[position + 1] = (span - 1) & 255, (span - 1) >> 8
-            position += 2 + pack_bitmap(room.levels, span, data[position + 2 :])
+            position += 2 + pack_bitmap(workspace.levels, span, data[position + 2 :])
             continue
         alphabet = 0
         for value in range(span):
-            room.ranks[value] = alphabet
-            alphabet += int64(room.levels[value])
+            workspace.ranks[value] = alphabet
+            alphabet += int64(workspace.levels[value])
         for at in range(size):
-            room.line[at] = room.ranks[room.line[at]]
-        row = burrows_wheeler.transform(room.line[:size], alphabet, room.last, room.sorting)
+            workspace.line[at] = workspace.ranks[workspace.line[at]]
+        row = burrows_wheeler.transform(workspace.line[:size], alphabet, workspace.last, workspace.sorting)
         arithmetic.encode_range(coding.coder, data, row, 1, size)
-        window.encode(room.last[:size], alphabet, coding, data)
+        window.encode(workspace.last[:size], alphabet, coding, data)
     return arithmetic.end_encoding(coding.coder, data)
 
 
@@ -161,8 +171,8 @@ def _decode(
     data: np.ndarray,
     extent: np.ndarray,
     choice: int,
-    room: _Space,
-    coding: window.Space,
+    workspace: _BwtWorkspace,
+    coding: window.WindowWorkspace,
     bitmaps: np.ndarray,
     cube: np.ndarray,
 ) -> bool:
@@ -172,7 +182,7 @@ def _decode(
             return False
         span = int64(data[position]) + 256 * int64(data[position + 1]) + 1
         bitmaps[channel, 0], bitmaps[channel, 1] = position + 2, span
-        used = unpack_bitmap(data[position + 2 :], span, room.levels)
+        used = unpack_bitmap(data[position + 2 :], span, workspace.levels)
         if used < 0:
             return False
         position += 2 + used
@@ -180,14 +190,14 @@ def _decode(
     for channel in range(cube.shape[0]):
         alphabet, span = 0, bitmaps[channel, 1]
         if cube.shape[0] > 1:
-            unpack_bitmap(data[bitmaps[channel, 0] :], span, room.levels)
+            unpack_bitmap(data[bitmaps[channel, 0] :], span, workspace.levels)
         for value in range(span):
-            room.ranks[alphabet] = value
-            alphabet += int64(room.levels[value])
+            workspace.ranks[alphabet] = value
+            alphabet += int64(workspace.levels[value])
         row = arithmetic.peek(coding.coder, size)
         arithmetic.consume(coding.coder, data, row, 1)
-        if alphabet == 0 or not window.decode(room.last[:size], alphabet, coding, data):
+        if alphabet == 0 or not window.decode(workspace.last[:size], alphabet, coding, data):
             return False
-        burrows_wheeler.invert(room.last[:size], alphabet, row, room.line, room.sorting)
-        _unfilter(room.line, room.ranks, extent, choice, cube[channel])
+        burrows_wheeler.invert(workspace.last[:size], alphabet, row, workspace.line, workspace.sorting)
+        _unfilter(workspace.line, workspace.ranks, extent, choice, cube[channel])
     return True

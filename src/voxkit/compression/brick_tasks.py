@@ -1,4 +1,4 @@
-"""The tasks that put one brick into a sink, on any thread or worker, and that find it again after a crash."""
+"""The tasks that write one brick into a sink, on any thread or worker, and that find it again after a crash."""
 
 import contextlib
 import math

@@ -30,7 +30,7 @@ from voxkit.store.source import StoreSource
 from voxkit.store.views.truncated import plan_truncation
 
 _LEAST_USED = 0.95  # of a rate, below which the user is told
-_MOST_KEPT = 1 << 27  # bytes of voxels, and as many of drafts, that are kept between the rounds of a lossy plan
+_MOST_KEPT = 1 << 27  # bytes of voxels, and as many of streams, that are kept between the rounds of a lossy plan
 
 
 class _LevelState:

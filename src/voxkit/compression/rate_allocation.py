@@ -1,8 +1,8 @@
 """Sharing a rate or an error among bricks, so that bits go where they lower the error most.
 
-That is where every brick is cut at the same level. A first look at the voxels guesses the level, a survey codes each
-brick a little past it and keeps its curve, and the curves give each brick its allowance. Only curves must stay in
-memory; voxels and drafts are kept while they fit, and else read and coded again.
+That is where every brick is cut at the same level. Statistics of the voxels guess the level, a trial pass codes each
+brick a little past it and keeps its curve, and the curves give each brick its budget. Only curves must stay in
+memory; voxels and streams are kept while they fit, and else read and coded again.
 """
 
 import dataclasses
@@ -33,12 +33,12 @@ Result = TypeVar("Result")
 
 _NOISE_SAMPLES = 1 << 19
 _SUITED_RATES = (0.15, 0.45)  # transforms are chosen within these, so that a cut store is as good as a new one
-_AHEAD = 0.5  # levels that the survey codes past the guess, at the least
+_AHEAD = 0.5  # levels that the trial pass codes past the guess, at the least
 _PSNR_MARGIN = 0.02  # dB
 
 
 class SourceBricks:
-    """A source's bricks of voxels, to be gone through several times. They and their drafts get `kept_bytes` each."""
+    """A source's bricks of voxels, to be gone through several times. They and their streams get `kept_bytes` each."""
 
     def __init__(self, source: Source, brick: Shape, kept_bytes: int) -> None:
         self.source, self.brick, self.kept_bytes = source, brick, kept_bytes
@@ -143,7 +143,7 @@ def _guessed_curve(statistics: list[_BrickStatistics]) -> RateCurve:
     """From the sizes of coefficients alone: each one above the threshold costs its bits and a few more.
 
     `counts` has a bin for each quarter of an octave, and a level is a third of one. Saying where a coefficient lies
-    costs from 5.9 bits, where they are rare, down to 1.8. The constants are empirical; a bad guess costs a survey more.
+    costs from 5.9 bits, where they are rare, down to 1.8. The constants are empirical; a bad guess costs a trial pass.
     """
     lowest, highest = min(own.exponent for own in statistics), max(own.exponent for own in statistics) + 32
     lowest = max(lowest, highest - 160)
@@ -181,7 +181,7 @@ def _trial_pass(
 ) -> dict[Shape, RateCurve]:
     curves, kept = {}, 0
     plan.embedded_streams.clear()
-    tried = bricks.map(code if bricks.kept_bytes else functools.partial(_curve_only, code), "Surveying")
+    tried = bricks.map(code if bricks.kept_bytes else functools.partial(_curve_only, code), "Measuring")
     for index, (embedded, size, curve) in tried:
         curves[index], kept = curve, kept + size
         if kept <= bricks.kept_bytes:

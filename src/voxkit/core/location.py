@@ -1,4 +1,4 @@
-"""Where a store lies: a local path, or an fsspec URL that answers to the same few methods."""
+"""Locations: a local path, or an fsspec URL that has the same few methods."""
 
 import contextlib
 import dataclasses
@@ -206,7 +206,7 @@ def write_whole(root: Location, name: str, data: bytes, spare: Location) -> None
     if isinstance(location, Url) or isinstance(spare, Url):
         location.write_bytes(data)
         return
-    temporary = spare / f"{uuid.uuid4().hex}.draft"
+    temporary = spare / f"{uuid.uuid4().hex}.tmp"
     with temporary.open("wb") as file:
         file.write(data)
         file.flush()

@@ -1,4 +1,4 @@
-"""The OME-Zarr 0.5 attributes that tell other tools a volume's axes, scale and channels."""
+"""OME-Zarr 0.5: the names of chunks, and the attributes that tell other tools a volume's axes, scale and channels."""
 
 from collections.abc import Sequence
 from typing import Any

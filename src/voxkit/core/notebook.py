@@ -20,7 +20,7 @@ _MOST_CHANNELS, _MOST_NAMES = 6, 32
 _COLORS = ((0, 1, 0), (1, 0, 1), (0, 0.5, 1), (1, 0.8, 0), (1, 0, 0), (0, 1, 1))
 
 
-class _Slice(NamedTuple):
+class _MiddleSlice(NamedTuple):
     values: np.ndarray  # (channel, row, column), measured
     lengths: list[float]  # along its rows' and its columns' axis, as shares of the volume's
     caption: str
@@ -77,7 +77,7 @@ def _figures(source: Source) -> str:
     return "".join(figures)
 
 
-def _middle_slice(source: Source, axis: int, label: int) -> _Slice:
+def _middle_slice(source: Source, axis: int, label: int) -> _MiddleSlice:
     """Of the first time point. Where all of it would cost too much, z is sampled or the slice is cut to its centre."""
     shape, channels = source.shape, min(source.shape[1], _MOST_CHANNELS)
     # A store's bricks are decoded by cubes, and an array in memory by single voxels.
@@ -100,7 +100,7 @@ def _middle_slice(source: Source, axis: int, label: int) -> _Slice:
     values = np.concatenate([_measured(source, channels, layer, *box[1:]) for layer in layers], axis=1)
     lengths = [n / shape[a] for a, n in counts.items() if a != axis]
     caption = f"{AXES[axis]} = {label}" + ", t = 0" * (shape[0] > 1) + ", centre only" * (min(lengths) < 1)
-    return _Slice(values.squeeze(axis - 1), lengths, caption)
+    return _MiddleSlice(values.squeeze(axis - 1), lengths, caption)
 
 
 def _measured(source: Source, channels: int, z: slice, y: slice, x: slice) -> np.ndarray:
@@ -115,7 +115,7 @@ def _measured(source: Source, channels: int, z: slice, y: slice, x: slice) -> np
     return values * slopes + intercepts
 
 
-def _ranges(source: Source, slices: list[_Slice]) -> np.ndarray:
+def _ranges(source: Source, slices: list[_MiddleSlice]) -> np.ndarray:
     """(channel, 2): black and white, alike in all slices."""
     ranges = []
     for values in np.concatenate([found.values.reshape(len(found.values), -1) for found in slices], axis=1):

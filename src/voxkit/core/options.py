@@ -140,7 +140,7 @@ class Record:
         cls.__annotations__ = dict(keys.__annotations__)
         for name, declaration in declarations(keys).items():
             setattr(cls, name, declaration.default)
-        dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+        dataclasses.dataclass(frozen=True, kw_only=True, repr=False)(cls)
         cls.__doc__ = _documented(cls.__doc__, cls)
 
     def __post_init__(self) -> None:
@@ -153,6 +153,9 @@ class Record:
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self._changes().items())})"
 
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**vars(self) | changes)

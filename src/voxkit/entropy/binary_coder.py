@@ -96,7 +96,7 @@ def _cost(zero: int, bit: int) -> int:
 
 
 @kernel
-def code_chance(stream: Stream, zero: int, bit: int) -> int:
+def code_with_probability(stream: Stream, zero: int, bit: int) -> int:
     """A bit that is 0 with probability `zero`, from 1 to `BIT_SCALE - 1`."""
     stay_a_call()
     coder, data, _ = stream
@@ -116,14 +116,14 @@ def code_chance(stream: Stream, zero: int, bit: int) -> int:
 
 
 @inline
-def _zero_chance(state: int) -> int:
+def _zero_probability(state: int) -> int:
     """An adaptive bit holds its age in 8 bits, and above them how far the chance of a 0 exceeds half, in 2⁻²²."""
     return min(max(BIT_SCALE // 2 + (state >> 14), 32), BIT_SCALE - 32)
 
 
 @inline
 def price_bit(stream: Stream, index: int, bit: int) -> float:
-    return _cost(_zero_chance(stream[2][uint64(index)]), bit) / _COST_UNIT
+    return _cost(_zero_probability(stream[2][uint64(index)]), bit) / _COST_UNIT
 
 
 @kernel
@@ -131,7 +131,7 @@ def code_bit(stream: Stream, index: int, bit: int) -> int:
     """A bit under the adaptive bit with this `index`."""
     stay_a_call()
     state = int64(stream[2][uint64(index)])
-    bit = code_chance(stream, _zero_chance(state), bit)
+    bit = code_with_probability(stream, _zero_probability(state), bit)
     if stream[0][MODE] != PRICE:
         age, lean = state & 255, state >> 8
         change = int64(uint64((1 << 21) + (lean if bit else -lean)) // uint64(age + 2))
@@ -145,7 +145,7 @@ def code_raw(stream: Stream, length: int, value: int) -> int:
     stay_a_call()
     result = 0
     for place in range(length - 1, -1, -1):
-        result = result << 1 | code_chance(stream, int64(BIT_SCALE // 2), value >> place & 1)
+        result = result << 1 | code_with_probability(stream, int64(BIT_SCALE // 2), value >> place & 1)
     return result
 
 

@@ -7,7 +7,7 @@ that its own estimator gave its bits so far to the probability that its children
 import numpy as np
 
 from voxkit.entropy.arithmetic import BIT_SCALE
-from voxkit.entropy.binary_coder import Stream, code_chance
+from voxkit.entropy.binary_coder import Stream, code_with_probability
 from voxkit.kernels.calls import stay_a_call
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 
@@ -45,7 +45,7 @@ def code_weighted(stream: Stream, tree: np.ndarray, depth: int, context: int, bi
         own = (tree[node, 0] + 0.5) / (tree[node, 0] + tree[node, 1] + 1)
         tree[note, 0], tree[note, 1] = own, mixed
         mixed += (own - mixed) * (tree[node, _RATIO] / (tree[node, _RATIO] + 1) if up else 1.0)
-    bit = code_chance(stream, int64(mixed * BIT_SCALE), bit)
+    bit = code_with_probability(stream, int64(mixed * BIT_SCALE), bit)
     for up in range(depth + 1):
         node, note = uint64(leaf >> up), uint64(notes + up)
         if up:

@@ -15,7 +15,7 @@ TREE_SIZE = 16**4 + 16**3 + 16**2 + 16  # for the largest alphabet, of 65536
 
 
 @inline
-def plant(tree: np.ndarray, starts: np.ndarray, symbols: int) -> None:
+def init_tree(tree: np.ndarray, starts: np.ndarray, symbols: int) -> None:
     """Give each of `symbols` the frequency 1."""
     level, start = 0, 0
     while level == 0 or symbols > 1 << 4 * level:

@@ -77,9 +77,9 @@ def code_of(state: np.ndarray) -> int:
 
 
 @inline
-def code_bit(state: np.ndarray, data: np.ndarray, chance: int, bit: int, encoding: bool) -> int:
-    """Write `bit`, or read one, whose chance of being 1 is `chance` in `BIT_SCALE`. Return it, or -1 at the end."""
-    ones = (state[RANGE] >> 16) * chance
+def code_bit(state: np.ndarray, data: np.ndarray, probability: int, bit: int, encoding: bool) -> int:
+    """Write `bit`, or read one, that is 1 with this `probability` in `BIT_SCALE`. Return it, or -1 at the end."""
+    ones = (state[RANGE] >> 16) * probability
     bit = bit if encoding else int64(state[_VALUE] < ones)
     start = ones & (bit - 1)  # no branch, as the bit cannot be predicted
     width = ones + ((state[RANGE] - 2 * ones) & (bit - 1))

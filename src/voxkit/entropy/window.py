@@ -18,7 +18,7 @@ LONGEST = 1 << 15
 _LOG_STEPS = 1 << 12
 
 
-class Space(NamedTuple):
+class WindowWorkspace(NamedTuple):
     coder: np.ndarray
     tree: np.ndarray
     starts: np.ndarray
@@ -38,11 +38,11 @@ def _log_table() -> np.ndarray:
 _LOGS = _log_table()
 
 
-def space() -> Space:
+def new_workspace() -> WindowWorkspace:
     tree, counts = scratch("tree", cumulative.TREE_SIZE, np.int32), scratch("window counts", 1 << 16, np.int32)
     coder, starts = np.zeros(arithmetic.STATE_SIZE, np.int64), np.zeros(cumulative.STARTS_SIZE, np.int64)
     zeros = np.zeros(arithmetic.NUMBER_BITS, np.int32)
-    return Space(coder, tree, starts, counts, scratch("window", LONGEST, np.uint16), zeros, _LOGS)
+    return WindowWorkspace(coder, tree, starts, counts, scratch("window", LONGEST, np.uint16), zeros, _LOGS)
 
 
 @inline
@@ -69,81 +69,91 @@ def _cost(coded: np.ndarray, alphabet: int, window: int, weight: int, counts: np
 
 
 @kernel
-def _search(symbols: np.ndarray, alphabet: int, room: Space) -> tuple[int, int]:
+def _search(symbols: np.ndarray, alphabet: int, workspace: WindowWorkspace) -> tuple[int, int]:
     """The cheapest window, then the cheapest weight for it, as exponents."""
     count, run = 0, 0
     for index in range(symbols.size):
         run = run + 1 if index and symbols[index] == symbols[index - 1] else 1
         if run <= RUN_START:
-            room.coded[count] = symbols[index]
+            workspace.coded[count] = symbols[index]
             count += 1
     best, least = (0, 1), 1 << 62
     for trial in range(WINDOWS + WEIGHTS):
         window, weight = (trial, 1) if trial < WINDOWS else (best[0], trial - WINDOWS)
-        cost = _cost(room.coded[:count], alphabet, SHORTEST_WINDOW << window, 1 << 2 * weight, room.counts, room.logs)
+        cost = _cost(
+            workspace.coded[:count],
+            alphabet,
+            SHORTEST_WINDOW << window,
+            1 << 2 * weight,
+            workspace.counts,
+            workspace.logs,
+        )
         if cost < least:
             best, least = (window, weight), cost
     return best
 
 
 @inline
-def _reset(room: Space, alphabet: int) -> None:
-    cumulative.plant(room.tree, room.starts, alphabet)
+def _reset(workspace: WindowWorkspace, alphabet: int) -> None:
+    cumulative.init_tree(workspace.tree, workspace.starts, alphabet)
     for symbol in range(alphabet):
-        room.counts[symbol] = 1
-    for index in range(room.zeros.size):
-        room.zeros[index] = arithmetic.BIT_SCALE // 2
+        workspace.counts[symbol] = 1
+    for index in range(workspace.zeros.size):
+        workspace.zeros[index] = arithmetic.BIT_SCALE // 2
 
 
 @inline
-def _slide(room: Space, count: int, symbol: int, window: int, weight: int) -> None:
-    room.coded[uint64(count)] = symbol
-    room.counts[uint64(symbol)] += weight
-    cumulative.change(room.tree, room.starts, symbol, weight)
+def _slide(workspace: WindowWorkspace, count: int, symbol: int, window: int, weight: int) -> None:
+    workspace.coded[uint64(count)] = symbol
+    workspace.counts[uint64(symbol)] += weight
+    cumulative.change(workspace.tree, workspace.starts, symbol, weight)
     if count >= window:
-        oldest = room.coded[uint64(count - window)]
-        room.counts[oldest] -= weight
-        cumulative.change(room.tree, room.starts, int64(oldest), -weight)
+        oldest = workspace.coded[uint64(count - window)]
+        workspace.counts[oldest] -= weight
+        cumulative.change(workspace.tree, workspace.starts, int64(oldest), -weight)
 
 
 @kernel
-def encode(symbols: np.ndarray, alphabet: int, room: Space, data: np.ndarray) -> None:
-    """Add at most `LONGEST` symbols to the stream that `room.coder` is writing."""
-    exponent, power = _search(symbols, alphabet, room)
-    arithmetic.encode_range(room.coder, data, exponent * WEIGHTS + power, 1, WINDOWS * WEIGHTS)
+def encode(symbols: np.ndarray, alphabet: int, workspace: WindowWorkspace, data: np.ndarray) -> None:
+    """Add at most `LONGEST` symbols to the stream that `workspace.coder` is writing."""
+    exponent, power = _search(symbols, alphabet, workspace)
+    arithmetic.encode_range(workspace.coder, data, exponent * WEIGHTS + power, 1, WINDOWS * WEIGHTS)
     window, weight = SHORTEST_WINDOW << exponent, 1 << 2 * power
-    _reset(room, alphabet)
+    _reset(workspace, alphabet)
     index, count, run, before = 0, 0, 0, -1
     while index < symbols.size:
         symbol = int64(symbols[index])
-        start, total = cumulative.sum_below(room.tree, room.starts, symbol), alphabet + min(count, window) * weight
-        arithmetic.encode_range(room.coder, data, start, room.counts[symbol], total)
-        _slide(room, count, symbol, window, weight)
+        start, total = (
+            cumulative.sum_below(workspace.tree, workspace.starts, symbol),
+            alphabet + min(count, window) * weight,
+        )
+        arithmetic.encode_range(workspace.coder, data, start, workspace.counts[symbol], total)
+        _slide(workspace, count, symbol, window, weight)
         index, count, run, before = index + 1, count + 1, run + 1 if symbol == before else 1, symbol
         if run == RUN_START:
             first = index
             while index < symbols.size and symbols[index] == symbol:
                 index += 1
-            arithmetic.encode_number(room.coder, data, room.zeros, 0, index - first)
+            arithmetic.encode_number(workspace.coder, data, workspace.zeros, 0, index - first)
 
 
 @kernel
-def decode(symbols: np.ndarray, alphabet: int, room: Space, data: np.ndarray) -> bool:
-    """Fill `symbols` from the stream that `room.coder` is reading. False if a run does not fit."""
-    choice = arithmetic.peek(room.coder, WINDOWS * WEIGHTS)
-    arithmetic.consume(room.coder, data, choice, 1)
+def decode(symbols: np.ndarray, alphabet: int, workspace: WindowWorkspace, data: np.ndarray) -> bool:
+    """Fill `symbols` from the stream that `workspace.coder` is reading. False if a run does not fit."""
+    choice = arithmetic.peek(workspace.coder, WINDOWS * WEIGHTS)
+    arithmetic.consume(workspace.coder, data, choice, 1)
     window, weight = SHORTEST_WINDOW << (choice // WEIGHTS), 1 << 2 * (choice % WEIGHTS)
-    _reset(room, alphabet)
+    _reset(workspace, alphabet)
     index, count, run, before = 0, 0, 0, -1
     while index < symbols.size:
-        point = arithmetic.peek(room.coder, alphabet + min(count, window) * weight)
-        symbol, start = cumulative.find(room.tree, room.starts, point)
-        arithmetic.consume(room.coder, data, start, room.counts[uint64(symbol)])
-        _slide(room, count, symbol, window, weight)
+        point = arithmetic.peek(workspace.coder, alphabet + min(count, window) * weight)
+        symbol, start = cumulative.find(workspace.tree, workspace.starts, point)
+        arithmetic.consume(workspace.coder, data, start, workspace.counts[uint64(symbol)])
+        _slide(workspace, count, symbol, window, weight)
         symbols[uint64(index)] = symbol
         index, count, run, before = index + 1, count + 1, run + 1 if symbol == before else 1, symbol
         if run == RUN_START:
-            stop = index + arithmetic.decode_number(room.coder, data, room.zeros, 0)
+            stop = index + arithmetic.decode_number(workspace.coder, data, workspace.zeros, 0)
             if stop > symbols.size:
                 return False
             for at in range(index, stop):

@@ -94,7 +94,7 @@ def find_defects(
 
     Examples
     --------
-    >>> image = np.random.default_rng(0).normal(100, 2, (32, 32))
+    >>> image = np.random.default_rng(0).integers(95, 105, (32, 32))
     >>> image[5, 7] = 900
     >>> np.argwhere(voxkit.filters.find_defects(image)).tolist()
     [[5, 7]]

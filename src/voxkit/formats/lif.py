@@ -10,7 +10,7 @@ import numpy as np
 from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
-from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.binary import PlainBytes, RawArray
 from voxkit.formats.common.errors import cut_short
 from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.read_options import ReadOptions
@@ -43,7 +43,7 @@ def _array(path: Path, image: Any) -> Any:
         shape = (*shape[:-2], row // (shape[-1] * image.itemsize), shape[-1])
     if block.size < math.prod(shape) * image.itemsize:
         raise cut_short(path)
-    stored = RawArray(Plain(path, block.offset), shape, image.dtype.newbyteorder("<"))
+    stored = RawArray(PlainBytes(path, block.offset), shape, image.dtype.newbyteorder("<"))
     if not colour:
         return stored
     first = min(_described(image, "Channel"), key=lambda channel: int(channel.get("BytesInc")))

@@ -9,7 +9,7 @@ from voxkit.core.geometry import Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import FROM_LPS, affine_from
-from voxkit.formats.common.binary import Compressed, Plain, RawArray
+from voxkit.formats.common.binary import CompressedBytes, PlainBytes, RawArray
 from voxkit.formats.common.detached import data_files, spread_over
 from voxkit.formats.common.file_source import FileSource
 from voxkit.formats.common.read_options import ReadOptions
@@ -40,10 +40,10 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     def open_piece(file: Path, piece: Shape) -> RawArray:
         start = skip if skip > 0 else end if local else 0
         if _flag(fields, "CompressedData"):
-            return RawArray(Compressed(file, start), piece, dtype)
+            return RawArray(CompressedBytes(file, start), piece, dtype)
         if skip == -1:  # the voxels are the file's last bytes
             start = max(start, file.stat().st_size - math.prod(piece) * dtype.itemsize)
-        return RawArray(Plain(file, start), piece, dtype)
+        return RawArray(PlainBytes(file, start), piece, dtype)
 
     files = [] if local else data_files(path, fields["ElementDataFile"], rest)
     array = spread_over([path] if local else files, shape, open_piece)

@@ -7,7 +7,7 @@ from numpy.lib import format as npy
 from voxkit.core.geometry import on_axes
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
-from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.binary import PlainBytes, RawArray
 from voxkit.formats.common.export import warn_of_lost_scaling, write_planes
 from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters
 from voxkit.formats.common.read_options import ReadOptions
@@ -18,7 +18,7 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     with path.open("rb") as file:
         read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
         shape, fortran, dtype = read_header(file)
-        stored = RawArray(Plain(path, file.tell()), shape[::-1] if fortran else shape, dtype)
+        stored = RawArray(PlainBytes(path, file.tell()), shape[::-1] if fortran else shape, dtype)
     array = Stack((), shape, dtype, lambda _, box: stored[box[::-1]].T, stored.chunks[::-1]) if fortran else stored
     return FileSource(path, "a NumPy array", array, unnamed_letters(shape), options, Metadata())
 

@@ -10,7 +10,7 @@ from voxkit.core.geometry import AXES, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import FROM_LPS, affine_from, in_unit
-from voxkit.formats.common.binary import Compressed, Plain, RawArray
+from voxkit.formats.common.binary import CompressedBytes, PlainBytes, RawArray
 from voxkit.formats.common.detached import data_files, spread_over
 from voxkit.formats.common.export import KEY, pack, require_dtype, unpack, write_planes
 from voxkit.formats.common.file_source import FileSource
@@ -63,12 +63,12 @@ def open_source(path: Path, options: ReadOptions) -> Source:
             all(stream.readline() for _ in range(skipped_lines))
             start = stream.tell()
             if encoding in _METHODS:
-                packed = Compressed(file, start, _METHODS[encoding])
+                packed = CompressedBytes(file, start, _METHODS[encoding])
                 return RawArray(packed, piece, dtype, packed.length() - size if skip == -1 else skip)
             if encoding != "raw":
                 return np.array(stream.read()[skip:].replace(b",", b" ").split()).astype(dtype).reshape(piece)
         last = file.stat().st_size - size
-        return RawArray(Plain(file, max(start, last) if skip == -1 else start + skip), piece, dtype)
+        return RawArray(PlainBytes(file, max(start, last) if skip == -1 else start + skip), piece, dtype)
 
     files = [] if field is None else data_files(path, field, listed)
     letters = _letters(header, len(shape))

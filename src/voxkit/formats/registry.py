@@ -1,6 +1,6 @@
 """Which module reads or writes a path.
 
-A reader module has `open_source(path, options) -> Source`; a writer has `write(source, path)`.
+A reader has `open_source(path, options) -> Source`; a writer has `write(source, path)`.
 """
 
 import importlib
@@ -108,9 +108,9 @@ def _format_of_set(path: Path) -> _Format:
     if dicoms:
         warn(f"{path} holds more image files than DICOM files, so those are left out; a glob can pick them")
     if images:
-        from voxkit.formats.tiff.reader import set_leader
+        from voxkit.formats.tiff.reader import main_file
 
-        return _TIFF if set_leader(path) else _SLICES
+        return _TIFF if main_file(path) else _SLICES
     if path.is_dir() and any(map(is_dicom, members(path, deep=True))):
         return _DICOM
     raise VoxkitError(f"{path} holds no slices; voxkit looks for DICOM and {', '.join(IMAGE_SUFFIXES)} files")

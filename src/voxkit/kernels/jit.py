@@ -27,7 +27,8 @@ uint64: Callable[[Any], int] = cast(Any, np.uint64)
 
 _OPTIONS = {"fastmath": False, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(r"^from voxkit((?:\.\w+)*) import (\([^)]*\)|.*)", re.MULTILINE)
+_FROM_IMPORT = re.compile(r"^from (voxkit[\w.]*|\.[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^import (voxkit[\w.]*)", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
@@ -105,9 +106,15 @@ def source_stamp(source: Path) -> str:
 
 @functools.cache
 def _read_module(path: Path) -> tuple[bytes, frozenset[Path]]:
-    text = path.read_text(encoding="utf-8")
-    candidates = []
-    for module, names in _IMPORT.findall(text):
-        base = _PACKAGE.joinpath(*module.split("."))
-        candidates += [base.with_suffix(".py"), *(base / f"{name}.py" for name in re.findall(r"\w+", names))]
+    """Its hash, and the files that it imports: modules, and the `__init__.py` of a package that it takes names from."""
+    text, stems = path.read_text(encoding="utf-8"), []
+    for module, names in [*_FROM_IMPORT.findall(text), *((module, "") for module in _IMPORT.findall(text))]:
+        dots = len(module) - len(module.lstrip("."))
+        base = (
+            path.parents[dots - 1].joinpath(*module[dots:].split("."))
+            if dots
+            else _PACKAGE.joinpath(*module.split(".")[1:])
+        )
+        stems += [base, *(base / name for name in re.findall(r"\w+", names))]
+    candidates = (file for stem in stems for file in (stem.with_suffix(".py"), stem / "__init__.py"))
     return hashlib.sha256(text.encode()).digest(), frozenset(file for file in candidates if file.is_file())

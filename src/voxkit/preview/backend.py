@@ -1,4 +1,4 @@
-"""What the window needs of the CPU's and the GPU's way to draw."""
+"""What the window needs of a backend, the CPU's or the GPU's."""
 
 import threading
 from collections.abc import Iterator

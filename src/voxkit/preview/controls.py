@@ -9,7 +9,7 @@ from voxkit.preview import adjustments
 from voxkit.preview.backend import Backend
 from voxkit.preview.keyframes import KeyframeEditor
 from voxkit.preview.render_thread import RenderRequest
-from voxkit.preview.slices import Pane, Slices, slice_look
+from voxkit.preview.slices import Pane, SlicePlanes, slice_look
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
@@ -57,7 +57,7 @@ class Controls:
         self, prepared: PreparedVolume, scene: Scene, backends: list[Backend], save: Callable[[Scene], str]
     ) -> None:
         self._prepared, self._backends, self._save = prepared, backends, save
-        self._editor, self._slices = KeyframeEditor(prepared, scene), Slices(prepared.space)
+        self._editor, self._slices = KeyframeEditor(prepared, scene), SlicePlanes(prepared.space)
         self._look, self._pose = self._editor.look, self._editor.pose
         self._slice_ranges = self._look.range
         self._sliced = self._unsaved = self._warned = False

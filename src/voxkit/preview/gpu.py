@@ -1,6 +1,6 @@
-"""The GPU's way to draw: the volume in textures, and our shaders run over the picture strip by strip.
+"""The GPU backend: the volume in textures, and our shaders run over the picture strip by strip.
 
-It has a context of its own in the painter's thread, so neither loading nor a slow driver holds up the window.
+It has a context of its own in the render thread, so neither loading nor a slow driver holds up the window.
 """
 
 import collections
@@ -18,7 +18,7 @@ from vispy.gloo.context import FakeCanvas
 
 from voxkit.core.errors import VoxkitError, option
 from voxkit.preview.program import fragment_source, make_program, set_look, set_rays
-from voxkit.preview.texture_budget import Fit, fit, parts
+from voxkit.preview.texture_budget import TextureLevel, choose_texture_level, parts
 from voxkit.rendering.compositing import compose, refinements, upsampled
 from voxkit.rendering.prepare.presets import ResolvedLook
 from voxkit.rendering.prepare.quantizer import Quantizer
@@ -37,7 +37,7 @@ _FIRST_RAYS = 4096
 class _TextureKey(NamedTuple):
     """What the textures hold. Any change needs new ones."""
 
-    fit: Fit
+    fit: TextureLevel
     time: int
     quantizer: Quantizer
     channels: tuple[int, ...]
@@ -97,9 +97,11 @@ class GpuBackend:
                 self._prepared, " ".join(str(error).split())[:160], f"lower {option('memory')}"
             ) from None
 
-    def _fit(self, first: int, channels: int, labels: bool) -> Fit:
+    def _fit(self, first: int, channels: int, labels: bool) -> TextureLevel:
         side = int(GL.glGetIntegerv(GL.GL_MAX_3D_TEXTURE_SIZE))
-        return fit(self._prepared.levels, first, self._prepared.space, channels, side, self._memory, labels)
+        return choose_texture_level(
+            self._prepared.levels, first, self._prepared.space, channels, side, self._memory, labels
+        )
 
     def _prepare(self, resolved: ResolvedLook) -> _TextureKey:
         if resolved is self._resolved and self._contents:

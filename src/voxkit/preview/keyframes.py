@@ -17,7 +17,7 @@ from voxkit.rendering.timeline import Timeline
 _SECONDS = 2  # from one keyframe to the next
 
 
-class _Entry(NamedTuple):
+class _EditedKeyframe(NamedTuple):
     key: Keyframe  # as the first scene has it, or with only its frame
     look: Look
     pose: Pose | None  # None where the key's own camera stays
@@ -35,7 +35,7 @@ class KeyframeEditor:
             return pose_of(prepared, view, scene.look, scene.size)
 
         self._entries = [
-            _Entry(
+            _EditedKeyframe(
                 key,
                 timeline.look(key.frame),
                 posed(key.camera) if key.camera and not key.camera.position else None,
@@ -54,7 +54,7 @@ class KeyframeEditor:
         frame = self._entries[-1].key.frame + max(1, round(_SECONDS * self._first.fps)) if self._entries else 0
         if len(self) == MOST_KEYFRAMES or frame >= MOST_FRAMES:
             refuse("frame", frame, f"a scene has at most {MOST_KEYFRAMES} keyframes and {MOST_FRAMES} frames")
-        self._entries.append(_Entry(Keyframe(frame), look, pose, True))
+        self._entries.append(_EditedKeyframe(Keyframe(frame), look, pose, True))
         return frame
 
     def remove(self) -> None:

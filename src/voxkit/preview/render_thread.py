@@ -47,7 +47,7 @@ def frames(request: RenderRequest, coarsest: int, cancel: threading.Event) -> It
 
 
 class RenderThread:
-    """Works on the latest order alone. `wake` is called from its thread whenever there is something to `take`."""
+    """Works on the latest request alone. `wake` is called from its thread whenever there is something to `take`."""
 
     def __init__(self, wake: Callable[[], None], context: contextlib.AbstractContextManager[Any]) -> None:
         """The thread runs inside `context`."""
@@ -57,7 +57,7 @@ class RenderThread:
         self._cancel, self._spared_until, self._closed = threading.Event(), 0.0, False
         self._strides: dict[Backend, int] = {}
         self._was_slow = False
-        self._thread = threading.Thread(target=self._work, name="voxkit-painter", daemon=True)
+        self._thread = threading.Thread(target=self._work, name="voxkit-render", daemon=True)
         self._thread.start()
 
     def ask(self, request: RenderRequest) -> None:

@@ -1,4 +1,4 @@
-"""The three-plane view. Each pane is a picture of the volume cut down to a sheet, so either way can draw it."""
+"""The three-plane view. Each pane is a picture of the volume cut down to a sheet, so either backend can draw it."""
 
 import itertools
 import math
@@ -41,7 +41,7 @@ def slice_look(prepared: PreparedVolume, look: Look, ranges: object) -> Look:
     return plain._replace(preset="solid", color=look.color, colormap=look.colormap, range=ranges)
 
 
-class Slices:
+class SlicePlanes:
     """Three planes through one voxel, at one scale: from the front, from the side and from below."""
 
     def __init__(self, space: Space) -> None:

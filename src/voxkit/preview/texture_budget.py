@@ -16,7 +16,7 @@ VOXEL_BYTES = 2  # 8-bit data too, since some drivers would round what they inte
 _PART = 1 << 22  # voxels of the stored level that are read at once, if its chunks allow
 
 
-class Fit(NamedTuple):
+class TextureLevel(NamedTuple):
     resolution: Resolution
     level: int  # the stored one that it is, or is reduced from
     reduced: bool
@@ -27,15 +27,15 @@ class Fit(NamedTuple):
         return f"level {self.level}{' reduced to' if self.reduced else ','} {sizes}{self.reason}"
 
 
-def fit(
+def choose_texture_level(
     levels: Sequence[Resolution], first: int, space: Space, channels: int, side: int, memory: int, labels: bool
-) -> Fit:
+) -> TextureLevel:
     """From level `first` on, with no `side` longer and no more `memory`. The last level is halved until it fits."""
     number, resolution, reason = first, levels[first], ""
     while True:
         sizes = np.array(resolution.source.shape[2:])
         if sizes.max() <= side and VOXEL_BYTES * channels * math.prod(sizes.tolist()) <= memory:
-            return Fit(resolution, number, resolution is not levels[number], reason)
+            return TextureLevel(resolution, number, resolution is not levels[number], reason)
         if sizes.max() == 1:
             raise UsageError(
                 f"not one voxel of {resolution.source.name} fits in {memory} bytes; raise {option('memory')}"
@@ -51,7 +51,7 @@ def fit(
         resolution = Resolution(halved, tuple((steps * resolution.factors).tolist()))
 
 
-def parts(found: Fit, stored: Resolution, time: int) -> Iterator[Box]:
+def parts(found: TextureLevel, stored: Resolution, time: int) -> Iterator[Box]:
     """Boxes that cover one time point, each quick to read. `stored` is the level that is read for them."""
     source = found.resolution.source
     merged = math.prod(found.resolution.factors) // math.prod(stored.factors)

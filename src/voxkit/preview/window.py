@@ -1,4 +1,4 @@
-"""The window: it hands events to the controls and orders to the painter, and shows the latest frame.
+"""The window: it hands events to the controls and requests to the render thread, and shows the latest frame.
 
 It uses glfw itself, since vispy's backend for it spins while idle and drops repeated keys.
 """
@@ -39,7 +39,7 @@ class Window:
     ) -> None:
         self._handle, self._name, self._render_thread, self._say = handle, name, render_thread, say
         self._movie_scale = np.divide(size, glfw.get_window_size(handle))
-        self._events: list[Callable[[Controls], None]] = []  # they wait here while the volume is surveyed
+        self._events: list[Callable[[Controls], None]] = []  # they wait here while the volume is sampled
         self._buttons: dict[int, bool] = {}  # those that are down, and whether each pans
         self._request: RenderRequest | None = None
         self._frame: Frame | None = None
@@ -58,7 +58,7 @@ class Window:
 
     def run(self, opening: "Future[Controls]") -> None:
         """Until the user quits."""
-        glfw.swap_interval(0)  # waiting for the screen would hold up the next order
+        glfw.swap_interval(0)  # waiting for the screen would hold up the next request
         glfw.show_window(self._handle)
         while not opening.done():
             self._show("Reading a sample of the volume…", "", False, [])

@@ -129,7 +129,7 @@ class AlignedSource(DerivedSource):
         planes = list(itertools.product(range(box[0].start, box[0].stop), range(box[2].start, box[2].stop)))
 
         def place(plane: tuple[int, int], pixels: np.ndarray) -> None:
-            back = self._transforms.at(self._layout.number(*plane)).undone()
+            back = self._transforms.at(self._layout.number(*plane)).inverse()
             turn, offset = (
                 complex(np.exp(1j * back.angle)),
                 complex(back.of(self._origin - self._centre) + self._centre),

@@ -1,4 +1,4 @@
-"""Finding the moves of a whole source: look at the camera, match runs of slices on threads, and solve each series."""
+"""Estimating a whole source's transforms: find the fixed pattern, match runs of slices, and solve each series."""
 
 import dataclasses
 import functools
@@ -10,18 +10,26 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.source import Source
-from voxkit.registration.fixed_pattern import FixedPattern, find_unmoving
+from voxkit.registration.fixed_pattern import FixedPattern, find_fixed_pattern
 from voxkit.registration.links import NEAR, Link, Matched, MatchOptions, match_pairs, match_run
 from voxkit.registration.pairwise import Match
 from voxkit.registration.shift_file import DECIMALS, ShiftTable
-from voxkit.registration.solver import SURE, Solution, pairs_across_gaps, solve_chain, solve_star, usable, without_trend
+from voxkit.registration.solver import (
+    CONFIDENT,
+    Solution,
+    pairs_across_gaps,
+    solve_chain,
+    solve_star,
+    usable,
+    without_trend,
+)
 from voxkit.registration.stack import StackLayout, read_greys
 from voxkit.registration.transform import Transform, wrapped
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import distributable, map_source
 
-_CAMERA_SAMPLES, _TRIAL_PAIRS = 12, 6
+_PATTERN_SAMPLES, _TRIAL_PAIRS = 12, 6
 _LONGEST_RUN = 32
 _BYTES_A_PIXEL = 56  # that a thread holds while matching: four pyramids, and the making of the next
 
@@ -39,28 +47,31 @@ def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: Match
     return [link for part in matched for link in part.links]
 
 
-def _find_camera(source: Source, options: MatchOptions, workers: int) -> FixedPattern:
+def _find_pattern(source: Source, options: MatchOptions, workers: int) -> FixedPattern:
     """What stays put belongs to the camera only if, without it, the rest is seen to move and matches better."""
     layout, radius = options.layout, _radius(options.layout)
-    greys = read_greys(source, _spread(layout.count, _CAMERA_SAMPLES), layout, options.channel, options.batch)
-    if not (found := find_unmoving(greys, options.camera)):
-        return options.camera
+    greys = read_greys(source, _spread(layout.count, _PATTERN_SAMPLES), layout, options.channel, options.batch)
+    if not (found := find_fixed_pattern(greys, options.fixed_pattern)):
+        return options.fixed_pattern
 
-    def sure_matches(camera: FixedPattern, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
-        links = _match_each(source, pairs, dataclasses.replace(options, camera=camera), workers)
-        return {link[:2]: link.match for link in links if link.match.confidence >= SURE}
+    def sure_matches(fixed_pattern: FixedPattern, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
+        links = _match_each(source, pairs, dataclasses.replace(options, fixed_pattern=fixed_pattern), workers)
+        return {link[:2]: link.match for link in links if link.match.confidence >= CONFIDENT}
 
     pairs = [pair for series in layout.series() for pair in itertools.pairwise(series)]
     trials = sure_matches(found, [pairs[index] for index in _spread(len(pairs), _TRIAL_PAIRS)])
-    if not trials or np.median([match.transform.travel(radius) for match in trials.values()]) <= 1.5 * layout.binning:
-        return options.camera
+    if (
+        not trials
+        or np.median([match.transform.displacement(radius) for match in trials.values()]) <= 1.5 * layout.binning
+    ):
+        return options.fixed_pattern
 
     def gains(matches: dict[tuple[int, int], Match], others: dict[tuple[int, int], Match]) -> list[float]:
         """How much better each trial matches than in `others`; without bound if that has lost it."""
         return [
             match.quality / others[pair].quality
             if pair in others
-            and others[pair].transform.after(match.transform.undone()).travel(radius) < 1.5 * layout.binning
+            and others[pair].transform.after(match.transform.inverse()).displacement(radius) < 1.5 * layout.binning
             else math.inf
             for pair, match in matches.items()
         ]
@@ -70,7 +81,11 @@ def _find_camera(source: Source, options: MatchOptions, workers: int) -> FixedPa
     masked = sure_matches(marks_only, list(trials))
     if np.median(gains(trials, masked)) > 1.05:
         return found
-    return marks_only if max(gains(masked, sure_matches(options.camera, list(masked)))) > 0.95 else options.camera
+    return (
+        marks_only
+        if max(gains(masked, sure_matches(options.fixed_pattern, list(masked)))) > 0.95
+        else options.fixed_pattern
+    )
 
 
 def _runs(layout: StackLayout, workers: int) -> list[range]:
@@ -105,7 +120,7 @@ def estimate(source: Source, options: MatchOptions) -> list[Solution]:
     current().require(need, source.name, "to match even one pair of slices")
     workers = max(1, min(current().workers, memory // need))
     options = dataclasses.replace(options, batch=max(1, (memory // workers - need) // plane))
-    options = dataclasses.replace(options, camera=_find_camera(source, options, workers))
+    options = dataclasses.replace(options, fixed_pattern=_find_pattern(source, options, workers))
     runs, matched = _runs(layout, cluster.threads if cluster else workers), Matched([], [])
     parts = map_source(functools.partial(match_run, options=options), source, runs, workers)
     for part in tracked(parts, "Matching", len(runs)):

@@ -1,4 +1,4 @@
-"""What stays put on the camera while the specimen moves: dust, rulers, grid lines and the sensor's own pattern."""
+"""What stays put on the camera while the specimen transforms: dust, rulers, grid lines and the sensor's own pattern."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -46,7 +46,7 @@ def _marks(mean: np.ndarray, shared: np.ndarray) -> np.ndarray:
     return ((thin > usual) & (thin > 0.2 * shared)) | ((sharp > usual) & (sharp > shared))
 
 
-def find_unmoving(greys: Iterable[np.ndarray], given: FixedPattern) -> FixedPattern | None:
+def find_fixed_pattern(greys: Iterable[np.ndarray], given: FixedPattern) -> FixedPattern | None:
     """The detail that sample slices share in the same place, added to `given`. None if there is next to none.
 
     In a stack that is already in line, that is the specimen: the caller has to tell the two apart.

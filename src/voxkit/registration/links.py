@@ -24,7 +24,7 @@ class MatchOptions:
     channel: int | None = None
     reference: int | None = None  # counted within a series
     max_shift: float = math.inf
-    camera: FixedPattern = dataclasses.field(default_factory=FixedPattern)
+    fixed_pattern: FixedPattern = dataclasses.field(default_factory=FixedPattern)
     batch: int = 1  # planes that may be read at once; no result depends on it
 
 
@@ -58,7 +58,7 @@ def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Match
     """Match (fixed, moving) pairs, reading each slice once and keeping it only while a pair needs it."""
     needed = list(dict.fromkeys(number for pair in pairs for number in pair))
     last_use = {number: index for index, pair in enumerate(pairs) for number in pair}
-    arriving = zip(needed, _pictures(source, needed, options), strict=True)
+    arriving = zip(needed, _features(source, needed, options), strict=True)
     held: dict[int, SliceFeatures | None] = {}
     matched = Matched([], [])
     for index, pair in enumerate(pairs):
@@ -73,9 +73,9 @@ def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Match
     return matched
 
 
-def _pictures(source: Source, numbers: list[int], options: MatchOptions) -> Iterator[SliceFeatures | None]:
+def _features(source: Source, numbers: list[int], options: MatchOptions) -> Iterator[SliceFeatures | None]:
     def prepare(grey: np.ndarray) -> SliceFeatures | None:
-        pyramid = build_pyramid(options.camera.clear(grey))
+        pyramid = build_pyramid(options.fixed_pattern.clear(grey))
         return SliceFeatures(pyramid, options.rigid) if pyramid else None
 
     return map(prepare, read_greys(source, numbers, options.layout, options.channel, options.batch))
@@ -88,6 +88,6 @@ def _match(fixed: SliceFeatures | None, moving: SliceFeatures | None, options: M
     if match is None or binning == 1:
         return match
     aside = Transform(centre_of(layout.binned_frame) * binning + (binning - 1) * (0.5 + 0.5j) - centre_of(layout.frame))
-    transform = aside.after(Transform(match.transform.shift * binning, match.transform.angle)).after(aside.undone())
+    transform = aside.after(Transform(match.transform.shift * binning, match.transform.angle)).after(aside.inverse())
     scale = np.array([binning, binning, 1])
     return match._replace(transform=transform, information=match.information / np.outer(scale, scale))

@@ -1,6 +1,6 @@
 """Laying two slices over each other as wholes, by their plain squared difference.
 
-Where a specimen tapers, no move fits all its detail, and matching detail clings to one side. The plain difference
+Where a specimen tapers, no transform fits all its detail, and matching detail clings to one side. The plain difference
 shares the misfit among all sides. It also places smooth blobs, which are larger than any patch.
 """
 

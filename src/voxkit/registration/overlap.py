@@ -1,4 +1,4 @@
-"""Comparing the detail of two slices where they overlap: how well it agrees under a move, and which move is better.
+"""Comparing the detail of two slices where they overlap: how well it agrees under a transform, and how to improve that.
 
 Each patch of each band is compared alone, at its own brightness and contrast, and has a say in proportion to how well
 it correlates. So the bands and regions that two slices share decide, whichever those are, and noise, light and
@@ -37,7 +37,7 @@ _CHANCE = 0.15  # the spread of the correlation between two unrelated patches
 _MISFIT = 0.03  # of a patch's energy never matches: no patch may outweigh the rest for being nearly perfect
 
 
-class Fit(NamedTuple):
+class OverlapFit(NamedTuple):
     transform: Transform
     evidence: float  # a log-likelihood ratio against unrelated slices, for which it is near 0
     coverage: float  # the share of the fixed slice's patches that could be compared
@@ -100,7 +100,7 @@ def _weigh_patches(table: np.ndarray, total: np.ndarray) -> None:
 
 def geometry_at(step: int, centre: complex, transform: Transform) -> tuple[complex, complex, complex]:
     """For a level: the centre of turning, and the turn and offset that lead from the fixed slice to the moving one."""
-    back = transform.undone()
+    back = transform.inverse()
     return centre / step, complex(np.exp(1j * back.angle)), complex(back.of(-centre) + centre) / step
 
 
@@ -129,7 +129,7 @@ class Overlap:
         self._table = np.empty((max(len(band.patches) for band in fixed), COLUMNS))
         self._scales = np.array([[float(band.step)] for band, _ in self._pairs]) ** -_PIXEL_POWERS
 
-    def improve(self, transform: Transform, level: int, steps: int, tolerance: float = 0.05) -> Fit:
+    def improve(self, transform: Transform, level: int, steps: int, tolerance: float = 0.05) -> OverlapFit:
         """Gauss-Newton steps on the bands from `level` up, until one is below `tolerance` pixels of that band."""
         level = min(level, len(self._pairs) - 1)
         for _ in range(steps):
@@ -143,7 +143,7 @@ class Overlap:
         significance = (sums[:, _EVIDENCE] / np.sqrt(sums[:, _PATCHES] + 10)).max()
         coverage = total[_PATCHES] / max(sum(len(band.patches) for band, _ in self._pairs[level:]), 1)
         strain = total[_LOCAL_GAIN] / (total[_RESIDUAL] + 1e-9)
-        return Fit(
+        return OverlapFit(
             transform, total[_EVIDENCE], coverage, significance, strain, information, total[_SCATTER + SYMMETRIC]
         )
 

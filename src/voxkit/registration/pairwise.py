@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.registration.outline import overlay
-from voxkit.registration.overlap import Fit, Overlap, invert
+from voxkit.registration.overlap import Overlap, OverlapFit, invert
 from voxkit.registration.phase_correlation import (
     Thumbnail,
     angles_from_spectra,
@@ -68,17 +68,17 @@ def _within(transform: Transform, reach: float) -> bool:
     return max(abs(transform.shift.real), abs(transform.shift.imag)) <= reach
 
 
-def _merit(fit: Fit) -> float:
+def _merit(fit: OverlapFit) -> float:
     """Many sections are nearly symmetric, so a large turn has to fit clearly better than a small one."""
     return fit.evidence * (1 - 0.2 * math.sin(fit.transform.angle / 2) ** 2)
 
 
-def _ranked(fits: list[Fit], level: int, radius: float, reach: float) -> list[Fit]:
+def _ranked(fits: list[OverlapFit], level: int, radius: float, reach: float) -> list[OverlapFit]:
     """Best first, without those that are out of reach or have run into a better one."""
-    kept: list[Fit] = []
+    kept: list[OverlapFit] = []
     for fit in sorted(fits, key=_merit, reverse=True):
-        back = fit.transform.undone()
-        apart = all(other.transform.after(back).travel(radius) > 2 << level for other in kept)
+        back = fit.transform.inverse()
+        apart = all(other.transform.after(back).displacement(radius) > 2 << level for other in kept)
         if apart and _within(fit.transform, reach + (1 << level)):
             kept.append(fit)
             if len(kept) == _FINALISTS:
@@ -86,8 +86,8 @@ def _ranked(fits: list[Fit], level: int, radius: float, reach: float) -> list[Fi
     return kept
 
 
-def _settle(fit: Fit, fixed: SliceFeatures, moving: SliceFeatures) -> Transform:
-    """Go from the move that fits the detail toward the one that fits the whole, as far as the detail is in doubt.
+def _blend_fits(fit: OverlapFit, fixed: SliceFeatures, moving: SliceFeatures) -> Transform:
+    """Go from the transform that fits the detail toward the one that fits the whole, as far as the detail is in doubt.
 
     It is in doubt where its patches pull apart, or are too noisy to agree. The whole is in doubt where light differs.
     """
@@ -97,30 +97,30 @@ def _settle(fit: Fit, fixed: SliceFeatures, moving: SliceFeatures) -> Transform:
     if odds < 0.05:
         return fit.transform
     whole, light = overlay(fixed.whole, moving.whole, fit.transform, centre, fixed.rigid)
-    change, share = whole.after(fit.transform.undone()), odds / (1 + odds) / (1 + (light / 0.3) ** 4)
+    change, share = whole.after(fit.transform.inverse()), odds / (1 + odds) / (1 + (light / 0.3) ** 4)
     return Transform(share * change.shift, share * change.angle).after(fit.transform)
 
 
-def _final_move(fit: Fit, fixed: SliceFeatures, moving: SliceFeatures, reach: float) -> Transform:
-    """`_settle`, unless the slices differ in shape and yet have something that is the same to the last pixel.
+def _final_transform(fit: OverlapFit, fixed: SliceFeatures, moving: SliceFeatures, reach: float) -> Transform:
+    """`_blend_fits`, unless the slices differ in shape and yet have something that is the same to the last pixel.
 
     Grain, a mould or a scanner's field of view goes straight through the stack while the specimen slants. It gives a
     needle in the phase correlation, though it may have too little area to win on the overlap. A needle at zero is dust.
     """
     if fixed.rigid or fit.strain < 0.7 * _STRAINED:
-        return _settle(fit, fixed, moving)
+        return _blend_fits(fit, fixed, moving)
     step = fixed.whole.step
     needle, height = sharpest_peak(fixed.phases(), moving.phases())
     if height > _UNMISTAKABLE and abs(needle - fit.transform.shift / step) < 1:
         return fit.transform
-    settled = _settle(fit, fixed, moving)
+    settled = _blend_fits(fit, fixed, moving)
     away = abs(needle - settled.shift / step)
     decisive = height > 10 and away > 1.5 and height * away > _UNMISTAKABLE and abs(needle) > 2
     return Transform(needle * step) if decisive and _within(Transform(needle * step), reach) else settled
 
 
 def match_pair(fixed: SliceFeatures, moving: SliceFeatures, reach: float = math.inf) -> Match | None:
-    """The move of at most `reach` pixels along each axis that takes `moving` onto `fixed`, if there is any."""
+    """The transform of at most `reach` pixels along each axis that takes `moving` onto `fixed`, if there is any."""
     centre = centre_of(fixed.frame)
     overlap, radius = Overlap(fixed.bands, moving.bands, centre, fixed.rigid), abs(centre) / 2
     start = _level_with(fixed.frame, _TURNED_PIXELS if fixed.rigid else _SEARCH_PIXELS)
@@ -134,7 +134,7 @@ def match_pair(fixed: SliceFeatures, moving: SliceFeatures, reach: float = math.
         return None
     best = overlap.improve(fits[0].transform, 0, 8, 0.003)
     odds = (max(best.significance, 0) / _EVEN_ODDS) ** 3
-    shift, angle = _final_move(best, fixed, moving, reach) if odds > FAINTEST else best.transform
+    shift, angle = _final_transform(best, fixed, moving, reach) if odds > FAINTEST else best.transform
     if not _within(Transform(shift), reach + 0.5):
         return None
     shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))

@@ -125,7 +125,7 @@ def load_patches(
 def normal_equations(
     scratch: np.ndarray, means: tuple[float, float], gains: tuple[float, float], place: complex, sums: np.ndarray
 ) -> None:
-    """Put into `sums` the least squares for the small move that makes the loaded patches equal, once each is levelled.
+    """Put into `sums` the least squares for the small transform that makes the loaded patches equal, once levelled.
 
     `place` is where they lie from the centre of turning. The patches are used up.
     """

@@ -1,4 +1,4 @@
-"""Candidates for the move between two slices, from phase correlation of small copies (Nový 3.2.2)."""
+"""Candidates for the transform between two slices, from phase correlation of small copies (Nový 3.2.2)."""
 
 import functools
 import math
@@ -122,7 +122,7 @@ def _correlate(fixed: Thumbnail, spectrum: np.ndarray, whitening: float) -> np.n
 
 
 def find_shifts(fixed: Thumbnail, moving: Thumbnail, angle: float, reach: float) -> list[Transform]:
-    """Likely moves of `moving` onto `fixed`, at a given angle and of at most `reach` pixels."""
+    """Likely transforms of `moving` onto `fixed`, at a given angle and of at most `reach` pixels."""
     spectrum = moving.turned_spectrum(angle)
     shifts: list[complex] = []
     for whitening, count in _TURNED_WHITENINGS if angle else _WHITENINGS:

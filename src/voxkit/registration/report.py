@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from voxkit.core.source import Source
 from voxkit.registration.shift_file import ShiftTable
-from voxkit.registration.solver import SURE
+from voxkit.registration.solver import CONFIDENT
 from voxkit.registration.stack import StackLayout, read_slices
 from voxkit.registration.transform import Transform, centre_of
 from voxkit.runtime.progress import tracked
@@ -37,7 +37,7 @@ def _side_cuts(
         for cut, (transform, line) in zip(
             cuts, itertools.product((Transform(), transforms.at(number)), (y, 1j * x)), strict=True
         ):
-            points = transform.undone().of(line) + centre
+            points = transform.inverse().of(line) + centre
             rows, columns = (np.floor(part + 0.5).astype(int) for part in (points.real, points.imag))
             inside = (rows >= 0) & (rows < pixels.shape[1]) & (columns >= 0) & (columns < pixels.shape[2])
             values = np.where(inside, pixels[:, rows * inside, columns * inside].astype(float), np.nan)
@@ -46,7 +46,7 @@ def _side_cuts(
     return [np.stack(cut, 1) for cut in cuts]
 
 
-def _plot_moves(shifts: Axes, confidence: Axes, table: ShiftTable) -> None:
+def _plot_transforms(shifts: Axes, confidence: Axes, table: ShiftTable) -> None:
     numbers = np.arange(len(table.angles))
     lines = [*shifts.plot(numbers, table.shifts, ".-", label=["dy", "dx"], markersize=4, linewidth=1)]
     shifts.set_title("Moves", loc="left")
@@ -57,7 +57,7 @@ def _plot_moves(shifts: Axes, confidence: Axes, table: ShiftTable) -> None:
         angles.set(ylabel="angle (degrees)")
     shifts.legend(handles=lines, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     confidence.plot(numbers, table.confidence, ".-", color="0.25", markersize=4, linewidth=1)
-    confidence.axhline(SURE, color="0.6", linestyle=":")
+    confidence.axhline(CONFIDENT, color="0.6", linestyle=":")
     confidence.set(title="Confidence, with flagged slices in red", ylim=(-0.05, 1.05))
     for plot, number in itertools.product((shifts, confidence), np.flatnonzero(table.flagged)):
         plot.axvspan(number - 0.5, number + 0.5, color="C3", alpha=0.25, linewidth=0)
@@ -75,7 +75,7 @@ def write_report(
     figure = Figure(figsize=(12, 10), layout="constrained")
     plots = figure.subplots(3, 2, sharex=True, height_ratios=(2, 3, 3))
     figure.suptitle(Path(source.name).name, parse_math=False)
-    _plot_moves(plots[0, 0], plots[0, 1], table)
+    _plot_transforms(plots[0, 0], plots[0, 1], table)
     cuts = _side_cuts(source, layout, transforms, channel, batch)
     values = np.concatenate([cut[np.isfinite(cut)] for cut in cuts[:2]])
     low, high = np.percentile(values, (0.2, 99.8)) if values.size else (0, 1)

@@ -16,7 +16,7 @@ import numpy as np
 from voxkit.core.errors import VoxkitError, option, template_of
 from voxkit.core.text_files import read_small
 
-DECIMALS = 4  # moves are rounded to these before use, so the file holds them exactly; 3 would look like thousands
+DECIMALS = 4  # transforms are rounded to these before use, so the file holds them exactly; 3 would look like thousands
 _COLUMNS = ("slice", "file", "dy", "dx", "angle", "confidence", "flagged")
 _DELIMITERS = ",;\t|"
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
@@ -63,7 +63,7 @@ def read_shifts(path: Path, count: int) -> ShiftTable:
 
 
 def parse_shifts(data: bytes, count: int, name: str) -> ShiftTable:
-    """The moves of `count` slices. Whatever `data` holds, the only error is a `VoxkitError` that starts with `name`."""
+    """Those of `count` slices. Whatever `data` holds, the only error is a `VoxkitError` that starts with `name`."""
     try:
         return _parse(_decode(data), count)
     except _BadFileError as error:

@@ -1,4 +1,4 @@
-"""From matches between near slices to one move for each slice, so that no bad slice or bad match moves another."""
+"""From matches between near slices to one transform for each slice, so that no bad slice or bad match moves another."""
 
 import collections
 import itertools
@@ -14,7 +14,7 @@ from voxkit.registration.links import NEAR, Link
 from voxkit.registration.pairwise import FAINTEST
 from voxkit.registration.transform import Transform, wrapped
 
-SURE = 0.5  # a slice with less confidence is flagged
+CONFIDENT = 0.5  # a slice with less confidence is flagged
 _USABLE, _USABLE_IF_NEXT, _USABLE_IF_CONFIRMED = 0.3, 0.1, 0.03  # the least confidence of a link
 _ROUNDS = 6
 
@@ -39,8 +39,8 @@ def _check_triangles(links: Sequence[Link], radius: float) -> tuple[set[tuple[in
             sides = (first, middle), (middle, last), (first, last)
             if all(side in matches for side in sides):
                 one, two, direct = (matches[side].transform for side in sides)
-                sure = all(matches[side].confidence >= SURE for side in sides)
-                triangles.append((set(sides), one.after(two).after(direct.undone()).travel(radius), sure))
+                sure = all(matches[side].confidence >= CONFIDENT for side in sides)
+                triangles.append((set(sides), one.after(two).after(direct.inverse()).displacement(radius), sure))
     confirmed = {side for sides, gap, _ in triangles if gap < _tolerance(radius) for side in sides}
     # Between sections that differ much no triangle closes well, and only a gap far above the usual is a contradiction.
     usual = np.median([gap for _, gap, sure in triangles if sure] or [0])
@@ -53,7 +53,7 @@ def usable(links: Sequence[Link], radius: float) -> list[Link]:
     confirmed, contradicted = _check_triangles(links, radius)
 
     def least_confidence(link: Link) -> float:
-        if link.moving - link.fixed == 1 and link.match.transform.travel(radius) < 0.6 * radius:
+        if link.moving - link.fixed == 1 and link.match.transform.displacement(radius) < 0.6 * radius:
             return FAINTEST  # chance would have put it anywhere in the frame
         if link[:2] in confirmed:
             return _USABLE_IF_CONFIRMED
@@ -79,7 +79,7 @@ def pairs_across_gaps(links: Sequence[Link], numbers: Sequence[int]) -> list[tup
     return sorted(pairs)
 
 
-def _misfits(links: Sequence[Link], count: int) -> tuple[set[int], set[int]]:
+def _outliers(links: Sequence[Link], count: int) -> tuple[set[int], set[int]]:
     """The slices that match far worse than those on both sides do, and those of them that the chain can do without."""
     own, steps, across = np.zeros(count), np.zeros(count + 1), np.zeros(count)
     for fixed, moving, match in links:
@@ -96,15 +96,15 @@ def _misfits(links: Sequence[Link], count: int) -> tuple[set[int], set[int]]:
 
 
 def _chain(links: Sequence[Link], count: int) -> tuple[Transform, np.ndarray]:
-    """Moves along the tree of the most trusted links, and for each slice the root of its group, or -1.
+    """Transforms along the tree of the most trusted links, and for each slice the root of its group, or -1.
 
-    A group that nothing ties to the slices before it takes over the move of the last of them.
+    A group that nothing ties to the slices before it takes over the transform of the last of them.
     """
     groups, branches = DisjointSet(range(count)), collections.defaultdict(list)
     for fixed, moving, match in links:
         if groups.merge(fixed, moving):
             branches[fixed].append((moving, match.transform))
-            branches[moving].append((fixed, match.transform.undone()))
+            branches[moving].append((fixed, match.transform.inverse()))
     transforms, roots, before = Transform(np.zeros(count, complex), np.zeros(count)), np.full(count, -1), Transform()
     for root in sorted(branches):
         waiting = [(root, before)] if roots[root] < 0 else []
@@ -117,10 +117,10 @@ def _chain(links: Sequence[Link], count: int) -> tuple[Transform, np.ndarray]:
 
 
 def _disagreements(transforms: Transform, links: Sequence[Link]) -> Transform:
-    """For each link, the move in the common frame that would bring its moving slice to where the link wants it."""
+    """For each link, the transform in the common frame that would bring its moving slice to where the link wants it."""
     fixed, moving = np.array([link[:2] for link in links]).T
     steps = Transform(*map(np.array, zip(*(link.match.transform for link in links), strict=True)))
-    shift, angle = transforms.at(fixed).after(steps).after(transforms.at(moving).undone())
+    shift, angle = transforms.at(fixed).after(steps).after(transforms.at(moving).inverse())
     return Transform(shift, wrapped(angle))
 
 
@@ -131,8 +131,8 @@ def _adjust(transforms: Transform, roots: np.ndarray, links: Sequence[Link], rig
     ends = sparse.eye_array(count, format="csr")
     loose = np.flatnonzero((roots >= 0) & (roots != np.arange(count)))
     design = sparse.kron((ends[moving] - ends[fixed])[:, loose], sparse.eye_array(free), format="csr")
-    # A link's information is for small moves in its fixed slice's frame; `local` takes them there.
-    back, local = transforms.at(fixed).undone(), np.zeros((len(links), 3, 3))
+    # A link's information is for small transforms in its fixed slice's frame; `local` takes them there.
+    back, local = transforms.at(fixed).inverse(), np.zeros((len(links), 3, 3))
     for column, image in enumerate((np.exp(1j * back.angle), 1j * np.exp(1j * back.angle), -1j * back.shift)):
         local[:, 0, column], local[:, 1, column] = image.real, image.imag
     local[:, 2, 2] = 1
@@ -142,7 +142,7 @@ def _adjust(transforms: Transform, roots: np.ndarray, links: Sequence[Link], rig
     information /= np.abs(moving - fixed)[:, None, None] ** 4  # the specimen itself changes with distance
     for _ in range(_ROUNDS):
         errors = _disagreements(transforms, links)
-        trust = 1 / (1 + errors.travel(radius) ** 2) ** 2
+        trust = 1 / (1 + errors.displacement(radius) ** 2) ** 2
         blocks = information * (trust + 1e-12)[:, None, None], np.arange(len(links)), np.arange(len(links) + 1)
         weighted = design.T @ sparse.bsr_array(blocks)
         wanted = np.stack([errors.shift.real, errors.shift.imag, errors.angle], 1)[:, :free]
@@ -152,7 +152,7 @@ def _adjust(transforms: Transform, roots: np.ndarray, links: Sequence[Link], rig
     return transforms
 
 
-def _bridged(transforms: Transform, placed: np.ndarray) -> Transform:
+def _interpolated(transforms: Transform, placed: np.ndarray) -> Transform:
     """Slices without a place of their own lie evenly between those on either side."""
     known, numbers = np.flatnonzero(placed), np.arange(len(placed))
     if not len(known):
@@ -166,7 +166,7 @@ def _bridged(transforms: Transform, placed: np.ndarray) -> Transform:
 def _confidence(transforms: Transform, links: Sequence[Link], all_links: Sequence[Link], radius: float) -> np.ndarray:
     """For each slice, that of the best link that agrees with where it lies. One that is unused counts if it is weak."""
     confidence = np.zeros(len(transforms.shift))
-    agree = _disagreements(transforms, links).travel(radius) < _tolerance(radius) if links else []
+    agree = _disagreements(transforms, links).displacement(radius) < _tolerance(radius) if links else []
     weak = [link for link in all_links if link.match.confidence < _USABLE]
     for fixed, moving, match in (*itertools.compress(links, agree), *weak):
         confidence[[fixed, moving]] = np.maximum(confidence[[fixed, moving]], match.confidence)
@@ -178,7 +178,7 @@ def _limit_by_cuts(confidence: np.ndarray, links: Sequence[Link], left_out: Coll
     across = np.zeros(len(confidence))
     for fixed, moving, match in links:
         across[fixed + 1 : moving + 1] = np.maximum(across[fixed + 1 : moving + 1], match.confidence)
-    sure = [number for number in np.flatnonzero(confidence >= SURE) if number not in left_out]
+    sure = [number for number in np.flatnonzero(confidence >= CONFIDENT) if number not in left_out]
     for before, number in itertools.pairwise(sure):
         confidence[number] = min(confidence[number], across[before + 1 : number + 1].min())
 
@@ -189,22 +189,22 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
     `radius` is the distance from the centre, in pixels, at which an error of angle is measured.
     """
     links = usable(all_links, radius)
-    misfits, left_out = _misfits(links, count)
+    misfits, left_out = _outliers(links, count)
     sound = [link for link in links if left_out.isdisjoint(link[:2])]
     transforms, roots = _chain(sound, count)
     if sound:
         transforms = _adjust(transforms, roots, sound, rigid, radius)
-    transforms = _bridged(transforms, roots >= 0)
+    transforms = _interpolated(transforms, roots >= 0)
     for fixed, moving, match in reversed(links):  # a torn slice follows its best link, and nothing follows it
-        if match.confidence >= SURE and (roots[fixed] < 0) != (roots[moving] < 0):
+        if match.confidence >= CONFIDENT and (roots[fixed] < 0) != (roots[moving] < 0):
             number, other, step = (
-                (moving, fixed, match.transform) if roots[moving] < 0 else (fixed, moving, match.transform.undone())
+                (moving, fixed, match.transform) if roots[moving] < 0 else (fixed, moving, match.transform.inverse())
             )
             transforms.shift[number], transforms.angle[number] = transforms.at(other).after(step)
     confidence = _confidence(transforms, links, all_links, radius)
     _limit_by_cuts(confidence, sound, left_out)
-    flagged = (confidence < SURE) | np.isin(np.arange(count), list(misfits))
-    return Solution(transforms.at(np.argmin(flagged)).undone().after(transforms), confidence, flagged)
+    flagged = (confidence < CONFIDENT) | np.isin(np.arange(count), list(misfits))
+    return Solution(transforms.at(np.argmin(flagged)).inverse().after(transforms), confidence, flagged)
 
 
 def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
@@ -213,7 +213,7 @@ def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
     confidence[reference] = 1
     for _, number, match in links:
         (transforms.shift[number], transforms.angle[number]), confidence[number] = match.transform, match.confidence
-    return Solution(_bridged(transforms, confidence >= _USABLE), confidence, confidence < SURE)
+    return Solution(_interpolated(transforms, confidence >= _USABLE), confidence, confidence < CONFIDENT)
 
 
 def without_trend(transforms: Transform, sound: np.ndarray, span: int) -> Transform:
@@ -225,4 +225,4 @@ def without_trend(transforms: Transform, sound: np.ndarray, span: int) -> Transf
         roots = np.exp(-(((near - number) / (0.6 * span)) ** 2)) * np.where(sound[near], 1, 1e-3)
         lines = np.stack([roots, roots * (near - number)], 1)
         trend[number] = np.linalg.lstsq(lines, path[near] * roots[:, None])[0][0]
-    return Transform(trend[:, 0], trend[:, 1].real).undone().after(transforms)
+    return Transform(trend[:, 0], trend[:, 1].real).inverse().after(transforms)

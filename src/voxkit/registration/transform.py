@@ -1,4 +1,4 @@
-"""Rigid moves in the plane. A point is the complex number y + ix, counted from the centre of the frame."""
+"""Rigid transforms in the plane. A point is the complex number y + ix, counted from the centre of the frame."""
 
 from typing import Any, NamedTuple
 
@@ -17,13 +17,13 @@ class Transform(NamedTuple):
     def after(self, first: "Transform") -> "Transform":
         return Transform(self.of(first.shift), self.angle + first.angle)
 
-    def undone(self) -> "Transform":
+    def inverse(self) -> "Transform":
         return Transform(-np.exp(-1j * self.angle) * self.shift, -self.angle)
 
     def at(self, index: Any) -> "Transform":
         return Transform(self.shift[index], self.angle[index])
 
-    def travel(self, radius: float) -> Any:
+    def displacement(self, radius: float) -> Any:
         """About how far it takes a point that lies `radius` from the centre."""
         return np.hypot(np.abs(self.shift), radius * wrapped(self.angle))
 

@@ -37,9 +37,9 @@ class _RenderedFrame(NamedTuple):
 class FramePool:
     """Makes frames one at a time, each on all threads. Its attributes sum up those made so far, anywhere."""
 
-    def __init__(self, source: Source, prepared: PreparedVolume, timeline: Timeline) -> None:
+    def __init__(self, source: Source, timeline: Timeline) -> None:
         self._source, self._timeline, self._turn = source, timeline, threading.Lock()
-        self._backend = CpuBackend(prepared)
+        self._backend = CpuBackend(timeline.prepared)
         self.levels: set[int] = set()
         self.cache = CacheStats()
         self._empty_frames = 0
@@ -93,7 +93,7 @@ def _worker_pool(reopen: Callable[[], Source], scene: Scene, memory: int) -> Fra
 
     with using(on_this_machine(worker_threads(), memory)):
         prepared = PreparedVolume(source := reopen())
-    return FramePool(source, prepared, Timeline(prepared, scene))
+    return FramePool(source, Timeline(prepared, scene))
 
 
 def _render_frame(pool: Handle[FramePool], number: int) -> _RenderedFrame:

@@ -17,7 +17,7 @@ class Timeline:
     """A scene on a volume. Each frame depends on its number alone, so frames can be made in any order or place."""
 
     def __init__(self, prepared: PreparedVolume, scene: Scene) -> None:
-        self._prepared, self.scene = prepared, scene
+        self.prepared, self.scene = prepared, scene
         self.length = frame_count(scene, prepared.source.shape[0])
         self._tracks = {name: keys for name in ANIMATED if (keys := [k for k in scene.keyframes if name in k.look])}
         self._cameras = [key for key in scene.keyframes if key.camera]
@@ -33,7 +33,7 @@ class Timeline:
                 prepared.camera(key.camera or scene.camera, scene.look, scene.size)
 
     def look(self, frame: int) -> Look:
-        times = self._prepared.source.shape[0]
+        times = self.prepared.source.shape[0]
         fields: dict[str, Any] = {"time": frame * times // self.length} if self.scene.play else {}
         for name, keys in self._tracks.items():
             first, second, share = keyframes_around(keys, frame)
@@ -42,7 +42,7 @@ class Timeline:
 
     def camera(self, frame: int) -> Camera:
         """It is framed on the scene's own look, so that keyframes of the look do not move it."""
-        scene, prepared = self.scene, self._prepared
+        scene, prepared = self.scene, self.prepared
         turn = 360 * (frame % scene.orbit) / scene.orbit if scene.orbit else 0.0
         if not self._cameras:
             return prepared.camera(scene.camera, scene.look, scene.size, turn)
@@ -56,8 +56,8 @@ class Timeline:
 
     def _mix_views(self, first: View, second: View, share: float) -> View:
         """Angles are mixed as they stand, so 0 to 360 is a whole turn."""
-        content = self._prepared.content(self.scene.look)
-        (azimuth, elevation), centre = default_angles(self._prepared.space, content), content.centre
+        content = self.prepared.content(self.scene.look)
+        (azimuth, elevation), centre = default_angles(self.prepared.space, content), content.centre
         fields = {"fov": mix(first.fov, second.fov, share)}
         for name, default in {"azimuth": azimuth, "elevation": elevation, "target": centre}.items():
             start, end = (default if getattr(view, name) is None else getattr(view, name) for view in (first, second))

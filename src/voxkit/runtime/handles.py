@@ -1,4 +1,4 @@
-"""Open things, such as sources, that tasks use on threads and on a cluster alike."""
+"""Handles on open things, such as sources, that tasks use on threads and on a cluster alike."""
 
 import threading
 import uuid
@@ -13,7 +13,7 @@ _making = threading.RLock()
 
 
 class Handle(Generic[Value]):
-    """Calling it gives the value. Only the `reopen` travels to a worker, which follows it once for all its tasks."""
+    """Calling it gives the value. Only `reopen` travels to a worker, which calls it once for all its tasks."""
 
     def __init__(self, value: Value, reopen: Callable[[], Value] | None) -> None:
         self._value: Value | None = value

@@ -17,7 +17,7 @@ def require_slice_memory(source: Source, pixels: int, need: int, verb: str) -> N
 
 
 def slab_shape(source: Source, shape: Shape, planes: int, memory: int) -> Shape:
-    """The grain for a result of `shape`: at least `planes` slices and as thick as the source's, if memory allows."""
+    """The chunk shape for a result of `shape`: at least `planes` slices and the source's, if memory allows."""
     pixels = max(math.prod(shape[3:]), math.prod(source.shape[3:]))
     fitting = max(1, memory // (_COPIES * pixels * shape[1] * source.dtype.itemsize))
     depth = min(max(source.chunk_shape[2], planes), fitting, shape[2])

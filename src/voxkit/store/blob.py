@@ -1,6 +1,5 @@
 """A store as one byte string, for `voxkit.encode` and `voxkit.decode`. It keeps shape and dtype, and no metadata."""
 
-import contextlib
 import math
 import zlib
 from collections.abc import Iterable
@@ -8,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange, dtype_of, head_checksum
-from voxkit.core.errors import DamageError, UnsupportedFormatError, VoxkitError, needs_newer
+from voxkit.core.errors import DamageError, UnsupportedFormatError, needs_newer
 from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
 from voxkit.core.metadata import Metadata
 from voxkit.entropy.fields import FieldReader, FieldWriter
@@ -69,17 +68,10 @@ class Blob(_InMemory):
         except UnsupportedFormatError as error:
             raise UnsupportedFormatError(f"{self.name}: {error}") from None
 
-    def _newer_version(self, version: int) -> VoxkitError:
-        """It is damage if the head passes its checksum under our own version."""
-        with contextlib.suppress(VoxkitError):
-            Blob(b"".join([_MAGIC, bytes([VERSION]), self._data[len(_MAGIC) + 1 :]]))
-            return DamageError("its head fails its checksum")
-        return needs_newer(f"it has format version {version}")
-
     def _read_head(self, fields: FieldReader) -> None:
         fields.raw(len(_MAGIC))
         if (version := fields.varint()) > VERSION:
-            raise self._newer_version(version)
+            raise needs_newer(f"it has format version {version}")
         axes, dtype_number = fields.varint(31), fields.varint()
         shape, brick = (tuple(fields.varint() for _ in AXES) for _ in range(2))
         named = "".join(axis for bit, axis in enumerate(AXES) if axes >> bit & 1)

@@ -2,12 +2,16 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from voxkit.codecs.brick import Brick, CubeDamageError
 from voxkit.core.errors import DamageError, UnsupportedFormatError, option
-from voxkit.core.geometry import Box, Shape, box_shape, describe_box, tile_box
+from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tile_box, tiles, within
 from voxkit.core.source import Source
+from voxkit.runtime.resources import current
+from voxkit.runtime.threads import run_all
 from voxkit.store.container import Container
 
 _KEPT_HEADS = 256  # with their models, for one channel; about 0.12 MB each
@@ -29,6 +33,24 @@ class BrickReader:
         if not fits or (self.container.finished and brick.checksum != self.level.heads[index]):
             raise DamageError("its brick belongs to another place or another store")
         return brick
+
+    def read(self, boxes: Sequence[Box]) -> list[np.ndarray]:
+        """The voxels of each box. Only the cubes that they touch are fetched and decoded."""
+        outs = [np.empty(box_shape(box), self.container.description.dtype) for box in boxes]
+        parts: dict[Shape, list[tuple[Box, np.ndarray]]] = {}
+        for box, out in zip(boxes, outs, strict=True):
+            for index, tile in tiles(self.level.shape, self.level.brick, box):
+                common = overlap(tile, box)
+                parts.setdefault(index, []).append((within(common, tile), out[within(common, box)]))
+
+        def read_brick(index: Shape) -> None:
+            # Whoever reads a whole brick is unlikely to come back to it, so its head is not kept.
+            entire = parts[index][0][1].shape == box_shape(self.box(index))
+            with self.locating_errors(index):
+                (self.open if entire else self.cached)(index).read(parts[index])
+
+        run_all(read_brick, parts, current().workers if len(parts) > 1 else 1)
+        return outs
 
     @contextlib.contextmanager
     def locating_errors(self, index: Shape) -> Iterator[None]:

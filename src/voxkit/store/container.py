@@ -4,7 +4,6 @@ import dataclasses
 import json
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -88,16 +87,15 @@ class Description:
             raise DamageError(f"{name}: its metadata is malformed ({error!r}); restore it from a backup") from None
 
 
-def require_supported(name: str, fields: dict[str, Any], is_intact: Callable[[dict[str, Any]], bool]) -> None:
-    """Refuse the description of a newer voxkit. `is_intact` tells whether such fields match the store's checksum.
+def require_supported(name: str, fields: dict[str, Any], intact: bool) -> None:
+    """Refuse the description of a newer voxkit. `intact` says whether it matches the store's checksum.
 
-    A newer version may have another kind of checksum, so it is damage only if it matches under a version of ours.
+    A newer version may have another kind of checksum, so that alone is refused unchecked.
     """
     version = fields["version"]
     if isinstance(version, int) and version > VERSION:
-        if not any(is_intact(fields | {"version": known}) for known in range(1, VERSION + 1)):
-            raise needs_newer(f"{name} has format version {version}")
-    elif is_intact(fields):
+        raise needs_newer(f"{name} has format version {version}")
+    if intact:
         if unknown := sorted(set(map(str, fields.get("required", ()))) - FEATURES):
             raise needs_newer(f"{name} requires the feature {unknown[0][:40]!r}")
         if isinstance(fields["dtype"], str) and fields["dtype"] not in {dtype.name for dtype in DTYPES}:

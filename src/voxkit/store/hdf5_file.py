@@ -61,9 +61,9 @@ class Hdf5File(Container):
         with _library_errors(f"{location}: ", "; restore it from a backup"):
             self._file = self._open()
             own = json.loads(self._stored("description"))
-            checksum = own.pop("checksum", None)
-            require_supported(self.name, own, lambda fields: json_checksum(fields) == checksum)
-            if checksum != json_checksum(own):
+            intact = own.pop("checksum", None) == json_checksum(own)
+            require_supported(self.name, own, intact)
+            if not intact:
                 self.report_damage(f"{location}: its metadata was edited or damaged; restore it from a backup")
             heads = [self._stored(f"heads{number}") for number in range(len(own["levels"]))]
         self._datasets: dict[int, Any] = {}

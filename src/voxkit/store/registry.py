@@ -1,4 +1,4 @@
-"""Which kind of store a place holds, or is to hold."""
+"""Which kind of store a location holds, or is to hold."""
 
 from pathlib import Path
 

@@ -1,15 +1,13 @@
-"""Reading voxels from a store: only the cubes that a region touches are fetched and decoded."""
+"""A store as a source."""
 
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from voxkit.core.downsampled import coarsened
-from voxkit.core.geometry import Box, Shape, box_shape, overlap, tiles, whole, within
+from voxkit.core.downsampled import coarsened, halvings
+from voxkit.core.geometry import Box, tiles, whole
 from voxkit.core.source import Resolution, Source, ValueRanges, reopening
-from voxkit.runtime.resources import current
-from voxkit.runtime.threads import run_all
 from voxkit.store.bricks import BrickReader
 from voxkit.store.container import Container
 from voxkit.store.views.reduced import ReducedSource
@@ -36,21 +34,7 @@ class StoreSource(Source):
         return self.read_many([box])[0]
 
     def read_many(self, boxes: Sequence[Box]) -> list[np.ndarray]:
-        bricks, outs = self.bricks, [np.empty(box_shape(box), self.dtype) for box in boxes]
-        parts: dict[Shape, list[tuple[Box, np.ndarray]]] = {}
-        for box, out in zip(boxes, outs, strict=True):
-            for index, tile in tiles(self.shape, self.chunk_shape, box):
-                common = overlap(tile, box)
-                parts.setdefault(index, []).append((within(common, tile), out[within(common, box)]))
-
-        def read_brick(index: Shape) -> None:
-            # Whoever reads a whole brick is unlikely to come back to it, so its head is not kept.
-            entire = parts[index][0][1].shape == box_shape(bricks.box(index))
-            with bricks.locating_errors(index):
-                (bricks.open if entire else bricks.cached)(index).read(parts[index])
-
-        run_all(read_brick, parts, current().workers if len(parts) > 1 else 1)
-        return outs
+        return self.bricks.read(boxes)
 
     def coarser(self) -> "StoreSource | None":
         container, number = self.bricks.container, self.pyramid_level + 1
@@ -63,7 +47,10 @@ class StoreSource(Source):
     def resolutions(self) -> list[Resolution]:
         """The pyramid's levels, or else the reduced decodings of a progressive store."""
         levels = self.bricks.container.description.levels
-        found = [Resolution(source, levels[source.pyramid_level].factors[2:]) for source in self.pyramid()]
+        found = [
+            Resolution(source, halvings(levels[source.pyramid_level].factors, self.bricks.level.factors)[2:])
+            for source in self.pyramid()
+        ]
         if len(levels) == 1 and self.coding.get("progressive"):
             for n in (n for n in (2, 4, 8) if max(self.shape[2:]) >= n * _LEAST_REDUCED_SIDE):
                 found.append(Resolution(ReducedSource(self, n), tuple(n if s > 1 else 1 for s in self.shape[2:])))

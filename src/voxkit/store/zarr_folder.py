@@ -64,13 +64,13 @@ class ZarrFolder(_Chunks):
             own, arrays = group["attributes"]["voxkit"], []
             with contextlib.suppress(*_MALFORMED):
                 arrays = [json.loads(read_or_empty(folder / _DOCUMENT)) for folder in _level_folders(location, own)]
-            require_supported(self.name, own, lambda fields: _is_intact(group, fields, arrays))
+            require_supported(self.name, own, sound := _is_intact(group, own, arrays))
             folders = _level_folders(location, own)
         except FileNotFoundError:
             raise DamageError(f"{location} lacks {_DOCUMENT}, so it is incomplete; copy or compress it again") from None
         except _MALFORMED:
             raise DamageError(edited) from None
-        if not (sound := _is_intact(group, own, arrays)):
+        if not sound:
             self.report_damage(edited)
         self.describe(own, [read_or_empty(folder / _HEADS) for folder in folders])
         if sound:

@@ -12,13 +12,13 @@ from samples import assert_same, blobs, noise
 
 import voxkit
 from voxkit.codecs.brick import Brick, encode_brick, make_grid
-from voxkit.codecs.classic import CLASSIC, ZOOMING
 from voxkit.codecs.classic.budget import search_quality
-from voxkit.codecs.classic.slice_model import QUALITIES, Frame, step_size
+from voxkit.codecs.classic.slice_model import QUALITIES, SliceModel, step_size
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Payloads
-from voxkit.codecs.registry import codec_module
+from voxkit.codecs.registry import CODECS
 
+CLASSIC = {name: codec for name, codec in CODECS.items() if codec.slices}
 FORMS = [(name, variant) for name, entry in CLASSIC.items() for variant in [None, *entry.variants]]
 EMBEDDED = [name for name, entry in CLASSIC.items() if entry.embedded]
 shapes = st.tuples(st.integers(1, 2), st.integers(1, 4), st.integers(1, 3), st.integers(1, 35), st.integers(1, 35))
@@ -52,7 +52,7 @@ def test_without_a_rate_they_are_lossless(codec, shape, dtype, seed):
     voxels = full_range(shape, dtype, seed)
     if shape[1] > 2 and seed > 4:
         voxels[:, 1:3] = voxels[:, :1] ^ 1  # alike enough for the colour transform
-    assert_same(Brick.from_bytes(encode_brick(voxels, CodingOptions(codec))).voxels(), voxels)
+    assert_same(Brick.from_bytes(encode_brick(voxels, CodingOptions(CODECS[codec]))).voxels(), voxels)
 
 
 @pytest.mark.parametrize("codec", CLASSIC)
@@ -60,7 +60,7 @@ def test_without_a_rate_they_are_lossless(codec, shape, dtype, seed):
 @given(shapes, dtypes, st.sampled_from([0.0, 1.0, 1000.0]), st.integers(0, 9))
 def test_any_size_depth_and_rate(codec, shape, dtype, bpv, seed):
     voxels = full_range(shape, dtype, seed)
-    brick = Brick.from_bytes(encode_brick(voxels, CodingOptions(codec, bpv=bpv)))
+    brick = Brick.from_bytes(encode_brick(voxels, CodingOptions(CODECS[codec], bpv=bpv)))
     decoded = brick.voxels()
     assert brick.ranges[..., 0].min() <= decoded.min() <= decoded.max() <= brick.ranges[..., 1].max()
     if bpv == 1000 and voxels.size > 50 and "fractal" not in codec:
@@ -98,7 +98,7 @@ def test_prefixes_improve_steadily(codec):
 @pytest.mark.parametrize("codec", ["ezw", "rohr"])
 def test_a_lower_rate_is_a_prefix_of_a_higher_one(codec):
     voxels = blobs((1, 1, 1, 70, 50))
-    short, long = (Brick.from_bytes(encode_brick(voxels, CodingOptions(codec, bpv=bpv))) for bpv in (0.5, 3))
+    short, long = (Brick.from_bytes(encode_brick(voxels, CodingOptions(CODECS[codec], bpv=bpv))) for bpv in (0.5, 3))
     assert bytes(long.payloads(np.arange(1))[0]).startswith(short.payloads(np.arange(1))[0])
 
 
@@ -114,8 +114,8 @@ def test_a_rate_out_of_reach_is_reported(codec, bpv):
 @pytest.mark.parametrize(("codec", "variant"), FORMS)
 def test_any_bytes_decode_or_are_refused(codec, variant):
     voxels, random = blobs((1, 3, 2, 21, 70)), np.random.default_rng(0)
-    options = CodingOptions(codec, bpv=2.0, variant=(variant,) if variant else ())
-    grid, module, survived = make_grid(voxels.shape, voxels.dtype, options), codec_module(codec), 0
+    options = CodingOptions(CODECS[codec], bpv=2.0, variant=(variant,) if variant else ())
+    grid, module, survived = make_grid(voxels.shape, voxels.dtype, options), CODECS[codec], 0
     coded, cubes = module.encode(grid.split(voxels), grid, options), grid.split(voxels)
     for trial in range(40):
         model, payload = bytearray(coded.model), bytearray(coded.payloads[0])
@@ -123,25 +123,25 @@ def test_any_bytes_decode_or_are_refused(codec, variant):
             model[random.integers(len(model))] = random.integers(256)
         payload[random.integers(len(payload)) :] = random.bytes(3000) if trial % 3 else b"\xff" * 300 * (trial % 2)
         with contextlib.suppress(voxkit.DamageError):
-            module.decoder(bytes(model), grid)(Payloads.join([payload]), np.arange(1), cubes[:1])
+            module.make_decoder(bytes(model), grid)(Payloads.join([payload]), np.arange(1), cubes[:1])
             survived += 1
     assert survived
 
 
 @pytest.mark.parametrize("codec", CLASSIC)
 def test_a_brick_of_another_shape_or_type_is_refused(codec):
-    voxels, options = blobs((1, 1, 1, 8, 8)), CodingOptions(codec, bpv=4.0)
+    voxels, options = blobs((1, 1, 1, 8, 8)), CodingOptions(CODECS[codec], bpv=4.0)
     model = Brick.from_bytes(encode_brick(voxels, options)).model
     for grid in (
-        make_grid((1, 1, 64, 64, 64), voxels.dtype, CodingOptions("predict")),
+        make_grid((1, 1, 64, 64, 64), voxels.dtype, CodingOptions(CODECS["predict"])),
         make_grid((1, 1, 1, 1, 1 << 26), voxels.dtype, options),
         make_grid(voxels.shape, np.dtype("f4"), options),
     ):
         with pytest.raises(voxkit.DamageError):
-            codec_module(codec).decoder(model, grid)
+            CODECS[codec].make_decoder(model, grid)
 
 
-@pytest.mark.parametrize(("codec", "variant"), [form for form in FORMS if form[0] in ZOOMING])
+@pytest.mark.parametrize(("codec", "variant"), [form for form in FORMS if CODECS[form[0]].zoomable])
 def test_zoom_keeps_the_picture_in_place(codec, variant):
     stack = blobs((3, 46, 61))
     blob = voxkit.encode(stack, codec=codec, variant=variant, bpv=1)
@@ -191,7 +191,7 @@ def test_quality_search_never_goes_over(budget, power, start):
     def write(frame):
         return [bytes(3 + int(100_000 * (4 * frame.step) ** -power))]
 
-    frame, (payload,) = search_quality(write, Frame("none", np.zeros((1, 3)), 0, start), budget)
+    frame, (payload,) = search_quality(write, SliceModel("none", np.zeros((1, 3)), 0, start), budget)
     assert payload == write(frame)[0]
     assert len(payload) <= budget or frame.quality == QUALITIES - 1
     assert len(payload) >= 0.95 * min(budget, 100_000) - 2

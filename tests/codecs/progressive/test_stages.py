@@ -1,7 +1,5 @@
 """The transforms against scipy and PyWavelets, the coder at every cut, and the decoder on damaged bytes."""
 
-import contextlib
-
 import numpy as np
 import pytest
 import pywt
@@ -117,14 +115,14 @@ def bricks():
     st.booleans(),
     st.lists(st.tuples(st.integers(0, 999), st.integers(1, 255)), min_size=1, max_size=4),
 )
-def test_damage_under_a_sound_checksum_decodes_or_is_named(bricks, which, in_model, flips):
+def test_damage_under_a_sound_checksum_decodes_or_is_named(bricks, or_refused, which, in_model, flips):
     brick = bricks[which]
     model, payloads = bytearray(brick.model), [bytearray(part) for part in brick.payloads(np.arange(brick.grid.count))]
     target = model if in_model else payloads[0]
     for place, bits in flips:
         target[place % len(target)] ^= bits
-    forged = Brick.from_bytes(pack_brick(brick.grid, Coded(brick.codec, bytes(model), payloads), brick.ranges))
-    with contextlib.suppress(voxkit.DamageError):
+    forged = Brick.from_bytes(pack_brick(brick.grid, Coded(brick.codec.name, bytes(model), payloads), brick.ranges))
+    with or_refused(voxkit.DamageError, ran=50, refused=10):
         assert forged.voxels().shape == brick.grid.shape
         assert len(forged.cubes(np.arange(2), 4)) == 2
         assert len(truncate_brick(forged, BrickBudget(forged.size - 1, level=999))) > 0

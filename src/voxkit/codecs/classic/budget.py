@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voxkit.codecs.classic.slice_model import QUALITIES, Frame
+from voxkit.codecs.classic.slice_model import QUALITIES, SliceModel
 from voxkit.entropy.logarithm import log2
 
 # From a cube's number and the most bytes wanted: its stream, and that stream's length after each stage of the coder.
@@ -48,7 +48,7 @@ def _common_cut(marks: np.ndarray, budget: int) -> np.ndarray:
     return marks[:, stage] + np.diff(reached * (budget - totals[stage]) // reached[-1], prepend=0)
 
 
-def first_guess(frame: Frame, cubes: np.ndarray, budget: int) -> Frame:
+def first_guess(frame: SliceModel, cubes: np.ndarray, budget: int) -> SliceModel:
     """A quality to start from, by how much neighbouring voxels differ."""
     slopes = abs(np.diff(cubes[..., ::8, :].astype(np.int32)))
     roughness = (int(slopes.sum(dtype=np.int64)) + 1) / (slopes.size + 1)
@@ -57,15 +57,15 @@ def first_guess(frame: Frame, cubes: np.ndarray, budget: int) -> Frame:
 
 
 def search_quality(
-    write: Callable[[Frame], list[bytes]], frame: Frame, budget: int, close: float = _CLOSE
-) -> tuple[Frame, list[bytes]]:
+    write: Callable[[SliceModel], list[bytes]], frame: SliceModel, budget: int, close: float = _CLOSE
+) -> tuple[SliceModel, list[bytes]]:
     """The largest payloads found that fit, starting from `frame`; if none can, those of the coarsest quality.
 
     Size falls about as a power of the step, so this takes secant steps on its logarithm, inside the bracket so far.
     """
     too_fine, fitting, slope = -1, QUALITIES, -1.1 / 256
     tried: dict[int, int] = {}
-    best: tuple[Frame, list[bytes]] | None = None
+    best: tuple[SliceModel, list[bytes]] | None = None
     last: tuple[int, float] | None = None
     while True:
         payloads, quality = write(frame), frame.quality

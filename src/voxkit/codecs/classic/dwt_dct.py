@@ -4,7 +4,7 @@ import numpy as np
 
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
-from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
+from voxkit.codecs.classic.slice_model import SliceDecoder, SliceModel, require_whole
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
@@ -22,7 +22,7 @@ _ADAPTIVE_BITS = (_LEVELS + 1) * _CLASSES * NUMBER_BITS
 
 
 def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
-    frame = Frame.fit(cubes, grid, options, _DROP_FINEST * ("drop-finest" in options.variant))
+    frame = SliceModel.fit(cubes, grid, options, _DROP_FINEST * ("drop-finest" in options.variant))
     bands, spectra = _bands(grid.cube, frame), []
     for cube in cubes:
         values = wavelet.forward(frame.planes(cube)[0], wavelet.CDF97, (0, _LEVELS, _LEVELS))
@@ -46,14 +46,14 @@ def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
 
 
 def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
-    return SliceDecoder(Frame.read(model, grid, _DROP_FINEST), grid, _read_planes)
+    return SliceDecoder(SliceModel.read(model, grid, _DROP_FINEST), grid, _read_planes)
 
 
-def _bands(shape: Shape, frame: Frame) -> np.ndarray:
+def _bands(shape: Shape, frame: SliceModel) -> np.ndarray:
     return band_table(shape[-2], shape[-1], _LEVELS)[: -3 if frame.flags & _DROP_FINEST else None]
 
 
-def _read_planes(payload: np.ndarray, shape: Shape, frame: Frame) -> np.ndarray:
+def _read_planes(payload: np.ndarray, shape: Shape, frame: SliceModel) -> np.ndarray:
     bands, steps, stream = _bands(shape, frame), np.zeros(shape[1:], np.int32), reader(payload, _ADAPTIVE_BITS)
     _code_bands(stream, bands, steps)
     require_whole(stream)

@@ -4,7 +4,7 @@ import numpy as np
 
 from voxkit.codecs.classic.bands import HEIGHT, LEFT, LEVEL, PARENT, SIDE, TOP, WIDTH, band_table, parent_place
 from voxkit.codecs.classic.budget import cut_to_budget
-from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import SliceDecoder, SliceModel
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
@@ -28,7 +28,7 @@ _IS_ROOT, _IS_SIGNIFICANT, _CHILDLESS, _OLD_IS_ROOT, _SIGN, _REFINEMENT = range(
 
 def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
     whole = options.bpv is None or "two-ten" in options.variant
-    frame = Frame.fit(cubes, grid, options, _TWO_TEN * whole | _PLAIN * ("plain" in options.variant), whole)
+    frame = SliceModel.fit(cubes, grid, options, _TWO_TEN * whole | _PLAIN * ("plain" in options.variant), whole)
 
     def embed(number: int, limit: int) -> tuple[bytes, np.ndarray]:
         planes = frame.planes(cubes[number], whole)[0]
@@ -43,10 +43,10 @@ def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
 
 
 def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
-    return SliceDecoder(Frame.read(model, grid, _TWO_TEN | _PLAIN), grid, _read_planes)
+    return SliceDecoder(SliceModel.read(model, grid, _TWO_TEN | _PLAIN), grid, _read_planes)
 
 
-def _read_planes(payload: np.ndarray, shape: Shape, frame: Frame) -> np.ndarray:
+def _read_planes(payload: np.ndarray, shape: Shape, frame: SliceModel) -> np.ndarray:
     trees = _Zerotrees(shape[1:], frame)
     trees.code(reader(payload))
     return trees.synthesise()[None]
@@ -55,7 +55,7 @@ def _read_planes(payload: np.ndarray, shape: Shape, frame: Frame) -> np.ndarray:
 class _Zerotrees:
     """What is known of one slice's coefficients: everything when encoding, and at first nothing when decoding."""
 
-    def __init__(self, shape: Shape, frame: Frame) -> None:
+    def __init__(self, shape: Shape, frame: SliceModel) -> None:
         self.whole, self.depth = bool(frame.flags & _TWO_TEN), 0 if frame.flags & _PLAIN else _CONTEXT_BITS
         self.bands = band_table(shape[1], shape[2], _LEVELS)
         # Two-Ten is not normalised, so its bands are shifted up until a bit plane weighs the same in all.

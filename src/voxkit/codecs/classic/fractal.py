@@ -12,7 +12,7 @@ from voxkit.codecs.classic.range_maps import (
     FLAT_ERROR,
     MEAN,
     TURN,
-    Layout,
+    QuadtreeLayout,
     encode_maps,
     halve_domain,
     maps_decoder,
@@ -20,7 +20,7 @@ from voxkit.codecs.classic.range_maps import (
     turned,
     window_span,
 )
-from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import SliceDecoder, SliceModel
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Grid
 from voxkit.kernels.jit import inline, kernel
@@ -29,17 +29,17 @@ from voxkit.kernels.lanes import WIDTH, any_lane, lane_numbers, load, splat, sto
 _WINDOWS = {"fast": 16, "default": 64, "max": 128}
 
 
-def layout(window: int) -> Layout:
-    return Layout(smallest=4, window=window, rounds=6)
+def layout(window: int) -> QuadtreeLayout:
+    return QuadtreeLayout(smallest=4, window=window, rounds=6)
 
 
 def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
-    frame = Frame.fit(cubes, grid, options, _WINDOWS[options.effort] - 1)
+    frame = SliceModel.fit(cubes, grid, options, _WINDOWS[options.effort] - 1)
     return encode_maps(cubes, grid, options, frame, layout(frame.flags + 1), search_domains)
 
 
 def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
-    frame = Frame.read(model, grid, 127)
+    frame = SliceModel.read(model, grid, 127)
     return maps_decoder(frame, grid, layout(frame.flags + 1))
 
 

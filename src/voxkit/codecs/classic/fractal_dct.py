@@ -10,27 +10,27 @@ from voxkit.codecs.classic.range_maps import (
     FLAT_ERROR,
     MAPPED_ERROR,
     MEAN,
-    Layout,
+    QuadtreeLayout,
     centred_corner,
     encode_maps,
     halve_domain,
     maps_decoder,
     set_scale,
 )
-from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import SliceDecoder, SliceModel
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Grid
 from voxkit.kernels.jit import kernel, uint64
 
-LAYOUT = Layout(smallest=2, window=0, rounds=8)
+LAYOUT = QuadtreeLayout(smallest=2, window=0, rounds=8)
 
 
 def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
-    return encode_maps(cubes, grid, options, Frame.fit(cubes, grid, options), LAYOUT, fit_centred)
+    return encode_maps(cubes, grid, options, SliceModel.fit(cubes, grid, options), LAYOUT, fit_centred)
 
 
 def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
-    return maps_decoder(Frame.read(model, grid), grid, LAYOUT)
+    return maps_decoder(SliceModel.read(model, grid), grid, LAYOUT)
 
 
 def fit_centred(plane: np.ndarray, size: int, window: int, fits: np.ndarray) -> None:

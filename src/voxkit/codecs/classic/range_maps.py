@@ -14,7 +14,7 @@ import numpy as np
 
 from voxkit.codecs.classic.blocks import fill_block, pad_to, predict_mean
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
-from voxkit.codecs.classic.slice_model import Frame, SliceDecoder, require_whole
+from voxkit.codecs.classic.slice_model import SliceDecoder, SliceModel, require_whole
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
@@ -47,7 +47,7 @@ _MEAN_CONTEXTS, _SCALE_CONTEXTS, _SPLIT_CONTEXT = 0, 2 * DEPTH, 3 * DEPTH
 _ADAPTIVE_BITS = (_SPLIT_CONTEXT + 1) * NUMBER_BITS
 
 
-class Layout(NamedTuple):
+class QuadtreeLayout(NamedTuple):
     smallest: int  # the edge of the smallest range
     window: int  # domains are searched among this many rows and columns; 0 for the centred domain
     rounds: int  # of decoding
@@ -58,7 +58,7 @@ FitMaps: TypeAlias = Callable[[np.ndarray, int, int, np.ndarray], None]
 
 
 def encode_maps(
-    cubes: np.ndarray, grid: Grid, options: CodingOptions, frame: Frame, layout: Layout, fit: FitMaps
+    cubes: np.ndarray, grid: Grid, options: CodingOptions, frame: SliceModel, layout: QuadtreeLayout, fit: FitMaps
 ) -> Coded:
     fitted = [[fit_plane(plane, layout, fit) for plane in frame.planes(cube)[0]] for cube in cubes]
 
@@ -78,11 +78,13 @@ def encode_maps(
     return frame.coded(options.codec.name, grid, payloads)
 
 
-def maps_decoder(frame: Frame, grid: Grid, layout: Layout) -> SliceDecoder:
+def maps_decoder(frame: SliceModel, grid: Grid, layout: QuadtreeLayout) -> SliceDecoder:
     return SliceDecoder(frame, grid, functools.partial(_read_planes, layout))
 
 
-def _read_planes(layout: Layout, payload: np.ndarray, shape: Shape, frame: Frame, zoom: int = 1) -> np.ndarray:
+def _read_planes(
+    layout: QuadtreeLayout, payload: np.ndarray, shape: Shape, frame: SliceModel, zoom: int = 1
+) -> np.ndarray:
     stream, (channels, height, width) = reader(payload, _ADAPTIVE_BITS), shape[1:]
     rows, columns = -(-height // layout.smallest), -(-width // layout.smallest)
     planes = np.zeros((1, channels, rows * layout.smallest * zoom, columns * layout.smallest * zoom), np.float32)
@@ -97,7 +99,7 @@ def _blank_fits(rows: int, columns: int) -> tuple[np.ndarray, ...]:
     return tuple(np.zeros((rows >> level, columns >> level, _FIT), np.float32) for level in range(DEPTH))
 
 
-def fit_plane(plane: np.ndarray, layout: Layout, fit: FitMaps) -> tuple[np.ndarray, ...]:
+def fit_plane(plane: np.ndarray, layout: QuadtreeLayout, fit: FitMaps) -> tuple[np.ndarray, ...]:
     """For each size from the smallest, the fits of the ranges that lie wholly inside."""
     plane = pad_to(plane, layout.smallest)
     fits = _blank_fits(*(size // layout.smallest for size in plane.shape))
@@ -109,7 +111,7 @@ def fit_plane(plane: np.ndarray, layout: Layout, fit: FitMaps) -> tuple[np.ndarr
 
 
 def code_ranges(
-    stream: Stream, fits: tuple[np.ndarray, ...], layout: Layout, step: float, prune: bool = True
+    stream: Stream, fits: tuple[np.ndarray, ...], layout: QuadtreeLayout, step: float, prune: bool = True
 ) -> np.ndarray:
     """Write the best tree of these fits, or read a tree. Returns its ranges."""
     choices = tuple(np.zeros(found.shape[:2], np.uint8) for found in fits)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from voxkit.codecs.classic.budget import cut_to_budget
-from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import SliceDecoder, SliceModel
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Grid
 from voxkit.core.geometry import Shape
@@ -20,7 +20,7 @@ _WINDOW = 32
 
 
 def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
-    frame = Frame.fit(cubes, grid, options, whole=True)
+    frame = SliceModel.fit(cubes, grid, options, whole=True)
     lifts = _lifts((grid.channels, *grid.cube[1:]), frame)
 
     def embed(number: int, limit: int) -> tuple[bytes, np.ndarray]:
@@ -38,10 +38,10 @@ def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
 
 
 def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
-    return SliceDecoder(Frame.read(model, grid), grid, _read_planes)
+    return SliceDecoder(SliceModel.read(model, grid), grid, _read_planes)
 
 
-def _read_planes(payload: np.ndarray, shape: Shape, frame: Frame) -> np.ndarray:
+def _read_planes(payload: np.ndarray, shape: Shape, frame: SliceModel) -> np.ndarray:
     nodes, lifts = np.zeros(math.prod(shape), np.int64), _lifts(shape[1:], frame)
     starts, ends, recent = (np.zeros(size, np.int64) for size in (_LABELS + 1, _LABELS, _WINDOW))
     cursor, order = new_cursor(writing=False), np.empty(0, np.int32)
@@ -49,7 +49,7 @@ def _read_planes(payload: np.ndarray, shape: Shape, frame: Frame) -> np.ndarray:
     return recompose(nodes, shape[1:], _least_size(label) >> (lifts + np.int64(1)) if label else None)[None]
 
 
-def _lifts(shape: Shape, frame: Frame) -> np.ndarray:
+def _lifts(shape: Shape, frame: SliceModel) -> np.ndarray:
     """For each node, the bits by which its surprise is shifted up to choose its bucket.
 
     Values double from layer to layer, but an error in one does a quarter less to the picture than an error one

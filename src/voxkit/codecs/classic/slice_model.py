@@ -35,7 +35,7 @@ def step_size(quality: int) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Frame:
+class SliceModel:
     """The model of a brick."""
 
     color: str
@@ -44,7 +44,9 @@ class Frame:
     quality: int = 0
 
     @classmethod
-    def fit(cls, cubes: np.ndarray, grid: Grid, options: CodingOptions, flags: int = 0, whole: bool = False) -> "Frame":
+    def fit(
+        cls, cubes: np.ndarray, grid: Grid, options: CodingOptions, flags: int = 0, whole: bool = False
+    ) -> "SliceModel":
         """`whole` says that the coder works on integers, and so can be lossless."""
         if problem := _unfit(grid):
             raise VoxkitError(f"the {options.codec.name} codec cannot take {problem}; choose another codec")
@@ -54,7 +56,7 @@ class Frame:
         return cls(_choose_color(cubes, options, whole), levels, flags)
 
     @classmethod
-    def read(cls, model: bytes, grid: Grid, most_flags: int = 0, most_slices: int = 1) -> "Frame":
+    def read(cls, model: bytes, grid: Grid, most_flags: int = 0, most_slices: int = 1) -> "SliceModel":
         if grid.cube[0] > most_slices or grid.cube[1:] != grid.shape[3:]:
             raise DamageError("its brick's cubes are not the slices that its codec writes")
         if problem := _unfit(grid):
@@ -157,7 +159,7 @@ ReadPlanes: TypeAlias = Callable[..., np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class SliceDecoder:
-    frame: Frame
+    frame: SliceModel
     grid: Grid
     read_planes: ReadPlanes
 
@@ -167,7 +169,7 @@ class SliceDecoder:
             cube[:, : voxels.shape[1]], cube[:, voxels.shape[1] :] = voxels, voxels[:, -1:]
 
     def zoomed(self, payload: bytes | memoryview, number: int, zoom: int) -> np.ndarray:
-        """One cube with `zoom` times as many rows and columns, a power of two. Only for the `ZOOMING` coders."""
+        """One cube with `zoom` times as many rows and columns, a power of two. Only for the zoomable codecs."""
         planes = self.read_planes(np.frombuffer(payload, np.uint8), self._shape(number), self.frame, zoom)
         return self.frame.voxels(planes).astype(self.grid.dtype)
 

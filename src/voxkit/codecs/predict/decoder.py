@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.interface import Decoder, Grid, Payloads
-from voxkit.codecs.predict.groups import Group, groups_of, turn, widths_at
-from voxkit.codecs.predict.layout import Layout, place_of, row_start
-from voxkit.codecs.predict.model import Model
-from voxkit.codecs.predict.network import ROOM, Network, Voxels, edges_of, make_network, read_layers, refine
+from voxkit.codecs.predict.groups import LaneGroup, groups_of, transpose_rows, widths_at
+from voxkit.codecs.predict.layout import WorkLayout, place_of, row_start
+from voxkit.codecs.predict.model import PredictorModel
+from voxkit.codecs.predict.network import BUFFER_SIZE, Network, VoxelLanes, edges_of, make_network, read_layers, refine
 from voxkit.codecs.predict.rows import keep_row, origin_of, sum_row
-from voxkit.codecs.predict.scalar_decoder import decode_alone
+from voxkit.codecs.predict.scalar_decoder import decode_scalar
 from voxkit.codecs.predict.voxel import (
     CONTEXTS,
     MEANINGS,
     TOKENS,
-    Tables,
+    PredictorTables,
     context_of,
     error_of,
     finish_prediction,
@@ -35,7 +35,7 @@ from voxkit.kernels.pairs import PAIRED, pair_up
 from voxkit.kernels.scratch import scratch
 
 _FEW = 4  # cubes, which decode sooner one by one
-# The arrays that hold one row of each lane: by lane or by x, as `groups.turn` has them.
+# The arrays that hold one row of each lane: by lane or by x, as `groups.transpose_rows` has them.
 _PREDICTIONS, _CONTEXTS, _BY_X_PREDICTIONS, _BY_X_CONTEXTS, _BY_X_VOXELS, _BY_X_FIRST_ROW, _VOXELS, _ROWS = range(8)
 
 
@@ -43,30 +43,32 @@ def make_decoder(model: memoryview, grid: Grid) -> Decoder:
     return read_symbols(model, grid, _open_coder)
 
 
-class _Channel(NamedTuple):
-    tables: Tables
+class _ChannelModel(NamedTuple):
+    tables: PredictorTables
     network: Network | None
     frequencies: np.ndarray
 
 
 def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> SymbolDecoder:
-    layout, channels = Layout.of(grid.channels, grid.cube), []
+    layout, channels = WorkLayout.of(grid.channels, grid.cube), []
     for number, size in enumerate(alphabet_sizes):
-        tables = Model.read(fields, number, size - 1).tables(layout)
+        tables = PredictorModel.read(fields, number, size - 1).tables(layout)
         network = make_network(read_layers(fields), layout, number) if fields.varint(1) else None
-        channels.append(_Channel(tables, network, rans.frequencies_from(rans.read_roots(fields, CONTEXTS, TOKENS))))
+        channels.append(
+            _ChannelModel(tables, network, rans.frequencies_from(rans.read_roots(fields, CONTEXTS, TOKENS)))
+        )
     return functools.partial(_decode, layout, channels)
 
 
 def _decode(
-    layout: Layout, channels: list[_Channel], payloads: Payloads, extents: np.ndarray, cubes: np.ndarray
+    layout: WorkLayout, channels: list[_ChannelModel], payloads: Payloads, extents: np.ndarray, cubes: np.ndarray
 ) -> None:
     data = payloads.data
     if data.size >= 1 << 31 or (payloads.ends - payloads.starts).min() < 4:
         raise DamageError("a cube has an impossible length")
     work = scratch("cubes with margins", WIDTH * layout.cube, np.int16)
     rows = scratch("rows", _ROWS * WIDTH * PAIRED, np.int32).reshape(_ROWS, -1)
-    room = scratch("network", ROOM, np.int32)
+    buffer = scratch("network", BUFFER_SIZE, np.int32)
     all_slots = [scratch(f"slots {c}", CONTEXTS * rans.SLOTS + WIDTH, np.int32) for c in range(len(channels))]
     for slots, channel in zip(all_slots, channels, strict=True):
         rans.fill_slots(channel.frequencies, MEANINGS, slots)
@@ -80,11 +82,11 @@ def _decode(
             if singly and starts.size <= _FEW:
                 for lane, cube in enumerate(group.cubes.tolist()):
                     own = work[lane * layout.cube :]
-                    decode_alone(
+                    decode_scalar(
                         own, layout, number, extents[cube], tables, slots, data, streams[:, lane], rows, cubes[cube]
                     )
             else:
-                _decode_group(work, layout, number, group, tables, network, room, slots, data, streams, rows, cubes)
+                _decode_group(work, layout, number, group, tables, network, buffer, slots, data, streams, rows, cubes)
         states, positions = streams[:2, : starts.size]
         if (states != rans.START_STATE).any() or (positions != 8 * lengths).any():
             raise DamageError("a cube does not decode to its own length")
@@ -93,12 +95,12 @@ def _decode(
 @kernel
 def _decode_group(
     work: np.ndarray,
-    layout: Layout,
+    layout: WorkLayout,
     channel: int,
-    group: Group,
-    tables: Tables,
+    group: LaneGroup,
+    tables: PredictorTables,
     network: Network | None,
-    room: np.ndarray,
+    buffer: np.ndarray,
     slots: np.ndarray,
     data: np.ndarray,
     streams: np.ndarray,
@@ -122,8 +124,8 @@ def _decode_group(
                     prefetch(cubes[uint64(group.cubes[lane]), uint64(channel), z, y], PAIRED - 1)
                     prefetch(data, streams[2, lane] + (streams[1, lane] >> 3) + 64)
                     sum_row(work, at, place, tables, rows[_PREDICTIONS], rows[_CONTEXTS], lane * PAIRED)
-            turn(rows[_PREDICTIONS], rows[_BY_X_PREDICTIONS])
-            turn(rows[_CONTEXTS], rows[_BY_X_CONTEXTS])
+            transpose_rows(rows[_PREDICTIONS], rows[_BY_X_PREDICTIONS])
+            transpose_rows(rows[_CONTEXTS], rows[_BY_X_CONTEXTS])
             # One cube to a lane: decode the row, each voxel as a pair of its value and its error.
             # A plane's first row has the first row of the plane before as north.
             above, here = rows[uint64(_BY_X_VOXELS + (y < 2))], rows[uint64(_BY_X_VOXELS + (y < 1))]
@@ -138,8 +140,8 @@ def _decode_group(
                 begun, north = load(rows[_BY_X_CONTEXTS], x * WIDTH), load(above, x * WIDTH) << 16 >> 16
                 prediction = finish_prediction(load(rows[_BY_X_PREDICTIONS], x * WIDTH), west, place, begun, tables)
                 step, edges = step_of(begun, west_errors, place, tables), edges_of(splat(x), widths)
-                voxels = Voxels(starts + x, edges, begun, west, west_errors, prediction, step)
-                refined, step = refine(work, voxels, place, tables.top, network, room)
+                voxels = VoxelLanes(starts + x, edges, begun, west, west_errors, prediction, step)
+                refined, step = refine(work, voxels, place, tables.top, network, buffer)
                 context, expected = context_of(begun, west, north, refined, step, tables)
                 entry = gather(slots, (context << rans.PRECISION) + (state & (rans.SLOTS - 1)))
                 value, raw_count = value_of(entry, upcoming, refined, expected)
@@ -151,7 +153,7 @@ def _decode_group(
                 store(here, x * WIDTH, pair_up(value, error))
             store(streams, WIDTH, position)
             # One cube at a time again: keep the row.
-            turn(here, rows[_VOXELS])
+            transpose_rows(here, rows[_VOXELS])
             for lane in range(group.cubes.size):
                 if z < sizes[0, lane] and y < sizes[1, lane]:
                     at = row_start(layout, lane, channel, z, y)

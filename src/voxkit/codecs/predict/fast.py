@@ -17,8 +17,8 @@ from voxkit.codecs.predict.layout import (
     PLACES,
     PREVIOUS,
     WEIGHT_BITS,
-    Layout,
     Tap,
+    WorkLayout,
     begin_row,
     copy_row_out,
     finish_row,
@@ -49,7 +49,7 @@ _SAMPLE = 12288
 _LARGEST_WEIGHT = 0x7FFF
 
 
-class _Model(NamedTuple):
+class _FastModel(NamedTuple):
     pairs: np.ndarray  # offsets into the work array
     weights: np.ndarray  # (place, even or odd, 1 + pair), in pairs; the first is for west and east
     top: int  # the largest symbol
@@ -79,24 +79,24 @@ def _stored(channel: int) -> np.ndarray:
     return (_anchors(channel) >= 0) & (_anchors(channel) != np.arange(_anchors(channel).shape[2]))
 
 
-def _make_model(layout: Layout, channel: int, top: int, stored: np.ndarray) -> _Model:
+def _make_model(layout: WorkLayout, channel: int, top: int, stored: np.ndarray) -> _FastModel:
     anchors, weights = _anchors(channel), np.zeros(_anchors(channel).shape, np.int64)
     weights[_stored(channel)] = stored
     weights -= np.einsum("pot,pota->poa", weights, anchors[..., None] == np.arange(anchors.shape[2]))
     weights[np.arange(1, PLACES), :, anchors[1:, 1, 0]] += 1 << WEIGHT_BITS
     weights[0, 1, :2] = 1 << WEIGHT_BITS - 1
-    return _Model(layout.offsets(_pairs(channel)), paired(weights, 2).astype(np.int32), top)
+    return _FastModel(layout.offsets(_pairs(channel)), paired(weights, 2).astype(np.int32), top)
 
 
 def encode_symbols(symbols: Symbols) -> Coded:
     fields, (count, channels), extents = FieldWriter(), symbols.cubes.shape[:2], symbols.extents
-    layout = Layout.of(channels, symbols.cubes.shape[2:])
+    layout = WorkLayout.of(channels, symbols.cubes.shape[2:])
     work, rows = scratch("cubes with margins", count * layout.cube, np.int16), sample_rows(extents, _SAMPLE)
     blocks = 2 * layout.depth * layout.height
     unary, low = (
         scratch(name, count * (blocks * bits // 32 + 1), np.uint32).reshape(count, -1) for name, bits in _STREAMS
     )
-    room, sizes = scratch("rows", (2 * layout.height + 3) * WIDTH, np.int32), np.zeros((count, 2), np.int64)
+    buffer, sizes = scratch("rows", (2 * layout.height + 3) * WIDTH, np.int32), np.zeros((count, 2), np.int64)
     parts: list[list[bytes]] = [[] for _ in range(count)]
     for channel, histogram in enumerate(symbols.counts):
         lay_out(symbols.cubes, extents, channel, 0, work, layout)
@@ -104,14 +104,14 @@ def encode_symbols(symbols: Symbols) -> Coded:
         stored = _fit(work, layout, channel, starts, rows.places, extents[rows.cubes, 2])
         fields.signed(stored)
         model = _make_model(layout, channel, histogram.size - 1, stored)
-        _encode(work, layout, channel, extents, model, unary, low, room, sizes)
+        _encode(work, layout, channel, extents, model, unary, low, buffer, sizes)
         for own, highs, lows, size in zip(parts, unary.view(np.uint8), low.view(np.uint8), sizes.tolist(), strict=True):
             own.append(b"".join([_SIZES.pack(*size), highs[: size[0]].data, lows[: size[1]].data]))
     return Coded("rice", symbols.header + fields.data, symbols.spread([b"".join(own) for own in parts]))
 
 
 def _fit(
-    work: np.ndarray, layout: Layout, channel: int, starts: np.ndarray, places: np.ndarray, widths: np.ndarray
+    work: np.ndarray, layout: WorkLayout, channel: int, starts: np.ndarray, places: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     anchors, offsets = _anchors(channel), layout.offsets([(0, 0, 0, -1), (0, 0, 0, 1), *taps_of(_pairs(channel))])
     found, gram = np.zeros(anchors.shape), np.zeros((offsets.size + 1, offsets.size + 5))
@@ -146,7 +146,7 @@ def _gather_differences(
 
 
 @inline
-def _sum_rows(work: np.ndarray, at: int, place: int, model: _Model) -> tuple[Lanes, Lanes]:
+def _sum_rows(work: np.ndarray, at: int, place: int, model: _FastModel) -> tuple[Lanes, Lanes]:
     """What earlier rows give the even and the odd voxels. The first row of all starts from symbol 0."""
     even = odd = splat(1 << WEIGHT_BITS - 1)
     for pair in range(model.pairs.size):
@@ -158,32 +158,32 @@ def _sum_rows(work: np.ndarray, at: int, place: int, model: _Model) -> tuple[Lan
 
 
 @inline
-def _between(even: Lanes, place: int, width: int, model: _Model) -> Lanes:
+def _between(even: Lanes, place: int, width: int, model: _FastModel) -> Lanes:
     east = select(2 * lane_numbers() + 2 < width, next_lanes(even), even)
     return dot_pairs(pair_up(even, east), model.weights[uint64(place), 1, 0])
 
 
 @inline
-def _rounded(total: Lanes, model: _Model) -> Lanes:
+def _rounded(total: Lanes, model: _FastModel) -> Lanes:
     return min(max(total >> WEIGHT_BITS, -BIAS), model.top - BIAS)
 
 
 @kernel
 def _encode(
     work: np.ndarray,
-    layout: Layout,
+    layout: WorkLayout,
     channel: int,
     extents: np.ndarray,
-    model: _Model,
+    model: _FastModel,
     unary: np.ndarray,
     low: np.ndarray,
-    room: np.ndarray,
+    buffer: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
     """Fill each cube's two streams, and `sizes` with their lengths. A plane's residuals are all found first."""
     for cube in range(len(extents)):
         highs, lows, even_order, odd_order = (unary[cube], 0, 0), (low[cube], 0, 0), 0, 0
-        height, width, numbers = int64(extents[cube, 1]), int64(extents[cube, 2]), room[PAIRED:]
+        height, width, numbers = int64(extents[cube, 1]), int64(extents[cube, 2]), buffer[PAIRED:]
         for z in range(extents[cube, 0]):
             for y in range(height):
                 at, place = row_start(layout, cube, channel, z, y), place_of(z, y)
@@ -194,9 +194,9 @@ def _encode(
             for y in range(height):
                 even, odd = load(numbers, y * PAIRED), load(numbers, y * PAIRED + WIDTH)
                 new_even, new_odd = rice.order_for(even, (width + 1) >> 1), rice.order_for(odd, width >> 1)
-                highs, lows = rice.put_block(highs, lows, even, (width + 1) >> 1, new_even, even_order, room)
+                highs, lows = rice.put_block(highs, lows, even, (width + 1) >> 1, new_even, even_order, buffer)
                 if width > 1:
-                    highs, lows = rice.put_block(highs, lows, odd, width >> 1, new_odd, odd_order, room)
+                    highs, lows = rice.put_block(highs, lows, odd, width >> 1, new_odd, odd_order, buffer)
                 even_order, odd_order = new_even, new_odd
         sizes[cube, 0], sizes[cube, 1] = rice.close(highs), rice.close(lows)
 
@@ -206,7 +206,7 @@ def make_decoder(model: memoryview, grid: Grid) -> Decoder:
 
 
 def _open_coder(fields: FieldReader, grid: Grid, alphabet_sizes: list[int]) -> SymbolDecoder:
-    layout = Layout.of(grid.channels, grid.cube)
+    layout = WorkLayout.of(grid.channels, grid.cube)
     models = [
         _make_model(layout, channel, size - 1, fields.signed(int(_stored(channel).sum()), _LARGEST_WEIGHT))
         for channel, size in enumerate(alphabet_sizes)
@@ -235,10 +235,10 @@ def _decode_cubes(
     spans: np.ndarray,
     table: np.ndarray,
     ones: np.ndarray,
-    layout: Layout,
+    layout: WorkLayout,
     channel: int,
     extents: np.ndarray,
-    model: _Model,
+    model: _FastModel,
     work: np.ndarray,
     cubes: np.ndarray,
 ) -> bool:
@@ -262,10 +262,10 @@ def _decode(
     words: np.ndarray,
     unary: tuple[int, int],
     low: tuple[int, int],
-    layout: Layout,
+    layout: WorkLayout,
     channel: int,
     extent: np.ndarray,
-    model: _Model,
+    model: _FastModel,
     table: np.ndarray,
     ones: np.ndarray,
     work: np.ndarray,

@@ -11,13 +11,13 @@ from voxkit.codecs.predict.layout import (
     CANDIDATES,
     PLACES,
     WEST_PAIR,
-    Layout,
     Tap,
+    WorkLayout,
     row_start,
     taps_of,
     usable,
 )
-from voxkit.codecs.predict.model import Model
+from voxkit.codecs.predict.model import PredictorModel
 from voxkit.codecs.predict.sample import sample_rows
 from voxkit.codecs.predict.voxel import (
     CLASSES,
@@ -26,7 +26,7 @@ from voxkit.codecs.predict.voxel import (
     LARGEST_SHORT,
     SPREAD_BITS,
     SPREAD_TERMS,
-    Tables,
+    PredictorTables,
     activity_of,
     brightness_of,
     halves,
@@ -64,7 +64,7 @@ class Fitter:
     def __init__(
         self,
         work: np.ndarray,
-        layout: Layout,
+        layout: WorkLayout,
         extents: np.ndarray,
         channel: int,
         top: int,
@@ -76,9 +76,9 @@ class Fitter:
         self._rows = row_start(layout, cubes, channel, z, y)
         inside = np.arange(PAIRED) < extents[cubes, 2:]
         thresholds, sets = np.zeros(CLASSES - 1, np.int32), np.zeros(PLACES, np.int64)
-        self._model = model = Model(channel, top, background, True, thresholds, (), effort.error_pairs, sets)
+        self._model = model = PredictorModel(channel, top, background, True, thresholds, (), effort.error_pairs, sets)
         activity, self._brightness, kinds, hits = surveyed = np.zeros((4, *inside.shape), np.int16)
-        _survey(work, self._rows, self._places, model.tables(layout), surveyed)
+        _measure_samples(work, self._rows, self._places, model.tables(layout), surveyed)
         # Level neighbourhoods get their own contexts if they mostly go on. What token 0 codes is left out of the fit.
         flat, hits = inside & (kinds == CONTEXTS - KIND_CONTEXTS), hits > 0
         model.flat = bool(np.count_nonzero(hits & flat) > 0.7 * np.count_nonzero(flat) + 0.002 * inside.size)
@@ -96,26 +96,26 @@ class Fitter:
         self._bounds, self._order = _sort_by_set(np.where(wanted, self._places[:, None] * CLASSES + classes, -1))
         self._at = self._positions(self._order)
 
-    def fit_prediction(self) -> Model:
+    def fit_prediction(self) -> PredictorModel:
         self._model = model = dataclasses.replace(self._model, chosen=self._choose_pairs())
         features = self._tap_features(self._at, model.pairs)
         weights, sizes = self._first_weights(self._order)
         plan = (model.masks[0], _layers(model.pairs), self._bounds, self._effort.rounds)
-        fit_sets(features, *plan, weights, sizes, model.weights, *_space(features))
+        fit_sets(features, *plan, weights, sizes, model.weights, *_workspace(features))
         model.weights[model.sets == 1] = model.weights[model.sets == 1, :, :1]
         return model
 
-    def fit_spread(self) -> Model:
+    def fit_spread(self) -> PredictorModel:
         model, layout = self._model, self._layout
         offsets = layout.offsets([*model.error_pairs, (0, 0, 0, 0)]) + layout.layer
-        features = _feature_space(SPREAD_TERMS + 2 * offsets.size, self._at.size)
+        features = _feature_array(SPREAD_TERMS + 2 * offsets.size, self._at.size)
         _gather_features(self._work, self._at, offsets, 0, features[SPREAD_TERMS:])
         features = features[:-1]
         features[0] = 1
         features[1:SPREAD_TERMS, : self._at.size] = self._activity.take(self._order), self._brightness.take(self._order)
         weights, _ = self._first_weights(self._order)
         found: np.ndarray = np.zeros((PLACES * CLASSES, len(features)))
-        rows, gram, _, _, fitted = _space(features)
+        rows, gram, _, _, fitted = _workspace(features)
         fit_spread_sets(features, model.masks[1], self._bounds, self._effort.rounds, weights, found, rows, gram, fitted)
         found = found[:, :-1].reshape(PLACES, CLASSES, -1).transpose(0, 2, 1) * (1 << SPREAD_BITS)
         found[:, 0] /= 1 << (SPREAD_BITS - 2)
@@ -132,7 +132,7 @@ class Fitter:
         return np.where(samples >= 0, 1 / (sizes * sizes), np.float32(0)), sizes
 
     def _tap_features(self, at: np.ndarray, pairs: tuple[Tap, ...]) -> np.ndarray:
-        features = _feature_space(2 * len(pairs) + 3, at.size)
+        features = _feature_array(2 * len(pairs) + 3, at.size)
         _gather_features(self._work, at, self._layout.offsets([*pairs, (0, 0, 0, 0)]), BIAS, features[1:])
         features[0] = 1
         return features[:-1]
@@ -153,7 +153,7 @@ class Fitter:
         if samples.size:
             pairs = (*(CANDIDATES[number] for number in offered), WEST_PAIR)
             features = self._tap_features(self._positions(samples), pairs)
-            rows, gram, means, _, _ = _space(features)
+            rows, gram, means, _, _ = _workspace(features)
             count = centre(features, np.ones(len(features) - 1, bool), _layers(pairs), 0, samples.size, rows, means)
             regression.gram_matrix(features, rows[:count], 0, samples.size, self._first_weights(samples)[0], gram)
             taken = np.array([*(number in chosen for number in offered), True])
@@ -184,12 +184,12 @@ def _layers(pairs: tuple[Tap, ...]) -> np.ndarray:
     return np.array([-1, *(-tap[0] for tap in taps_of(pairs))])
 
 
-def _feature_space(count: int, samples: int) -> np.ndarray:
+def _feature_array(count: int, samples: int) -> np.ndarray:
     stride = samples | WIDTH  # an odd number of cache lines keeps rows from evicting each other
     return scratch("features", count * stride, np.float32).reshape(count, stride)
 
 
-def _space(features: np.ndarray) -> tuple[np.ndarray, ...]:
+def _workspace(features: np.ndarray) -> tuple[np.ndarray, ...]:
     """Room for the rows in use, their Gram matrix, their means, coefficients, and the fitted values."""
     count = len(features)
     floats = (np.zeros((count, count + 4)), np.zeros(count), np.zeros(count))
@@ -205,11 +205,11 @@ def _distribute(sets: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
 
 
 @kernel
-def _survey(
+def _measure_samples(
     work: np.ndarray,
     rows: np.ndarray,
     places: np.ndarray,
-    tables: Tables,
+    tables: PredictorTables,
     found: np.ndarray,
 ) -> None:
     activity, brightness, kinds, hits = found[0], found[1], found[2], found[3]

@@ -39,7 +39,7 @@ CANDIDATES: list[Tap] = [
 ]
 
 
-class Layout(NamedTuple):
+class WorkLayout(NamedTuple):
     """A cube's size, and strides in elements."""
 
     depth: int
@@ -52,7 +52,7 @@ class Layout(NamedTuple):
     first: int  # of the voxel (0, 0, 0) in its layer
 
     @classmethod
-    def of(cls, channels: int, cube: Shape) -> "Layout":
+    def of(cls, channels: int, cube: Shape) -> "WorkLayout":
         """Along an axis of one voxel the stride is 0, which repeats it with no margin."""
         row_size = cube[2] + 2 * _MARGIN_X
         row = row_size * (cube[1] > 1)
@@ -89,7 +89,7 @@ def place_of(z: int, y: int) -> int:
 
 
 @inline
-def row_start(layout: Layout, cube: Any, channel: int, z: Any, y: Any) -> Any:
+def row_start(layout: WorkLayout, cube: Any, channel: int, z: Any, y: Any) -> Any:
     return cube * layout.cube + 2 * channel * layout.layer + layout.first + z * layout.plane + y * layout.row
 
 
@@ -100,7 +100,7 @@ def _fill(work: np.ndarray, start: int, value: int) -> None:
 
 
 @inline
-def begin_row(work: np.ndarray, start: int, z: int, y: int, layout: Layout, at_origin: int) -> int:
+def begin_row(work: np.ndarray, start: int, z: int, y: int, layout: WorkLayout, at_origin: int) -> int:
     """Fill the left margin of the row at `start`, and return its value."""
     lead = work[uint64(start - (layout.row if y else layout.plane))] if y or z else at_origin
     _fill(work, start - _MARGIN_X, lead)
@@ -108,7 +108,7 @@ def begin_row(work: np.ndarray, start: int, z: int, y: int, layout: Layout, at_o
 
 
 @inline
-def finish_row(work: np.ndarray, start: int, z: int, y: int, height: int, width: int, layout: Layout) -> None:
+def finish_row(work: np.ndarray, start: int, z: int, y: int, height: int, width: int, layout: WorkLayout) -> None:
     """Fill the other margins that the row at `start` completes, in a cube of this height and width."""
     _fill(work, start + width, work[uint64(start + width - 1)])
     if y == 0 or y == height - 1:
@@ -138,7 +138,9 @@ def _copy(work: np.ndarray, source: int, target: int, count: int) -> None:
 
 
 @kernel
-def lay_out(cubes: np.ndarray, extents: np.ndarray, channel: int, lead: int, work: np.ndarray, layout: Layout) -> None:
+def lay_out(
+    cubes: np.ndarray, extents: np.ndarray, channel: int, lead: int, work: np.ndarray, layout: WorkLayout
+) -> None:
     """Copy one channel of a stack of symbols into its layer of values, margins included."""
     for cube in range(len(cubes)):
         depth, height, width = extents[cube, 0], extents[cube, 1], extents[cube, 2]

@@ -11,8 +11,8 @@ from voxkit.codecs.predict.layout import (
     PLACES,
     WEIGHT_BITS,
     WEST_PAIR,
-    Layout,
     Tap,
+    WorkLayout,
     paired,
     taps_of,
     usable,
@@ -25,7 +25,7 @@ from voxkit.codecs.predict.voxel import (
     LARGEST_SHORT,
     SPREAD_BITS,
     SPREAD_TERMS,
-    Tables,
+    PredictorTables,
 )
 from voxkit.core.errors import DamageError
 from voxkit.entropy.fields import FieldReader, FieldWriter
@@ -34,7 +34,7 @@ LARGEST_CONSTANT = 1 << 22
 
 
 @dataclasses.dataclass
-class Model:
+class PredictorModel:
     channel: int
     top: int
     background: int
@@ -63,11 +63,11 @@ class Model:
         """(place, term): the weights and the spread weights that are in use."""
         return term_mask(self.pairs, 1), term_mask(self.error_pairs, SPREAD_TERMS)
 
-    def tables(self, layout: Layout) -> Tables:
+    def tables(self, layout: WorkLayout) -> PredictorTables:
         weights, spread = self.weights.astype(np.int64), self.spread_weights.astype(np.int64)
         unbias = BIAS * (weights[:, 1:].sum(axis=1, keepdims=True) - (1 << WEIGHT_BITS))
         terms = [(weights[:, :1] << WEIGHT_BITS - 4) + unbias, paired(weights[:, -2:], 1), paired(weights[:, 1:-2], 1)]
-        return Tables(
+        return PredictorTables(
             _near_offsets(layout),
             tuple(self.thresholds.tolist()),
             layout.offsets(self.pairs[:-1]),
@@ -89,7 +89,7 @@ class Model:
                 fields.signed(steps[:, part][stored[:, part]])
 
     @classmethod
-    def read(cls, fields: FieldReader, channel: int, top: int) -> "Model":
+    def read(cls, fields: FieldReader, channel: int, top: int) -> "PredictorModel":
         background, flat = fields.varint(top + 1) - 1, bool(fields.varint(1))
         steps = [fields.varint(LARGEST_SHORT) for _ in range(CLASSES - 1)]
         bitmap, error_count = fields.varint((1 << len(CANDIDATES)) - 1), fields.varint(len(ERROR_PAIRS))
@@ -117,7 +117,7 @@ def term_mask(pairs: tuple[Tap, ...], leading: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=64)
-def _near_offsets(layout: Layout) -> np.ndarray:
+def _near_offsets(layout: WorkLayout) -> np.ndarray:
     row, plane = layout.row, layout.plane
     above, before = [-row, -2 * row], [-plane, row - plane]
     return np.array([[0] * 4, above * 2, before * 2, above + before])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.codecs.predict.layout import BIAS, PLACES, Layout, Tap, paired, usable
+from voxkit.codecs.predict.layout import BIAS, PLACES, Tap, WorkLayout, paired, usable
 from voxkit.codecs.predict.voxel import LARGEST_SHORT, STEPS, clamp_prediction, setting_of
 from voxkit.entropy.fields import FieldReader
 from voxkit.kernels.gather import gather, gather_word
@@ -21,7 +21,7 @@ from voxkit.kernels.pairs import dot_pairs, pair_up
 UNITS = (48, 32, 16, 2)  # inputs, two hidden layers, outputs
 WEIGHT_BITS = 6
 ONE = 256
-ROOM = WIDTH * sum(UNITS) // 2  # int32 for `refine` to work in
+BUFFER_SIZE = WIDTH * sum(UNITS) // 2  # int32 for `refine` to work in
 
 _OWN: tuple[Tap, ...] = (
     *((0, 0, -1, -1), (0, 0, -1, 1), (0, 0, -2, 0), (0, -1, 0, 0), (0, -1, 0, -2), (0, -1, -1, -1), (0, -1, 1, -1)),
@@ -41,7 +41,7 @@ class Network(NamedTuple):
     scales: np.ndarray  # (2, step): `SCALES`, and 2²⁴ over them
 
 
-class Voxels(NamedTuple):
+class VoxelLanes(NamedTuple):
     """What is known of sixteen voxels when the network runs."""
 
     positions: Lanes  # in the work array
@@ -62,7 +62,7 @@ def read_layers(fields: FieldReader) -> list[np.ndarray]:
     return [fields.signed(units * size, LARGEST_SHORT).reshape(units, size) for units, size in layer_shapes()]
 
 
-def make_network(layers: list[np.ndarray], layout: Layout, channel: int) -> Network:
+def make_network(layers: list[np.ndarray], layout: WorkLayout, channel: int) -> Network:
     weights = [np.column_stack([layer[:, -1] * ONE, paired(layer[:, :-1], 1)]).ravel() for layer in layers]
     values, errors = (*_OWN, *(_EARLIER if channel else _FURTHER)), (*_ERRORS, _EARLIER[0] if channel else _OWN[6])
     offsets = np.concatenate([layout.offsets(values), layout.offsets(errors) + layout.layer])
@@ -104,8 +104,10 @@ def _sixteenth_octaves(value: Lanes) -> Lanes:
 
 
 @inline
-def gather_inputs(work: np.ndarray, voxels: Voxels, place: int, top: int, network: Network, room: np.ndarray) -> None:
-    """Fill the start of `room` with the inputs, in pairs."""
+def gather_inputs(
+    work: np.ndarray, voxels: VoxelLanes, place: int, top: int, network: Network, buffer: np.ndarray
+) -> None:
+    """Fill the start of `buffer` with the inputs, in pairs."""
     scale, inverse = gather(network.scales[0], voxels.step), gather(network.scales[1], voxels.step)
     level = voxels.prediction
     for pair in range(_VALUE_PAIRS + _ERROR_PAIRS):
@@ -117,7 +119,7 @@ def gather_inputs(work: np.ndarray, voxels: Voxels, place: int, top: int, networ
             found = (
                 _differences(found, level, scale, inverse) if pair < _VALUE_PAIRS else _errors(found, scale, inverse)
             )
-        store(room, pair * WIDTH, found)
+        store(buffer, pair * WIDTH, found)
     brightness = _sixteenth_octaves((voxels.prediction >> 4) + BIAS + 1) - _sixteenth_octaves(splat(top + 1))
     last = (
         _differences(voxels.west, voxels.prediction, scale, inverse),
@@ -127,29 +129,29 @@ def gather_inputs(work: np.ndarray, voxels: Voxels, place: int, top: int, networ
         pair_up(ONE * (place < 2), ONE * (place % 2 == 0)),
     )
     for pair in range(len(last)):
-        store(room, (_VALUE_PAIRS + _ERROR_PAIRS + pair) * WIDTH, last[pair])
+        store(buffer, (_VALUE_PAIRS + _ERROR_PAIRS + pair) * WIDTH, last[pair])
 
 
 @inline
-def _two_units(weights: np.ndarray, first: int, room: np.ndarray, start: int, pairs: int) -> tuple[Lanes, Lanes]:
+def _two_units(weights: np.ndarray, first: int, buffer: np.ndarray, start: int, pairs: int) -> tuple[Lanes, Lanes]:
     one, other = splat(weights[uint64(first)]), splat(weights[uint64(first + 1 + pairs)])
     for pair in range(pairs):
-        inputs = load(room, start + pair * WIDTH)
+        inputs = load(buffer, start + pair * WIDTH)
         one += dot_pairs(inputs, weights[uint64(first + 1 + pair)])
         other += dot_pairs(inputs, weights[uint64(first + 2 + pairs + pair)])
     return one >> WEIGHT_BITS, other >> WEIGHT_BITS
 
 
 @kernel
-def _run_hidden(weights: np.ndarray, room: np.ndarray) -> tuple[int, int]:
+def _run_hidden(weights: np.ndarray, buffer: np.ndarray) -> tuple[int, int]:
     """Return where the last layer's weights and inputs start."""
     first = start = 0
     for layer in range(len(UNITS) - 2):
         pairs = UNITS[layer] // 2
         for unit in range(UNITS[layer + 1] // 2):
-            one, other = _two_units(weights, first, room, start, pairs)
+            one, other = _two_units(weights, first, buffer, start, pairs)
             one, other = min(max(one, 0), LARGEST_SHORT), min(max(other, 0), LARGEST_SHORT)
-            store(room, start + (pairs + unit) * WIDTH, pair_up(one, other))
+            store(buffer, start + (pairs + unit) * WIDTH, pair_up(one, other))
             first += 2 + 2 * pairs
         start += pairs * WIDTH
     return first, start
@@ -157,14 +159,14 @@ def _run_hidden(weights: np.ndarray, room: np.ndarray) -> tuple[int, int]:
 
 @inline
 def refine(
-    work: np.ndarray, voxels: Voxels, place: int, top: int, network: Network | None, room: np.ndarray
+    work: np.ndarray, voxels: VoxelLanes, place: int, top: int, network: Network | None, buffer: np.ndarray
 ) -> tuple[Lanes, Lanes]:
     """The corrected prediction and step. The outputs are a shift in expected errors, and a change in octaves."""
     if network is None:
         return voxels.prediction, voxels.step
-    gather_inputs(work, voxels, place, top, network, room)
-    first, start = _run_hidden(network.weights, room)
-    shift, octaves = _two_units(network.weights, first, room, start, UNITS[-2] // 2)
+    gather_inputs(work, voxels, place, top, network, buffer)
+    first, start = _run_hidden(network.weights, buffer)
+    shift, octaves = _two_units(network.weights, first, buffer, start, UNITS[-2] // 2)
     shift = min(max(shift, -16 * ONE), 16 * ONE) * gather(network.scales[0], voxels.step)
     step = min(max(voxels.step + ((octaves + 32) >> 6), 0), STEPS - 1)
     return clamp_prediction(voxels.prediction + ((shift + 256) >> 9), top), step

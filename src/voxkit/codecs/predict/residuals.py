@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from voxkit.codecs.predict.layout import Layout, begin_row, finish_row, place_of, row_start
-from voxkit.codecs.predict.network import Network, Voxels, edges_of, gather_inputs, refine
+from voxkit.codecs.predict.layout import WorkLayout, begin_row, finish_row, place_of, row_start
+from voxkit.codecs.predict.network import Network, VoxelLanes, edges_of, gather_inputs, refine
 from voxkit.codecs.predict.optimizer import RESIDUAL, SCALE
 from voxkit.codecs.predict.voxel import (
     PLAIN_CONTEXTS,
-    Tables,
+    PredictorTables,
     activity_of,
     begin_context,
     begin_prediction,
@@ -27,14 +27,19 @@ from voxkit.kernels.pairs import load_pairs, pair_up, store_pairs
 
 
 @inline
-def index_of(layout: Layout, z: int, y: int, odd: int) -> int:
+def index_of(layout: WorkLayout, z: int, y: int, odd: int) -> int:
     """A short half spills into the next, which is written later."""
     return ((z * layout.height + y) * 2 + odd) * ((layout.width + 1) >> 1)
 
 
 @kernel
 def predict_all(
-    work: np.ndarray, layout: Layout, channel: int, extents: np.ndarray, tables: Tables, predictions: np.ndarray
+    work: np.ndarray,
+    layout: WorkLayout,
+    channel: int,
+    extents: np.ndarray,
+    tables: PredictorTables,
+    predictions: np.ndarray,
 ) -> None:
     """Fill `predictions` and the layer of errors."""
     for cube in range(len(extents)):
@@ -54,22 +59,30 @@ def predict_all(
 
 
 @inline
-def _begin(work: np.ndarray, at: int, place: int, tables: Tables) -> tuple[Lanes, Lanes]:
+def _begin(work: np.ndarray, at: int, place: int, tables: PredictorTables) -> tuple[Lanes, Lanes]:
     activity = activity_of(work, at, place, tables)
     return begin_context(work, at, place, activity, classes_of(activity, tables), tables)
 
 
 @inline
 def _half_row(
-    work: np.ndarray, at: int, odd: int, width: int, layer: int, place: int, begun: Lanes, prediction: Lanes, t: Tables
-) -> tuple[Voxels, Lanes, Lanes]:
+    work: np.ndarray,
+    at: int,
+    odd: int,
+    width: int,
+    layer: int,
+    place: int,
+    begun: Lanes,
+    prediction: Lanes,
+    t: PredictorTables,
+) -> tuple[VoxelLanes, Lanes, Lanes]:
     """The even or the odd voxels of the row at `at`, their values, and those to their north."""
     x, west, west_errors = (
         2 * lane_numbers() + odd,
         load_pairs(work, at + odd - 2),
         load_pairs(work, at + odd + layer - 2),
     )
-    voxels = Voxels(
+    voxels = VoxelLanes(
         x + at, edges_of(x, width), begun, west, west_errors, prediction, step_of(begun, west_errors, place, t)
     )
     return voxels, load_pairs(work, at + odd - 1) >> 16, north_of(work, at, place, t) << (16 - 16 * odd) >> 16
@@ -78,12 +91,12 @@ def _half_row(
 @kernel
 def code_all(
     work: np.ndarray,
-    layout: Layout,
+    layout: WorkLayout,
     channel: int,
     extents: np.ndarray,
-    tables: Tables,
+    tables: PredictorTables,
     network: Network | None,
-    room: np.ndarray,
+    buffer: np.ndarray,
     predictions: np.ndarray,
     codes: np.ndarray,
     counts: np.ndarray,
@@ -103,7 +116,7 @@ def code_all(
                     voxels, value, north = _half_row(
                         work, at, odd, width, layout.layer, place, begun, prediction, tables
                     )
-                    prediction, step = refine(work, voxels, place, tables.top, network, room)
+                    prediction, step = refine(work, voxels, place, tables.top, network, buffer)
                     context, expected = context_of(begun, voxels.west, north, prediction, step, tables)
                     token, bits = to_token(value - ((prediction + 8) >> 4))
                     code = select((context >= PLAIN_CONTEXTS) & (value == expected), 0, token + (bits << 16))
@@ -123,10 +136,10 @@ def code_all(
 @kernel
 def collect_examples(
     work: np.ndarray,
-    layout: Layout,
+    layout: WorkLayout,
     channel: int,
     extents: np.ndarray,
-    tables: Tables,
+    tables: PredictorTables,
     network: Network,
     predictions: np.ndarray,
     halves: np.ndarray,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from voxkit.codecs.predict.layout import BIAS, Layout, begin_row, copy_row_out, finish_row
-from voxkit.codecs.predict.voxel import Tables, activity_of, begin_context, begin_prediction, classes_of
+from voxkit.codecs.predict.layout import BIAS, WorkLayout, begin_row, copy_row_out, finish_row
+from voxkit.codecs.predict.voxel import PredictorTables, activity_of, begin_context, begin_prediction, classes_of
 from voxkit.kernels.jit import inline
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import load, store
@@ -11,14 +11,20 @@ from voxkit.kernels.pairs import pair_up, store_pairs
 
 
 @inline
-def origin_of(tables: Tables) -> int:
+def origin_of(tables: PredictorTables) -> int:
     """The value to the left of a cube's first voxel."""
     return max(tables.background, 0) - BIAS
 
 
 @inline
 def sum_row(
-    work: np.ndarray, at: int, place: int, tables: Tables, predictions: np.ndarray, contexts: np.ndarray, first: int
+    work: np.ndarray,
+    at: int,
+    place: int,
+    tables: PredictorTables,
+    predictions: np.ndarray,
+    contexts: np.ndarray,
+    first: int,
 ) -> None:
     """Begin the row's predictions and contexts: from `first` those of the even voxels, then those of the odd."""
     activity = activity_of(work, at, place, tables)
@@ -38,8 +44,8 @@ def keep_row(
     work: np.ndarray,
     at: int,
     where: tuple[int, int, int, int],
-    layout: Layout,
-    tables: Tables,
+    layout: WorkLayout,
+    tables: PredictorTables,
     row: np.ndarray,
 ) -> None:
     """Copy decoded pairs of value and error to `work`, and the symbols to `row`. `where` is z, y, height and width."""

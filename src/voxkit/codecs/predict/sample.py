@@ -8,7 +8,7 @@ import numpy as np
 from voxkit.codecs.predict.layout import PLACES
 
 
-class Rows(NamedTuple):
+class SampledRows(NamedTuple):
     """Sampled rows, in the order of their places."""
 
     cubes: np.ndarray
@@ -18,7 +18,7 @@ class Rows(NamedTuple):
     population: np.ndarray  # how many rows each place has in all
 
 
-def sample_rows(extents: np.ndarray, voxels: int) -> Rows:
+def sample_rows(extents: np.ndarray, voxels: int) -> SampledRows:
     """Well-spread rows with about this many voxels in the commonest place, and fewer in the others."""
     planes, rows = (np.stack([np.ones(len(extents), np.int64), extents[:, axis] - 1]) for axis in (0, 1))
     counts = (planes[:, None] * rows).reshape(PLACES, -1)
@@ -35,7 +35,7 @@ def sample_rows(extents: np.ndarray, voxels: int) -> Rows:
         z, y = np.divmod(ends[cubes] - 1 - numbers, rows[place % 2, cubes])
         picks.append((cubes, z + place // 2, y + place % 2, np.full(count, place)))
     cubes, z, y, places = map(np.concatenate, zip(*picks, strict=True))
-    return Rows(cubes, z, y, places, population)
+    return SampledRows(cubes, z, y, places, population)
 
 
 def random_halves(extents: np.ndarray, count: int, seed: int) -> np.ndarray:

@@ -3,9 +3,9 @@
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from voxkit.codecs.predict.layout import BIAS, WEIGHT_BITS, Layout, place_of, row_start
+from voxkit.codecs.predict.layout import BIAS, WEIGHT_BITS, WorkLayout, place_of, row_start
 from voxkit.codecs.predict.rows import keep_row, origin_of, sum_row
-from voxkit.codecs.predict.voxel import FINE_STEPS, LARGEST_SHORT, LEVEL, SPREAD_BITS, Tables, setting_of
+from voxkit.codecs.predict.voxel import FINE_STEPS, LARGEST_SHORT, LEVEL, SPREAD_BITS, PredictorTables, setting_of
 from voxkit.entropy import rans
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
@@ -22,12 +22,12 @@ def _dot(weights: int, far: int, near: int) -> int:
 
 
 @kernel
-def decode_alone(
+def decode_scalar(
     work: np.ndarray,
-    layout: Layout,
+    layout: WorkLayout,
     channel: int,
     extent: np.ndarray,
-    tables: Tables,
+    tables: PredictorTables,
     slots: np.ndarray,
     data: np.ndarray,
     stream: np.ndarray,

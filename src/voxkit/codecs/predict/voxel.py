@@ -48,7 +48,7 @@ KIND_STARTS = np.array(
 _ONES = 0x10001
 
 
-class Tables(NamedTuple):
+class PredictorTables(NamedTuple):
     """One channel's model as the kernels read it. Offsets are into the work array, and weights come in pairs."""
 
     near: np.ndarray  # (place, 4): north, the row above that, previous and the row below that, or their stand-ins
@@ -75,12 +75,12 @@ def _weight(weights: np.ndarray, term: int, classes: Lanes) -> Lanes:
 
 
 @inline
-def _near(at: int, place: int, tables: Tables, which: int) -> int:
+def _near(at: int, place: int, tables: PredictorTables, which: int) -> int:
     return at + tables.near[uint64(place), which]
 
 
 @inline
-def activity_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+def activity_of(work: np.ndarray, at: int, place: int, tables: PredictorTables) -> Lanes:
     """As pairs."""
     north, previous = _near(at, place, tables, 0), _near(at, place, tables, 2)
     above, before = load_pairs(work, north), load_pairs(work, previous)
@@ -93,7 +93,7 @@ def activity_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
 
 
 @inline
-def classes_of(activity: Lanes, tables: Tables) -> tuple[Lanes, Lanes]:
+def classes_of(activity: Lanes, tables: PredictorTables) -> tuple[Lanes, Lanes]:
     low, high = halves(activity)
     even = odd = splat(0)
     for index in range(len(tables.thresholds)):
@@ -103,7 +103,7 @@ def classes_of(activity: Lanes, tables: Tables) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def settings_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+def settings_of(work: np.ndarray, at: int, place: int, tables: PredictorTables) -> Lanes:
     """As pairs."""
     settings = splat(0)
     if place and (tables.background >= 0 or tables.flat):
@@ -119,13 +119,13 @@ def settings_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
 
 
 @inline
-def north_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+def north_of(work: np.ndarray, at: int, place: int, tables: PredictorTables) -> Lanes:
     """As pairs. The first row of a cube, which has no row to stand in for north, sees its left margin."""
     return load_pairs(work, _near(at, place, tables, 0)) if place else splat((work[uint64(at - 1)] & 0xFFFF) * _ONES)
 
 
 @inline
-def brightness_of(work: np.ndarray, at: int, place: int, tables: Tables) -> Lanes:
+def brightness_of(work: np.ndarray, at: int, place: int, tables: PredictorTables) -> Lanes:
     """As pairs. Shot noise grows with the root of the brightness; halving a float's bits comes near enough to it."""
     if not place:
         return splat(0)
@@ -151,7 +151,7 @@ def _sum_pairs(
 
 
 @inline
-def begin_prediction(work: np.ndarray, at: int, place: int, classes: Lanes, t: Tables) -> tuple[Lanes, Lanes]:
+def begin_prediction(work: np.ndarray, at: int, place: int, classes: Lanes, t: PredictorTables) -> tuple[Lanes, Lanes]:
     """Sums may wrap on the way; they wrap alike everywhere."""
     first = place * (t.pairs.size + 2)
     even, odd = _sum_pairs(work, at, t.pairs, t.weights, first + 2, classes)
@@ -159,7 +159,7 @@ def begin_prediction(work: np.ndarray, at: int, place: int, classes: Lanes, t: T
 
 
 @inline
-def finish_prediction(begun: Lanes, west: Lanes, place: int, classes: Lanes, t: Tables) -> Lanes:
+def finish_prediction(begun: Lanes, west: Lanes, place: int, classes: Lanes, t: PredictorTables) -> Lanes:
     """The prediction in sixteenths, less the bias. `west` is the pair of voxels before this one."""
     total = begun + dot_pairs(west, _weight(t.weights, place * (t.pairs.size + 2) + 1, classes))
     return clamp_prediction(total >> (WEIGHT_BITS - 4), t.top)
@@ -172,7 +172,7 @@ def clamp_prediction(prediction: Lanes, top: int) -> Lanes:
 
 @inline
 def begin_context(
-    work: np.ndarray, at: int, place: int, activity: Lanes, classes: Lanes, t: Tables
+    work: np.ndarray, at: int, place: int, activity: Lanes, classes: Lanes, t: PredictorTables
 ) -> tuple[Lanes, Lanes]:
     """For the even and the odd voxels: the spread so far, the setting and the class, in 27, 3 and 2 bits."""
     first = place * (t.error_pairs.size + 3)
@@ -184,7 +184,7 @@ def begin_context(
 
 
 @inline
-def _with_terms(total: Lanes, terms: Lanes, first: int, classes: Lanes, t: Tables) -> Lanes:
+def _with_terms(total: Lanes, terms: Lanes, first: int, classes: Lanes, t: PredictorTables) -> Lanes:
     total += _weight(t.spread_weights, first, classes)
     total += dot_pairs(terms, _weight(t.spread_weights, first + 1, classes))
     return min(max(total, 0), (1 << 26) - 1) << 5 | classes
@@ -196,7 +196,7 @@ def setting_of(begun: Lanes) -> Lanes:
 
 
 @inline
-def step_of(begun: Lanes, west_errors: Lanes, place: int, t: Tables) -> Lanes:
+def step_of(begun: Lanes, west_errors: Lanes, place: int, t: PredictorTables) -> Lanes:
     """The error to expect, in quarter octaves from an eighth."""
     weights = _weight(t.spread_weights, place * (t.error_pairs.size + 3) + 2, begun)
     spread = ((begun >> 5) + dot_pairs(west_errors, weights)) >> (SPREAD_BITS - 2)
@@ -205,7 +205,7 @@ def step_of(begun: Lanes, west_errors: Lanes, place: int, t: Tables) -> Lanes:
 
 @inline
 def context_of(
-    begun: Lanes, west: Lanes, north: Lanes, prediction: Lanes, step: Lanes, t: Tables
+    begun: Lanes, west: Lanes, north: Lanes, prediction: Lanes, step: Lanes, t: PredictorTables
 ) -> tuple[Lanes, Lanes]:
     """The context, and the value that token 0 stands for.
 
@@ -219,7 +219,7 @@ def context_of(
 
 
 @inline
-def kind_of(setting: Lanes, west: Lanes, north: Lanes, tables: Tables) -> tuple[Lanes, Lanes]:
+def kind_of(setting: Lanes, west: Lanes, north: Lanes, tables: PredictorTables) -> tuple[Lanes, Lanes]:
     """The first context of the voxel's kind, or 0 for a plain voxel; and the value that such a kind expects."""
     expected = select(setting == LEVEL, north, tables.background - BIAS)
     return lookup8(tables.kind_starts, 0, setting - select(west >> 16 == expected, -1, 0)), expected

@@ -1,8 +1,8 @@
 """The progressive transform codecs, `wavelet` and `dct`, and the control of rate and error.
 
-A component of a cube (a unit) is transformed (`bases`, picked in `choosing`) and coded plane by plane (`scan`,
-`planes`). A brick's streams form a `embedded`, which can be cut to any size. `control` meets a brick's allowance.
-docs/format-lossy.md has the bytes.
+Each component of a cube is transformed (`bases`, picked in `mode_decision`) and coded plane by plane (`scan`,
+`bit_planes`). A brick's embedded `streams` can be cut to any size, and `rate_control` meets a brick's budget.
+docs/format/progressive.md has the bytes.
 """
 
 from voxkit.codecs.progressive.decoder import make_decoder

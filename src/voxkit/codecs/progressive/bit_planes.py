@@ -1,8 +1,8 @@
 """Embedded coding of one unit's coefficients, bit plane by bit plane. The same kernels encode and decode.
 
 A plane has three passes, so that a cut anywhere keeps the bits that lower the error most: coefficients likely to
-reach the plane's threshold; less likely ones, and a further bit of those found earlier; all others. The chances of a
-row's sixteen coefficients are worked out at once, and the coder spends a symbol only on each that is found.
+reach the plane's threshold; less likely ones, and a further bit of those found earlier; all others. The probabilities
+of a row's sixteen coefficients are worked out at once, and only each that is found costs a symbol.
 """
 
 import threading
@@ -46,7 +46,7 @@ _LEAST_ODDS = np.array([0.177, 0.037, 0], f32)  # by pass, for a coefficient to 
 _HOT, _LEAST_HEAT = 256, np.array([64, 15, 0])  # a row's heat is its summed odds; a cool one waits for the last pass
 _QUIET = f32(0.9)  # summed odds below which a row first gets a bit for whether it has a find
 _BATCH = 16  # rows between updates of the weights
-_ROOM = 12 * SIZE  # bytes for a stream; one that fills them ends there
+_STREAM_BYTES = 12 * SIZE  # bytes for a stream; one that fills them ends there
 _UNFOUND, _UNTRIED, _UNREFINED, _HEAT = range(4)  # of a row: lanes ever, in this plane, in this plane; its heat
 _ENDED = -np.inf
 _UNMEASURED = np.zeros((0, SEGMENTS), np.int64), np.zeros(0)
@@ -57,7 +57,7 @@ class _Work(NamedTuple):
     model: ContextModel
     masks: np.ndarray  # (row, 4)
     bounds: np.ndarray  # of the parts of the range that mean "this lane is the first found"
-    chances: np.ndarray
+    probabilities: np.ndarray
     states: np.ndarray  # (pass, segment): the streams' states after it; last, the live ones
 
 
@@ -86,9 +86,12 @@ def _work() -> _Work:
 
 def encode_planes(basis: Basis, values: np.ndarray, passes: int) -> CodedPlanes:
     """`values` are the coefficients times the basis's weights."""
-    data, starts = scratch("plane bytes", SEGMENTS * _ROOM, np.uint8), range(0, SEGMENTS * _ROOM, _ROOM)
+    data, starts = (
+        scratch("plane bytes", SEGMENTS * _STREAM_BYTES, np.uint8),
+        range(0, SEGMENTS * _STREAM_BYTES, _STREAM_BYTES),
+    )
     lengths, falls = np.zeros((PASSES + 1, SEGMENTS), np.int64), np.zeros(PASSES + 1)
-    spans = np.array([(start, start + _ROOM) for start in starts])
+    spans = np.array([(start, start + _STREAM_BYTES) for start in starts])
     planes = _code(
         _work(), basis.scan, values, basis.weights, basis.whole, data, spans, 0, passes, True, lengths, falls
     )
@@ -154,8 +157,8 @@ def _refine(
     steps = abs(old) / (threshold + threshold)
     low = f32(int64(steps))
     share = min(steps - low, f32(0.5))
-    chance = f32(0.5) - (f32(0.5) - share) * f32(0.9)
-    bit = code_bit(state, data, int64(chance * f32(BIT_SCALE)), int64(true) >> plane & 1, encoding)
+    probability = f32(0.5) - (f32(0.5) - share) * f32(0.9)
+    bit = code_bit(state, data, int64(probability * f32(BIT_SCALE)), int64(true) >> plane & 1, encoding)
     if bit < 0:
         return _ENDED
     new = (low + low + f32(bit) + (f32(0.25) + f32(0.5) * share)) * threshold
@@ -242,8 +245,8 @@ def _code_tile(
                 total = lane_sum(select(active, odds, 0.0))
                 masks[_HEAT] = int64(min(total, f32(1)) * f32(_HOT)) if tried == row[s.MEMBERS] else _HOT
                 if total < _QUIET:  # most rows have nothing, and one bit says so at a third of the work
-                    chance = total / (f32(1) + total * f32(0.75))
-                    bit = code_bit(state, data, int64(chance * f32(BIT_SCALE)) + 4, int64(wanted != 0), encoding)
+                    probability = total / (f32(1) + total * f32(0.75))
+                    bit = code_bit(state, data, int64(probability * f32(BIT_SCALE)) + 4, int64(wanted != 0), encoding)
                     if bit < 0:
                         return _ENDED
                     if bit == 0:
@@ -253,11 +256,11 @@ def _code_tile(
                             left -= 1
                         continue
                     sure = True
-            chances = c.chances_of(odds)
-            survival = running_product(select(active, 1.0 - chances, 1.0))
+            probabilities = c.probabilities_of(odds)
+            survival = running_product(select(active, 1.0 - probabilities, 1.0))
             bounds = to_int(survival * f32((1 << _TOTAL_BITS) - 32)) + (WIDTH - lane_numbers())
             store(work.bounds, 0, bounds)
-            store(work.chances, 0, chances)
+            store(work.probabilities, 0, probabilities)
             rest, top, bottom, unit, found = tried, 1 << _TOTAL_BITS, 0, state[embedded.RANGE] >> _TOTAL_BITS, 0
             if sure:
                 bottom = int64(work.bounds[uint64(63 - leading_zeros(tried))])
@@ -270,12 +273,12 @@ def _code_tile(
                     return _ENDED
                 place = row[s.PLACE] + lane
                 true = values[uint64(place)] if encoding else f32(0)
-                lean = c.sign_lean(model, number, layer_of(segment, VALUES) + place, f32(0.5) / threshold)
+                lean = c.sign_bias(model, number, layer_of(segment, VALUES) + place, f32(0.5) / threshold)
                 plus = code_bit(state, data, int64((f32(0.5) + lean) * f32(BIT_SCALE)), int64(true > 0), encoding)
                 if plus < 0:
                     return _ENDED
                 c.learn_sign(model, number, f32(plus) - f32(0.5) - lean)
-                new = threshold * (f32(1.18) + f32(0.4) * np.sqrt(work.chances[uint64(lane)]))
+                new = threshold * (f32(1.18) + f32(0.4) * np.sqrt(work.probabilities[uint64(lane)]))
                 _set_value(model.layers, segment, place, new * f32(2 * plus - 1))
                 c.spread(model, scan, row, number, segment, x + lane, amount)
                 fall += new * (abs(true) + abs(true) - new)
@@ -285,8 +288,8 @@ def _code_tile(
             masks[_HEAT] = _HOT if found or step < 2 else masks[_HEAT]
             blanks += found == 0
             if found or blanks % 3 == 1:  # rows without a find are alike enough for one in three to stand for them
-                outcome = select(_lanes_in(found), 1.0 - chances, select(active, -chances, 0.0))
-                c.observe(model, near, c.slopes_of(odds, chances, outcome) * (scale if found else scale * f32(3)))
+                outcome = select(_lanes_in(found), 1.0 - probabilities, select(active, -probabilities, 0.0))
+                c.observe(model, near, c.slopes_of(odds, probabilities, outcome) * (scale if found else scale * f32(3)))
                 left -= 1
 
 
@@ -295,8 +298,8 @@ def _peak(work: _Work, scan: Scan, number: int, values: np.ndarray) -> float:
     peaks, peak = splat(0.0), f32(0)
     for row in scan.rows[scan.tiles[number, s.FIRST] : scan.tiles[number, s.STOP]]:
         peaks = max(select(_lanes_in(row[s.MEMBERS]), abs(load(values, row[s.PLACE])), 0.0), peaks)
-    store(work.chances, 0, peaks)
-    for lane in work.chances:
+    store(work.probabilities, 0, peaks)
+    for lane in work.probabilities:
         peak = max(peak, lane)
     return min(peak, _LARGEST)
 
@@ -335,8 +338,8 @@ def _code_pass(
         if asleep:
             if step < 2:
                 continue
-            chance = 29491 if awake >> segment & 1 else 16384 if (awake << 1 | 1) >> segment & 1 else 1311
-            bit = code_bit(work.states[PASSES, segment], data, chance, int64(tile[c.PEAK] >= 1 << plane), encoding)
+            probability = 29491 if awake >> segment & 1 else 16384 if (awake << 1 | 1) >> segment & 1 else 1311
+            bit = code_bit(work.states[PASSES, segment], data, probability, int64(tile[c.PEAK] >= 1 << plane), encoding)
             if bit < 0:
                 return _ENDED
             if bit == 0:

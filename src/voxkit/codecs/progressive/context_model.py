@@ -1,6 +1,6 @@
-"""The adaptive model that gives each coefficient its chance of reaching a plane's threshold, and of being positive.
+"""The adaptive model of each coefficient's probability of reaching a plane's threshold, and of being positive.
 
-A coefficient that is found adds an amount to sums at its neighbours and in a few coarse maps. The chance is a
+A coefficient that is found adds an amount to sums at its neighbours and in a few coarse maps. The probability is a
 saturating function of a weighted total of those sums, and the weights are learnt within the cube as it is coded.
 Pushing amounts out from the few that are found costs far less than collecting them for the many that are tried.
 
@@ -42,7 +42,7 @@ _USUAL_WEIGHTS = np.array([0.03, 0.3, 0.12, 0.08, 0.1, 0.05, 0.035], f32)
 _USUAL_GAINS = np.array([1.5, 1, 1], f32)  # by pass
 _FIRST_CERTAINTY, _FIRST_GAIN_CERTAINTY, _KEPT_CERTAINTY = f32(3), f32(5), f32(0.4)
 _PRIOR_FINDS = f32(4)  # that a tile's and a segment's sums start from
-_SATURATION = f32(1.35)  # no chance exceeds one over this
+_SATURATION = f32(1.35)  # no probability exceeds one over this
 _CORNER = f32(0.4)  # of an amount, for the diagonal neighbours
 
 
@@ -98,7 +98,7 @@ def forget(model: ContextModel) -> None:
 
 
 @inline
-def _nudge(values: np.ndarray, at: int, certainty_at: int, slope: float) -> None:
+def _update_weight(values: np.ndarray, at: int, certainty_at: int, slope: float) -> None:
     values[certainty_at] += slope * slope
     values[at] *= f32(1) + max(f32(-0.5), min(f32(0.5), slope / values[certainty_at]))
     values[at] = max(f32(2.0**-12), min(f32(2.0**8), values[at]))
@@ -112,9 +112,9 @@ def learn(model: ContextModel, scan: Scan, number: int, step: int, amount: float
     for k in range(FEATURES):
         slope = lane_sum(load(model.lanes, _SLOPES + k * WIDTH)) * own[_WEIGHTS + k]
         store(model.lanes, _SLOPES + k * WIDTH, splat(0.0))
-        _nudge(own, _WEIGHTS + k, _CERTAINTY + k, slope)
+        _update_weight(own, _WEIGHTS + k, _CERTAINTY + k, slope)
         total += slope
-    _nudge(tile, _GAIN + step, _GAIN_CERTAINTY + step, total)
+    _update_weight(tile, _GAIN + step, _GAIN_CERTAINTY + step, total)
     prior = amount * _PRIOR_FINDS
     mean = (tile[_TILE_SUM] + prior) / f32(scan.tiles[number, s.COUNT])
     own_scale = mean * own[_SEGMENT_COUNT] / (own[_SEGMENT_SUM] + prior) * scan.shares[segment, 0]
@@ -160,14 +160,14 @@ def row_odds(wide: Lanes, near: tuple[Lanes, Lanes, Lanes], weights: tuple[float
 
 
 @inline
-def chances_of(odds: Lanes) -> Lanes:
+def probabilities_of(odds: Lanes) -> Lanes:
     return max(odds / (odds * _SATURATION + 1.0), 2.0**-15)
 
 
 @inline
-def slopes_of(odds: Lanes, chances: Lanes, misses: Lanes) -> Lanes:
-    """Of the log-likelihood, along the odds. `misses` is the outcome less the chance."""
-    return misses * (1.0 - chances * _SATURATION) / (odds * (1.0 - chances))
+def slopes_of(odds: Lanes, probabilities: Lanes, misses: Lanes) -> Lanes:
+    """Of the log-likelihood, along the odds. `misses` is the outcome less the probability."""
+    return misses * (1.0 - probabilities * _SATURATION) / (odds * (1.0 - probabilities))
 
 
 @inline
@@ -211,8 +211,8 @@ def spread(model: ContextModel, scan: Scan, row: np.ndarray, number: int, segmen
 
 
 @inline
-def sign_lean(model: ContextModel, number: int, at: int, inverse: float) -> float:
-    """How far above a half the chance of a plus is, from the values on both sides along each axis."""
+def sign_bias(model: ContextModel, number: int, at: int, inverse: float) -> float:
+    """How far above a half the probability of a plus is, from the values on both sides along each axis."""
     tile, total = model.tiles[uint64(number)], f32(0)
     for k, step in enumerate((PLANE, ROW, 1)):
         near = (model.layers[uint64(at - step)] + model.layers[uint64(at + step)]) * inverse

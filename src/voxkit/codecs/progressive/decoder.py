@@ -10,7 +10,7 @@ from voxkit.codecs.interface import Grid, Payloads
 from voxkit.codecs.progressive.bases import Basis, basis_of
 from voxkit.codecs.progressive.bit_planes import decode_planes
 from voxkit.codecs.progressive.extras import restore_specials, unpack_corrections
-from voxkit.codecs.progressive.model import MIX_SCALE, Model, split_payloads
+from voxkit.codecs.progressive.model import MIX_SCALE, TransformModel, split_payloads
 from voxkit.codecs.progressive.scan import SEGMENTS
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape
@@ -25,7 +25,7 @@ from voxkit.transforms.separable import PLANE, ROW, SIZE, apply_stages, as_cube
 _ROUNDER = np.float32(1.5 * 2**23)  # adding it rounds to even, and leaves the integer in the low bits
 
 
-class _Unit(NamedTuple):
+class _Component(NamedTuple):
     basis: Basis
     planes: int
     spans: np.ndarray
@@ -47,7 +47,7 @@ def limits(ranges: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return inner.clip(float(least), float(most) if float(most) == most else np.nextafter(float(most), 0))
 
 
-def settle(values: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
+def clip_to_dtype(values: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
     """Put a channel's values, which are spent, within its bounds and into the voxels' dtype."""
     np.clip(values, *bounds.astype(values.dtype), out=values)
     np.copyto(out, values if out.dtype.kind == "f" else np.rint(values, out=values), "unsafe")
@@ -56,7 +56,7 @@ def settle(values: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
 class CubeDecoder:
     """A `Decoder` that also knows its brick's ranges, to which it holds the voxels."""
 
-    def __init__(self, model: Model, grid: Grid, ranges: np.ndarray) -> None:
+    def __init__(self, model: TransformModel, grid: Grid, ranges: np.ndarray) -> None:
         self.model, self._grid = model, grid
         with np.errstate(all="ignore"):
             self._offsets, self._bounds = model.offsets(ranges), limits(ranges, grid.dtype)
@@ -76,7 +76,7 @@ class CubeDecoder:
         basis = functools.cache(lambda extent, mode: basis_of(extent, model.palette[mode], model.family))
         units = [
             [
-                _Unit(basis(extent, mode), planes, own) if planes else None
+                _Component(basis(extent, mode), planes, own) if planes else None
                 for planes, mode, own in zip(*rest, strict=True)
             ]
             for extent, *rest in facts
@@ -92,12 +92,12 @@ class CubeDecoder:
                 out = _cropped(cubes[at], extents[at], 1)[channel]
                 start, end = parts.corrections[at, channel].tolist()
                 counts = unpack_corrections(data, start, end, extents[at])
-                settle(out + counts * (model.spacing or 0), self._bounds[numbers[at], channel], out)
+                clip_to_dtype(out + counts * (model.spacing or 0), self._bounds[numbers[at], channel], out)
         for at in np.flatnonzero(np.diff(parts.specials)):
             packed = data[slice(*parts.specials[at])].tobytes()
             restore_specials(packed, extents[at], factor, _cropped(cubes[at], extents[at], factor))
 
-    def _synthesise(self, unit: _Unit | None, data: np.ndarray, factor: int, values: np.ndarray) -> None:
+    def _synthesise(self, unit: _Component | None, data: np.ndarray, factor: int, values: np.ndarray) -> None:
         if unit is None:
             values.fill(0)
             return
@@ -114,7 +114,7 @@ class CubeDecoder:
     def _decode_narrow(
         self,
         numbers: np.ndarray,
-        units: list[list[_Unit | None]],
+        units: list[list[_Component | None]],
         data: np.ndarray,
         factor: int,
         values: np.ndarray,
@@ -125,12 +125,12 @@ class CubeDecoder:
         outs = cubes.view(f"u{cubes.itemsize}").reshape(-1, *cubes.shape[2:])
         for unit, own, out in list(zip(itertools.chain.from_iterable(units), facts, outs, strict=True)):
             self._synthesise(unit, data, factor, values)
-            _settle_narrow(values, self._scale, own, out)
+            _clip_narrow(values, self._scale, own, out)
 
     def _decode_any(
         self,
         number: int,
-        units: list[_Unit | None],
+        units: list[_Component | None],
         data: np.ndarray,
         factor: int,
         values: np.ndarray,
@@ -148,7 +148,7 @@ class CubeDecoder:
             components, self._offsets[number], self._bounds[number], cube, strict=True
         ):
             channel += channel.dtype.type(offset)
-            settle(channel, bounds, out)
+            clip_to_dtype(channel, bounds, out)
 
 
 def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
@@ -156,7 +156,7 @@ def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
 
 
 @kernel
-def _settle_narrow(values: np.ndarray, scale: float, facts: np.ndarray, out: np.ndarray) -> None:
+def _clip_narrow(values: np.ndarray, scale: float, facts: np.ndarray, out: np.ndarray) -> None:
     """`facts` are the offset and the bounds. A row's last lanes may spill into the next row, which comes later."""
     depth, height, width = out.shape
     for z in range(depth):
@@ -177,4 +177,4 @@ def make_decoder(model: memoryview, grid: Grid, ranges: np.ndarray | None = None
         raise DamageError("its brick claims a lossy codec inside a lossless one")
     if any(edge < size and edge % 8 for edge, size in zip(grid.cube, grid.shape[2:], strict=True)):
         raise DamageError("its brick claims a cube size that its codec does not have")
-    return CubeDecoder(Model.read(model, grid), grid, ranges)
+    return CubeDecoder(TransformModel.read(model, grid), grid, ranges)

@@ -1,4 +1,4 @@
-"""Transforming a brick's cubes and coding their planes into a draft."""
+"""Transforming a brick's cubes and coding their planes into embedded streams."""
 
 import math
 
@@ -11,7 +11,7 @@ from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, encode_planes
 from voxkit.codecs.progressive.components import Components
 from voxkit.codecs.progressive.extras import pack_specials
 from voxkit.codecs.progressive.mode_decision import ModeChooser, choose_family
-from voxkit.codecs.progressive.model import Model, first_level, threshold_after
+from voxkit.codecs.progressive.model import TransformModel, first_level, threshold_after
 from voxkit.codecs.progressive.scan import SEGMENTS
 from voxkit.codecs.progressive.streams import EmbeddedStreams
 from voxkit.core.geometry import whole
@@ -40,7 +40,7 @@ def encode_streams(
             errors += coded.errors[: passes + 1]
     specials = [b"" if finite else pack_specials(cube) for cube, finite in zip(units.cubes, units.finite, strict=True)]
     palette, no_growth = tuple(chooser.palette), np.zeros(0, np.int64)
-    model = Model(
+    model = TransformModel(
         family, units.unit, passes, units.mixing, palette, modes, planes, units.means, no_growth, any(specials)
     )
     first = min(passes, 3 * (PLANES - int(planes.max())))

@@ -27,7 +27,7 @@ _LIFTINGS = (*WAVELETS, "taps")
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class TransformModel:
     family: Family
     unit: float  # the threshold of the last plane, in the voxels' units
     passes: int  # decoding stops after this many
@@ -68,7 +68,7 @@ class Model:
         return bytes(fields.data)
 
     @classmethod
-    def read(cls, data: bytes | memoryview, grid: Grid) -> "Model":
+    def read(cls, data: bytes | memoryview, grid: Grid) -> "TransformModel":
         fields, channels, units = FieldReader(data), grid.channels, grid.count * grid.channels
         flags, lifting = fields.varint(7), _LIFTINGS[fields.varint(len(_LIFTINGS) - 1)]
         blocks, passes = BLOCK_BASES[fields.varint(len(BLOCK_BASES) - 1)], fields.varint(PASSES)
@@ -137,7 +137,7 @@ def _read_axis(fields: FieldReader) -> Axis:
     return axis
 
 
-class Parts(NamedTuple):
+class PayloadParts(NamedTuple):
     """Where the parts of some cubes' payloads start and end in their data."""
 
     specials: np.ndarray  # (cube, 2)
@@ -145,7 +145,9 @@ class Parts(NamedTuple):
     streams: np.ndarray  # (cube, component, segment, 2)
 
 
-def join_payload(model: Model, specials: bytes, corrections: Sequence[bytes], streams: Sequence[bytes]) -> bytes:
+def join_payload(
+    model: TransformModel, specials: bytes, corrections: Sequence[bytes], streams: Sequence[bytes]
+) -> bytes:
     """`streams` are those of the cube's coded components."""
     parts = [*[specials] * model.specials, *corrections, *streams]
     if not any(parts):
@@ -155,7 +157,7 @@ def join_payload(model: Model, specials: bytes, corrections: Sequence[bytes], st
     return b"".join([fields.data, *parts])
 
 
-def split_payloads(model: Model, numbers: np.ndarray, payloads: Payloads) -> Parts:
+def split_payloads(model: TransformModel, numbers: np.ndarray, payloads: Payloads) -> PayloadParts:
     channels = model.planes.shape[1]
     present = np.empty((numbers.size, 1 + channels + SEGMENTS * channels), bool)
     present[:, 0], present[:, 1 : 1 + channels] = model.specials, model.spacing is not None
@@ -164,7 +166,7 @@ def split_payloads(model: Model, numbers: np.ndarray, payloads: Payloads) -> Par
     if not _find_parts(payloads.data, payloads.starts.copy(), payloads.ends.copy(), present, spans):
         raise DamageError("a cube does not decode to its own length")
     streams = np.ascontiguousarray(spans[:, 1 + channels :]).reshape(numbers.size, channels, SEGMENTS, 2)
-    return Parts(spans[:, 0], spans[:, 1 : 1 + channels], streams)
+    return PayloadParts(spans[:, 0], spans[:, 1 : 1 + channels], streams)
 
 
 @kernel

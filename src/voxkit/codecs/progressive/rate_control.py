@@ -1,4 +1,4 @@
-"""Meeting one brick's allowance of bytes or of error. Everything here takes and returns plain, picklable values."""
+"""Meeting one brick's budget of bytes or of error. Everything here takes and returns plain, picklable values."""
 
 import dataclasses
 import math
@@ -14,7 +14,7 @@ from voxkit.codecs.progressive.bounded import encode_bounded, round_to_noise
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
 from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.noise import Noise
-from voxkit.codecs.progressive.streams import EmbeddedStreams, trace
+from voxkit.codecs.progressive.streams import EmbeddedStreams, trace_streams
 from voxkit.codecs.ranges import measure_ranges
 
 _CLOSE = 0.99  # of the error allowed: 0.09 dB
@@ -39,7 +39,7 @@ def encode_within(
     embedded: EmbeddedStreams | bytes | None = None,
     recorded: bool = True,
 ) -> tuple[bytes, Distortion | None]:
-    """A brick, and with a lossy option the error of its own decoding. A `embedded` from the survey only saves time.
+    """A brick, and with a lossy option the error of its own decoding. A `embedded` from the trial pass only saves time.
 
     Where the error is not `recorded`, a brick that is sure to have one is not decoded to learn how large it is.
     """
@@ -74,7 +74,7 @@ def error_of(voxels: np.ndarray, data: bytes) -> Distortion:
 def _within_error(
     voxels: np.ndarray, options: CodingOptions, brick_budget: BrickBudget, most: float, embedded: EmbeddedStreams | None
 ) -> tuple[bytes, Distortion]:
-    """Search for the shortest cut whose decoding is within the allowance, guided by the draft's own estimates."""
+    """Search for the shortest cut whose decoding is within the budget, guided by the streams' own estimates."""
     reach = brick_budget.reach
     embedded = embedded or encode_streams(voxels, options, brick_budget.tuned_level, reach)
     short, long, best = -1, math.inf, None  # streams of `short` bytes are too few, and of `long` enough
@@ -112,7 +112,7 @@ def truncate_brick(brick: Brick, brick_budget: BrickBudget) -> bytes:
     if brick_budget.size is None or brick_budget.size >= brick.size or not brick.codec.truncatable:
         return brick.to_bytes()
     if brick.codec.progressive:
-        return trace(brick, brick_budget.level + 0.5).pack_within(brick_budget.size)
+        return trace_streams(brick, brick_budget.level + 0.5).pack_within(brick_budget.size)
     whole = [bytes(payload) for payload in brick.payloads(numbers)]
     share = max(0, brick_budget.size - most_overhead(grid) - len(brick.model)) / max(1, sum(map(len, whole)))
     payloads = [payload[: int(share * len(payload))] for payload in whole]

@@ -11,7 +11,7 @@ from voxkit.codecs.brick import Brick, pack_brick
 from voxkit.codecs.interface import Coded, Grid, Payloads
 from voxkit.codecs.progressive.bases import basis_of
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, trace_planes
-from voxkit.codecs.progressive.model import Model, join_payload, split_payloads
+from voxkit.codecs.progressive.model import TransformModel, join_payload, split_payloads
 from voxkit.codecs.progressive.rate_curve import RateCurve
 from voxkit.codecs.progressive.scan import SEGMENTS
 
@@ -23,7 +23,7 @@ class EmbeddedStreams:
     codec: str
     grid: Grid
     ranges: np.ndarray
-    model: Model
+    model: TransformModel
     specials: Sequence[bytes]  # by cube
     streams: Sequence[bytes]  # by cube, component and segment
     first: int  # the passes before this code nothing
@@ -108,8 +108,8 @@ def stored_curve(brick: Brick) -> RateCurve:
     )
 
 
-def trace(brick: Brick, level: float) -> EmbeddedStreams:
-    """The draft of a stored brick as far as `level`, without its corrections. No transform is computed."""
+def trace_streams(brick: Brick, level: float) -> EmbeddedStreams:
+    """The embedded streams of a stored brick as far as `level`, without its corrections. No transform is computed."""
     grid, model = brick.grid, brick.decoder.model
     passes = max(0, min(model.passes, math.ceil(level) - model.first_level))
     first = min(passes, 3 * (PLANES - int(model.planes.max())))

@@ -23,7 +23,7 @@ _MARKS, _LEAST_MARK_GAP = 256, 1 << 22  # places kept for going back, about 40 k
 _MOST_RATIO = {"deflate": 1040, "bzip2": 2_000_000}
 
 
-class Plain:
+class PlainBytes:
     """The bytes of a file from `start` on."""
 
     sequential = False
@@ -52,7 +52,7 @@ class _Cursor:
     given: int = 0  # bytes put out so far
 
 
-class Compressed(Plain):
+class CompressedBytes(PlainBytes):
     """The bytes of a gzip, zlib or bzip2 stream. Reading in order takes one pass; going back starts at a mark."""
 
     sequential = True
@@ -121,10 +121,10 @@ class Compressed(Plain):
         return data
 
 
-def open_bytes(path: Path, surplus: str | None = None) -> Plain:
+def open_bytes(path: Path, surplus: str | None = None) -> PlainBytes:
     """A file's bytes, unpacked if its name ends in .gz or .bz2."""
     method = {".gz": "deflate", ".bz2": "bzip2"}.get(path.suffix.lower())
-    return Compressed(path, 0, method, surplus) if method else Plain(path)
+    return CompressedBytes(path, 0, method, surplus) if method else PlainBytes(path)
 
 
 def require_plausible(path: Path, claimed: int, stored: int) -> None:
@@ -133,7 +133,7 @@ def require_plausible(path: Path, claimed: int, stored: int) -> None:
         raise VoxkitError(f"{path} claims far more voxels than it can hold; its header must be damaged")
 
 
-def read_bytes(stream: Plain, start: int, stop: int) -> bytes:
+def read_bytes(stream: PlainBytes, start: int, stop: int) -> bytes:
     stream.require(stop, last=False)
     out = np.empty(stop - start, np.uint8)
     stream.fill([(start, out)])
@@ -143,7 +143,7 @@ def read_bytes(stream: Plain, start: int, stop: int) -> bytes:
 class RawArray:
     """An array in C order, `offset` bytes into a stream."""
 
-    def __init__(self, stream: Plain, shape: Shape, dtype: Any, offset: int = 0) -> None:
+    def __init__(self, stream: PlainBytes, shape: Shape, dtype: Any, offset: int = 0) -> None:
         self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype)
         if min(self.shape, default=0) < 1 or offset < 0 or self.dtype.kind not in "biufc":
             raise VoxkitError(f"{stream.path} holds {self.shape} of {self.dtype}, not an image; check its header")

@@ -1,4 +1,4 @@
-"""What writers share: saying what a format cannot hold, and carrying metadata that it has no field for."""
+"""What writers share: saying what a format cannot hold, and embedding metadata that it has no field for."""
 
 import dataclasses
 import json
@@ -51,14 +51,14 @@ def unpack(text: str | bytes | None, native: Metadata) -> tuple[Metadata, str]:
     if not text:
         return native, ""
     fields = json.loads(text, parse_constant=int)  # refuses NaN, which no store can hold
-    axes, carried = str(fields.pop("axes")), Metadata.from_json(fields)
+    axes, embedded = str(fields.pop("axes")), Metadata.from_json(fields)
     # Formats fill in steps of 1 and round the others.
-    steps = {a: s for a, s in native.spacing.items() if not np.isclose(s, carried.spacing.get(a, 1.0), 1e-7, 0)}
-    units = carried.units | {axis: unit for axis, unit in native.units.items() if axis in steps}
+    steps = {a: s for a, s in native.spacing.items() if not np.isclose(s, embedded.spacing.get(a, 1.0), 1e-7, 0)}
+    units = embedded.units | {axis: unit for axis, unit in native.units.items() if axis in steps}
     names = [channel.name for channel in native.channels]
-    renamed = any(names) and names != [channel.name for channel in carried.channels]
-    channels = native.channels if renamed else carried.channels
-    affine = native.affine or carried.affine
+    renamed = any(names) and names != [channel.name for channel in embedded.channels]
+    channels = native.channels if renamed else embedded.channels
+    affine = native.affine or embedded.affine
     return dataclasses.replace(
-        carried, spacing=carried.spacing | steps, units=units, channels=channels, affine=affine
+        embedded, spacing=embedded.spacing | steps, units=units, channels=channels, affine=affine
     ), axes

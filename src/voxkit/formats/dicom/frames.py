@@ -12,7 +12,7 @@ import pydicom
 from pydicom import pixels, uid
 from pydicom.pixels.decoders.base import Decoder
 
-from voxkit.formats.common.binary import Plain, require_plausible
+from voxkit.formats.common.binary import PlainBytes, require_plausible
 from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.dicom import jpeg
 
@@ -39,7 +39,7 @@ _COUNTERS = (
 
 
 @dataclasses.dataclass(frozen=True)
-class File:
+class DicomFile:
     path: Path
     series: str
     description: str
@@ -65,8 +65,8 @@ class File:
 
 
 @dataclasses.dataclass(frozen=True)
-class Frame:
-    file: File
+class DicomFrame:
+    file: DicomFile
     index: int
     position: tuple[float, ...] | None  # of the first pixel, toward left, posterior, superior
     orientation: tuple[float, ...] | None  # the directions of x and of y
@@ -104,7 +104,7 @@ def _macros(dataset: Any, keyword: str, index: int) -> list[Any]:
     return [items[0] for name in _MACROS if groups and (items := groups[index].get(f"{name}Sequence"))]
 
 
-def read_frames(path: Path) -> list[Frame]:
+def read_frames(path: Path) -> list[DicomFrame]:
     """None for a report, a directory or the like."""
     with reading(path, "DICOM"), path.open("rb") as stream:
         dataset = pydicom.dcmread(stream, stop_before_pixels=True, force=True)
@@ -121,7 +121,7 @@ def read_frames(path: Path) -> list[Frame]:
         ]
 
 
-def _file(path: Path, dataset: Any, stream: Any, shared: list[Any]) -> File:
+def _file(path: Path, dataset: Any, stream: Any, shared: list[Any]) -> DicomFile:
     """`stream` stands before the pixel data."""
     implicit, little = dataset.original_encoding
     native = (
@@ -144,7 +144,7 @@ def _file(path: Path, dataset: Any, stream: Any, shared: list[Any]) -> File:
         if syntax.is_encapsulated:
             _require_all_fragments(path, stream)
         else:
-            Plain(path, stream.tell()).require(
+            PlainBytes(path, stream.tell()).require(
                 size * 2 // 3 if "422" in options["photometric_interpretation"] else size
             )
     kept: dict[str, Any] = {key: str(word) for key in KEPT_WORDS if (word := dataset.get(key))}
@@ -154,7 +154,7 @@ def _file(path: Path, dataset: Any, stream: Any, shared: list[Any]) -> File:
     series, description = (str(dataset.get(key) or "") for key in ("SeriesInstanceUID", "SeriesDescription"))
     mosaic = "MOSAIC" in (dataset.get("ImageType") or ())
     seconds = milliseconds and milliseconds / 1000
-    return File(path, series, description, syntax, stream.tell(), options, kept, seconds, cine, mosaic)
+    return DicomFile(path, series, description, syntax, stream.tell(), options, kept, seconds, cine, mosaic)
 
 
 def _require_all_fragments(path: Path, stream: Any) -> None:
@@ -167,14 +167,14 @@ def _require_all_fragments(path: Path, stream: Any) -> None:
     stream.seek(start)
 
 
-def _frame(file: File, index: int, sets: list[Any]) -> Frame:
+def _frame(file: DicomFile, index: int, sets: list[Any]) -> DicomFrame:
     position, orientation = _numbers(sets, "ImagePositionPatient", 3), _numbers(sets, "ImageOrientationPatient", 6)
     if orientation and np.linalg.norm(np.cross(orientation[:3], orientation[3:])) < 0.5:
         orientation = None
     count = file.options["number_of_frames"]
     if position and orientation and (offsets := _numbers(sets, "GridFrameOffsetVector", count)):
         position = tuple(position + (offsets[index] - offsets[0]) * np.cross(orientation[:3], orientation[3:]))
-    return Frame(
+    return DicomFrame(
         file,
         index,
         position,

@@ -17,7 +17,7 @@ from voxkit.formats.common.file_set import is_dicom, members
 from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, sizes
-from voxkit.formats.dicom.frames import Frame, read_frames
+from voxkit.formats.dicom.frames import DicomFrame, read_frames
 
 _SAME_PLACE = 1e-3  # millimeters
 _TOLERANCE = 0.01  # of a step, for positions that were rounded
@@ -43,13 +43,13 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     return FileSource(path, "DICOM", array, letters + "yxs"[: sample.ndim], options, _metadata(path, grid), used)
 
 
-def _stacks(frames: list[Frame]) -> list[list[Frame]]:
+def _stacks(frames: list[DicomFrame]) -> list[list[DicomFrame]]:
     """Frames of one series, size, type, pixel size and orientation."""
 
     def near(first: Any, second: Any) -> bool:
         return first == second or bool(first and second and np.allclose(first, second, 1e-3, 1e-3))
 
-    groups: dict[Any, list[list[Frame]]] = {}
+    groups: dict[Any, list[list[DicomFrame]]] = {}
     for frame in frames:
         stacks = groups.setdefault((frame.file.series, *map(frame.file.options.get, _FORM)), [])
         fitting = (s for s in stacks if near(s[0].orientation, frame.orientation) and near(s[0].pixel, frame.pixel))
@@ -59,20 +59,20 @@ def _stacks(frames: list[Frame]) -> list[list[Frame]]:
     return [stack for stacks in groups.values() for stack in stacks]
 
 
-def _choice(frames: list[Frame]) -> Choice:
+def _choice(frames: list[DicomFrame]) -> Choice:
     file = frames[0].file
     shape = sizes((len(frames), file.options["rows"], file.options["columns"]))
     facts = (file.kept.get("Modality"), file.description, shape, f"from {file.path.name}")
     return Choice(file.series, ", ".join(filter(None, facts)), frames, alias=file.description)
 
 
-def _normal(frame: Frame) -> np.ndarray:
+def _normal(frame: DicomFrame) -> np.ndarray:
     directions = np.reshape(frame.orientation or (1, 0, 0, 0, 1, 0), (2, 3))
     normal: np.ndarray = np.cross(*directions)
     return normal / np.linalg.norm(normal)
 
 
-def _arranged(path: Path, frames: list[Frame], options: ReadOptions) -> tuple[list[list[Frame]], str]:
+def _arranged(path: Path, frames: list[DicomFrame], options: ReadOptions) -> tuple[list[list[DicomFrame]], str]:
     """The frames by t and z, and which of those two axes the volume has."""
     frames = sorted(frames, key=lambda frame: frame.counters[-1])
     one_file = len({frame.file.path for frame in frames}) == 1
@@ -107,9 +107,9 @@ def _arranged(path: Path, frames: list[Frame], options: ReadOptions) -> tuple[li
     return [list(volume) for volume in zip(*places, strict=True)], letters
 
 
-def _repeats(path: Path, frames: list[Frame]) -> list[Frame]:
+def _repeats(path: Path, frames: list[DicomFrame]) -> list[DicomFrame]:
     """The frames at one place in the order they were taken, without copies of a file."""
-    kept: list[Frame] = []
+    kept: list[DicomFrame] = []
     for frame in sorted(frames, key=lambda frame: frame.counters):
         last = kept[-1] if kept else None
         twin = last and last.counters == frame.counters and last.file.path != frame.file.path
@@ -120,7 +120,7 @@ def _repeats(path: Path, frames: list[Frame]) -> list[Frame]:
     return kept
 
 
-def _metadata(path: Path, grid: list[list[Frame]]) -> Metadata:
+def _metadata(path: Path, grid: list[list[DicomFrame]]) -> Metadata:
     first = grid[0][0]
     spacing = dict(zip("yx", first.pixel or (), strict=False)) | {"z": first.gap or 0.0, "t": first.file.seconds or 0.0}
     affine = positions = None

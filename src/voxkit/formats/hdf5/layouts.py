@@ -23,7 +23,7 @@ from voxkit.formats.common.selection import Choice, sizes
 from voxkit.formats.common.units import unit_names
 
 
-class Image(NamedTuple):
+class Hdf5Image(NamedTuple):
     array: Any
     letters: str
     meta: Metadata
@@ -49,7 +49,7 @@ def require_readable(path: Location, dataset: h5py.Dataset) -> None:
             )
 
 
-def _stacked(path: Path, file: h5py.File, names: list[list[str]], shape: Shape, meta: Metadata) -> Image:
+def _stacked(path: Path, file: h5py.File, names: list[list[str]], shape: Shape, meta: Metadata) -> Hdf5Image:
     """The corners of (z, y, x) datasets, named by time and channel."""
     for name in (name for row in names for name in row):
         if file.get(name) is None:
@@ -66,7 +66,7 @@ def _stacked(path: Path, file: h5py.File, names: list[list[str]], shape: Shape, 
             warn(f"{path} keeps uint16 in int16, as BigDataViewer does, so values over 32767 read as negative")
         return voxels
 
-    return Image(Stack(grid.shape, shape, first.dtype, read, chunk_shape_of(first)), "".join(counts) + "zyx", meta)
+    return Hdf5Image(Stack(grid.shape, shape, first.dtype, read, chunk_shape_of(first)), "".join(counts) + "zyx", meta)
 
 
 def imaris(path: Path, file: h5py.File) -> list[Choice]:
@@ -155,6 +155,6 @@ def big_data_viewer(path: Path, file: h5py.File, xml: Path | None) -> list[Choic
             file[cells[0][0]].shape,
             _setup_metadata([setups[n] for name in group if (n := int(name[1:])) in setups]),
         )
-        make: Callable[[], Image] = functools.partial(_stacked, path, file, cells, shape, meta)
+        make: Callable[[], Hdf5Image] = functools.partial(_stacked, path, file, cells, shape, meta)
         choices.append(Choice("+".join(group), sizes(shape), make))
     return choices

@@ -17,7 +17,7 @@ from voxkit.formats.common.file_source import FileSource, letters_of
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, sizes
 from voxkit.formats.hdf5 import layouts
-from voxkit.formats.hdf5.layouts import Image, require_readable, text_of
+from voxkit.formats.hdf5.layouts import Hdf5Image, require_readable, text_of
 
 with contextlib.suppress(ImportError):
     import hdf5plugin  # noqa: F401 (registers LZ4, Blosc, zstd and more, where it is installed)
@@ -60,7 +60,7 @@ def _datasets(path: Path, file: h5py.File) -> list[Choice]:
     ]
 
 
-def describe_dataset(path: Location, dataset: h5py.Dataset) -> Image:
+def describe_dataset(path: Location, dataset: h5py.Dataset) -> Hdf5Image:
     if not dataset.shape:
         raise VoxkitError(f"{path}: {dataset.name} is a single value, not an image; select another dataset")
     require_readable(path, dataset)
@@ -77,4 +77,4 @@ def describe_dataset(path: Location, dataset: h5py.Dataset) -> Image:
         order = "tczyx"[-dataset.ndim :] if set(letters) == {"?"} else letters
         own = {axis: float(str(step)) for axis, step in zip(order, steps, strict=False)}
         meta = Metadata(own) if KEY in attributes or not meta.spacing else meta
-    return Image(dataset, letters, unpack(attributes.get(KEY), meta)[0])
+    return Hdf5Image(dataset, letters, unpack(attributes.get(KEY), meta)[0])

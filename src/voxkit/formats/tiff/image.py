@@ -16,7 +16,7 @@ from voxkit.formats.tiff.pages import check_page, count_pages, is_colour, open_t
 _MOST_CHANNELS = 64  # of a slice file that has a page for each
 
 
-def needs_looking_up(page: Any) -> bool:
+def needs_conversion(page: Any) -> bool:
     """Whether a page of a plain TIFF is meant to be seen otherwise than it is stored."""
     return page.tags.valueof(ORIENTATION) in range(2, 9) or (palette(page) is not None and not ramp_colour(page))
 

@@ -11,7 +11,7 @@ from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.units import micrometers, symbol, unit_names
 
-CARRIER_TAG = 65112  # from the range that is free for private use
+METADATA_TAG = 65112  # from the range that is free for private use
 _LEAST_REAL_DPI = 1201  # lower figures are the defaults of drawing programs
 _IMAGEJ_NUMBERS = ("xorigin", "yorigin", "zorigin", "min", "max", "fps", "cf", *(f"c{n}" for n in range(6)))
 _IMAGEJ_WORDS = ("unit", "yunit", "zunit", "tunit", "vunit", "mode")

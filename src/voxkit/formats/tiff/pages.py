@@ -11,7 +11,7 @@ import tifffile
 
 from voxkit.core.errors import VoxkitError, warn
 from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, whole, within
-from voxkit.formats.common.binary import Plain, RawArray, require_plausible
+from voxkit.formats.common.binary import PlainBytes, RawArray, require_plausible
 from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.common.file_source import Stack
 
@@ -58,12 +58,12 @@ def check_page(path: Path, page: Any) -> None:
     if key.dtype is None or min(key.shaped) < 1:
         raise VoxkitError(f"{path} has a page without pixels of a known type; check that the file is whole")
     if key.is_final:
-        Plain(path, page.dataoffsets[0]).require(key.nbytes)
+        PlainBytes(path, page.dataoffsets[0]).require(key.nbytes)
         return
     spans = list(zip(page.dataoffsets, page.databytecounts, strict=True))
     if len(spans) < math.prod(tile_counts(key.shaped, _segment(key))):
         raise cut_short(path)
-    Plain(path).require(max(start + size for start, size in spans))
+    PlainBytes(path).require(max(start + size for start, size in spans))
     require_plausible(path, max(key.nbytes, math.prod(_segment(key))), sum(page.databytecounts))
 
 
@@ -73,7 +73,7 @@ def read_page(path: Path, page: Any, box: Box) -> np.ndarray:
     check_page(path, page)
     if key.is_final:
         dtype = key.dtype.newbyteorder(page.parent.byteorder)
-        return RawArray(Plain(path, page.dataoffsets[0]), key.shaped, dtype)[box]
+        return RawArray(PlainBytes(path, page.dataoffsets[0]), key.shaped, dtype)[box]
     out, counts = np.empty(box_shape(box), key.dtype), tile_counts(key.shaped, _segment(key))
     with path.open("rb") as file:
         for index, place in tiles(key.shaped, _segment(key), box):
@@ -97,7 +97,7 @@ def read_samples(path: Path, page: Any) -> np.ndarray:
     return np.moveaxis(pixels, 0, -1).reshape(*page.shaped[2:4], -1)
 
 
-class Pages:
+class TiffPages:
     """The pages of one or more files, of which a few stay open."""
 
     def __init__(self) -> None:

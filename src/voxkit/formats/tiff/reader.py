@@ -13,7 +13,7 @@ from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
-from voxkit.formats.common.binary import Plain, RawArray
+from voxkit.formats.common.binary import PlainBytes, RawArray
 from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.common.export import unpack
 from voxkit.formats.common.file_set import TIFF_SUFFIXES, is_tiff, members
@@ -21,9 +21,9 @@ from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, positions, squeezed
 from voxkit.formats.tiff import ome_xml
-from voxkit.formats.tiff.image import needs_looking_up, page_image
-from voxkit.formats.tiff.metadata import CARRIER_TAG, read_metadata
-from voxkit.formats.tiff.pages import Pages, count_pages, is_colour, open_tiff, page_letters
+from voxkit.formats.tiff.image import needs_conversion, page_image
+from voxkit.formats.tiff.metadata import METADATA_TAG, read_metadata
+from voxkit.formats.tiff.pages import TiffPages, count_pages, is_colour, open_tiff, page_letters
 
 _LETTERS = {axis: axis.lower() for axis in "TCZYXS"} | {"E": "c"} | dict.fromkeys("PMRAH", "p")
 
@@ -37,9 +37,9 @@ class _Found(NamedTuple):
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
-    leader = (path if path.is_file() else set_leader(path) or path).absolute()
+    leader = (path if path.is_file() else main_file(path) or path).absolute()
     with contextlib.ExitStack() as stack:
-        pages = stack.enter_context(contextlib.closing(Pages()))
+        pages = stack.enter_context(contextlib.closing(TiffPages()))
         if document := _ome_document(leader):
             found = _ome(path, *document, pages, options.select)
         else:
@@ -59,7 +59,7 @@ def _tiffs(path: Path) -> list[Path]:
     return [file for file in members(path) if file.suffix.lower() in TIFF_SUFFIXES]
 
 
-def set_leader(path: Path) -> Path | None:
+def main_file(path: Path) -> Path | None:
     """The file to open if a folder or glob holds an OME-TIFF set, not loose slices."""
     for file in [file for file in members(path) if file.suffix.lower() == ".ome"] + _tiffs(path)[:1]:
         with reading(file, "TIFF"):
@@ -89,7 +89,7 @@ def _ome_document(path: Path, follow: bool = True) -> tuple[ElementTree.Element,
     return root, path
 
 
-def _ome(name: Path, root: ElementTree.Element, holder: Path, pages: Pages, select: str | None) -> _Found:
+def _ome(name: Path, root: ElementTree.Element, holder: Path, pages: TiffPages, select: str | None) -> _Found:
     choices = []
     for image in root.iterfind("{*}Image[{*}Pixels]"):
         (pixels,) = image.findall("{*}Pixels")
@@ -113,7 +113,7 @@ def _ome(name: Path, root: ElementTree.Element, holder: Path, pages: Pages, sele
 
     places = ome_xml.planes(pixels, root, holder, counts, count)
     array = pages.stack(tuple(counts.values()), first.shape, places.__getitem__)
-    meta, axes = unpack(_carried(holder), ome_xml.metadata(pixels))
+    meta, axes = unpack(_embedded(holder), ome_xml.metadata(pixels))
     letters = squeezed("".join(counts) + page_letters(first), array.shape, axes)
     parts = positions("", letters, array.shape)
     if len(parts) > 1 and len(choices) > 1:
@@ -122,11 +122,11 @@ def _ome(name: Path, root: ElementTree.Element, holder: Path, pages: Pages, sele
     return _Found(array, letters, position, meta, [holder, *(path for path, _ in places)])
 
 
-def _carried(path: Path) -> str | None:
+def _embedded(path: Path) -> str | None:
     if not is_tiff(path):
         return None
     with open_tiff(path) as file:
-        return file.pages.first.tags.valueof(CARRIER_TAG)
+        return file.pages.first.tags.valueof(METADATA_TAG)
 
 
 def slice_metadata(path: Path) -> Metadata:
@@ -135,10 +135,10 @@ def slice_metadata(path: Path) -> Metadata:
     pixels = document[0].find(".//{*}Pixels") if document else None
     with open_tiff(path) as file:
         native = read_metadata(file, file.pages.first) if pixels is None else ome_xml.metadata(pixels)
-    return unpack(_carried(path), native)[0]
+    return unpack(_embedded(path), native)[0]
 
 
-def _not_ome(name: Path, file: Any, pages: Pages, options: ReadOptions) -> _Found:
+def _not_ome(name: Path, file: Any, pages: TiffPages, options: ReadOptions) -> _Found:
     path, count = name.absolute(), count_pages(name, file)
     every = [series for series in file.series if not series.keyframe.is_reduced] or file.series
     kind = every[0].kind
@@ -148,9 +148,9 @@ def _not_ome(name: Path, file: Any, pages: Pages, options: ReadOptions) -> _Foun
     grown = kind == "shaped" and len(every) == count > 1 and all(s.shape == s.keyframe.shape for s in every)
     if kind in ("generic", "uniform") and file.is_shaped:
         warn(f"{name} has other pages than its description tells of; check that the file is whole")
-    if kind in ("generic", "uniform") or grown or (kind == "shaped" and needs_looking_up(every[0].keyframe)):
+    if kind in ("generic", "uniform") or grown or (kind == "shaped" and needs_conversion(every[0].keyframe)):
         return _loose_pages(name, file, pages, count, options.select)
-    text, choices = file.pages.first.tags.valueof(CARRIER_TAG), []
+    text, choices = file.pages.first.tags.valueof(METADATA_TAG), []
     for series in every:
         meta, axes = unpack(text, read_metadata(file, series.keyframe))
         shape, names = (series.get_shape(False), series.get_axes(False)) if axes else (series.shape, series.axes)
@@ -166,9 +166,9 @@ def _not_ome(name: Path, file: Any, pages: Pages, options: ReadOptions) -> _Foun
     return _Found(_series_array(path, series, shape, pages), letters, choice.position, meta, [])
 
 
-def _series_array(path: Path, series: Any, shape: Shape, pages: Pages) -> Any:
+def _series_array(path: Path, series: Any, shape: Shape, pages: TiffPages) -> Any:
     if series.dataoffset is not None:  # all in a row, perhaps with a directory entry for the first slice only
-        return RawArray(Plain(path, series.dataoffset), shape, series.dtype.newbyteorder(series.parent.byteorder))
+        return RawArray(PlainBytes(path, series.dataoffset), shape, series.dtype.newbyteorder(series.parent.byteorder))
     depth = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= series.keyframe.size)
     if len(series) != math.prod(shape[:depth]) or None in (members := list(series)):
         raise cut_short(path)
@@ -176,7 +176,7 @@ def _series_array(path: Path, series: Any, shape: Shape, pages: Pages) -> Any:
     return pages.stack(shape[:depth], shape[depth:], lambda number: (path, numbers[number]))
 
 
-def _loose_pages(name: Path, file: Any, pages: Pages, count: int, select: str | None) -> _Found:
+def _loose_pages(name: Path, file: Any, pages: TiffPages, count: int, select: str | None) -> _Found:
     """Pages of one size and type make a stack."""
     path, groups = name.absolute(), dict[Any, list[int]]()
     for number in range(count):
@@ -189,8 +189,8 @@ def _loose_pages(name: Path, file: Any, pages: Pages, count: int, select: str | 
     ]
     numbers = choose(name, choices, select, "kinds of page").value
     first, outer = pages.get(path, numbers[0]).keyframe, (len(numbers),) * (len(numbers) > 1)
-    meta, _ = unpack(first.tags.valueof(CARRIER_TAG), read_metadata(file, first))
-    if not needs_looking_up(first):
+    meta, _ = unpack(first.tags.valueof(METADATA_TAG), read_metadata(file, first))
+    if not needs_conversion(first):
         array = pages.stack(outer, first.shape, lambda number: (path, numbers[number]))
         return _Found(array, "?" * len(outer) + page_letters(first), (), meta, [])
     layout = page_image(path, first).layout

@@ -12,7 +12,7 @@ from voxkit.core.geometry import Shape
 from voxkit.core.source import Source
 from voxkit.formats.common.export import pack, require_dtype
 from voxkit.formats.tiff import ome_xml
-from voxkit.formats.tiff.metadata import CARRIER_TAG, imagej_fields
+from voxkit.formats.tiff.metadata import METADATA_TAG, imagej_fields
 from voxkit.output.overwrite import SIGNATURE
 from voxkit.runtime.streaming import read_planes
 
@@ -30,8 +30,8 @@ def _pages(source: Source) -> Iterator[np.ndarray]:
     return (plane[0] for plane in read_planes(source, "tzc"))
 
 
-def _carrier(source: Source) -> list[tuple[Any, ...]]:
-    return [(CARRIER_TAG, "s", 0, pack(source), True)]
+def _metadata_tag(source: Source) -> list[tuple[Any, ...]]:
+    return [(METADATA_TAG, "s", 0, pack(source), True)]
 
 
 def _resolution(source: Source) -> dict[str, Any]:
@@ -67,7 +67,7 @@ def write(source: Source, path: Path) -> None:
             shape=shape,
             dtype=source.dtype,
             photometric=photometric,
-            extratags=_carrier(source),
+            extratags=_metadata_tag(source),
             **options,
         )
 
@@ -87,5 +87,5 @@ def write_folder(source: Source, path: Path) -> None:
             photometric="rgb" if rgb else "minisblack",
             metadata=None,
             software=SIGNATURE,
-            extratags=() if any(place) else _carrier(source),
+            extratags=() if any(place) else _metadata_tag(source),
         )

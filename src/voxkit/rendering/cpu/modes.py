@@ -1,4 +1,4 @@
-"""What each mode does with a sample, and how a finished ray becomes a pixel. docs/rendering.md has the rules.
+"""What each mode does with a sample, and how a finished ray becomes a pixel. docs/reference/rendering.md has the rules.
 
 `row` is where one channel's rows of a packet begin in the flat `Rays.state`.
 """

@@ -1,4 +1,4 @@
-"""From a style to the tables that the kernels read."""
+"""From a resolved look to the tables that the kernels read."""
 
 import math
 from typing import NamedTuple

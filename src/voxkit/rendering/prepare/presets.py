@@ -1,4 +1,4 @@
-"""From a look and a survey of the volume to a transfer function for each channel."""
+"""From a look and a sample of the volume to a transfer function for each channel."""
 
 import functools
 import math
@@ -54,7 +54,7 @@ class ResolvedLook(NamedTuple):
 
 
 class TransferBuilder:
-    """Chooses what a look leaves open. The volume is surveyed once, and only if something is left open."""
+    """Chooses what a look leaves open. The volume is sampled once, and only if something is left open."""
 
     def __init__(self, source: Source, space: Space) -> None:
         self._source, self._space = source, space

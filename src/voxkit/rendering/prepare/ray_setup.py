@@ -1,4 +1,4 @@
-"""A camera and a style in the terms of one resolution. The kernels and the preview's shaders both start from these."""
+"""A camera and a resolved look in the terms of one resolution, for the kernels and the shaders alike."""
 
 import math
 from typing import NamedTuple

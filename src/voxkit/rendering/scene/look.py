@@ -17,7 +17,6 @@ MODES, INTERPOLATIONS = get_args(Mode), get_args(Interpolation)
 
 Numbers: TypeAlias = Sequence[float] | Array
 Color: TypeAlias = str | Numbers
-Plane: TypeAlias = Sequence[Numbers | str]
 _MOST_ROWS, _MOST_CUTS = 65536, 16
 _BY_CHANNEL = " One for all channels, or one for each."
 
@@ -89,7 +88,7 @@ class LookOptions(TypedDict, total=False):
     interpolation: Annotated[Interpolation, Option("How values between voxels are found.", default="linear")]
     preset: Annotated[Preset | None, Option("The kind of data, which sets colours and opacity.", unset="from the data")]
     transfer: Annotated[
-        Sequence[Numbers] | Sequence[Sequence[Numbers]] | Array | None,
+        Array | Sequence[Array | Sequence[float | Numbers]] | None,
         Option(
             "A transfer function: rows of value, red, green, blue and opacity." + _BY_CHANNEL,
             several(_transfer, 2),
@@ -99,7 +98,7 @@ class LookOptions(TypedDict, total=False):
         ),
     ]
     color: Annotated[
-        Color | Sequence[Color] | None,
+        str | Array | Sequence[float | Color] | None,
         Option(
             "Such as cyan, #ff8800, hsv(30,1,1) or 3200K." + _BY_CHANNEL, several(colors.color, 1), "C", repeats=True
         ),
@@ -109,7 +108,7 @@ class LookOptions(TypedDict, total=False):
         Option("blackbody, or one of matplotlib's." + _BY_CHANNEL, several(colors.colormap, 0), "NAME", repeats=True),
     ]
     range: Annotated[
-        Numbers | Sequence[Numbers] | None,
+        Array | Sequence[float | Numbers] | None,
         Option(
             "The values that are clear and brightest." + _BY_CHANNEL,
             several(_range, 1),
@@ -156,7 +155,7 @@ class LookOptions(TypedDict, total=False):
     ]
     time: Annotated[int, Option("The time point, from 0.", number(0, whole=True), "N", 0)]
     cut: Annotated[
-        Plane | Sequence[Plane] | None,
+        Sequence[str | Array | Sequence[float | str | Numbers]] | None,
         Option(
             "Planes, each a point in physical units and the direction to remove.",
             _cut,

@@ -56,7 +56,12 @@ class SizeOption(TypedDict, total=False):
     size: Annotated[
         Size,
         Option(
-            "Width and height in pixels; one number gives a square.", checked_size, "WxH", (768, 768), parse=_parse_size
+            "Width and height in pixels; one number gives a square.",
+            checked_size,
+            "WxH",
+            (768, 768),
+            unset="768x768",
+            parse=_parse_size,
         ),
     ]
 

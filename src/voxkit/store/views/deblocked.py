@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voxkit.codecs.progressive.decoder import limits, settle
+from voxkit.codecs.progressive.decoder import clip_to_dtype, limits
 from voxkit.core.geometry import Box, Shape, overlap, tiles, within
 from voxkit.core.source import DerivedSource, Source, reopening
 from voxkit.store.bricks import BrickReader
@@ -50,7 +50,7 @@ class DeblockedSource(DerivedSource):
                 inner = within(part, wider)[2:]
                 changed = np.isfinite(source[inner]) & (values[inner] != source[inner])
                 smoothed = np.empty_like(out[t, channel])
-                settle(values[inner], bounds[channel], smoothed)
+                clip_to_dtype(values[inner], bounds[channel], smoothed)
             np.copyto(out[t, channel], smoothed, where=changed)
 
 

@@ -7,10 +7,9 @@ from voxkit.codecs.progressive.rate_control import BrickBudget, truncate_brick
 from voxkit.codecs.progressive.rate_curve import RateCurve, level_of_size, sizes_at
 from voxkit.codecs.progressive.streams import stored_curve
 from voxkit.core.errors import VoxkitError, option
-from voxkit.core.geometry import Shape
-from voxkit.core.source import Source, reopening
+from voxkit.core.geometry import Box, Shape
+from voxkit.core.source import DerivedSource, Source, reopening
 from voxkit.store.bricks import BrickReader
-from voxkit.store.source import StoreSource
 
 
 def _curve(brick: Brick) -> RateCurve:
@@ -44,18 +43,21 @@ class _TruncatedBricks(BrickReader):
         return Brick.from_bytes(truncate_brick(super().open(index), self._budgets[index]))
 
 
-class TruncatedSource(StoreSource):
+class TruncatedSource(DerivedSource):
     """A source with bricks, read as if it had been cut down to `bpv` bits per voxel."""
 
     def __init__(self, store: Source, bpv: float) -> None:
         container = store.bricks.container
-        super().__init__(container, store.pyramid_level)
-        self.meta, self.files, self.url = store.meta, store.files, store.url
+        super().__init__(store)
+        self.chunk_shape, self.scratch_bytes, self.partial_reads = store.chunk_shape, store.scratch_bytes, True
         self.reopen = reopening(store, TruncatedSource, bpv)
         size = int(min(bpv * np.prod(self.shape, dtype=float) / 8, 2**62)) - container.overhead(container.description)
-        if (budgets := plan_truncation(self.bricks, size)) is None:
+        if (budgets := plan_truncation(store.bricks, size)) is None:
             raise VoxkitError(
                 f"{self.name} cannot be read at {bpv:g} bits per voxel, since too little of it is progressive; "
                 f"give a higher {option('bpv')}, or compress it with {option('bpv')} first"
             )
-        self.bricks = _TruncatedBricks(self.bricks, budgets)
+        self.bricks: BrickReader = _TruncatedBricks(store.bricks, budgets)
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.bricks.read([box])[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from voxkit.codecs.classic.blocks import pad_to
 from voxkit.codecs.classic.budget import first_guess, most_bytes, search_quality
-from voxkit.codecs.classic.slice_model import Frame, SliceDecoder
+from voxkit.codecs.classic.slice_model import SliceDecoder, SliceModel
 from voxkit.codecs.classic.wfa.automaton import (
     ADAPTIVE_BITS,
     CELL,
@@ -27,7 +27,7 @@ from voxkit.codecs.classic.wfa.automaton import (
 from voxkit.codecs.classic.wfa.images import SMOOTHINGS, render, smooth
 from voxkit.codecs.classic.wfa.inference import infer
 from voxkit.codecs.classic.wfa.motion import code_vectors, find_vectors, predict, still_vectors
-from voxkit.codecs.classic.wfa.pursuit import WORTH
+from voxkit.codecs.classic.wfa.pursuit import ERROR_WEIGHT
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Grid
 from voxkit.codecs.registry import CODECS
@@ -42,17 +42,17 @@ _ALL_BITS = ADAPTIVE_BITS + 3 * NUMBER_BITS
 
 
 @dataclasses.dataclass
-class _Slice:
+class _CodedSlice:
     vectors: np.ndarray | None  # None if it is not predicted
     automata: list[Automaton]  # one for each component
     smoothings: list[int]
 
 
 def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
-    frame = Frame.fit(cubes, grid, options, _WAVELET * ("wavelet" in options.variant))
+    frame = SliceModel.fit(cubes, grid, options, _WAVELET * ("wavelet" in options.variant))
     groups = [pad_to(frame.planes(cube[:, :n]), CELL) for cube, n in zip(cubes, grid.extents[:, 0], strict=True)]
 
-    def write(variants: list[tuple[str, ...]], trial: Frame) -> list[bytes]:
+    def write(variants: list[tuple[str, ...]], trial: SliceModel) -> list[bytes]:
         return [_write_group(group, trial, variant) for group, variant in zip(groups, variants, strict=True)]
 
     budget = frame.budget(grid, options) or 0
@@ -65,26 +65,28 @@ def encode(cubes: np.ndarray, grid: Grid, options: CodingOptions) -> Coded:
 
 
 def make_decoder(model: bytes, grid: Grid) -> SliceDecoder:
-    return SliceDecoder(Frame.read(model, grid, _WAVELET, CODECS["wfa"].slices), grid, _read_planes)
+    return SliceDecoder(SliceModel.read(model, grid, _WAVELET, CODECS["wfa"].slices), grid, _read_planes)
 
 
-def _with_motion_if_it_pays(group: np.ndarray, draft: bytes, frame: Frame, variant: tuple[str, ...]) -> tuple[str, ...]:
-    """Each slice chooses by a rough estimate, so the group's `draft` is held against one without any motion."""
+def _with_motion_if_it_pays(
+    group: np.ndarray, first_pass: bytes, frame: SliceModel, variant: tuple[str, ...]
+) -> tuple[str, ...]:
+    """Each slice chooses by a rough estimate, so the group's `first_pass` is held against one without any motion."""
 
-    def badness(payload: bytes) -> float:
+    def cost(payload: bytes) -> float:
         errors = _read_planes(np.frombuffer(payload, np.uint8), group.shape, frame) - group
-        return 8 * len(payload) + WORTH * _total(np.square(errors / frame.step))
+        return 8 * len(payload) + ERROR_WEIGHT * _total(np.square(errors / frame.step))
 
     still = (*variant, "still")
     if len(group) == 1 or "still" in variant:
         return variant
-    return still if badness(_write_group(group, frame, (*still, "cosine"))) < badness(draft) else variant
+    return still if cost(_write_group(group, frame, (*still, "cosine"))) < cost(first_pass) else variant
 
 
-def _write_group(group: np.ndarray, frame: Frame, variant: tuple[str, ...]) -> bytes:
+def _write_group(group: np.ndarray, frame: SliceModel, variant: tuple[str, ...]) -> bytes:
     models, slices, decoded = estimator(ADAPTIVE_BITS), [], None
     for planes in group:
-        coded, prediction = _Slice(None, [], []), np.zeros_like(planes)
+        coded, prediction = _CodedSlice(None, [], []), np.zeros_like(planes)
         if decoded is not None and "still" not in variant:
             vectors = find_vectors(planes[0], decoded[0], frame.step)
             moved = predict(decoded, vectors)
@@ -117,7 +119,7 @@ def _difficulty(planes: np.ndarray, step: float) -> float:
     return _total(np.minimum(2 * sizes * sizes, 0.4 + np.sqrt(sizes)))
 
 
-def _finish_plane(canvas: np.ndarray, automaton: Automaton, frame: Frame, strength: int, zoom: int) -> np.ndarray:
+def _finish_plane(canvas: np.ndarray, automaton: Automaton, frame: SliceModel, strength: int, zoom: int) -> np.ndarray:
     if not frame.flags & _WAVELET:
         return smooth(canvas, automaton.nodes, frame.step, strength, zoom)
     bands = np.pad(canvas * zoom, [(0, size * (zoom - 1)) for size in canvas.shape])  # finer bands are zero
@@ -128,7 +130,7 @@ def _finish_plane(canvas: np.ndarray, automaton: Automaton, frame: Frame, streng
     return image
 
 
-def _code_group(stream: Stream, slices: list[_Slice], shape: Shape, step: float) -> None:
+def _code_group(stream: Stream, slices: list[_CodedSlice], shape: Shape, step: float) -> None:
     """Write `slices`, or fill in blank ones."""
     maps, sizes, waiting = new_maps(*shape), new_sizes(), np.zeros((TOP, SPLIT), np.int32)
     for number, coded in enumerate(slices):
@@ -146,11 +148,11 @@ def _code_group(stream: Stream, slices: list[_Slice], shape: Shape, step: float)
         code_mp_part(stream, automaton.nodes)
 
 
-def _read_planes(payload: np.ndarray, shape: Shape, frame: Frame, zoom: int = 1) -> np.ndarray:
+def _read_planes(payload: np.ndarray, shape: Shape, frame: SliceModel, zoom: int = 1) -> np.ndarray:
     depth, channels = shape[:2]
     height, width = (size + -size % CELL for size in shape[2:])
     slices = [
-        _Slice(None, [new_automaton(height, width) for _ in range(channels)], [0] * channels) for _ in range(depth)
+        _CodedSlice(None, [new_automaton(height, width) for _ in range(channels)], [0] * channels) for _ in range(depth)
     ]
     _code_group(reader(payload, _ALL_BITS), slices, (height, width), frame.step)
     group = np.zeros((depth, channels, height * zoom, width * zoom), np.float32)

@@ -21,7 +21,7 @@ TOP, BOTTOM = 12, 4  # their levels
 POOL_TOP = 10  # larger leaves have no MP part
 MOST_TERMS = 2
 WEIGHT_UNIT = 4
-# The first ranks name what lies before a lying leaf along x (even ranks) and y (odd): below STRETCHED its last column
+# The first ranks name what lies before a wide leaf along x (even ranks) and y (odd): below STRETCHED its last column
 # or row, stretched over the leaf, and then the whole block. Later ranks count back through the pool.
 STRETCHED, BESIDE = 2, 4
 
@@ -75,14 +75,14 @@ def new_sizes() -> np.ndarray:
 
 
 @inline
-def lying(level: int) -> tuple[int, int]:
+def wide_shape(level: int) -> tuple[int, int]:
     """The height and width of a node that is not tall."""
     return 1 << (level >> 1), 1 << ((level + 1) >> 1)
 
 
 @inline
 def extent(node: np.ndarray) -> tuple[int, int]:
-    short, long = lying(node[LEVEL])
+    short, long = wide_shape(node[LEVEL])
     return (long, short) if node[TALL] else (short, long)
 
 
@@ -171,7 +171,7 @@ def code_term_count(stream: Stream, node: np.ndarray) -> None:
 
 
 @inline
-def settle_mean(node: np.ndarray, maps: np.ndarray, step: float) -> float:
+def reconstruct_mean(node: np.ndarray, maps: np.ndarray, step: float) -> float:
     mean = around(maps[MEANS], node) + node[DC] * dc_step(node, step)
     mark(maps[MEANS], node, mean)
     mark(maps[LEVELS], node, float(int64(node[LEVEL])))
@@ -253,7 +253,7 @@ def code_dc_part(stream: Stream, automaton: Automaton, maps: np.ndarray, step: f
                 else:
                     code_dc(stream, node, maps)
                     code_term_count(stream, node)
-                    automaton.means[count] = settle_mean(node, maps, step)
+                    automaton.means[count] = reconstruct_mean(node, maps, step)
                 count, top = count + 1, top + (1 if node[SPLIT] else -1)
     return count
 

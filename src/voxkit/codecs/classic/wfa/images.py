@@ -34,9 +34,9 @@ from voxkit.codecs.classic.wfa.automaton import (
     X,
     Y,
     extent,
-    lying,
     mark,
     place_beside,
+    wide_shape,
 )
 from voxkit.kernels.calls import stay_a_call
 from voxkit.kernels.jit import int64, kernel, uint64
@@ -49,7 +49,7 @@ SMOOTHINGS = 4
 _BRIGHTEST = np.float32(1 << 24)
 
 
-class Easel(NamedTuple):
+class StateImages(NamedTuple):
     canvas: np.ndarray
     cosines: np.ndarray  # (log2 of the edge, frequency, pixel)
     transposed: np.ndarray  # (log2 of the edge, pixel, frequency)
@@ -70,16 +70,16 @@ def _initial_basis(zoom: int) -> tuple[np.ndarray, np.ndarray]:
     return cosines, np.ascontiguousarray(cosines.swapaxes(1, 2))
 
 
-def new_easel(height: int, width: int, zoom: int = 1) -> Easel:
+def new_images(height: int, width: int, zoom: int = 1) -> StateImages:
     canvas, blocks = np.zeros((height * zoom, width * zoom), "f4"), np.zeros((3, TILE * zoom, TILE * zoom), "f4")
     pools = (np.zeros(shape, np.int32) for shape in ((TOP + 1, RING), TOP + 1, SPLIT))
-    return Easel(canvas, *_initial_basis(zoom), blocks, *pools)
+    return StateImages(canvas, *_initial_basis(zoom), blocks, *pools)
 
 
 def render(automaton: Automaton, height: int, width: int, step: float, zoom: int = 1) -> np.ndarray:
-    easel = new_easel(height, width, zoom)
-    _render(easel, automaton, step, zoom, np.empty(TOP + 1, np.int64))
-    return easel.canvas
+    images = new_images(height, width, zoom)
+    _render(images, automaton, step, zoom, np.empty(TOP + 1, np.int64))
+    return images.canvas
 
 
 @kernel
@@ -96,9 +96,9 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, rows: int, in
 
 @kernel
 def fetch(plane: np.ndarray, node: np.ndarray, level: int, rank: int, zoom: int, out: np.ndarray) -> float:
-    """A node's part of `plane`, lying; halved if `level` is below its own, or stretched by `rank`. Returns the mean."""
+    """A node's part of `plane`, wide; halved if `level` is below its own, or stretched by `rank`. Returns the mean."""
     stay_a_call()
-    (height, width), top, left, total = lying(level), node[Y] * zoom, node[X] * zoom, 0.0
+    (height, width), top, left, total = wide_shape(level), node[Y] * zoom, node[X] * zoom, 0.0
     halved, tall = node[LEVEL] > level, node[TALL]
     for y in range(height * zoom):
         for x in range(width * zoom):
@@ -117,11 +117,11 @@ def fetch(plane: np.ndarray, node: np.ndarray, level: int, rank: int, zoom: int,
 
 
 @kernel
-def paint_leaf(easel: Easel, automaton: Automaton, number: int, step: float, zoom: int) -> None:
+def draw_leaf(images: StateImages, automaton: Automaton, number: int, step: float, zoom: int) -> None:
     stay_a_call()
-    node, block, spectrum, other = automaton.nodes[number], easel.blocks[0], easel.blocks[1], easel.blocks[2]
+    node, block, spectrum, other = automaton.nodes[number], images.blocks[0], images.blocks[1], images.blocks[2]
     level, rows, columns = int64(node[LEVEL]), int64(0), int64(0)
-    height, width = lying(level)[0] * zoom, lying(level)[1] * zoom
+    height, width = wide_shape(level)[0] * zoom, wide_shape(level)[1] * zoom
     scan = SCAN[(1 << level) + 1 : (1 << level) + 1 + node[LENGTH]]
     for index in range(len(scan)):
         rows, columns = max(rows, int64(scan[index, 0]) + 1), max(columns, int64(scan[index, 1]) + 1)
@@ -130,15 +130,15 @@ def paint_leaf(easel: Easel, automaton: Automaton, number: int, step: float, zoo
             spectrum[v, u] = 0
     for index in range(len(scan)):
         spectrum[scan[index, 0], scan[index, 1]] = automaton.ac[node[START] + index] * step
-    multiply(spectrum, easel.cosines[(level + 1) >> 1], other, rows, columns, width)
-    multiply(easel.transposed[level >> 1], other, block, height, rows, width)
+    multiply(spectrum, images.cosines[(level + 1) >> 1], other, rows, columns, width)
+    multiply(images.transposed[level >> 1], other, block, height, rows, width)
     for term in range(TERM, TERM + 3 * node[TERMS], 3):
-        state, back = easel.beside, int64(node[term + RANK] - BESIDE)
+        state, back = images.beside, int64(node[term + RANK] - BESIDE)
         if back >= 0:
-            state = automaton.nodes[easel.members[level, (easel.counts[level] - 1 - back) % RING]]
-        if back < min(easel.counts[level], POOL) if back >= 0 else place_beside(node, back + BESIDE, state):
+            state = automaton.nodes[images.members[level, (images.counts[level] - 1 - back) % RING]]
+        if back < min(images.counts[level], POOL) if back >= 0 else place_beside(node, back + BESIDE, state):
             mean, weight = (
-                fetch(easel.canvas, state, level, back + BESIDE, zoom, other),
+                fetch(images.canvas, state, level, back + BESIDE, zoom, other),
                 node[term + WEIGHT] / WEIGHT_UNIT,
             )
             for y in range(height):
@@ -149,34 +149,34 @@ def paint_leaf(easel: Easel, automaton: Automaton, number: int, step: float, zoo
     for y in range(height):
         for x in range(width):
             value = min(max(block[uint64(y), uint64(x)] + mean, -_BRIGHTEST), _BRIGHTEST)
-            easel.canvas[uint64(top + (x if tall else y)), uint64(left + (y if tall else x))] = value
+            images.canvas[uint64(top + (x if tall else y)), uint64(left + (y if tall else x))] = value
 
 
 @kernel
-def admit(easel: Easel, nodes: np.ndarray, number: int, level: int, zoom: int) -> bool:
+def add_to_pool(images: StateImages, nodes: np.ndarray, number: int, level: int, zoom: int) -> bool:
     """Let a finished state into the pool of `level`, unless it is nearly flat or juts out."""
     stay_a_call()
     node = nodes[number]
     height, width = extent(node)
-    if (node[Y] + height) * zoom > easel.canvas.shape[0] or (node[X] + width) * zoom > easel.canvas.shape[1]:
+    if (node[Y] + height) * zoom > images.canvas.shape[0] or (node[X] + width) * zoom > images.canvas.shape[1]:
         return False
     if not BOTTOM <= level <= POOL_TOP or (node[SPLIT] == LEAF and node[LENGTH] < 3 and node[TERMS] == 0):
         return False
-    easel.members[level, easel.counts[level] % RING] = number
-    easel.counts[level] += 1
+    images.members[level, images.counts[level] % RING] = number
+    images.counts[level] += 1
     return True
 
 
 @kernel
-def _render(easel: Easel, automaton: Automaton, step: float, zoom: int, unfinished: np.ndarray) -> None:
+def _render(images: StateImages, automaton: Automaton, step: float, zoom: int, unfinished: np.ndarray) -> None:
     nodes, depth = automaton.nodes, 0
     for number in range(len(nodes)):
         while depth and nodes[unfinished[depth - 1], LEVEL] <= nodes[number, LEVEL]:
             depth -= 1
             for drop in (0, 2):
-                admit(easel, nodes, unfinished[depth], nodes[unfinished[depth], LEVEL] - drop, zoom)
+                add_to_pool(images, nodes, unfinished[depth], nodes[unfinished[depth], LEVEL] - drop, zoom)
         if nodes[number, SPLIT] == LEAF:
-            paint_leaf(easel, automaton, number, step, zoom)
+            draw_leaf(images, automaton, number, step, zoom)
         unfinished[depth], depth = number, depth + 1
 
 

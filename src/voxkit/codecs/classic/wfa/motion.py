@@ -67,7 +67,7 @@ def _block_error(plane: np.ndarray, padded: np.ndarray, top: int, left: int, dy:
 
 @kernel
 def _search(plane: np.ndarray, padded: np.ndarray, bit_error: float, vectors: np.ndarray) -> None:
-    """The least bad of the expected vector and all whole ones; then of that and its eight half-pixel neighbours."""
+    """The cheapest of the expected vector and all whole ones; then of that and its eight half-pixel neighbours."""
     for row in range(vectors.shape[0]):
         for column in range(vectors.shape[1]):
             best = expected = _expected(vectors, row, column)

@@ -1,7 +1,7 @@
 """Approximating one node: rate-distortion matching pursuit over the pool, then cosines for what is left.
 
-All works on spectra in scan order and in steps, where mirroring a state only changes signs. Badness is bits plus
-squared error times `WORTH`.
+All works on spectra in scan order and in steps, where mirroring a state only changes signs. Cost is bits plus
+squared error times `ERROR_WEIGHT`.
 """
 
 from typing import NamedTuple
@@ -32,12 +32,12 @@ from voxkit.codecs.classic.wfa.automaton import (
     code_terms,
     dc_step,
     length_context,
-    lying,
     new_sizes,
     note_size,
     place_beside,
+    wide_shape,
 )
-from voxkit.codecs.classic.wfa.images import POOL, RING, Easel, fetch, multiply
+from voxkit.codecs.classic.wfa.images import POOL, RING, StateImages, fetch, multiply
 from voxkit.entropy.binary_coder import COUNT, NUMBER_BITS, SIGNED, Stream, bits_so_far, code_number, price_bit
 from voxkit.entropy.fields import bit_length
 from voxkit.kernels.calls import stay_a_call
@@ -45,8 +45,8 @@ from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lanes import WIDTH, any_lane, load, splat, store
 from voxkit.kernels.scratch import scratch
 
-WORTH = 17.0
-_LEAST_TO_GAIN = 10.0  # a leaf less bad than this cannot repay a term
+ERROR_WEIGHT = 17.0
+_LEAST_TO_GAIN = 10.0  # a leaf cheaper than this cannot repay a term
 _TARGET, _REST = range(2)
 
 
@@ -76,14 +76,14 @@ def new_pursuit() -> Pursuit:
 
 @kernel
 def analyse(
-    easel: Easel, plane: np.ndarray, node: np.ndarray, level: int, rank: int, step: float, out: np.ndarray
+    images: StateImages, plane: np.ndarray, node: np.ndarray, level: int, rank: int, step: float, out: np.ndarray
 ) -> float:
     """The spectrum of a node's part of `plane` at the size of `level`. Returns the mean."""
     stay_a_call()
-    (height, width), block, other = lying(level), easel.blocks[0], easel.blocks[1]
+    (height, width), block, other = wide_shape(level), images.blocks[0], images.blocks[1]
     mean, scale = fetch(plane, node, level, rank, int64(1), block), np.float32(1 / step)
-    multiply(easel.cosines[level >> 1], block, other, height, height, width)
-    multiply(other, easel.transposed[(level + 1) >> 1], block, height, width, width)
+    multiply(images.cosines[level >> 1], block, other, height, height, width)
+    multiply(other, images.transposed[(level + 1) >> 1], block, height, width, width)
     for index in range(1, 1 << level):
         at = uint64((1 << level) + index)
         out[uint64(index)] = block[SCAN[at, 0], SCAN[at, 1]] * scale
@@ -100,11 +100,11 @@ def _entry(level: int, count: int, rank: int) -> tuple[int, int]:
 
 
 @kernel
-def remember(easel: Easel, work: Pursuit, node: np.ndarray, level: int, rank: int, step: float) -> None:
+def cache_spectrum(images: StateImages, work: Pursuit, node: np.ndarray, level: int, rank: int, step: float) -> None:
     """Keep the spectrum of the state that has this rank now."""
     stay_a_call()
-    spectrum, (first, slot), energy = work.lines[_REST], _entry(level, int64(easel.counts[level]), rank), 0.0
-    analyse(easel, easel.canvas, node, level, rank, step, spectrum)
+    spectrum, (first, slot), energy = work.lines[_REST], _entry(level, int64(images.counts[level]), rank), 0.0
+    analyse(images, images.canvas, node, level, rank, step, spectrum)
     for index in range(1, 1 << level):
         work.spectra[uint64(first + index * WIDTH)] = spectrum[index]
         energy += spectrum[index] * spectrum[index]
@@ -124,9 +124,9 @@ def _mirror_sign(mirror: int, parity: int) -> np.float32:
 
 @kernel
 def _quantise(stream: Stream, work: Pursuit, maps: np.ndarray) -> float:
-    """Give the trial the AC part that suits the rest best, and return the badness of all but its DC part.
+    """Give the trial the AC part that suits the rest best, and return the cost of all but its DC part.
 
-    Each weight takes the nearest step or the next one toward zero, and the part ends where that is least bad.
+    Each weight takes the nearest step or the next one toward zero, and the part ends where that is cheapest.
     """
     stay_a_call()
     node, rest, sizes = work.trial, work.lines[_REST], work.sizes
@@ -137,7 +137,7 @@ def _quantise(stream: Stream, work: Pursuit, maps: np.ndarray) -> float:
     lengths, before = length_context(node, maps), bits_so_far(stream)
     code_term_count(stream, node)
     code_terms(stream, node)
-    running = bits_so_far(stream) - before + WORTH * energy
+    running = bits_so_far(stream) - before + ERROR_WEIGHT * energy
     best, node[LENGTH] = running + price_bit(stream, lengths * NUMBER_BITS, 0), 0
     for index in range(1, last + 1):
         context, size, steps = ac_context(sizes, level, index), abs(rest[index]), 0
@@ -145,9 +145,9 @@ def _quantise(stream: Stream, work: Pursuit, maps: np.ndarray) -> float:
         for candidate in range(max(int64(size - 0.5), 1), int64(size + 0.5) + 1):
             before = bits_so_far(stream)
             code_number(stream, context, candidate, SIGNED)
-            badness = bits_so_far(stream) - before + WORTH * candidate * (candidate - 2 * size)
-            if badness < change:
-                change, steps = badness, candidate
+            cost = bits_so_far(stream) - before + ERROR_WEIGHT * candidate * (candidate - 2 * size)
+            if cost < change:
+                change, steps = cost, candidate
         running += change
         work.trial_ac[index - 1] = -steps if rest[index] < 0 else steps
         if steps:
@@ -191,7 +191,7 @@ def _best_state(work: Pursuit, level: int, count: int, barred: int) -> int:
         a, b = _products(work, first, 0), _products(work, first, 1)
         c, d = _products(work, first, 2), _products(work, first, 3)
         product = max(max(abs(a + b + c + d), abs(a - b + c - d)), max(abs(a + b - c - d), abs(a - b - c + d)))
-        gain = product * product / (energy + np.float32(0.125)) * np.float32(WORTH)
+        gain = product * product / (energy + np.float32(0.125)) * np.float32(ERROR_WEIGHT)
         gain -= np.float32(2 if beside else bit_length(rank + WIDTH))  # farther ranks cost more bits
         if any_lane(gain > best):
             store(work.gains, 0, gain)
@@ -246,7 +246,7 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
 @kernel
 def approximate(
     stream: Stream,
-    easel: Easel,
+    images: StateImages,
     work: Pursuit,
     plane: np.ndarray,
     maps: np.ndarray,
@@ -255,14 +255,14 @@ def approximate(
     node: np.ndarray,
     ac: np.ndarray,
 ) -> float:
-    """Make `node` and `ac` the least bad leaf, and return its badness. The stream must only price."""
+    """Make `node` and `ac` the cheapest leaf, and return its cost. The stream must only price."""
     stay_a_call()
     level, before = int64(node[LEVEL]), bits_so_far(stream)
-    mean = analyse(easel, plane, node, level, int64(BESIDE), step, work.lines[_TARGET])
+    mean = analyse(images, plane, node, level, int64(BESIDE), step, work.lines[_TARGET])
     offset = (mean - around(maps[MEANS], node)) / dc_step(node, step)
     node[DC] = int64(np.rint(offset))
     code_dc(stream, node, maps)
-    dc_badness = bits_so_far(stream) - before + WORTH * (offset - node[DC]) * (offset - node[DC])
+    dc_badness = bits_so_far(stream) - before + ERROR_WEIGHT * (offset - node[DC]) * (offset - node[DC])
     copy(node, work.trial)
     _start_trial(work)
     best = plain = _quantise(stream, work, maps)
@@ -272,24 +272,24 @@ def approximate(
         return dc_badness + best
     for rank in range(BESIDE):
         work.energies[rank] = 0
-        if place_beside(node, rank, easel.beside):
-            remember(easel, work, easel.beside, level, rank, step)
+        if place_beside(node, rank, images.beside):
+            cache_spectrum(images, work, images.beside, level, rank, step)
     barred = int64(-1)  # the second chance runs without the state that the first began with
     for _ in range(2):
         _start_trial(work)
         reached = plain
         for _ in range(MOST_TERMS):
-            rank = _best_state(work, level, easel.counts[level], barred)
-            if rank < 0 or not _add_term(work, easel.counts[level], rank):
+            rank = _best_state(work, level, images.counts[level], barred)
+            if rank < 0 or not _add_term(work, images.counts[level], rank):
                 break
-            badness = _quantise(stream, work, maps)
-            if badness < best:
-                best = badness
+            cost = _quantise(stream, work, maps)
+            if cost < best:
+                best = cost
                 copy(work.trial, node)
                 copy(work.trial_ac[: node[LENGTH]], ac)
-            if badness >= reached:
+            if cost >= reached:
                 break
-            reached = badness
+            reached = cost
         if work.trial[TERMS] == 0:
             break
         barred = int64(work.trial[TERM + RANK])
