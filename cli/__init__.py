@@ -8,12 +8,11 @@ import atexit
 import contextlib
 import gc
 import importlib
-import pkgutil
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -51,7 +50,8 @@ class _Command(TyperCommand):
         return extra
 
 
-def make_app() -> typer.Typer:
+def make_app(loaded: Collection[str] = commands.SUMMARIES) -> typer.Typer:
+    """Commands that are not `loaded` are only listed."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -60,8 +60,11 @@ def make_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
     app.callback()(_root)
-    for module in pkgutil.iter_modules(commands.__path__):
-        app.command(module.name, cls=_Command)(importlib.import_module(f"{commands.__name__}.{module.name}").command)
+    for name, summary in commands.SUMMARIES.items():
+        if name in loaded:
+            app.command(name, cls=_Command)(importlib.import_module(f"{commands.__name__}.{name}").command)
+        else:
+            app.command(name, help=summary)(lambda: None)
     return app
 
 
@@ -98,7 +101,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings(), _stoppable():
         warnings.showwarning = show_warning
         try:
-            make_app()(arguments, prog_name="voxkit")
+            words = sys.argv[1:] if arguments is None else arguments
+            make_app(commands.SUMMARIES if "demo" in words else words)(arguments, prog_name="voxkit")
         except VoxkitError as error:
             complain(with_flag_names(error))
             sys.exit(2 if isinstance(error, UsageError) else 1)

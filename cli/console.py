@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from voxkit.cli.flags import as_flag
+from voxkit.cli.spelling import as_flag
 from voxkit.core.errors import notes_of, spelled, template_of
 
 COMPILING = "Compiling kernels for this CPU. That takes some seconds, once for each kind of work."

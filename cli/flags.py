@@ -1,4 +1,4 @@
-"""Flags, made from the options that the library declares, and the spelling of an option as its flag."""
+"""Flags, made from the options that the library declares."""
 
 import functools
 import inspect
@@ -9,20 +9,10 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 import typer
 
+from voxkit.cli.spelling import as_flag, as_text
 from voxkit.core.options import Declaration, declarations
 
 Keywords: TypeAlias = dict[str, Any]
-
-
-def as_text(value: object) -> str:
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return ",".join(map(as_text, value))
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def as_flag(name: str, value: object = None) -> str:
-    flag = f"--{name.replace('_', '-')}"
-    return flag if value is None or value is True else f"{flag} {as_text(value)}"
 
 
 def _text_type(declaration: Declaration) -> Any:

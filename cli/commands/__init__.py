@@ -1,1 +1,15 @@
-"""One module for each command."""
+"""One module for each command. The summaries stand here too, so that listing the commands imports none of them."""
+
+SUMMARIES = {
+    "align": "Bring the slices of a stack into line.",
+    "clean": "Repair hot, dead and missing pixels.",
+    "compare": "Try the codecs on a sample of a stack, and plot the results.",
+    "compress": "Compress a stack into a store.",
+    "decompress": "Write a store, or any volume, as an ordinary file.",
+    "demo": "Make a sample stack, compress it, verify it and fly around it.",
+    "info": "Show a volume's shape, spacing and size.",
+    "render": "Render a picture or a fly-around, with no display.",
+    "verify": "Check and decode all of a store, and list all damage.",
+    "view": "Look at a volume in a window, and set up a movie of it.",
+    "wavelets": "Rank the 4-tap wavelets, for compress --variant.",
+}

@@ -4,9 +4,10 @@ from typing import Annotated
 from typer import Option
 
 from voxkit.cli.console import COMPILING, note
-from voxkit.cli.flags import Keywords, as_text, with_flags
+from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Quiet, Src
 from voxkit.cli.reading import open_volume
+from voxkit.cli.spelling import as_text
 from voxkit.formats.common.read_options import ReadKeywords
 from voxkit.rendering.scene.scene import PictureOptions
 

@@ -1,4 +1,5 @@
 import json
+import pkgutil
 
 import imageio_ffmpeg
 import nibabel
@@ -8,6 +9,7 @@ import tifffile
 from samples import assert_same, blobs, noise
 
 import voxkit
+from voxkit.cli import commands, make_app
 
 DATA = blobs((20, 2, 40, 50))
 
@@ -101,3 +103,8 @@ def test_steps_of_one_are_doubted_only_where_nothing_places_them(tmp_path, run, 
     tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, metadata={"axes": "ZYX"})
     done = run("render", tmp_path / name, tmp_path / "a.png", "--size", "16x16")
     assert (done.status, "no voxel size" in done.out) == (0, doubted)
+
+
+def test_every_command_is_listed_with_its_own_summary():
+    assert list(commands.SUMMARIES) == [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    assert {c.name: c.callback.__doc__.splitlines()[0] for c in make_app().registered_commands} == commands.SUMMARIES
