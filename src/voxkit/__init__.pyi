@@ -26,8 +26,8 @@ from .core.errors import VoxkitWarning as VoxkitWarning
 from .core.metadata import Channel as Channel
 from .core.results import CacheStats as CacheStats
 from .core.results import Trial as Trial
-from .core.results import Verdict as Verdict
 from .core.results import WaveletScore as WaveletScore
+from .core.verdict import Verdict as Verdict
 from .core.volume import Volume as Volume
 from .rendering.scene.camera import Camera as Camera
 from .rendering.scene.look import Look as Look

@@ -9,7 +9,7 @@ from voxkit.codecs.registry import PORTABLE
 from voxkit.core.arguments import PathLike, SourceLike
 from voxkit.core.errors import UsageError, option, warn
 from voxkit.core.options import Option, public
-from voxkit.core.results import Verdict
+from voxkit.core.verdict import Verdict
 from voxkit.output.options import Overwrite
 from voxkit.runtime.options import Memory, Scheduler, Workers
 from voxkit.store.options import Deblock, ReadBpv, Reduce, Zoom

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from voxkit.core.arguments import SourceLike
 from voxkit.core.options import Option, public
-from voxkit.core.results import Verdict
+from voxkit.core.verdict import Verdict
 from voxkit.runtime.options import Memory, Scheduler, Workers
 
 

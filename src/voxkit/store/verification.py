@@ -12,8 +12,8 @@ import numpy as np
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
 from voxkit.core.errors import UsageError, VoxkitError
 from voxkit.core.geometry import Shape, describe_box, on_axes, tile_box, tile_counts
-from voxkit.core.results import Verdict
 from voxkit.core.source import Source
+from voxkit.core.verdict import Verdict
 from voxkit.core.volume import Volume
 from voxkit.runtime.handles import Handle
 from voxkit.runtime.progress import tracked
