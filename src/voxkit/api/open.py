@@ -20,7 +20,7 @@ from voxkit.core.volume import Volume
 from voxkit.formats.common.affine import respaced
 from voxkit.formats.common.file_set import is_glob
 from voxkit.formats.common.file_source import axis_names
-from voxkit.formats.common.read_options import Axes, RawDtype, RawShape, ReadOptions, Select, Spacing, Unit
+from voxkit.formats.common.read_options import Axes, Pattern, RawDtype, RawShape, ReadOptions, Select, Spacing, Unit
 from voxkit.formats.registry import open_file
 from voxkit.formats.zarr.remote import open_url
 from voxkit.output.staging import partial_folder
@@ -37,6 +37,7 @@ def open(
     unit: Unit = None,
     shape: RawShape = None,
     dtype: RawDtype = None,
+    pattern: Pattern = None,
 ) -> Volume:
     """Open a file, a folder of slices, a store or an array as a lazy volume.
 
@@ -58,7 +59,7 @@ def open(
     >>> volume[0, :2, :2].shape
     (2, 2)
     """
-    options = ReadOptions(*cast(Any, (select, axes, spacing, unit, shape, dtype)))  # their checks have made them plain
+    options = ReadOptions(*cast(Any, (select, axes, spacing, unit, shape, dtype, pattern)))  # checked, and so plain
     if isinstance(source, Volume):
         if options != ReadOptions():
             raise UsageError(f"{source._source.name} is already open; give axes and spacing when you first open it")

@@ -47,6 +47,7 @@ class Source(ABC):
     pyramid_level = 0
     coding: Mapping[str, Any] = types.MappingProxyType({})  # what a store records of its compression
     problems: tuple[str, ...] = ()  # damage to its metadata, which a lenient opening worked round
+    omitted: tuple[str, ...] = ()  # what its files hold besides this volume, in words
     bricks: Any = None  # the reader of the bricks behind it, if any; `store.bricks.bricks_of` gives it a type
     reopen: "Callable[[], Source] | None" = None  # small and picklable: opens it again in another process
     url: Url | None = None  # where it lies, if not in `files`

@@ -77,6 +77,10 @@ RawShape: TypeAlias = Annotated[
 RawDtype: TypeAlias = Annotated[
     str | type | DType | None, Option("The type of a raw file: uint16, or >u2 for big-endian.", _dtype, "TYPE")
 ]
+Pattern: TypeAlias = Annotated[
+    str | None,
+    Option("The names of a folder's files, as in 'img_t{t}_z{z}_c{c}.tif'.", lambda _, text: str(text), "NAMES"),
+]
 
 
 class ReadKeywords(TypedDict, total=False):
@@ -87,6 +91,7 @@ class ReadKeywords(TypedDict, total=False):
     spacing: Spacing
     shape: RawShape
     dtype: RawDtype
+    pattern: Pattern
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,3 +104,4 @@ class ReadOptions:
     unit: str | None = None
     shape: tuple[int, ...] | None = None
     dtype: str | None = None
+    pattern: str | None = None
