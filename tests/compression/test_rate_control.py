@@ -1,5 +1,7 @@
 """Rate and error control, through the public functions."""
 
+import re
+
 import numpy as np
 import pytest
 import tifffile
@@ -186,6 +188,24 @@ def test_a_rate_below_the_metadata_is_refused(tmp_path):
     with pytest.raises(voxkit.VoxkitError, match="does not fit"):
         voxkit.compress(DATA, tmp_path / "a.zarr", bpv=0.01)
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("asked", [{"bpv": 1e-4}, {"ratio": 1e5}])
+@pytest.mark.parametrize(("name", "pyramid", "cube"), [("a.zarr", False, 32), ("a.h5", True, 16)])
+@pytest.mark.parametrize("data", [DATA, FLOATS[:9, :33]], ids=["u2", "f4"])
+def test_the_rate_that_a_refusal_names_is_accepted(tmp_path, data, name, pyramid, cube, asked):
+    with pytest.raises(voxkit.VoxkitError) as refusal:
+        voxkit.compress(data, tmp_path / name, pyramid=pyramid, cube=cube, **asked)
+    keyword, value = re.search(r"ask for (\w+)=([\d.]+)", str(refusal.value)).groups()
+    assert keyword in asked
+    voxkit.compress(data, tmp_path / name, pyramid=pyramid, cube=cube, **{keyword: float(value)})
+
+
+@pytest.mark.parametrize("start", [np.int64(-(2**62)), np.uint64(2**63)])
+def test_psnr_of_integers_that_float64_cannot_tell_apart(tmp_path, start):
+    small = DATA[:9] % 100
+    done = voxkit.compress(small.astype(start.dtype) + start, tmp_path / "a.zarr", max_error=3)
+    assert done.psnr == pytest.approx(psnr(small, np.asarray(voxkit.open(tmp_path / "a.zarr")) - start), abs=0.01)
 
 
 def test_compare_gives_a_table_and_a_picture(tmp_path, run):

@@ -1,6 +1,7 @@
 """Compressing a source into a sink, brick by brick, with the current resources."""
 
 import dataclasses
+import decimal
 import functools
 import math
 from collections.abc import Iterable
@@ -30,6 +31,7 @@ from voxkit.store.source import StoreSource
 from voxkit.store.views.truncated import plan_truncation
 
 _LEAST_USED = 0.95  # of a rate, below which the user is told
+_HEAD_SLACK = 32  # bytes
 _MOST_KEPT = 1 << 27  # bytes of voxels, and as many of streams, that are kept between the rounds of a lossy plan
 
 
@@ -74,14 +76,24 @@ class _StoreBudget:
         heads = sum(lvl.heads.size * most_overhead(make_grid(lvl.brick, dtype, self._options)) for lvl in levels[1:])
         return max(0, self._allowed - self.spent - heads) * voxels[0] // sum(voxels)
 
+    def _enough(self) -> str:
+        """A setting that is sure to fit. Heads differ a little from rate to rate."""
+        levels, dtype = self._planned.levels, self._planned.dtype
+        size = self.spent + _HEAD_SLACK * (1 + sum(level.heads.size for level in levels))
+        rate = 8 * size / math.prod(levels[0].shape)
+        ratio = decimal.Context(3, decimal.ROUND_FLOOR).create_decimal(8 * dtype.itemsize / rate)
+        if self._options.ratio and ratio >= 1:
+            return f"{option('ratio', float(ratio))} or less"
+        return f"{option('bpv', float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(rate)))} or more"
+
     def check(self, name: str, lossy: bool) -> None:
         """The slice coders cannot reach every rate, and say what they did reach. The others never go over."""
         rate, used = self._rate, self.spent / max(1, self._allowed)
         reached = f"{used * rate:.3g} bits per voxel"
         if used > 1 and not self._options.codec.slices:
             raise VoxkitError(
-                f"{name} does not fit in {rate:.3g} bits per voxel, as metadata and checksums alone take about "
-                f"{reached}; ask for more" + (f", or use a larger {option('cube')}" if self._options.cube < 32 else "")
+                f"{name} does not fit in {rate:.3g} bits per voxel, as metadata and checksums alone take more; "
+                f"ask for {self._enough()}" + (f", or use a larger {option('cube')}" if self._options.cube < 32 else "")
             )
         if used > 1 or (used < _LEAST_USED and lossy):
             warn(f"{name} reached {reached}, not {rate:.3g}, which is beyond what its coding can give")

@@ -223,6 +223,7 @@ def _plan_noise(bricks: SourceBricks) -> RatePlan:
     noise = []
     for parts in filter(None, found):
         extent = Distortion.sum(extent for _, extent in parts)
-        noise.append(fit_noise(np.concatenate([samples for samples, _ in parts], axis=1), extent.low, extent.high))
+        samples = np.concatenate([own for own, _ in parts], axis=1)
+        noise.append(fit_noise(samples, float(extent.low), float(extent.high)))
     shares = {index: BrickBudget(noise=tuple(noise[index[1] * step : (index[1] + 1) * step])) for index in indices}
     return RatePlan(shares, noise=tuple(noise))

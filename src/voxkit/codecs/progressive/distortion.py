@@ -15,8 +15,9 @@ class Distortion(NamedTuple):
     voxels: int = 0
     root: float = 0.0  # of the summed squares, which themselves may overflow
     largest: float = 0.0
-    low: float = math.inf  # the original's range
+    low: float = math.inf  # the original's range; for integers an int, since float64 may not tell the two apart
     high: float = -math.inf
+    bias: float = 0.0  # the mean of decoded - original
 
     @property
     def rms(self) -> float:
@@ -24,7 +25,7 @@ class Distortion(NamedTuple):
 
     @property
     def peak(self) -> float:
-        return max(0.0, min(self.high - self.low, float(np.finfo(np.float64).max)))
+        return max(0.0, min(float(self.high - self.low), float(np.finfo(np.float64).max)))
 
     @property
     def psnr(self) -> float:
@@ -32,8 +33,10 @@ class Distortion(NamedTuple):
 
     @classmethod
     def sum(cls, errors: Iterable["Distortion"]) -> "Distortion":
-        voxels, roots, largest, lows, highs = zip(cls(), *errors, strict=True)
-        return cls(sum(voxels), math.hypot(*roots), max(largest), min(lows), max(highs))
+        voxels, roots, largest, lows, highs, biases = zip(cls(), *errors, strict=True)
+        total = sum(voxels)
+        bias = sum(count / max(1, total) * own for count, own in zip(voxels, biases, strict=True))
+        return cls(total, math.hypot(*roots), max(largest), min(lows), max(highs), bias)
 
 
 def psnr_of(peak: float, rms: float) -> float:
@@ -60,16 +63,21 @@ def measure_error(original: np.ndarray, decoded: np.ndarray) -> Distortion:
 
 
 def _measure(original: np.ndarray, decoded: np.ndarray) -> Distortion:
-    apart = distances(original, decoded)
+    apart, extent, bias = distances(original, decoded), finite_range(original), 0.0
     root = largest = float(apart.max())
     if 0 < largest < math.inf:
         exponent = math.frexp(largest)[1] if original.dtype.kind == "f" else 0
         scaled = np.ldexp(apart, -exponent) if exponent else apart.astype(np.float64)
+        signs = (decoded > original).view(np.int8) - (decoded < original).view(np.int8)
+        bias = math.ldexp((scaled * signs).sum() / extent.voxels, exponent)
         root = math.sqrt(np.square(scaled, out=scaled).sum()) * math.ldexp(0.5, exponent) * 2
-    return finite_range(original)._replace(root=root, largest=largest)
+    return extent._replace(root=root, largest=largest, bias=bias)
 
 
 def finite_range(voxels: np.ndarray) -> Distortion:
     """No error yet: only the count and the range of the finite voxels."""
     finite = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
-    return Distortion(finite.size, 0.0, 0.0, float(finite.min()), float(finite.max())) if finite.size else Distortion()
+    number = float if voxels.dtype.kind == "f" else int
+    return (
+        Distortion(finite.size, 0.0, 0.0, number(finite.min()), number(finite.max())) if finite.size else Distortion()
+    )
