@@ -222,3 +222,34 @@ def test_every_real_volume_is_framed_and_contrasted(corpus):
         assert np.quantile(lit, 0.99) > 140, entry["name"]
         assert lit.std() > 15, entry["name"]
         assert (lit == 255).mean() < 0.3, entry["name"]
+
+
+@pytest.mark.parametrize("mode", ["composite", "maximum", "mean", "opacity", "isosurface"])
+@pytest.mark.parametrize("depth", [slice(None), slice(8, 9)])
+def test_inverted_data_looks_like_its_negative(mode, depth):
+    data = np.asarray(voxkit.datasets.cells((16, 40, 40)))[0, depth].astype(np.uint16)
+    plain, inverted = (
+        voxkit.Renderer(volume, mode=mode).render(size=40).astype(int)
+        for volume in (described(data), described(60000 - data, extra={"inverted": True}))
+    )
+    assert plain.std() > 10
+    assert abs(plain - inverted).mean() < 0.5
+
+
+@pytest.mark.parametrize("look", [{}, {"mode": "mean"}, {"mode": "maximum"}, {"preset": "solid"}])
+@pytest.mark.parametrize("more", ["plain", "uneven", "scaled"])
+def test_padding_never_shows(look, more):
+    z, y, x = np.indices((12, 41, 41))
+    data = np.where(np.hypot(np.hypot(y - 20, x - 20), 2 * z - 11) < 10, 900 + 9 * x, 50).astype(np.int16)
+    meta = {
+        "uneven": {"affine": np.eye(4).tolist(), "positions": [[0, 0, h**1.3] for h in range(12)]},
+        "scaled": {"slice_scaling": [[1 + h / 50, 0] for h in range(12)]},
+    }.get(more, {})
+    outside = np.hypot(y - 20, x - 20) > 15 + z % 3
+    low, high = (
+        flat(described(np.where(outside, value, data).astype("i2"), extra={"padding": [value] * 2}, **meta), **look)
+        for value in (-2000, 30000)
+    )
+    assert np.array_equal(low, high)
+    assert not low[11:14, 11:14].any()
+    assert look == {"preset": "solid"} or low[30, 30].max() > 100

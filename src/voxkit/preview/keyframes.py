@@ -114,9 +114,4 @@ class KeyframeEditor:
 
 def shown_ranges(prepared: PreparedVolume, look: Look) -> tuple[tuple[float, float], ...]:
     """The `range` that gives each channel the transfer function that it has now."""
-    resolved = prepared.resolve(look)
-    ends = [(float(rows[0, 0]), float(rows[-1, 0])) for rows in resolved.transfers]
-    if look.range:
-        return tuple(look.range) * (len(ends) // len(look.range))
-    reversible = resolved.look.preset not in ("photo", "solid")
-    return tuple(pair[::-1] if reversible and resolved.is_inverted(c) else pair for c, pair in enumerate(ends))
+    return tuple(prepared.resolve(look).ranges)

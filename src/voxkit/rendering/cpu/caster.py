@@ -136,6 +136,9 @@ def _empty_pages(ranges: np.ndarray | None, tables: Tables, dtype: np.dtype) -> 
     quantizer, below = tables.quantizer, tables.visible_below
     if quantizer.labels:
         return np.abs(ranges).max(axis=(1, 2)) == 0
+    if quantizer.fills:
+        fills = np.array(quantizer.fills)
+        ranges = np.stack([np.minimum(ranges[..., 0], fills), np.maximum(ranges[..., 1], fills)], axis=-1)
     with np.errstate(all="ignore"):
         ends = np.nan_to_num((ranges - np.array(quantizer.bases)[:, None]) / np.array(quantizer.units)[:, None])
     top, channels = below.shape[1] // 2 - 1, np.arange(len(below))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.core.source import Source
+from voxkit.rendering.prepare.padding import padding_of
 from voxkit.rendering.prepare.presets import ResolvedLook
 from voxkit.rendering.prepare.quantizer import Quantizer, choose_quantizer
 from voxkit.rendering.prepare.records import COMPOSITE, MEAN, OPACITY, TABLE_SIZE, Optics
@@ -70,6 +71,9 @@ def make_tables(resolved: ResolvedLook, source: Source, coarseness: float, longe
     slope, intercept = (1.0, 0.0) if labels else (source.meta.slope or 1.0, source.meta.intercept)
     ends = (np.array([rows[[0, -1], 0] for rows in transfers]) - intercept) / slope
     quantizer = choose_quantizer(source.dtype, ends, labels)
+    if resolved.fills:
+        fills = tuple((fill - intercept) / slope for fill in resolved.fills)
+        quantizer = quantizer._replace(padding=padding_of(source.meta), fills=fills)
     flipped = [resolved.is_inverted(channel) for channel in channels]  # so that the last entry is the most matter
     ends[flipped] = ends[flipped, ::-1]
     spans = ends[:, 1] - ends[:, 0]

@@ -10,6 +10,7 @@ from voxkit.core.checks import refuse
 from voxkit.core.source import Source
 from voxkit.rendering.prepare.colormaps import label_colors, map_colors
 from voxkit.rendering.prepare.histogram import Histogram, histogram
+from voxkit.rendering.prepare.padding import padding_of
 from voxkit.rendering.prepare.quantizer import FIRST_LABEL
 from voxkit.rendering.prepare.records import TABLE_SIZE
 from voxkit.rendering.prepare.sample import VolumeSample, sample_volume
@@ -42,6 +43,8 @@ class ResolvedLook(NamedTuple):
     look: Look
     transfers: list[np.ndarray]  # for each channel, rows of (value, red, green, blue, opacity); levels, for labels
     thresholds: list[float]
+    ranges: list[tuple[float, float]]  # the values that are clear and brightest
+    fills: tuple[float, ...] = ()  # the values that padding is drawn as, if there is any
 
     @property
     def true_color(self) -> bool:
@@ -50,7 +53,8 @@ class ResolvedLook(NamedTuple):
     def is_inverted(self, channel: int) -> bool:
         """Low values are the matter, as under a reversed range or on a white backdrop."""
         rows = self.transfers[channel]
-        return not self.look.transfer and bool(rows[0, 4] > rows[-1, 4])
+        low, high = self.ranges[channel]
+        return not self.look.transfer and bool(rows[0, 4] > rows[-1, 4] or (low > high and not self.true_color))
 
 
 class TransferBuilder:
@@ -58,6 +62,7 @@ class TransferBuilder:
 
     def __init__(self, source: Source, space: Space) -> None:
         self._source, self._space = source, space
+        self._sign = -1 if source.meta.extra.get("inverted") else 1
 
     @functools.cached_property
     def sample(self) -> VolumeSample:
@@ -65,7 +70,8 @@ class TransferBuilder:
 
     @functools.cached_property
     def _histograms(self) -> list[Histogram]:
-        return [histogram(values) for values in self.sample.values]
+        """Of the negated values where the file shows low ones white, so that what is bright is always high."""
+        return [histogram(self._sign * values) for values in self.sample.values]
 
     @functools.cached_property
     def _preset(self) -> str:
@@ -105,9 +111,11 @@ class TransferBuilder:
             refuse("preset", preset, f"{self._source.name} has no red, green and blue; choose another")
         if look.transfer:
             transfers = [np.array(of_channel(look.transfer, channel)) for channel in range(count)]
+            ranges = [(float(rows[0, 0]), float(rows[-1, 0])) for rows in transfers]
         else:
-            transfers = [self._transfer(look, str(preset), channel) for channel in range(count)]
-        thresholds = [self._threshold(look, preset, channel, rows) for channel, rows in enumerate(transfers)]
+            ranges = [self._range(look, str(preset), channel) for channel in range(count)]
+            transfers = [self._transfer(look, str(preset), channel, *ends) for channel, ends in enumerate(ranges)]
+        thresholds = [self._threshold(look, preset, c, transfers[c], *ranges[c]) for c in range(count)]
         surface = look.mode == "isosurface" or (
             not look.transfer and preset in ("mri", "ct-bone", "ct-soft", "labels", "photo")
         )
@@ -122,7 +130,15 @@ class TransferBuilder:
         open_fields = {name: value for name, value in chosen.items() if getattr(look, name) is None}
         interpolation = "nearest" if preset == "labels" else look.interpolation
         look = look._replace(preset=preset, interpolation=interpolation, **open_fields)
-        return ResolvedLook(look, transfers, thresholds)
+        fills = [self._fill(preset, c, transfers[c], *ranges[c]) for c in range(count) if padding_of(self._source.meta)]
+        return ResolvedLook(look, transfers, thresholds, ranges, tuple(fills))
+
+    def _fill(self, preset: str | None, channel: int, rows: np.ndarray, low: float, high: float) -> float:
+        """The emptiest value that was measured: air, in a CT."""
+        if preset in ("labels", "photo"):
+            return 0.0 if preset == "labels" else float(self._backdrop[channel])
+        values = self.sample.values[channel]
+        return float(values.max() if low > high or rows[0, 4] > rows[-1, 4] else values.min())
 
     @property
     def _thickness(self) -> float:
@@ -130,11 +146,12 @@ class TransferBuilder:
         volume = abs(np.linalg.det(self._space.matrix / self._space.edge)) * self._space.size.prod(dtype=float)
         return max(float(volume) ** (1 / 3), 1)
 
-    def _threshold(self, look: Look, preset: str | None, channel: int, rows: np.ndarray) -> float:
+    def _threshold(
+        self, look: Look, preset: str | None, channel: int, rows: np.ndarray, low: float, high: float
+    ) -> float:
         if look.threshold:
             return of_channel(look.threshold, channel)
-        low, high = rows[0, 0], rows[-1, 0]
-        if not look.transfer and rows[0, 4] > rows[-1, 4]:
+        if not look.transfer and rows[0, 4] > rows[-1, 4] and low < high:
             low, high = high, low
         if look.mode != "isosurface":
             return low + 0.15 * (high - low)
@@ -142,18 +159,24 @@ class TransferBuilder:
             values = np.linspace(low, high, TABLE_SIZE)
             opacities = np.interp(values, rows[:, 0], rows[:, 4])
             return values[np.argmax(opacities >= opacities.max() / 2)]
-        return self._histograms[channel].split
+        return self._sign * self._histograms[channel].split
 
     def _range(self, look: Look, preset: str, channel: int) -> tuple[float, float]:
+        if preset == "labels":
+            return FIRST_LABEL - 1, 0xFFFF
         if look.range:
             return of_channel(look.range, channel)
         if preset in _HOUNSFIELD and look.mode not in ("mean", "maximum"):
             return _HOUNSFIELD[preset]
-        least, most, background, noise, split, peak, _, tail = self._histograms[channel]
         if preset in _HOUNSFIELD and look.mode == "maximum":
-            return -200, max(peak, 200)
+            return -200, max(histogram(self.sample.values[channel]).peak, 200)
         if self._source.meta.rgb and preset in ("solid", "photo") and self._source.dtype == np.uint8:
             return 0, 255
+        low, high = self._bright_range(look, preset, channel)
+        return float(self._sign * low), float(self._sign * high)
+
+    def _bright_range(self, look: Look, preset: str, channel: int) -> tuple[float, float]:
+        least, most, background, noise, split, peak, _, tail = self._histograms[channel]
         if preset in ("solid", "photo"):
             return least, most
         if tail and look.mode != "mean":
@@ -178,7 +201,8 @@ class TransferBuilder:
 
     def _brightest_mean(self, channel: int) -> float:
         """Nearly the greatest mean along any axis."""
-        return max(float(np.quantile(means, 0.998)) for means in self._line_means(self.sample.values[channel]))
+        values = self._sign * self.sample.values[channel]
+        return max(float(np.quantile(means, 0.998)) for means in self._line_means(values))
 
     def _absorption(self, channel: int, low: float, high: float) -> float:
         """Per smallest voxel edge at the top of the range, so that the denser lines of sight are just seen through."""
@@ -200,12 +224,12 @@ class TransferBuilder:
         distinct = len({described.color for described in meta.channels}) > 1
         return np.array(own if own and distinct and max(own) > 0 else _COLORS[channel % len(_COLORS)])
 
-    def _transfer(self, look: Look, preset: str, channel: int) -> np.ndarray:
+    def _transfer(self, look: Look, preset: str, channel: int, low: float, high: float) -> np.ndarray:
         if preset == "labels":
             rows = np.column_stack([np.arange(TABLE_SIZE) + FIRST_LABEL - 1, _label_table(), np.full(TABLE_SIZE, 0.9)])
             rows[0, 4] = 0
             return rows
-        (low, high), color = self._range(look, preset, channel), self._color(look, channel)
+        color = self._color(look, channel)
         on_light = look.background != "transparent" and np.mean(look.background) > 0.6
         plain = np.full(3, 0.1 if on_light and look.mode in _PROJECTIONS else 1.0)
         brightness, colors = np.ones_like(_SHARES), np.tile(plain if color is None else color, (len(_SHARES), 1))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.rendering.prepare.padding import is_padding
 from voxkit.rendering.prepare.records import TABLE_SIZE
 
 # A label's level is far from the background's, so that the gradient is that of the labelled region.
@@ -18,9 +19,15 @@ class Quantizer(NamedTuple):
     units: tuple[float, ...]
     narrow: bool = False  # 8 bits
     labels: bool = False  # a level is 0, or FIRST_LABEL and up
+    padding: tuple[float, float] | None = None
+    fills: tuple[float, ...] = ()  # for each channel, the stored value that padding is drawn as
 
     def levels(self, voxels: np.ndarray) -> np.ndarray:
         """Of a (channel, z, y, x) array. What is not finite becomes the lowest level."""
+        if self.padding:
+            fills = np.reshape(self.fills, (-1, 1, 1, 1))
+            fills = (fills if voxels.dtype.kind == "f" else np.rint(fills)).astype(voxels.dtype)
+            voxels = np.where(is_padding(voxels, self.padding), fills, voxels)
         if self.labels:
             with np.errstate(invalid="ignore"):
                 numbers = voxels.astype(np.int64)

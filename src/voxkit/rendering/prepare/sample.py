@@ -8,6 +8,7 @@ import numpy as np
 
 from voxkit.core.geometry import tile_counts
 from voxkit.core.source import Source
+from voxkit.rendering.prepare.padding import is_padding, padding_of
 
 _MOST_READ = 48_000_000  # voxels of all channels
 _SLAB_BYTES, _SLAB_DEPTH = 1 << 24, 32  # the most whole slices to read at once
@@ -26,7 +27,10 @@ def _spread(count: int, most: int) -> list[int]:
 
 
 def sample_volume(source: Source) -> VolumeSample:
-    """Voxels on a lattice through the first, middle and last time point. Of a large volume only some tiles are read."""
+    """Voxels on a lattice through the first, middle and last time point. Of a large volume only some tiles are read.
+
+    Padding is left out.
+    """
     times, channels, *size = source.shape
     moments = sorted({0, times // 2, times - 1})
     budget = _MOST_READ // (channels * len(moments))
@@ -63,6 +67,11 @@ def sample_volume(source: Source) -> VolumeSample:
     indices, stored, repeats = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort(indices.T[::-1])  # the same whatever the tiles were, so that a file and its store look alike
     indices, stored, repeats = indices[order], stored[order], repeats[order]
+    if (padded := is_padding(stored, padding_of(source.meta))).all():
+        stored = np.zeros_like(stored)
+    elif padded.any():
+        kept = ~padded.all(axis=1)
+        indices, stored, repeats = indices[kept], np.where(padded, np.nan, stored)[kept], repeats[kept]
     with np.errstate(all="ignore"):
         values = np.ascontiguousarray(stored.T, float) * source.meta.slope + source.meta.intercept
     for row in values:
