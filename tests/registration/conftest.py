@@ -30,3 +30,11 @@ def truth():
     """Eight shifts, the first of them zero."""
     shifts = np.random.default_rng(1).uniform(-7, 7, (8, 2))
     return shifts - shifts[0]
+
+
+@pytest.fixture(scope="session")
+def section(scene):
+    """A pale stain from 0 to 1 on a 256×256 ground of 0: an oval, and a second piece beside it."""
+    y, x = np.indices(scene.shape) - 128
+    shape = (np.hypot(y / 30, x / 42) < 1) | (np.hypot(y - 38, x - 30) < 9)
+    return ndimage.gaussian_filter(shape * (0.3 + 0.7 * scene / 255), 0.7)

@@ -23,13 +23,14 @@ from voxkit.registration.solver import (
     usable,
     without_trend,
 )
-from voxkit.registration.stack import StackLayout, read_greys
+from voxkit.registration.stack import StackLayout, matched_channels, read_greys, read_slices
+from voxkit.registration.tissue import find_tissue
 from voxkit.registration.transform import Transform, wrapped
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import distributable, map_source
 
-_PATTERN_SAMPLES, _TRIAL_PAIRS = 12, 6
+_PATTERN_SAMPLES, _TISSUE_SAMPLES, _TRIAL_PAIRS = 12, 5, 6
 _LONGEST_RUN = 32
 _BYTES_A_PIXEL = 56  # that a thread holds while matching: four pyramids, and the making of the next
 
@@ -47,10 +48,22 @@ def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: Match
     return [link for part in matched for link in part.links]
 
 
+def _is_cluttered(source: Source, options: MatchOptions) -> bool:
+    """Whether slices show lines, labels or slides beside their tissue. The user's mask says that better."""
+    layout, colours = options.layout, matched_channels(source, options.channel)
+    groups = [layout.planes(number, source.shape[2]) for number in _spread(layout.count, _TISSUE_SAMPLES)]
+    if options.fixed_pattern.hidden is not None or len(groups[0]) > 1:
+        return False
+    found = (find_tissue(pixels[colours]) for pixels in read_slices(source, [group[0] for group in groups], 1))
+    return 3 * sum(bool(tissue and tissue.cluttered) for tissue in found) >= len(groups)
+
+
 def _find_pattern(source: Source, options: MatchOptions, workers: int) -> FixedPattern:
     """What stays put belongs to the camera only if, without it, the rest is seen to move and matches better."""
     layout, radius = options.layout, _radius(options.layout)
-    greys = read_greys(source, _spread(layout.count, _PATTERN_SAMPLES), layout, options.channel, options.batch)
+    greys = read_greys(
+        source, _spread(layout.count, _PATTERN_SAMPLES), layout, options.channel, options.batch, options.isolate
+    )
     if not (found := find_fixed_pattern(greys, options.fixed_pattern)):
         return options.fixed_pattern
 
@@ -120,12 +133,14 @@ def estimate(source: Source, options: MatchOptions) -> list[Solution]:
     current().require(need, source.name, "to match even one pair of slices")
     workers = max(1, min(current().workers, memory // need))
     options = dataclasses.replace(options, batch=max(1, (memory // workers - need) // plane))
+    options = dataclasses.replace(options, isolate=_is_cluttered(source, options))
     options = dataclasses.replace(options, fixed_pattern=_find_pattern(source, options, workers))
-    runs, matched = _runs(layout, cluster.threads if cluster else workers), Matched([], [])
+    runs, matched = _runs(layout, cluster.threads if cluster else workers), Matched([], [], {})
     parts = map_source(functools.partial(match_run, options=options), source, runs, workers)
     for part in tracked(parts, "Matching", len(runs)):
         matched.links.extend(part.links)
         matched.blank.extend(part.blank)
+        matched.thumbnails.update(part.thumbnails)
     return [_solve(source, series, matched, options, workers) for series in layout.series()]
 
 

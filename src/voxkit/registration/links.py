@@ -26,6 +26,8 @@ class MatchOptions:
     max_shift: float = math.inf
     fixed_pattern: FixedPattern = dataclasses.field(default_factory=FixedPattern)
     batch: int = 1  # planes that may be read at once; no result depends on it
+    isolate: bool = False  # only the tissue is matched
+    flipped: frozenset[int] = frozenset()  # slices that are mirrored left to right before they are matched
 
 
 class Link(NamedTuple):
@@ -39,6 +41,7 @@ class Link(NamedTuple):
 class Matched(NamedTuple):
     links: list[Link]
     blank: list[int]  # among the slices that were read
+    thumbnails: dict[int, np.ndarray]  # of the others
 
 
 def partners(number: int, options: MatchOptions) -> range:
@@ -60,11 +63,14 @@ def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Match
     last_use = {number: index for index, pair in enumerate(pairs) for number in pair}
     arriving = zip(needed, _features(source, needed, options), strict=True)
     held: dict[int, SliceFeatures | None] = {}
-    matched = Matched([], [])
+    matched = Matched([], [], {})
     for index, pair in enumerate(pairs):
         while not all(number in held for number in pair):
             number, held[number] = next(arriving)
-            matched.blank.extend([number] * (held[number] is None))
+            if features := held[number]:
+                matched.thumbnails[number] = features.thumbnail
+            else:
+                matched.blank.append(number)
         if match := _match(held[pair[0]], held[pair[1]], options):
             matched.links.append(Link(*pair, match))
         for number in pair:
@@ -73,12 +79,16 @@ def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Match
     return matched
 
 
-def _features(source: Source, numbers: list[int], options: MatchOptions) -> Iterator[SliceFeatures | None]:
-    def prepare(grey: np.ndarray) -> SliceFeatures | None:
-        pyramid = build_pyramid(options.fixed_pattern.clear(grey))
-        return SliceFeatures(pyramid, options.rigid) if pyramid else None
+def cleared_greys(source: Source, numbers: Sequence[int], options: MatchOptions) -> Iterator[np.ndarray]:
+    """The slices as they are matched."""
+    greys = read_greys(source, numbers, options.layout, options.channel, options.batch, options.isolate)
+    for number, grey in zip(numbers, map(options.fixed_pattern.clear, greys), strict=True):
+        yield grey[:, ::-1] if number in options.flipped else grey
 
-    return map(prepare, read_greys(source, numbers, options.layout, options.channel, options.batch))
+
+def _features(source: Source, numbers: list[int], options: MatchOptions) -> Iterator[SliceFeatures | None]:
+    for pyramid in map(build_pyramid, cleared_greys(source, numbers, options)):
+        yield SliceFeatures(pyramid, options.rigid) if pyramid else None
 
 
 def _match(fixed: SliceFeatures | None, moving: SliceFeatures | None, options: MatchOptions) -> Match | None:
@@ -88,6 +98,11 @@ def _match(fixed: SliceFeatures | None, moving: SliceFeatures | None, options: M
     if match is None or binning == 1:
         return match
     aside = Transform(centre_of(layout.binned_frame) * binning + (binning - 1) * (0.5 + 0.5j) - centre_of(layout.frame))
-    transform = aside.after(Transform(match.transform.shift * binning, match.transform.angle)).after(aside.inverse())
     scale = np.array([binning, binning, 1])
-    return match._replace(transform=transform, information=match.information / np.outer(scale, scale))
+
+    def enlarged(one: Match) -> Match:
+        transform = aside.after(Transform(one.transform.shift * binning, one.transform.angle)).after(aside.inverse())
+        information = one.information / np.outer(scale, scale)
+        return one._replace(transform=transform, information=information, rivals=tuple(map(enlarged, one.rivals)))
+
+    return enlarged(match)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.registration.agreement import thumbnail
 from voxkit.registration.outline import overlay
 from voxkit.registration.overlap import Overlap, OverlapFit, invert
 from voxkit.registration.phase_correlation import (
@@ -22,8 +23,10 @@ from voxkit.registration.transform import Transform, centre_of, wrapped
 FAINTEST = 0.01  # no match with less confidence is ever used
 # The most pixels in the copy that is searched for a shift, for a shift at each likely angle, and at every angle.
 _SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS = 70_000, 20_000, 4_000
-_OUTLINE_PIXELS = 270_000
+_OUTLINE_PIXELS, _COARSE_PIXELS = 270_000, 16_000
 _FINALISTS = 3
+_RIVAL = 0.5  # of the best evidence: an answer with less is no rival
+_AMPLE = 40  # with less evidence, little of the detail is the same in both slices
 _UNMISTAKABLE = 100  # the height of a peak, in standard deviations
 _STRAINED = 0.1  # noise alone gives a strain of about half this
 _EVEN_ODDS = 0.7  # the significance that gives a confidence of one half
@@ -35,6 +38,7 @@ class Match(NamedTuple):
     quality: float  # the evidence that a full overlap would give
     confidence: float  # from 0 to 1
     information: np.ndarray  # 3×3, for (dy, dx, angle)
+    rivals: tuple["Match", ...] = ()  # other answers that fit nearly as well
 
 
 class SliceFeatures:
@@ -42,8 +46,12 @@ class SliceFeatures:
 
     def __init__(self, pyramid: Pyramid, rigid: bool) -> None:
         frame = pyramid.smooth[0].shape
+        self.thumbnail = thumbnail(pyramid.smooth[0])
+        small = self.thumbnail.astype(float)
+        self.has_ground = np.concatenate([small[0], small[-1], small[:, 0], small[:, -1]]).std() < 0.15 * small.std()
         self.bands, self.frame, self.rigid = pyramid.bands, frame, rigid
         self.whole = whole_band(pyramid, _level_with(frame, _OUTLINE_PIXELS))
+        self.outline = whole_band(pyramid, _level_with(frame, _COARSE_PIXELS))
         self.phases = functools.cache(
             functools.partial(sharp_spectrum, pyramid.smooth[self.whole.step.bit_length() - 1])
         )
@@ -68,21 +76,25 @@ def _within(transform: Transform, reach: float) -> bool:
     return max(abs(transform.shift.real), abs(transform.shift.imag)) <= reach
 
 
-def _merit(fit: OverlapFit) -> float:
+def merit(fit: OverlapFit | Match, doubt: float = 0.2) -> float:
     """Many sections are nearly symmetric, so a large turn has to fit clearly better than a small one."""
-    return fit.evidence * (1 - 0.2 * math.sin(fit.transform.angle / 2) ** 2)
+    return fit.evidence * (1 - doubt * math.sin(fit.transform.angle / 2) ** 2)
+
+
+def _opposite(one: OverlapFit, other: OverlapFit) -> bool:
+    return math.cos(one.transform.angle - other.transform.angle) < -0.9
 
 
 def _ranked(fits: list[OverlapFit], level: int, radius: float, reach: float) -> list[OverlapFit]:
-    """Best first, without those that are out of reach or have run into a better one."""
+    """Best first, without those that are out of reach or have run into a better one. The best half-turn stays in."""
     kept: list[OverlapFit] = []
-    for fit in sorted(fits, key=_merit, reverse=True):
+    for fit in sorted(fits, key=merit, reverse=True):
+        if len(kept) >= _FINALISTS and (not _opposite(fit, kept[0]) or any(_opposite(k, kept[0]) for k in kept)):
+            continue
         back = fit.transform.inverse()
         apart = all(other.transform.after(back).displacement(radius) > 2 << level for other in kept)
         if apart and _within(fit.transform, reach + (1 << level)):
             kept.append(fit)
-            if len(kept) == _FINALISTS:
-                break
     return kept
 
 
@@ -128,20 +140,58 @@ def match_pair(fixed: SliceFeatures, moving: SliceFeatures, reach: float = math.
     for level in range(start, -1, -1):
         fits = _ranked(fits, level, radius, reach)
         # At the first level all finalists run, as they may still be far from their peaks.
-        fits = [fit for fit in fits if level == start or fit is fits[0] or fit.evidence > 0.5 * fits[0].evidence]
+        fits = [fit for fit in fits if level == start or fit is fits[0] or fit.evidence > _RIVAL * fits[0].evidence]
         fits = [overlap.improve(fit.transform, level, 4) for fit in fits]
+        if fixed.rigid and level == start and fits:
+            turned = find_shifts(
+                fixed.thumbnails[1], moving.thumbnails[1], max(fits, key=merit).transform.angle + math.pi, reach
+            )
+            fits += [overlap.improve(transform, level, 3) for transform in turned[:1]]
     if not (fits := _ranked(fits, 0, radius, reach)):
         return None
     best = overlap.improve(fits[0].transform, 0, 8, 0.003)
-    odds = (max(best.significance, 0) / _EVEN_ODDS) ** 3
+    odds = _odds(best)
     shift, angle = _final_transform(best, fixed, moving, reach) if odds > FAINTEST else best.transform
-    if not _within(Transform(shift), reach + 0.5):
+    answers = [_as_match(best, Transform(shift, angle))]
+    answers += [_as_match(fit, fit.transform) for fit in fits[1:] if fit.evidence > _RIVAL * best.evidence > 0]
+    if len(answers) > 1 and odds > FAINTEST:
+        answers = _merged(answers, fixed, moving)
+    if not _within(answers[0].transform, reach + 0.5):
         return None
+    shift, angle = answers[0].transform
     shift = complex(*np.clip([shift.real, shift.imag], -reach, reach))
-    return Match(
-        Transform(shift, wrapped(angle)),
-        best.evidence,
-        best.evidence / max(best.coverage, 0.05),
-        odds / (1 + odds),
-        best.information,
-    )
+    return answers[0]._replace(transform=Transform(shift, angle), rivals=tuple(answers[1:]))
+
+
+def _merged(answers: list[Match], fixed: SliceFeatures, moving: SliceFeatures) -> list[Match]:
+    """Where slices differ in shape, answers that each fit one side are one answer: that which fits the whole."""
+    centre, groups = centre_of(fixed.frame), list[tuple[Transform, list[Match]]]()
+    for answer in answers:
+        whole, light = overlay(fixed.outline, moving.outline, answer.transform, centre, fixed.rigid)
+        whole = Transform(whole.shift, wrapped(whole.angle)) if light < 0.3 else answer.transform
+        near = (
+            group
+            for place, group in groups
+            if place.after(whole.inverse()).displacement(abs(centre) / 2) < 1.5 * fixed.outline.step
+        )
+        if group := next(near, None):
+            group.append(answer)
+        else:
+            groups.append((whole, [answer]))
+    merged = []
+    for whole, (answer, *others) in groups:
+        if others and fixed.has_ground and moving.has_ground and answer.evidence < _AMPLE:
+            shift, angle = overlay(fixed.whole, moving.whole, whole, centre, fixed.rigid)[0]
+            answer = answer._replace(transform=Transform(shift, wrapped(angle)))
+        merged.append(answer)
+    return merged
+
+
+def _odds(fit: OverlapFit) -> float:
+    return (max(fit.significance, 0) / _EVEN_ODDS) ** 3
+
+
+def _as_match(fit: OverlapFit, transform: Transform) -> Match:
+    quality, odds = fit.evidence / max(fit.coverage, 0.05), _odds(fit)
+    turned = Transform(transform.shift, wrapped(transform.angle))
+    return Match(turned, fit.evidence, quality, odds / (1 + odds), fit.information)

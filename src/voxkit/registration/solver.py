@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.linalg import spsolve
 
+from voxkit.registration.choice import clarity, settle
 from voxkit.registration.links import NEAR, Link
-from voxkit.registration.pairwise import FAINTEST
+from voxkit.registration.pairwise import FAINTEST, merit
 from voxkit.registration.transform import Transform, wrapped
 
 CONFIDENT = 0.5  # a slice with less confidence is flagged
@@ -163,6 +164,15 @@ def _interpolated(transforms: Transform, placed: np.ndarray) -> Transform:
     )
 
 
+def _without_wild_turns(transforms: Transform, sure: np.ndarray) -> Transform:
+    """Where sections were mounted alike, one that is in doubt and far turned is better off with its neighbours."""
+    if sure.sum() < NEAR or abs(np.exp(1j * transforms.angle[sure]).mean()) < 0.95:
+        return transforms
+    beside = _interpolated(transforms, sure)
+    wild = np.abs(wrapped(transforms.angle - beside.angle)) > 0.3
+    return Transform(*(np.where(wild, *pair) for pair in zip(beside, transforms, strict=True)))
+
+
 def _confidence(transforms: Transform, links: Sequence[Link], all_links: Sequence[Link], radius: float) -> np.ndarray:
     """For each slice, that of the best link that agrees with where it lies. One that is unused counts if it is weak."""
     confidence = np.zeros(len(transforms.shift))
@@ -188,6 +198,7 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
 
     `radius` is the distance from the centre, in pixels, at which an error of angle is measured.
     """
+    all_links, clear = settle(all_links, count, radius)
     links = usable(all_links, radius)
     misfits, left_out = _outliers(links, count)
     sound = [link for link in links if left_out.isdisjoint(link[:2])]
@@ -203,6 +214,8 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
             transforms.shift[number], transforms.angle[number] = transforms.at(other).after(step)
     confidence = _confidence(transforms, links, all_links, radius)
     _limit_by_cuts(confidence, sound, left_out)
+    confidence = np.minimum(confidence, clear)
+    transforms = _without_wild_turns(transforms, confidence >= _USABLE)
     flagged = (confidence < CONFIDENT) | np.isin(np.arange(count), list(misfits))
     return Solution(transforms.at(np.argmin(flagged)).inverse().after(transforms), confidence, flagged)
 
@@ -213,7 +226,11 @@ def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
     confidence[reference] = 1
     for _, number, match in links:
         (transforms.shift[number], transforms.angle[number]), confidence[number] = match.transform, match.confidence
-    return Solution(_interpolated(transforms, confidence >= _USABLE), confidence, confidence < CONFIDENT)
+    placed = confidence >= _USABLE
+    for _, number, match in links:
+        if match.rivals:
+            confidence[number] = min(confidence[number], clarity(merit(match), max(map(merit, match.rivals))))
+    return Solution(_interpolated(transforms, placed), confidence, confidence < CONFIDENT)
 
 
 def without_trend(transforms: Transform, sound: np.ndarray, span: int) -> Transform:

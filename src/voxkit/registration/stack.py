@@ -9,6 +9,7 @@ import numpy as np
 
 from voxkit.core.geometry import whole
 from voxkit.core.source import Source
+from voxkit.registration.tissue import find_tissue
 
 _MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds its memory
 
@@ -57,13 +58,20 @@ def read_slices(source: Source, planes: Iterable[tuple[int, int]], batch: int) -
         del slab
 
 
+def matched_channels(source: Source, channel: int | None) -> slice:
+    return slice(3 if source.meta.rgb else None) if channel is None else slice(channel, channel + 1)
+
+
 def read_greys(
-    source: Source, numbers: Iterable[int], layout: StackLayout, channel: int | None, batch: int
+    source: Source, numbers: Iterable[int], layout: StackLayout, channel: int | None, batch: int, isolate: bool = False
 ) -> Iterator[np.ndarray]:
-    """Each slice as float32 in the binned frame, NaN where it has no pixel: the sum over its channels and planes."""
+    """Each slice as float32 in the binned frame, NaN where it has no pixel: the sum over its channels and planes.
+
+    With `isolate`, all that is not tissue becomes plain ground.
+    """
     planes = [layout.planes(number, source.shape[2]) for number in numbers]
     slices = read_slices(source, itertools.chain.from_iterable(planes), batch)
-    colours = slice(3 if source.meta.rgb else None) if channel is None else slice(channel, channel + 1)
+    colours = matched_channels(source, channel)
     for group in planes:
         grey = np.zeros(layout.binned_frame, np.result_type(source.dtype, np.float32))
         for pixels in itertools.islice(slices, len(group)):
@@ -72,6 +80,8 @@ def read_greys(
             with np.errstate(over="ignore", invalid="ignore"):
                 for plane in _summed_if_bytes(pixels[colours]):
                     add_binned(plane, layout.binning, grey[:height, :width])
+            if isolate and (tissue := find_tissue(pixels[colours])):
+                tissue.isolate(grey, layout.binning)
         yield grey if grey.dtype == np.float32 else _narrowed(grey)
 
 

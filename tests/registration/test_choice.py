@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+import voxkit
+from voxkit.registration.links import Link
+from voxkit.registration.pairwise import Match
+from voxkit.registration.solver import solve_chain
+from voxkit.registration.transform import Transform, wrapped
+
+
+def test_a_symmetric_section_is_in_doubt(views, section):
+    stack = views([(0, 0), (3, 1), (-2, 4)], [0, 100, -70], (120, 120), section + section[::-1, ::-1])
+    assert voxkit.align(stack, model="rigid").confidence[1:].max() < 0.5
+
+
+def test_a_repeating_pattern_is_in_doubt(views, scene):
+    stack = views([(0, 0), (3, 1)], image=np.tile(scene[:16, :16], (16, 16)))
+    assert voxkit.align(stack).flagged[1]
+
+
+@pytest.mark.parametrize("misled", [1, 4, 7])
+def test_the_series_overrules_a_pair_that_prefers_a_half_turn(misled):
+    angles = np.random.default_rng(0).uniform(-3, 3, 8)
+
+    def link(i, j):
+        right = Match(Transform(0j, angles[j] - angles[i]), 100, 100, 0.99, np.eye(3))
+        wrong = Match(Transform(0j, angles[j] - angles[i] + np.pi), 60, 60, 0.99, np.eye(3))
+        if (i, j) == (misled - 1, misled):
+            return Link(i, j, wrong._replace(evidence=120, rivals=(right,)))
+        return Link(i, j, right._replace(rivals=(wrong,)))
+
+    found = solve_chain([link(i, j) for j in range(8) for i in range(max(j - 3, 0), j)], 8, True, 40).transforms
+    assert abs(wrapped(np.diff(found.angle) - np.diff(angles))).max() < 1e-3
