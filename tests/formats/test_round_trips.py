@@ -66,7 +66,9 @@ def test_all_metadata_travels(tmp_path, name):
         slice_scaling=[[1.0 + n, -5.0] for n in range(6)],
         positions=[[0.0, 0.0, z] for z in (0.0, 1.0, 4.0)],
     )
-    voxkit.decompress(Volume(ArraySource("a", blobs((2, 2, 3, 9, 11)), "tczyx", meta)), tmp_path / name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*slope and intercept")  # which other programs do not find
+        voxkit.decompress(Volume(ArraySource("a", blobs((2, 2, 3, 9, 11)), "tczyx", meta)), tmp_path / name)
     with voxkit.open(tmp_path / name) as back:
         assert back._source.meta == meta
 

@@ -10,15 +10,26 @@ from voxkit.core.metadata import Metadata
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _RGB = ("FF0000", "00FF00", "0000FF")
+# A key of `Metadata.extra`: by axis, where the first voxel lies. It counts in steps, and so holds in any unit.
+# An affine would not do, because that also says which way a patient faces.
+TRANSLATION = "translation"
+
+
+def translation(meta: Metadata) -> dict[str, float]:
+    """By axis, where the first voxel lies, in the axis's unit."""
+    steps = meta.extra.get(TRANSLATION, {})
+    return {axis: float(f"{count * abs(meta.spacing.get(axis, 1.0)):.15g}") for axis, count in steps.items()}
 
 
 def ome_attributes(axes: str, dtype: np.dtype, meta: Metadata, factors: Sequence[Shape]) -> dict[str, Any]:
     """`factors` has each level's five reduction factors. Levels are the arrays "0", "1" and so on."""
     datasets, steps = [], [meta.spacing.get(axis, 1.0) for axis in axes]
+    start = translation(meta)
     for number, level in enumerate(factors):
         pairs = list(zip(steps, on_axes(level, axes), strict=True))
         scale = {"type": "scale", "scale": [step * factor for step, factor in pairs]}
-        shift = {"type": "translation", "translation": [step * (factor - 1) / 2 for step, factor in pairs]}
+        centres = zip(axes, (step * (factor - 1) / 2 for step, factor in pairs), strict=True)
+        shift = {"type": "translation", "translation": [at + start[a] if a in start else at for a, at in centres]}
         datasets.append({"path": str(number), "coordinateTransformations": [scale, shift]})
     named = [{"name": a, "type": _TYPES[a]} | ({"unit": meta.units[a]} if a in meta.units else {}) for a in axes]
     attributes: dict[str, Any] = {"version": "0.5", "multiscales": [{"axes": named, "datasets": datasets}]}

@@ -13,6 +13,7 @@ from voxkit.core.source import Source
 from voxkit.formats.common.binary import PlainBytes, RawArray
 from voxkit.formats.common.errors import cut_short
 from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.omitted import listed, other_choices
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import choose, positions, squeezed
 from voxkit.formats.common.units import micrometers
@@ -28,7 +29,10 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         choices = [choice for image in images for choice in positions(image.path, _letters(image), image.shape, image)]
         choice = choose(path, choices, options.select, "images")
         array, meta = _array(path, choice.value), _metadata(choice.value)
-        return FileSource(path, "LIF", array, _letters(choice.value), options, meta, position=choice.position)
+        source = FileSource(path, "LIF", array, _letters(choice.value), options, meta, position=choice.position)
+        flim = [image.path for image in file.images if image.is_flim]
+    source.omitted = other_choices(choices, choice, "images") + listed("FLIM images", flim)
+    return source
 
 
 def _described(image: Any, kind: str) -> list[Any]:
@@ -60,7 +64,8 @@ def _letters(image: Any) -> str:
 
 
 def _metadata(image: Any) -> Metadata:
-    steps = {name.lower(): float(at[-1] - at[0]) / (len(at) - 1) for name, at in image.coords.items() if len(at) > 1}
+    places = {name.lower(): at for name, at in image.coords.items() if name in ("T", "Z", "Y", "X") and len(at) > 1}
+    steps = {axis: float(at[-1] - at[0]) / (len(at) - 1) for axis, at in places.items()}
     tables = [channel.get("LUTName", "").lower() for channel in _described(image, "Channel")]
     channels = tuple(Channel("", tuple(map(float, _COLORS.get(table, ()))) or None) for table in tables)
     meters = {axis: step for axis, step in steps.items() if axis in ("z", "y", "x")}

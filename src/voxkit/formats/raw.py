@@ -9,10 +9,13 @@ from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import RawArray, open_bytes
-from voxkit.formats.common.file_set import arrange, members
-from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters
+from voxkit.formats.common.file_names import arrange, matching
+from voxkit.formats.common.file_set import members
+from voxkit.formats.common.file_source import Stack, unnamed_letters
+from voxkit.formats.common.omitted import other_files
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import sizes
+from voxkit.formats.common.set_source import SetSource
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
@@ -22,21 +25,29 @@ def open_source(path: Path, options: ReadOptions) -> Source:
             f"as in {option('shape', (100, 512, 512))} {option('dtype', 'uint16')}"
         )
     shape, files = options.shape, members(path)
-    if path.is_dir():
+    if options.pattern is not None:
+        files = list(matching(path, files, options.pattern))
+    elif path.is_dir():
         files = [file for file in files if file.suffix.lower() in (".raw", ".bin", ".dat")]
     letters = "zyx" if len(shape) == 3 and shape[-1] > 4 else unnamed_letters(shape)
+    array: RawArray | Stack
     if len(files) == 1:
-        return FileSource(
-            path, "raw voxels", _array(files[0], shape, options.dtype), letters, options, Metadata(), files
-        )
-    if len(files) != shape[0]:
-        raise VoxkitError(
-            f"{path} has {len(files)} raw files, not {shape[0]}; begin {option('shape')} with their number"
-        )
-    arrange(path, files)
-    slices = [_array(file, shape[1:], options.dtype) for file in files]
-    stack = Stack(shape[:1], shape[1:], options.dtype, lambda index, box: slices[index[0]][box], slices[0].chunks)
-    return FileSource(path, "raw voxels", stack, letters, options, Metadata(), files)
+        array = _array(files[0], shape, options.dtype)
+    else:
+        counts, files, _ = arrange(path, files, options.pattern) if files else ({"z": 0}, [], ())
+        outer = tuple(counts.values())
+        if shape[: len(outer)] == outer and (len(outer) > 1 or options.pattern):
+            letters = "".join(counts) + unnamed_letters(shape[len(outer) :])
+        elif shape[0] == len(files):
+            outer = shape[:1]
+        else:
+            raise VoxkitError(f"{path} has {sizes(outer)} raw files, not {shape[0]}; begin {option('shape')} with that")
+        inner = shape[len(outer) :]
+        parts = dict(zip(np.ndindex(outer), (_array(file, inner, options.dtype) for file in files), strict=True))
+        array = Stack(outer, inner, options.dtype, lambda at, box: parts[at][box], parts[(0,) * len(outer)].chunks)
+    source = SetSource(path, "raw voxels", array, letters, options, Metadata(), files)
+    source.omitted = other_files(path, files)
+    return source
 
 
 def _array(path: Path, shape: tuple[int, ...], dtype: str) -> RawArray:

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.core.errors import VoxkitError
+from voxkit.core.metadata import Metadata
+
 ORIENTATION = 274  # the tag, in TIFF and EXIF alike
 
 
@@ -17,12 +20,26 @@ class PixelLayout:
     dtype: np.dtype
     alpha: bool = False  # the last sample is opacity
     rgb: bool = False
+    inverted: bool = False  # low values are shown white
 
 
 @dataclasses.dataclass(frozen=True)
 class LazyImage:
     layout: PixelLayout
     read: Callable[[], np.ndarray]  # (y, x, samples)
+
+
+class StackError(VoxkitError):
+    """A file that was taken for one slice holds more."""
+
+
+def turned_metadata(meta: Metadata, orientation: Any) -> Metadata:
+    """Where `upright` swaps y and x, their steps and units go with them."""
+    if orientation not in range(5, 9):
+        return meta
+    other = {"y": "x", "x": "y"}
+    spacing = {other.get(axis, axis): step for axis, step in meta.spacing.items()}
+    return dataclasses.replace(meta, spacing=spacing, units={other.get(a, a): unit for a, unit in meta.units.items()})
 
 
 def upright(layout: PixelLayout, read: Callable[[], np.ndarray], orientation: Any) -> LazyImage:

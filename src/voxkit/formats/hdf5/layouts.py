@@ -1,7 +1,9 @@
 """Volumes that are spread over many HDF5 datasets: Imaris and BigDataViewer. Each is read at its finest level."""
 
+import contextlib
 import datetime
 import functools
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +22,7 @@ from voxkit.formats.common.errors import missing_member
 from voxkit.formats.common.file_set import natural_key
 from voxkit.formats.common.file_source import Stack
 from voxkit.formats.common.selection import Choice, sizes
+from voxkit.formats.common.time_step import time_step
 from voxkit.formats.common.units import unit_names
 
 
@@ -27,6 +30,7 @@ class Hdf5Image(NamedTuple):
     array: Any
     letters: str
     meta: Metadata
+    names: tuple[str, ...] = ()  # of the datasets that are read
 
 
 def text_of(value: Any) -> str:
@@ -36,11 +40,6 @@ def text_of(value: Any) -> str:
 
 
 def require_readable(path: Location, dataset: h5py.Dataset) -> None:
-    """HDF5 reads a virtual dataset's missing source as the fill value."""
-    folder = Path(dataset.file.filename).parent
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        if source.file_name != "." and not (folder / source.file_name).is_file():
-            raise missing_member(path, source.file_name)
     properties = dataset.id.get_create_plist()
     for code, *_ in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -66,7 +65,12 @@ def _stacked(path: Path, file: h5py.File, names: list[list[str]], shape: Shape, 
             warn(f"{path} keeps uint16 in int16, as BigDataViewer does, so values over 32767 read as negative")
         return voxels
 
-    return Hdf5Image(Stack(grid.shape, shape, first.dtype, read, chunk_shape_of(first)), "".join(counts) + "zyx", meta)
+    return Hdf5Image(
+        Stack(grid.shape, shape, first.dtype, read, chunk_shape_of(first)),
+        "".join(counts) + "zyx",
+        meta,
+        tuple(grid.flat),
+    )
 
 
 def imaris(path: Path, file: h5py.File) -> list[Choice]:
@@ -84,10 +88,14 @@ def imaris(path: Path, file: h5py.File) -> list[Choice]:
     shape = tuple(int(text_of(own.get(f"ImageSize{axis}", fact("Image", axis)))) for axis in "ZYX")
     spans = (float(fact("Image", f"ExtMax{n}", "0")) - float(fact("Image", f"ExtMin{n}", "0")) for n in (2, 1, 0))
     spacing = {axis: span / size for axis, span, size in zip("zyx", spans, shape, strict=True)}
-    stamps = [fact("TimeInfo", f"TimePoint{number}") for number in (1, times)]
-    if times > 1 and all(re.fullmatch(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?", stamp) for stamp in stamps):
-        first, last = map(datetime.datetime.fromisoformat, stamps)
-        spacing["t"] = (last - first).total_seconds() / (times - 1)
+
+    def time_of(t: int) -> float:
+        with contextlib.suppress(ValueError):
+            taken = datetime.datetime.fromisoformat(fact("TimeInfo", f"TimePoint{t + 1}")).replace(tzinfo=None)
+            return (taken - datetime.datetime(2000, 1, 1)).total_seconds()
+        return math.nan
+
+    spacing["t"] = round(time_step(path, times, time_of), 6)
     units = unit_names(dict.fromkeys("zyx", fact("Image", "Unit", "um")) | {"t": "s"})
     channels = tuple(
         Channel(fact(f"Channel {c}", "Name"), tuple(map(float, fact(f"Channel {c}", "Color").split())) or None)

@@ -6,25 +6,38 @@ from pathlib import Path
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.geometry import Box, Shape
-from voxkit.core.metadata import Metadata
+from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import reading
-from voxkit.formats.common.file_set import IMAGE_SUFFIXES, arrange, is_tiff, members, without_strays
-from voxkit.formats.common.file_source import FileSource, Stack
-from voxkit.formats.common.image import PixelLayout
+from voxkit.formats.common.file_names import arrange, matching
+from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_tiff, members, without_strays
+from voxkit.formats.common.file_source import Stack
+from voxkit.formats.common.image import PixelLayout, StackError
+from voxkit.formats.common.omitted import other_files
 from voxkit.formats.common.read_options import ReadOptions
+from voxkit.formats.common.set_source import SetSource
 from voxkit.formats.slices.image_file import open_image
+from voxkit.formats.slices.stacks import open_stacks
 from voxkit.formats.tiff.reader import slice_metadata
 
 
-class _SliceFolder(FileSource):
+class _SliceFolder(SetSource):
     slice_files = True
 
     def __init__(self, path: Path, files: list[Path], options: ReadOptions) -> None:
         layout = _common_layout(path, files)
-        counts, files = ({}, files) if path.is_file() else arrange(path, files, layout.samples > 1)
+        colour = layout.samples > 1
+        counts, files, names = (
+            ({}, files, ()) if path.is_file() else arrange(path, files, options.pattern, colour=colour)
+        )
+        if colour and counts.get("c", 1) > 1:
+            raise VoxkitError(
+                f"{path}: each of its files has {layout.samples} channels already; "
+                f"pick one number in place of {{c}} in {option('pattern')}"
+            )
+        counts = {axis: count for axis, count in counts.items() if not (colour and axis == "c")}
         self._grid = grid = np.array([file.absolute() for file in files], object).reshape(tuple(counts.values()))
         self._layout = layout
         inner = (layout.height, layout.width, layout.samples)[: 2 + (layout.samples > 1)]
@@ -36,8 +49,13 @@ class _SliceFolder(FileSource):
             return pixels.reshape(inner)[box]
 
         meta = slice_metadata(files[0]) if is_tiff(files[0]) else Metadata()
+        if names:
+            meta = dataclasses.replace(meta, channels=tuple(map(Channel, names)))
+        if not layout.inverted:
+            meta = dataclasses.replace(meta, extra={key: v for key, v in meta.extra.items() if key != "inverted"})
         letters = "".join(counts) + ("yxs" if layout.rgb else "yxc")[: len(inner)]
         super().__init__(path, "an image", Stack(grid.shape, inner, layout.dtype, read), letters, options, meta, files)
+        self.omitted = other_files(path, files)
 
     def _files_at(self, t: int, z: int) -> list[Path]:
         """One, or one for each channel. None if the option `axes` has cut the files up another way."""
@@ -62,8 +80,15 @@ class _SliceFolder(FileSource):
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
-    files = [file for file in members(path) if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
-    return _SliceFolder(path, without_strays(path, files), options)
+    if path.is_file():
+        return _SliceFolder(path, [path], options)
+    files = [file for file in members(path) if file.suffix.lower() in IMAGE_SUFFIXES]
+    files = without_strays(path, files) if options.pattern is None else list(matching(path, files, options.pattern))
+    try:
+        open_image(files[0])
+    except StackError:
+        return open_stacks(path, files, options)
+    return _SliceFolder(path, files, options)
 
 
 def _other_size(file: Path, shape: Shape, usual: PixelLayout) -> str:
@@ -87,6 +112,8 @@ def _common_layout(path: Path, files: list[Path]) -> PixelLayout:
                 f"{file} has {layout.samples} {layout.dtype} to a pixel, but other slices have {usual.samples} "
                 f"{usual.dtype}; move it away or convert it"
             )
+    if odd := [file for file, layout in layouts.items() if layout.inverted != usual.inverted]:
+        warn(f"{path}: its slices differ in whether 0 is white or black, as {odd[0].name} does; their values are kept")
     if grey := [file for file, layout in layouts.items() if layout.samples - layout.alpha < colours]:
         warn(f"{path} mixes colour slices with grey ones, such as {grey[0].name}; those fill all three colours")
     return common

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError
-from voxkit.formats.common.image import ORIENTATION, LazyImage, PixelLayout, upright
+from voxkit.formats.common.image import ORIENTATION, LazyImage, PixelLayout, StackError, upright
 from voxkit.formats.tiff.metadata import palette, ramp_colour
-from voxkit.formats.tiff.pages import check_page, count_pages, is_colour, open_tiff, read_samples
+from voxkit.formats.tiff.pages import check_page, count_pages, is_colour, is_inverted, open_tiff, read_samples
 
 _MOST_CHANNELS = 64  # of a slice file that has a page for each
 
@@ -27,7 +26,9 @@ def page_image(path: Path, page: Any, measured: bool = False) -> LazyImage:
     alpha = bool(page.extrasamples) and page.extrasamples[-1] in (1, 2) and page.samplesperpixel in (2, 4)
     rgb = is_colour(page)
     alpha = alpha or (rgb and page.samplesperpixel == 4)
-    layout = PixelLayout(page.imagelength, page.imagewidth, page.samplesperpixel, page.dtype, alpha, rgb)
+    layout = PixelLayout(
+        page.imagelength, page.imagewidth, page.samplesperpixel, page.dtype, alpha, rgb, is_inverted(page)
+    )
     read: Callable[[], np.ndarray] = functools.partial(read_samples, path, page)
     if measured:
         return LazyImage(layout, read)
@@ -54,7 +55,7 @@ def open_tiff_image(path: Path) -> LazyImage:
         measured = file.is_imagej or file.is_ome
         pictures = [page_image(path, page, measured) for page in pages]
         if _holds_stack(file, pages):
-            raise VoxkitError(f"{path} holds a stack, not one slice; open that file by itself")
+            raise StackError(f"{path} holds a stack, not one slice; move it away, or open it by itself")
     if len(pictures) == 1:
         return pictures[0]
     layout = dataclasses.replace(pictures[0].layout, samples=len(file.series[0]))

@@ -1,6 +1,7 @@
 """The calibration of TIFF files that are not OME: ImageJ's, Zeiss LSM's, and the resolution tags."""
 
 import base64
+import dataclasses
 import math
 import re
 from typing import Any
@@ -8,16 +9,26 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.metadata import Channel, Metadata
-from voxkit.core.source import Source
+from voxkit.core.ngff import TRANSLATION
 from voxkit.formats.common.units import micrometers, symbol, unit_names
+from voxkit.formats.tiff.pages import is_inverted
 
 METADATA_TAG = 65112  # from the range that is free for private use
 _LEAST_REAL_DPI = 1201  # lower figures are the defaults of drawing programs
+_INT16_SHIFT = 32768  # ImageJ adds it to signed values, and its calibration starts from the sums
 _IMAGEJ_NUMBERS = ("xorigin", "yorigin", "zorigin", "min", "max", "fps", "cf", *(f"c{n}" for n in range(6)))
 _IMAGEJ_WORDS = ("unit", "yunit", "zunit", "tunit", "vunit", "mode")
 
 
 def read_metadata(file: Any, page: Any) -> Metadata:
+    return with_polarity(_calibration(file, page), page)
+
+
+def with_polarity(meta: Metadata, page: Any) -> Metadata:
+    return dataclasses.replace(meta, extra=meta.extra | {"inverted": True}) if is_inverted(page) else meta
+
+
+def _calibration(file: Any, page: Any) -> Metadata:
     if file.is_lsm:
         return _lsm(file.lsm_metadata)
     steps = {}
@@ -72,7 +83,11 @@ def _imagej(fields: dict[str, Any], steps: dict[str, float], unit: str | None, p
     if not np.array_equal(tables, _ramps(channels)):
         kept["LUTs"] = base64.b64encode(tables.astype(np.uint8).tobytes()).decode()
     slope, intercept = (kept.get("c1", 1.0), kept.get("c0", 0.0)) if kept.get("cf") == 0 else (1.0, 0.0)
+    if kept.get("cf") == 0 and page.dtype == np.int16:
+        intercept += _INT16_SHIFT * slope
     extra = {"imagej": kept} if kept else {}
+    if origin := {axis: -float(kept[f"{axis}origin"]) for axis in "zyx" if kept.get(f"{axis}origin")}:
+        extra[TRANSLATION] = origin
     return Metadata(spacing, units, channels=channels, slope=float(slope), intercept=float(intercept), extra=extra)
 
 
@@ -81,21 +96,26 @@ def _ramps(channels: tuple[Channel, ...]) -> np.ndarray:
     return np.rint(ramps).astype(np.uint8).reshape(-1, 3, 256)
 
 
-def imagej_fields(source: Source, rgb: bool) -> dict[str, Any]:
+def _word(text: str) -> str:
+    """Printable ASCII alone: a line break would begin a new field. Releases of tifffile differ in what they escape."""
+    plain = re.sub(r"\\u([0-9a-fA-F]{4})", lambda found: chr(int(found[1], 16)), text)
+    return re.sub(r"[^ -\[\]-~]", "?", re.sub("[µμ]", "u", plain).replace("Å", "angstrom"))
+
+
+def imagej_fields(meta: Metadata, dtype: np.dtype, rgb: bool) -> dict[str, Any]:
     """What tifffile writes into an ImageJ file's description and private tags."""
-    meta, kept = source.meta, source.meta.extra.get("imagej", {})
+    kept = meta.extra.get("imagej", {})
     fields: dict[str, Any] = {key: kept[key] for key in (*_IMAGEJ_NUMBERS, "Ranges") if key in kept}
-    # A line break in a word would begin a new field.
-    fields |= {
-        key: re.sub(r"[^ -~]", lambda m: f"\\u{ord(m[0]):04X}", kept[key]) for key in _IMAGEJ_WORDS if key in kept
-    }
-    fields |= {key: meta.spacing[a] for a, key in (("z", "spacing"), ("t", "finterval")) if a in meta.spacing}
+    fields |= {key: _word(kept[key]) for key in _IMAGEJ_WORDS if key in kept}
+    fields |= {f"{axis}origin": -steps for axis, steps in meta.extra.get(TRANSLATION, {}).items() if axis != "t"}
+    fields |= {key: abs(meta.spacing[a]) for a, key in (("z", "spacing"), ("t", "finterval")) if a in meta.spacing}
     for axis, unit in sorted(meta.units.items(), key=lambda item: item[0] != "x"):
         key, usual = "unit" if axis == "x" else f"{axis}unit", "s" if axis == "t" else fields.get("unit")
         if unit_names({axis: fields.get(key, usual)}).get(axis) != unit:
-            fields[key] = symbol(unit).replace("µ", "u").replace("Å", "angstrom")
-    if (meta.slope, meta.intercept) != (1, 0):
-        fields |= {"cf": 0, "c0": meta.intercept, "c1": meta.slope, "vunit": fields.get("vunit", "Gray Value")}
+            fields[key] = _word(symbol(unit))
+    if (meta.slope, meta.intercept) != (1, 0) or fields.get("cf", 0 if dtype == np.int16 else None) == 0:
+        intercept = meta.intercept - (_INT16_SHIFT * meta.slope if dtype == np.int16 else 0)
+        fields |= {"cf": 0, "c0": intercept, "c1": meta.slope, "vunit": fields.get("vunit", "Gray Value")}
     if meta.channels and all(channel.color for channel in meta.channels) and not rgb:
         tables = np.frombuffer(base64.b64decode(kept.get("LUTs", "")), np.uint8).reshape(-1, 3, 256)
         fields["LUTs"] = list(tables if len(tables) == len(meta.channels) else _ramps(meta.channels))

@@ -3,6 +3,7 @@
 tifffile can follow it too, but it fills missing members with zeros and does not open companion files.
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -15,9 +16,11 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.ngff import translation
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import missing_member
-from voxkit.formats.common.units import symbol, unit_names
+from voxkit.formats.common.time_step import time_step
+from voxkit.formats.common.units import SECONDS, symbol, unit_names
 
 PageAt: TypeAlias = tuple[Path, int]  # a file, and a page in it
 
@@ -27,6 +30,7 @@ _STEPS = {"t": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x":
 _MEASURES = ("ExcitationWavelength", "EmissionWavelength", "PinholeSize")
 _OPTICS = ["Fluor", "IlluminationType", "AcquisitionMode", "ContrastMethod", "NDFilter"]
 _OPTICS += [f"{key}{unit}" for key in _MEASURES for unit in ("", "Unit")]
+_SCALING = "voxkit/scaling"
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -47,9 +51,14 @@ def file_of(data: Element, root: Element, holder: Path) -> Path:
     if named is None or (named.text or "").strip() == root.get("UUID"):
         return holder
     name = named.get("FileName", named.text or "")
-    if holder.suffix.lower() != ".ome" and not root.get("UUID") and len(member_names(root)) == 1:
+    if holder.suffix.lower() != ".ome" and not root.get("UUID") and _names_one_file(root):
         return holder
     return member(holder, name)
+
+
+@functools.lru_cache(1)  # asked for each plane
+def _names_one_file(root: Element) -> bool:
+    return len(member_names(root)) == 1
 
 
 def member_names(root: Element) -> set[str | None]:
@@ -74,13 +83,29 @@ def planes(
     return [found[number] for number in range(total)]
 
 
-def metadata(pixels: Element) -> Metadata:
+def metadata(name: Path, root: Element, pixels: Element) -> Metadata:
     spacing = {axis: float(pixels.attrib[key]) for axis, key in _STEPS.items() if key in pixels.attrib}
     units = unit_names({a: pixels.get(f"{key}Unit", "s" if a == "t" else "µm") for a, key in _STEPS.items()})
+    if not spacing.get("t") and (seconds := _seconds_between_planes(name, pixels)):
+        spacing["t"], units["t"] = seconds, "second"
     described = pixels.findall("{*}Channel")
     channels = tuple(Channel(channel.get("Name", ""), _color(channel.get("Color"))) for channel in described)
     optics = [{key: channel.attrib[key] for key in _OPTICS if key in channel.attrib} for channel in described]
-    return Metadata(spacing, units, channels=channels, extra={"ome": {"channels": optics}} if any(optics) else {})
+    extra = {"ome": {"channels": optics}} if any(optics) else {}
+    scaling = {
+        item.get("K"): item.text for item in root.iterfind(f".//{{*}}MapAnnotation[@Namespace='{_SCALING}']/*/*")
+    }
+    slope, intercept = float(scaling.get("slope") or 1), float(scaling.get("intercept") or 0)
+    return Metadata(spacing, units, channels=channels, slope=slope, intercept=intercept, extra=extra)
+
+
+def _seconds_between_planes(name: Path, pixels: Element) -> float:
+    times: dict[int, float] = {}
+    for plane in pixels.iterfind("{*}Plane[@DeltaT]"):
+        unit = unit_names({"t": plane.get("DeltaTUnit", "s")}).get("t")
+        if unit in SECONDS and plane.get("TheZ", "0") == plane.get("TheC", "0") == "0":
+            times[int(plane.get("TheT", 0))] = float(plane.attrib["DeltaT"]) * SECONDS[unit]
+    return time_step(name, size(pixels, "t"), lambda t: times.get(t, math.nan))
 
 
 def _color(text: str | None) -> tuple[float, ...] | None:
@@ -97,9 +122,8 @@ def describe(source: Source, rgb: bool) -> bytes:
         if axis in meta.units or axis != "t":
             fields[f"{_STEPS[axis]}Unit"] = symbol(meta.units[axis]) if axis in meta.units else "pixel"
     root = Element("OME", xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06", Creator="voxkit")
-    pixels = SubElement(
-        SubElement(root, "Image", ID="Image:0"), "Pixels", fields | ({"Interleaved": "true"} if rgb else {})
-    )
+    image = SubElement(root, "Image", ID="Image:0")
+    pixels = SubElement(image, "Pixels", fields | ({"Interleaved": "true"} if rgb else {}))
     optics = meta.extra.get("ome", {}).get("channels", ())
     for number in range(count):
         fields = {"ID": f"Channel:0:{number}", "SamplesPerPixel": str(source.shape[1] // count)}
@@ -112,4 +136,15 @@ def describe(source: Source, rgb: bool) -> bytes:
             fields["Color"] = str(int.from_bytes(packed, "big", signed=True))
         SubElement(pixels, "Channel", {key: _NOT_XML.sub("", text) for key, text in fields.items()})
     SubElement(pixels, "TiffData", IFD="0", PlaneCount=str(source.shape[0] * source.shape[2] * count))
+    if place := {axis: at for axis, at in translation(meta).items() if axis != "t"}:
+        plane = SubElement(pixels, "Plane", TheZ="0", TheT="0", TheC="0")
+        for axis, at in place.items():
+            plane.set(f"Position{axis.upper()}", repr(at))
+            plane.set(f"Position{axis.upper()}Unit", symbol(meta.units[axis]) if axis in meta.units else "pixel")
+    if (meta.slope, meta.intercept) != (1, 0):  # OME has no field for them
+        SubElement(image, "AnnotationRef", ID="Annotation:0")
+        notes = SubElement(root, "StructuredAnnotations")
+        pairs = SubElement(SubElement(notes, "MapAnnotation", ID="Annotation:0", Namespace=_SCALING), "Value")
+        for key, value in (("slope", meta.slope), ("intercept", meta.intercept)):
+            SubElement(pairs, "M", K=key).text = repr(float(value))
     return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "unicode").encode()

@@ -1,8 +1,8 @@
 """TIFF pages as arrays. tifffile parses and decodes; only the strips or tiles that a box touches are read."""
 
+import contextlib
 import math
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, ti
 from voxkit.formats.common.binary import PlainBytes, RawArray, require_plausible
 from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.common.file_source import Stack
+from voxkit.formats.common.process_local import ProcessLocal
 
 _MOST_OPEN = 8
 
@@ -40,6 +41,11 @@ def is_colour(page: Any) -> bool:
     return bool(
         page.photometric == tifffile.PHOTOMETRIC.RGB or (page.photometric == tifffile.PHOTOMETRIC.YCBCR and jpeg)
     )
+
+
+def is_inverted(page: Any) -> bool:
+    """tifffile marks every array of bool as WhiteIsZero unless told otherwise, so there the mark means nothing."""
+    return bool(page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not (page.dtype == bool and page.is_shaped))
 
 
 def page_letters(page: Any) -> str:
@@ -97,23 +103,34 @@ def read_samples(path: Path, page: Any) -> np.ndarray:
     return np.moveaxis(pixels, 0, -1).reshape(*page.shaped[2:4], -1)
 
 
+@contextlib.contextmanager
+def _open_files() -> Iterator[dict[Path, Any]]:
+    files: dict[Path, Any] = {}
+    try:
+        yield files
+    finally:
+        for file in files.values():
+            file.close()
+
+
 class TiffPages:
     """The pages of one or more files, of which a few stay open."""
 
     def __init__(self) -> None:
-        self._files: dict[Path, Any] = {}
-        self._lock = threading.Lock()
+        self._files = ProcessLocal(_open_files)
 
     def get(self, path: Path, number: int) -> Any:
-        with self._lock, reading(path, "TIFF"):
-            file = self._files.pop(path, None)
-            self._files[path] = file = open_tiff(path) if file is None else file
-            if len(self._files) > _MOST_OPEN:
-                self._files.pop(next(iter(self._files))).close()
+        with self._files.held() as files, reading(path, "TIFF"):
+            file = files.pop(path, None)
+            files[path] = file = open_tiff(path) if file is None else file
+            if len(files) > _MOST_OPEN:
+                files.pop(next(iter(files))).close()
             try:
-                return file.pages[number]
+                page = file.pages[number]
             except IndexError:
                 raise cut_short(path) from None
+            _ = page.keyframe.colormap  # tifffile reads it on first use, which must be while the file is ours
+            return page
 
     def stack(self, outer: Shape, inner: Shape, locate: Callable[[int], tuple[Path, int]]) -> Stack:
         """`locate` gives the file and page of each piece, counted in C order over `outer`."""
@@ -139,9 +156,7 @@ class TiffPages:
         )
 
     def close(self) -> None:
-        with self._lock:
-            while self._files:
-                self._files.popitem()[1].close()
+        self._files.close()
 
 
 def _moved(values: tuple[Any, ...], shape: Shape, other: Shape, filler: Any) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError, option, warn
+from voxkit.core.errors import UsageError, VoxkitError, option, warn
 from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
@@ -17,12 +17,15 @@ from voxkit.formats.common.binary import PlainBytes, RawArray
 from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.common.export import unpack
 from voxkit.formats.common.file_set import TIFF_SUFFIXES, is_tiff, members
-from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.file_source import Stack
+from voxkit.formats.common.image import ORIENTATION, turned_metadata
+from voxkit.formats.common.omitted import other_choices, other_files
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, positions, squeezed
+from voxkit.formats.common.set_source import SetSource
 from voxkit.formats.tiff import ome_xml
 from voxkit.formats.tiff.image import needs_conversion, page_image
-from voxkit.formats.tiff.metadata import METADATA_TAG, read_metadata
+from voxkit.formats.tiff.metadata import METADATA_TAG, read_metadata, with_polarity
 from voxkit.formats.tiff.pages import TiffPages, count_pages, is_colour, open_tiff, page_letters
 
 _LETTERS = {axis: axis.lower() for axis in "TCZYXS"} | {"E": "c"} | dict.fromkeys("PMRAH", "p")
@@ -34,9 +37,14 @@ class _Found(NamedTuple):
     position: Shape
     meta: Metadata
     files: list[Path]
+    omitted: tuple[str, ...]
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
+    if options.pattern is not None and not path.is_file():
+        raise UsageError(
+            f"{path} is an OME-TIFF set, which says where each file belongs; leave {option('pattern')} out"
+        )
     leader = (path if path.is_file() else main_file(path) or path).absolute()
     with contextlib.ExitStack() as stack:
         pages = stack.enter_context(contextlib.closing(TiffPages()))
@@ -50,9 +58,11 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         if others := others - set(files):
             warn(f"{path}: {min(others).name} is no part of the OME-TIFF set of {leader.name}, so it is left out")
         close = stack.pop_all().close
-    return FileSource(
+    source = SetSource(
         path, "TIFF", found.array, found.letters, options, found.meta, files, position=found.position, close=close
     )
+    source.omitted = (*found.omitted, *other_files(path, files))
+    return source
 
 
 def _tiffs(path: Path) -> list[Path]:
@@ -113,13 +123,14 @@ def _ome(name: Path, root: ElementTree.Element, holder: Path, pages: TiffPages, 
 
     places = ome_xml.planes(pixels, root, holder, counts, count)
     array = pages.stack(tuple(counts.values()), first.shape, places.__getitem__)
-    meta, axes = unpack(_embedded(holder), ome_xml.metadata(pixels))
+    meta, axes = unpack(_embedded(holder), with_polarity(ome_xml.metadata(name, root, pixels), first.keyframe))
     letters = squeezed("".join(counts) + page_letters(first), array.shape, axes)
     parts = positions("", letters, array.shape)
     if len(parts) > 1 and len(choices) > 1:
         raise VoxkitError(f"{name} has several channels of colour pixels in each of its images; split it first")
-    position = choose(name, parts, select if len(parts) > 1 else None, "colour channels").position
-    return _Found(array, letters, position, meta, [holder, *(path for path, _ in places)])
+    part = choose(name, parts, select if len(parts) > 1 else None, "colour channels")
+    omitted = (*other_choices(choices, choice, "images"), *other_choices(parts, part, "colour channels"))
+    return _Found(array, letters, part.position, meta, [holder, *(path for path, _ in places)], omitted)
 
 
 def _embedded(path: Path) -> str | None:
@@ -134,8 +145,13 @@ def slice_metadata(path: Path) -> Metadata:
     document = _ome_document(path)
     pixels = document[0].find(".//{*}Pixels") if document else None
     with open_tiff(path) as file:
-        native = read_metadata(file, file.pages.first) if pixels is None else ome_xml.metadata(pixels)
-    return unpack(_embedded(path), native)[0]
+        page = file.pages.first
+        if document and pixels is not None:
+            native = with_polarity(ome_xml.metadata(path, document[0], pixels), page)
+        else:
+            native = read_metadata(file, page)
+        meta = unpack(page.tags.valueof(METADATA_TAG), native)[0]
+        return meta if file.is_imagej or file.is_ome else turned_metadata(meta, page.tags.valueof(ORIENTATION))
 
 
 def _not_ome(name: Path, file: Any, pages: TiffPages, options: ReadOptions) -> _Found:
@@ -153,7 +169,9 @@ def _not_ome(name: Path, file: Any, pages: TiffPages, options: ReadOptions) -> _
     text, choices = file.pages.first.tags.valueof(METADATA_TAG), []
     for series in every:
         meta, axes = unpack(text, read_metadata(file, series.keyframe))
-        shape, names = (series.get_shape(False), series.get_axes(False)) if axes else (series.shape, series.axes)
+        shape, names = series.shape, series.axes
+        if axes and kind == "imagej":
+            shape, names = _hyperstack(shape, names)
         letters = "".join(_LETTERS.get(axis, "?") for axis in names)
         samples = series.keyframe.samplesperpixel
         letters = letters.replace("s", "s" if is_colour(series.keyframe) else "c" if samples > 1 else "?")
@@ -161,9 +179,21 @@ def _not_ome(name: Path, file: Any, pages: TiffPages, options: ReadOptions) -> _
         choices += positions(series.name or "", letters, shape, (series, shape, letters, meta))
     choice = choose(name, choices, options.select, "series")
     series, shape, letters, meta = choice.value
-    if kind == "shaped" and letters == "syx" and "axes" not in file.shaped_metadata[series.index] and not options.axes:
+    if (
+        kind == "shaped"
+        and letters == "syx"
+        and "axes" not in file.shaped_metadata[file.series.index(series)]
+        and not options.axes
+    ):
         warn(f"{name} is marked as colour planes, and is read so; if they are slices, pass {option('axes', 'zyx')}")
-    return _Found(_series_array(path, series, shape, pages), letters, choice.position, meta, [])
+    omitted = other_choices(choices, choice, "series")
+    return _Found(_series_array(path, series, shape, pages), letters, choice.position, meta, [], omitted)
+
+
+def _hyperstack(shape: Shape, names: str) -> tuple[Shape, str]:
+    """With the axes of size 1 that tifffile leaves out."""
+    sizes = dict.fromkeys("TZCYX", 1) | dict(zip(names, shape, strict=True))
+    return (tuple(sizes.values()), "".join(sizes)) if set(names) <= set("TZCYXS") else (shape, names)
 
 
 def _series_array(path: Path, series: Any, shape: Shape, pages: TiffPages) -> Any:
@@ -187,12 +217,13 @@ def _loose_pages(name: Path, file: Any, pages: TiffPages, count: int, select: st
         Choice("", f"{len(numbers)} of {'×'.join(map(str, shape))} {dtype}, from page {numbers[0]}", numbers)
         for (shape, dtype), numbers in groups.items()
     ]
-    numbers = choose(name, choices, select, "kinds of page").value
+    choice = choose(name, choices, select, "kinds of page")
+    numbers, omitted = choice.value, other_choices(choices, choice, "kinds of page")
     first, outer = pages.get(path, numbers[0]).keyframe, (len(numbers),) * (len(numbers) > 1)
     meta, _ = unpack(first.tags.valueof(METADATA_TAG), read_metadata(file, first))
     if not needs_conversion(first):
         array = pages.stack(outer, first.shape, lambda number: (path, numbers[number]))
-        return _Found(array, "?" * len(outer) + page_letters(first), (), meta, [])
+        return _Found(array, "?" * len(outer) + page_letters(first), (), meta, [], omitted)
     layout = page_image(path, first).layout
     inner = (layout.height, layout.width, layout.samples)[: 2 + (layout.samples > 1)]
 
@@ -201,4 +232,5 @@ def _loose_pages(name: Path, file: Any, pages: TiffPages, count: int, select: st
         return (pixels if pixels.shape[-1] > 1 else pixels[..., 0])[box]
 
     letters = "?" * len(outer) + ("yxs" if layout.rgb else "yxc")[: len(inner)]
-    return _Found(Stack(outer, inner, layout.dtype, read), letters, (), dataclasses.replace(meta, channels=()), [])
+    meta = turned_metadata(dataclasses.replace(meta, channels=()), first.tags.valueof(ORIENTATION))
+    return _Found(Stack(outer, inner, layout.dtype, read), letters, (), meta, [], omitted)

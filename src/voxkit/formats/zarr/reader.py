@@ -15,11 +15,14 @@ from voxkit.core.errors import VoxkitError
 from voxkit.core.geometry import Box, tiles
 from voxkit.core.location import Location, read_range
 from voxkit.core.metadata import Channel, Metadata
+from voxkit.core.ngff import TRANSLATION, translation
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import missing_member, reading
 from voxkit.formats.common.export import KEY, unpack
-from voxkit.formats.common.file_set import is_zarr, natural_key
+from voxkit.formats.common.file_set import is_clutter, is_zarr, natural_key
 from voxkit.formats.common.file_source import FileSource, axis_names, letters_of
+from voxkit.formats.common.levels import level_metadata
+from voxkit.formats.common.omitted import listed
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, sizes
 from voxkit.formats.common.units import hex_color, unit_names
@@ -36,7 +39,25 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         Choice(folder.relative_to(root).as_posix(), sizes(_open(path, level).shape), level)
         for folder, level in _images(path, start)
     ]
-    return _ZarrSource(path, choose(path, choices, None if named else options.select, "arrays").value, options)
+    choice = choose(path, choices, None if named else options.select, "arrays")
+    source = _ZarrSource(path, choice.value, options)
+    source.omitted = listed("other parts", list(_others(root, choice.value)))
+    if not (real := choice.value.resolve()).is_relative_to(root):  # a link leads out of the folder
+        source.files += (real,)
+    return source
+
+
+def _others(root: Path, array: Path) -> Iterator[str]:
+    """What lies beside the way from `root` to the array, such as labels. The array's other levels do not count."""
+    for folder in reversed([parent for parent in array.parents if parent.is_relative_to(root)]):
+        scales = _attributes(folder).get("multiscales", ())
+        pyramids = [[folder / level["path"] for level in scale["datasets"]] for scale in scales]
+        own = {array, *(level for levels in pyramids if array in levels for level in levels)}
+        for child in sorted(folder.iterdir(), key=lambda child: natural_key(child.name)):
+            if child.is_dir() and not is_clutter(child.name) and not any(level.is_relative_to(child) for level in own):
+                inner = _attributes(child).get("labels") if child.name == "labels" else None
+                name = child.relative_to(root).as_posix()
+                yield from [f"{name}/{label}" for label in inner] if isinstance(inner, list) and inner else [name]
 
 
 class _ZarrSource(FileSource):
@@ -117,11 +138,11 @@ def _images(path: Path, folder: Path, depth: int = 0) -> Iterator[tuple[Path, Pa
     elif attributes.get("multiscales"):
         yield folder, folder / attributes["multiscales"][0]["datasets"][0]["path"]
     elif depth < _MOST_DEPTH:
-        listed = attributes.get("plate", {}).get("wells", []) + attributes.get("well", {}).get("images", [])
-        if absent := [item["path"] for item in listed if not is_zarr(folder / item["path"])]:
+        parts = attributes.get("plate", {}).get("wells", []) + attributes.get("well", {}).get("images", [])
+        if absent := [item["path"] for item in parts if not is_zarr(folder / item["path"])]:
             raise missing_member(path, absent[0])
         for child in sorted(folder.iterdir(), key=lambda child: natural_key(child.name)):
-            if child.is_dir() and not child.name.startswith("."):
+            if child.is_dir() and not is_clutter(child.name):
                 yield from _images(path, child, depth + 1)
 
 
@@ -133,8 +154,31 @@ def _described(folder: Path, array: Any) -> tuple[str, Metadata]:
             for number, level in enumerate(scales["datasets"]):
                 if parent / level["path"] == folder:
                     letters, meta = ome_description(attributes, scales, level, array)
-                    return letters, meta if number else unpack(attributes.get(KEY), meta)[0]
+                    if not number or KEY not in attributes:
+                        return letters, with_embedded(attributes.get(KEY), meta)
+                    finest = ome_description(attributes, scales, scales["datasets"][0], array)[1]
+                    return letters, level_metadata(with_embedded(attributes[KEY], finest), meta.spacing)
     return letters_of(axis_names(array), array.shape), Metadata()
+
+
+def with_embedded(text: str | None, native: Metadata) -> Metadata:
+    """The translation is the file's own, as another tool may have moved the image."""
+    meta = unpack(text, native)[0]
+    before, now = translation(meta), translation(native)
+    if all(math.isclose(before.get(axis, 0), now.get(axis, 0)) for axis in "tzyx"):
+        return meta
+    return dataclasses.replace(meta, extra=meta.extra | {TRANSLATION: native.extra.get(TRANSLATION, {})})
+
+
+def _start(letters: str, changes: list[dict[str, Any]]) -> dict[str, float]:
+    """Where the first voxel lies after all the changes, each of which acts on the result of those before."""
+    start = [0.0] * len(letters)
+    for change in changes:
+        if "scale" in change:
+            start = [at * float(factor) for at, factor in zip(start, change["scale"], strict=True)]
+        elif "translation" in change:
+            start = [at + float(shift) for at, shift in zip(start, change["translation"], strict=True)]
+    return {axis: at for axis, at in zip(letters, start, strict=True) if axis in "tzyx" and at and math.isfinite(at)}
 
 
 def ome_description(
@@ -152,4 +196,6 @@ def ome_description(
         del spacing["t"]
     shown = attributes.get("omero", {}).get("channels", ())
     channels = tuple(Channel(str(channel.get("label") or ""), hex_color(channel.get("color"))) for channel in shown)
-    return letters, Metadata(spacing, units, channels=channels)
+    usable = {axis: abs(step) for axis, step in spacing.items() if 0 < abs(step) < math.inf}
+    start = {axis: at / usable.get(axis, 1.0) for axis, at in _start(letters, changes).items()}
+    return letters, Metadata(spacing, units, channels=channels, extra={TRANSLATION: start} if start else {})

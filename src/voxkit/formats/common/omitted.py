@@ -1,0 +1,28 @@
+"""Phrases for `Source.omitted`: what the files hold that the volume does not."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from voxkit.formats.common.file_set import is_clutter, members, natural_key
+from voxkit.formats.common.selection import Choice
+
+_NAMED = 5
+
+
+def listed(noun: str, names: Sequence[str]) -> tuple[str, ...]:
+    """One phrase, or none if there are no names."""
+    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+    return (f"{noun} ({', '.join(names[:_NAMED])}{more})",) if names else ()
+
+
+def other_choices(choices: Sequence[Choice], chosen: Choice, noun: str) -> tuple[str, ...]:
+    names = [choice.name or f"number {number}" for number, choice in enumerate(choices) if choice is not chosen]
+    return listed(f"other {noun}", names)
+
+
+def other_files(path: Path, used: Iterable[Path]) -> tuple[str, ...]:
+    """What a folder holds, or a glob matches, besides the files that are read."""
+    read = {file.absolute() for file in used}
+    found = members(path) if not path.is_dir() else path.iterdir()
+    others = [item for item in found if not is_clutter(item.name) and item.absolute() not in read]
+    return listed("other files", sorted((item.name + "/" * item.is_dir() for item in others), key=natural_key))
