@@ -15,7 +15,6 @@ import numcodecs
 import numpy as np
 import pytest
 import zarr
-from pylibCZIrw import czi
 from samples import assert_same, blobs
 
 import voxkit
@@ -209,6 +208,7 @@ def test_a_dask_array_is_a_source(tmp_path):
 
 
 def test_czi_colour_tiles_and_a_missing_plane(tmp_path):
+    czi = pytest.importorskip("pylibCZIrw.czi")
     data = blobs((3, 9, 20, 3), "u1")
     for name, planes in (("a.czi", (0, 1, 2)), ("gap.czi", (0, 2))):
         with czi.create_czi(str(tmp_path / name)) as file:

@@ -40,6 +40,7 @@ def arranged(names, pattern=None):
         "1.2.840.9 1.2.840.10 1.2.840.11",
         "40x0.95_9 40x0.95_10",
         "t1 t2 t3",
+        "z-2_905 z-1_17 z0_433",
     ],
 )
 def test_names_sort_by_value(names):
@@ -116,6 +117,26 @@ def test_a_pattern_names_channels_and_leaves_other_files_out(tmp_path, run):
     assert_same(voxkit.open(tmp_path, pattern="{z}-{c}.raw", shape=DATA[0].shape, dtype="u2"), DATA[0])
 
 
+def test_a_pattern_reaches_into_folders(tmp_path):
+    for t, z in np.ndindex(2, 3):
+        (tmp_path / f"day{t}").mkdir(exist_ok=True)
+        tifffile.imwrite(tmp_path / f"day{t}/{z}.tif", DATA[t, 0, z])
+    (tmp_path / "day1/notes.txt").touch()
+    assert_same(voxkit.open(tmp_path / "*/*.tif", pattern="day{t}/{z}.tif"), DATA[:, 0])
+    tifffile.imwrite(tmp_path / "map.tif", DATA[0, 0, 0])
+    with voxkit.open(tmp_path, pattern="day{t}/{z}.tif") as volume:
+        assert_same(volume, DATA[:, 0])
+        assert volume._source.omitted == ("other files (map.tif, notes.txt)",)
+
+
+def test_a_dark_frame_beside_a_plate_is_left_out(tmp_path):
+    for c, z in np.ndindex(2, 3):
+        tifffile.imwrite(tmp_path / f"p_B03_T0001F001L01A0{c}Z0{z}C0{c}.tif", DATA[0, c, z])
+    tifffile.imwrite(tmp_path / "DC_sCMOS #1_CAM1.tif", DATA[1, 0, 0])
+    with pytest.warns(VoxkitWarning, match=r"CAM1\.tif left out"):
+        assert_same(voxkit.open(tmp_path), DATA[0])
+
+
 def save_stack(path, data, **fields):
     fields = {"axes": "ZYX" if data.ndim == 3 else "ZCYX", "spacing": 2, "unit": "um", **fields}
     tifffile.imwrite(path, data, imagej=True, metadata=fields)
@@ -127,7 +148,7 @@ def test_stacks_by_time_and_channel(tmp_path):
     with voxkit.open(tmp_path) as volume:
         assert_same(volume, DATA)
         assert_same(volume[1:, :, 1:, 2:5], DATA[1:, :, 1:, 2:5])
-        assert (volume.axes, volume.spacing["z"], len(volume._source.files)) == ("tczyx", 2, 4)
+        assert (volume.axes, volume.spacing["z"], volume.spacing["t"]) == ("tczyx", 2, 30)
     assert voxkit.open(tmp_path / "*t9.tif").axes == "czyx"
     save_stack(tmp_path / "embryo_ch1_t10.tif", DATA[1, 1, :2])
     with pytest.raises(VoxkitError, match=r"ch1_t10\.tif holds 2×9×11"):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import warnings
@@ -163,6 +164,15 @@ def test_the_planned_step_counts_only_if_it_was_kept():
 def test_time_steps_of_real_files(shared):
     with voxkit.open(shared / "cases/timelapse.nd2") as volume:
         assert (volume.spacing["t"], volume.units["t"]) == (pytest.approx(0.50016), "second")
+
+
+def test_the_time_step_of_a_czi_is_that_of_its_planes(shared):
+    pytest.importorskip("pylibCZIrw")
+    path = shared / "formats/czi/3T-4C-3Z-2pos.czi"
+    stamps = sorted(re.findall(rb"<AcquisitionTime>([^<]*)Z", path.read_bytes()))
+    first, *_, last = (np.datetime64(stamp.decode()) for stamp in stamps[:: len(stamps) // 3])
+    with voxkit.open(path, select=0) as volume:
+        assert volume.spacing["t"] == pytest.approx((last - first) / np.timedelta64(2, "s"), rel=1e-3)
 
 
 def _transformations(path, level=0):

@@ -17,7 +17,6 @@ import tifffile
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pylibCZIrw import czi
 from samples import assert_same, blobs, noise
 
 import voxkit
@@ -96,7 +95,7 @@ def test_degenerate_shapes_come_back(tmp_path_factory, name, sizes, axes, dtype,
 
 def _write(path):
     if path.suffix == ".czi":
-        with czi.create_czi(str(path)) as file:
+        with pytest.importorskip("pylibCZIrw.czi").create_czi(str(path)) as file:
             for z, plane in enumerate(DATA):
                 file.write(plane[..., None], plane={"Z": z})
     elif path.name == "zlib.tif":

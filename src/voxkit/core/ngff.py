@@ -1,5 +1,6 @@
 """OME-Zarr 0.5: the names of chunks, and the attributes that tell other tools a volume's axes, scale and channels."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,8 @@ TRANSLATION = "translation"
 def translation(meta: Metadata) -> dict[str, float]:
     """By axis, where the first voxel lies, in the axis's unit."""
     steps = meta.extra.get(TRANSLATION, {})
-    return {axis: float(f"{count * abs(meta.spacing.get(axis, 1.0)):.15g}") for axis, count in steps.items()}
+    places = {axis: count * abs(meta.spacing.get(axis, 1.0)) for axis, count in steps.items()}
+    return {axis: float(f"{at:.15g}") for axis, at in places.items() if math.isfinite(at)}
 
 
 def ome_attributes(axes: str, dtype: np.dtype, meta: Metadata, factors: Sequence[Shape]) -> dict[str, Any]:

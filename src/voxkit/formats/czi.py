@@ -4,12 +4,12 @@ import contextlib
 import functools
 import itertools
 import struct
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
-from pylibCZIrw import czi
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.geometry import Box, Shape
@@ -38,8 +38,20 @@ class _Tile(NamedTuple):
     kind: str
 
 
+def _library(path: Path) -> Any:
+    try:
+        from pylibCZIrw import czi
+    except ModuleNotFoundError:
+        if sys.version_info < (3, 14):
+            raise
+        raise VoxkitError(
+            f"{path} is CZI, which needs pylibCZIrw; pip install it, or use Python 3.13 if it has no build for yours"
+        ) from None
+    return czi
+
+
 def open_source(path: Path, options: ReadOptions) -> Source:
-    handle: ProcessLocal[Any] = ProcessLocal(functools.partial(czi.open_czi, str(path.absolute())))
+    handle: ProcessLocal[Any] = ProcessLocal(functools.partial(_library(path).open_czi, str(path.absolute())))
     with contextlib.ExitStack() as stack:
         stack.callback(handle.close)
         with handle.held() as reader:

@@ -9,8 +9,7 @@ from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import RawArray, open_bytes
-from voxkit.formats.common.file_names import arrange, matching
-from voxkit.formats.common.file_set import members
+from voxkit.formats.common.file_names import arrange, candidates, matching
 from voxkit.formats.common.file_source import Stack, unnamed_letters
 from voxkit.formats.common.omitted import other_files
 from voxkit.formats.common.read_options import ReadOptions
@@ -24,7 +23,7 @@ def open_source(path: Path, options: ReadOptions) -> Source:
             f"{path} is raw, so it needs both {option('shape')} and {option('dtype')}, "
             f"as in {option('shape', (100, 512, 512))} {option('dtype', 'uint16')}"
         )
-    shape, files = options.shape, members(path)
+    shape, files = options.shape, candidates(path, options.pattern)
     if options.pattern is not None:
         files = list(matching(path, files, options.pattern))
     elif path.is_dir():

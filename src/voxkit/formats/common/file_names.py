@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from voxkit.core.errors import UsageError, VoxkitError, option, warn
 from voxkit.formats.common.errors import missing_member
-from voxkit.formats.common.file_set import natural_key
+from voxkit.formats.common.file_set import members, natural_key
 
 _WORDS = "(?P<t>t|tp|tm|time|timepoint)|(?P<c>c|ch|chn|channel|w)|(?P<z>z|slice|plane)"
 _AXIS_WORD = re.compile(rf"(?<![a-z])(?:{_WORDS})[_= -]?$", re.IGNORECASE)
@@ -57,7 +57,7 @@ def arrange(
     words = {field.axis for field in numbers} - {None}
     varying = [field for field in numbers if field.varies]
     named = {field.axis: field.values for field in varying if field.axis and not (colour and field.axis == "c")}
-    by_words = stacks or len(words) > 1
+    by_words = stacks or len(words) > 1 or "z" in named
     placed = by_words and len(set(zip(*named.values(), strict=True))) == len(files)
     if placed and all(_follows(text.values, named.get("c")) for text in texts if text.varies):
         return _grid(name, files, named)
@@ -74,6 +74,21 @@ def arrange(
     if len(files) > 1:
         warn(f"{name}: no single number counts its files, so they are stacked by name; {option('pattern')} overrides")
     return _in_a_row(name, files, stacks, "t")
+
+
+def without_extras(name: Path, files: Sequence[Path]) -> list[Path]:
+    """Where most names spell out their axes, leaves out images that do not, such as a camera's dark frame."""
+    axes = [
+        {found.lastgroup for text in _WHOLE.split(stem)[:-1:3] if (found := _AXIS_WORD.search(text))}
+        for stem in _stems(files)
+    ]
+    usual, count = collections.Counter(map(frozenset, axes)).most_common(1)[0]
+    extras = [file for file, own in zip(files, axes, strict=True) if not usual <= own]
+    if not extras or len(usual) < 2 or 2 * count <= len(files):
+        return list(files)
+    more = f" and {len(extras) - 1} more" * (len(extras) > 1)
+    warn(f"{name}: {extras[0].name}{more} left out, as the other names say where each image belongs")
+    return [file for file, own in zip(files, axes, strict=True) if usual <= own]
 
 
 def _stems(files: Sequence[Path]) -> list[str]:
@@ -186,6 +201,11 @@ def _expression(pattern: str) -> re.Pattern[str]:
         elif piece and not (piece == "*" and pieces[-1:] == ["[^/]*?"]):
             pieces.append({"*": "[^/]*?", "?": "[^/]"}.get(piece) or re.escape(piece))
     return re.compile("".join(pieces), re.IGNORECASE)
+
+
+def candidates(path: Path, pattern: str | None) -> list[Path]:
+    """A pattern that names folders reaches into them."""
+    return members(path, deep=bool(pattern and re.search(r"[/\\]", pattern)))
 
 
 def matching(name: Path, files: Sequence[Path], pattern: str) -> dict[Path, dict[str, str]]:

@@ -23,6 +23,11 @@ def other_choices(choices: Sequence[Choice], chosen: Choice, noun: str) -> tuple
 def other_files(path: Path, used: Iterable[Path]) -> tuple[str, ...]:
     """What a folder holds, or a glob matches, besides the files that are read."""
     read = {file.absolute() for file in used}
-    found = members(path) if not path.is_dir() else path.iterdir()
-    others = [item for item in found if not is_clutter(item.name) and item.absolute() not in read]
+    folders = {folder for parent in {file.parent for file in read} for folder in (parent, *parent.parents)}
+    found, others = list(path.iterdir()) if path.is_dir() else members(path), []
+    for item in found:
+        if item.absolute() in folders:
+            found += item.iterdir()
+        elif not is_clutter(item.name) and item.absolute() not in read:
+            others.append(item)
     return listed("other files", sorted((item.name + "/" * item.is_dir() for item in others), key=natural_key))

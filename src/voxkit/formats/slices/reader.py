@@ -11,8 +11,8 @@ from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import reading
-from voxkit.formats.common.file_names import arrange, matching
-from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_tiff, members, without_strays
+from voxkit.formats.common.file_names import arrange, candidates, matching, without_extras
+from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_tiff, without_strays
 from voxkit.formats.common.file_source import Stack
 from voxkit.formats.common.image import PixelLayout, StackError
 from voxkit.formats.common.omitted import other_files
@@ -82,8 +82,11 @@ class _SliceFolder(SetSource):
 def open_source(path: Path, options: ReadOptions) -> Source:
     if path.is_file():
         return _SliceFolder(path, [path], options)
-    files = [file for file in members(path) if file.suffix.lower() in IMAGE_SUFFIXES]
-    files = without_strays(path, files) if options.pattern is None else list(matching(path, files, options.pattern))
+    files = [file for file in candidates(path, options.pattern) if file.suffix.lower() in IMAGE_SUFFIXES]
+    if options.pattern is None:
+        files = without_extras(path, without_strays(path, files))
+    else:
+        files = list(matching(path, files, options.pattern))
     try:
         open_image(files[0])
     except StackError:

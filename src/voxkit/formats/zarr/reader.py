@@ -86,7 +86,8 @@ class _ZarrSource(FileSource):
     def _at(self, folder: Path) -> Source | None:
         path, _, options = self._opening
         level = _ZarrSource(path, folder, options)
-        level.meta = dataclasses.replace(self.meta, spacing=level.meta.spacing, positions=None, slice_scaling=None)
+        steps, extra = level.meta.spacing, level.meta.extra
+        level.meta = dataclasses.replace(self.meta, spacing=steps, extra=extra, positions=None, slice_scaling=None)
         level.pyramid_level = self.pyramid_level + 1
         alike = (level.shape[:2], level.dtype) == (self.shape[:2], self.dtype)
         return level if alike and level.nbytes < self.nbytes else None
