@@ -109,11 +109,12 @@ def test_workers_do_not_change_the_bytes():
 
 def test_a_generic_cpu_writes_the_same_bytes(tmp_path):
     data, settings = blobs((40, 100, 130)), [{"codec": "bwt"}, {"effort": "fast"}, {"effort": "max"}]
+    settings.append({"effort": "fast", "noise_error": 2})
     np.save(tmp_path / "data.npy", data)
     code = (
         "import sys, numpy, voxkit; data = numpy.load('data.npy');"
         f"blobs = [voxkit.encode(data, **options) for options in {settings}];"
-        "assert all((voxkit.decode(blob) == data).all() for blob in blobs);"
+        "assert all((voxkit.decode(blob) == data).all() for blob in blobs[:3]);"
         "sys.stdout.buffer.write(b''.join(blobs))"
     )
     environment = os.environ | {"NUMBA_CPU_NAME": "generic"}

@@ -118,8 +118,8 @@ def _resize(random, parts):
 
 
 def _cut(brick):
-    from voxkit.codecs.progressive.rate_control import BrickBudget, truncate_brick
     from voxkit.codecs.progressive.streams import stored_curve
+    from voxkit.codecs.rate_control import BrickBudget, truncate_brick
 
     level = stored_curve(brick).levels[-1] - 2 if brick.codec.progressive else 0
     truncate_brick(brick, BrickBudget((brick.head_size + brick.size) // 2, level=float(level)))

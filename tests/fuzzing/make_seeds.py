@@ -11,10 +11,11 @@ from unittest import mock
 import numpy as np
 from samples import noise
 
+from voxkit.codecs.bounded import encode_bounded, encode_to_noise
 from voxkit.codecs.brick import brick_codec, encode_brick
 from voxkit.codecs.options import make_options
-from voxkit.codecs.progressive.bounded import encode_bounded
 from voxkit.codecs.progressive.encoder import encode_streams
+from voxkit.codecs.progressive.noise import Noise
 
 SEEDS = Path(__file__).parent / "seeds"
 
@@ -32,6 +33,7 @@ _SLICES, _PICTURE = _waves((1, 1, 2, 18, 21)), _waves((1, 3, 1, 16, 17), "uint8"
 _MOVING = np.stack([np.roll(_waves((16, 20), "uint8"), z, 1) for z in range(3)])[None, None]
 _FLOATS = _waves((1, 1, 4, 6, 9), "float32")
 _HOLES = np.where(noise(_FLOATS.shape) < 0.1, np.float32("nan"), _FLOATS)
+_DARK = (_waves((1, 1, 2, 9, 32), top=4) + np.arange(32) // 8 * 9).astype(np.uint16)  # its blocks have offsets
 _LABELS = _MANY // 900 * (np.arange(35) < 24).astype(np.int16) * 77  # few values, and constant cubes
 
 
@@ -73,12 +75,22 @@ def _transformed(codec, *variants):
     yield from (_progressive(_ONE, codec, variant=variant) for variant in variants)
     yield from (_progressive(_DEEP, codec), _progressive(_RGB, codec, color="klt"), _progressive(_HOLES, codec, cube=8))
     yield _progressive(_waves((1, 1, 1, 19, 32), "uint8"), codec)
-    yield _bounded(_waves((1, 1, 8, 16, 16), top=600), codec)
 
 
 def _wavelet():
     yield from _transformed("wavelet", "haar", "daubechies4", "3:6:2:-1")
     yield from (_brick(voxels, "wavelet") for voxels in (_ONE, _RGB))
+
+
+def _quantized():
+    yield from (_bounded(voxels, "predict") for voxels in (_ONE, _RGB, _HOLES, _DARK))
+    yield _bounded(_MANY, "predict", cube=8)
+    yield encode_to_noise(_DEEP, make_options(noise_error=2), [Noise(2, 9, 0, 3000)], None)
+
+
+def _corrected():
+    yield from (_bounded(voxels, "wavelet") for voxels in (_waves((1, 1, 8, 16, 16), top=600), _RGB, _HOLES))
+    yield _bounded(_MANY, "dct", cube=8)
 
 
 def _classic(codec, *variants):
@@ -94,6 +106,8 @@ _MAKERS = {
     "wavelet": _wavelet,
     "dct": lambda: _transformed("dct", "klt", "hadamard"),
     "mixed": lambda: _transformed("auto", "haar,klt"),
+    "quantized": _quantized,
+    "corrected": _corrected,
     "ezw": lambda: [*_classic("ezw", "two-ten", "plain"), _brick(_RGB, "ezw")],
     "rohr": lambda: [*_classic("rohr"), _brick(_RGB, "rohr")],
     "dwt-dct": lambda: _classic("dwt-dct", "drop-finest"),
@@ -106,7 +120,7 @@ if __name__ == "__main__":
     SEEDS.mkdir(exist_ok=True)
     for name in sys.argv[1:] or _MAKERS:
         bricks = [brick for brick in _MAKERS[name]() if brick_codec(brick).name == name]
-        for stale in SEEDS.glob(f"{name}.*.vxb"):
+        for stale in SEEDS.glob(f"{name}.[0-9]*.vxb"):  # the others are of kinds that are no longer written
             stale.unlink()
         for number, brick in enumerate(bricks):
             (SEEDS / f"{name}.{number}.vxb").write_bytes(brick)

@@ -25,6 +25,7 @@ FLOATS[1, 2, 3:6] = np.nan, -np.inf, -0.0
 # Large enough for a network, and regular enough to stay small.
 RAMPS = (np.indices((2, 32, 120, 120)) ** 2 * np.reshape([9, 3, 2, 1], (4, 1, 1, 1, 1)) // 160).sum(axis=0).astype("u2")
 RAMPS += noise(RAMPS.shape) < 0.01
+DIM = (STACK // 40 * (np.arange(37) > 9)).astype("u2")  # with a mask, and flat enough for blocks to have offsets
 
 STORES = {
     "predict.ome.zarr": (STACK, {"codec": "predict", "cube": 16, "pyramid": True}),
@@ -40,6 +41,9 @@ STORES = {
     "dct.ome.zarr": (STACK, {"codec": "dct", "bpv": 1.5}),
     "klt.ome.zarr": (COLOUR, {"codec": "dct", "variant": "klt", "color": "yuv", "bpv": 3}),
     "mixed.h5": (STACK, {"psnr": 30}),
+    "quantized.ome.zarr": (DIM, {"noise_error": 2}),
+    "quantized.h5": (FLOATS, {"codec": "predict", "max_error": 2}),
+    "corrected.ome.zarr": (DIM, {"codec": "wavelet", "max_error": 20}),
     **{f"{name}.ome.zarr": (COLOUR, {"codec": name, "bpv": 3}) for name, entry in CODECS.items() if entry.slices},
 }
 
@@ -49,7 +53,7 @@ def digest(voxels):
 
 
 def is_lossy(options):
-    return bool({"bpv", "psnr", "max_error"} & set(options))
+    return bool({"bpv", "psnr", "max_error", "noise_error"} & set(options))
 
 
 @pytest.mark.parametrize("name", STORES)

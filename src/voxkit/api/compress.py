@@ -6,6 +6,7 @@ from typing import Annotated
 
 from voxkit.codecs.options import (
     Bpv,
+    CameraNoise,
     Color,
     Cube,
     Effort,
@@ -61,6 +62,7 @@ def compress(
     psnr: Psnr = None,
     max_error: MaxError = None,
     noise_error: NoiseError = None,
+    camera: CameraNoise = None,
     variant: Variant = None,
     color: Color = "auto",
     pyramid: Annotated[bool, Option("Add coarser levels, for viewers.")] = False,
@@ -108,7 +110,7 @@ def compress(
     from voxkit.store.registry import require_store_name
 
     targets = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
-    options = make_options(codec, effort, cube, variant=variant, color=color, **targets)
+    options = make_options(codec, effort, cube, variant=variant, color=color, camera=camera, **targets)
     if labels and not pyramid:
         raise UsageError(
             f"{option('labels')} says how a pyramid is made; give {option('pyramid')} too, or leave it out"

@@ -4,6 +4,7 @@ from voxkit.api.open import opened
 from voxkit.codecs.options import (
     Bpv,
     BrickCodec,
+    CameraNoise,
     Color,
     Cube,
     Effort,
@@ -33,6 +34,7 @@ def encode(
     psnr: Psnr = None,
     max_error: MaxError = None,
     noise_error: NoiseError = None,
+    camera: CameraNoise = None,
     variant: Variant = None,
     color: Color = "auto",
     workers: Workers = None,
@@ -56,6 +58,6 @@ def encode(
     True
     """
     targets = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
-    options = make_options(codec, effort, cube, variant=variant, color=color, **targets)
+    options = make_options(codec, effort, cube, variant=variant, color=color, camera=camera, **targets)
     with budget(workers, UNBOUNDED), opened(array) as volume:
         return encode_blob(volume, options)

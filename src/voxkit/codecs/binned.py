@@ -164,14 +164,14 @@ def make_decoder(model: memoryview, grid: Grid) -> Decoder:
     whole, zeros = fields.varint(grid.dtype.kind == "f"), fields.varint(63)
     tables = [_read_bins(fields) for _ in range(grid.channels)]
     codec = codec_of(fields.varint())
-    if codec.name == "binned" or symbols.takes(grid.dtype) or max(grid.cube) > 32:
+    if codec.name == "binned" or not codec.exact or symbols.takes(grid.dtype) or max(grid.cube) > 32:
         raise DamageError("its brick claims a dtype, a cube size or an inner codec that its codec does not have")
     decode_numbers = codec.make_decoder(model[fields.position :], dataclasses.replace(grid, dtype=_NUMBERS))
     has_free_bits = any(bins.widths.any() for bins in tables)
     kept = np.dtype(np.int32) if whole else grid.dtype
 
     def decode(payloads: Payloads, numbers: np.ndarray, cubes: np.ndarray) -> None:
-        inner, free = _split(payloads) if has_free_bits else (payloads, payloads)
+        inner, free = split_payloads(payloads) if has_free_bits else (payloads, payloads)
         found = np.zeros(cubes.shape, _NUMBERS)
         decode_numbers(inner, numbers, found)
         bins = _Bins(*(_stacked(list(rows)) for rows in zip(*tables, strict=True)))
@@ -186,7 +186,8 @@ def make_decoder(model: memoryview, grid: Grid) -> Decoder:
     return decode
 
 
-def _split(payloads: Payloads) -> tuple[Payloads, Payloads]:
+def split_payloads(payloads: Payloads) -> tuple[Payloads, Payloads]:
+    """Each into the string that it begins with, and the rest."""
     starts, ends = payloads.starts.copy(), payloads.ends.copy()
     for at, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
         fields = FieldReader(payloads.data[start:end].data)

@@ -29,6 +29,7 @@ class Codec:
     slices: int = 0  # if not 0, each of its "cubes" is this many whole slices of a brick
     embedded: bool = False  # any prefix of a payload decodes
     progressive: bool = False  # its bricks are those of `codecs.progressive`, whose decoder also takes their ranges
+    corrected: bool = False  # each wraps such a brick, and adds the corrections that keep an error bound
     reducible: bool = False  # its decoder gives a half, a quarter or an eighth of the resolution for less work
     zoomable: bool = False  # its slices are defined at any resolution
     portable: bool = False  # it writes standard Zarr or HDF5 chunks in place of bricks
@@ -74,6 +75,7 @@ class CodingOptions:
     psnr: float | None = None
     max_error: float | None = None
     noise_error: float | None = None
+    camera: tuple[float, ...] | None = None  # gain, offset and read noise, in place of a fit to the voxels
 
     @property
     def lossy(self) -> bool:
@@ -90,4 +92,5 @@ class CodingOptions:
     def to_json(self) -> dict[str, Any]:
         """Codec, effort and cube, and whatever else was chosen."""
         plain = {"codec": self.codec.name, "variant": list(self.variant), "color": self.color.removeprefix("auto")}
-        return {name: value for name, value in (vars(self) | plain).items() if value not in (None, [], "")}
+        fields = vars(self) | plain | {"camera": list(self.camera or ())}
+        return {name: value for name, value in fields.items() if value not in (None, [], "")}

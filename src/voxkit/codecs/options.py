@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 from voxkit.codecs.codec import AUTO, LOSSY_OPTIONS, CodingOptions
 from voxkit.codecs.registry import CODECS, CodecName
 from voxkit.codecs.variants import BLOCK_BASES, WAVELETS, parse_taps
-from voxkit.core.checks import Check, above, is_number, refuse
+from voxkit.core.checks import Check, above, is_list, is_number, refuse
 from voxkit.core.errors import UsageError, option
-from voxkit.core.options import Option
+from voxkit.core.options import Option, parse_numbers
 
 if TYPE_CHECKING:
     import numpy as np
@@ -36,6 +36,13 @@ def _at_least(least: float) -> Check:
     return check
 
 
+def _camera(name: str, value: Any) -> tuple[float, ...]:
+    sound = is_list(value) and len(value) in (2, 3) and all(is_number(part) and abs(part) <= 1e100 for part in value)
+    if not sound or value[0] <= 0 or (len(value) == 3 and value[2] < 0):
+        refuse(name, value, "give a gain above 0, an offset, and perhaps a read noise of 0 or more")
+    return (*map(float, value), 0.0)[:3]
+
+
 BrickCodec: TypeAlias = Annotated[CodecName, Option(_codec_help(False), metavar="NAME")]
 StoreCodec: TypeAlias = Annotated[Literal[CodecName, "zstd"], Option(_codec_help(True), metavar="NAME")]
 Effort: TypeAlias = Annotated[Literal["fast", "default", "max"], Option("Trades speed for size.")]
@@ -46,6 +53,15 @@ Psnr: TypeAlias = Annotated[float | None, Option("Lossy: a PSNR of at least this
 MaxError: TypeAlias = Annotated[float | None, Option("Lossy: no voxel changes by more than this.", _at_least(0), "E")]
 NoiseError: TypeAlias = Annotated[
     float | None, Option("Lossy: no voxel changes by more than this many deviations of its shot noise.", above(0), "K")
+]
+CameraNoise: TypeAlias = Annotated[
+    Sequence[float] | None,
+    Option(
+        "The noise, in place of a fit: counts for a photon, counts in the dark, and perhaps read noise in counts.",
+        _camera,
+        "GAIN,OFFSET[,READ]",
+        parse=parse_numbers,
+    ),
 ]
 Variant: TypeAlias = Annotated[str | Sequence[str] | None, Option(_variant_help(), metavar="WORDS")]
 Color: TypeAlias = Annotated[
@@ -60,6 +76,7 @@ def make_options(
     *,
     variant: str | Sequence[str] | None = None,
     color: str = "auto",
+    camera: Sequence[float] | None = None,
     **targets: float | None,
 ) -> CodingOptions:
     """From values that have each been checked alone. `targets` are the lossy options."""
@@ -67,6 +84,12 @@ def make_options(
     if len(given) > 1:
         named, every = " and ".join(map(option, given)), ", ".join(map(option, LOSSY_OPTIONS))
         raise UsageError(f"{named} contradict each other; give only one of {every}")
+    if camera is not None:
+        if "noise_error" not in given:
+            raise UsageError(
+                f"{option('camera')} describes the noise; give {option('noise_error')} too, or leave it out"
+            )
+        given["camera"] = tuple(camera)
     words = tuple(str(word).strip() for word in (variant.split(",") if isinstance(variant, str) else variant or ()))
     options = CodingOptions(CODECS[codec], effort, cube, variant=words, color=color, **given)
     if options.codec.portable and options != CodingOptions(options.codec):

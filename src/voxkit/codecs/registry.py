@@ -26,6 +26,8 @@ _ALL = (
     _progressive("wavelet", 4, summary="are progressive", variants=WAVELETS),
     _progressive("dct", 5, summary="are progressive", variants=BLOCK_BASES, lossless=False),
     _progressive("mixed", 6),
+    Codec("quantized", 7, "quantized", lossless=False),
+    _progressive("corrected", 8, module="quantized", lossless=False, corrected=True),
     Codec("rice", 32, "predict.fast"),
     _classic("ezw", 16, "classic.ezw", embedded=True, variants=("two-ten", "plain")),
     _classic("rohr", 17, "classic.rohr", embedded=True),

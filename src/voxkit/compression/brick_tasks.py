@@ -9,8 +9,8 @@ import numpy as np
 from voxkit.codecs.brick import Brick, brick_codec, head_checksum, make_grid
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
-from voxkit.codecs.progressive.rate_control import BrickBudget, encode_within, truncate_brick
 from voxkit.codecs.progressive.streams import EmbeddedStreams
+from voxkit.codecs.rate_control import BrickBudget, encode_within, truncate_brick
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape
 from voxkit.core.source import Source

@@ -13,10 +13,11 @@ from voxkit.codecs.brick import DTYPES, brick_shape, make_grid, most_overhead
 from voxkit.codecs.codec import RATES, CodingOptions
 from voxkit.codecs.options import require_fitting
 from voxkit.codecs.progressive.distortion import Distortion
-from voxkit.codecs.progressive.rate_control import BrickBudget
+from voxkit.codecs.rate_control import BrickBudget
 from voxkit.compression.brick_tasks import WrittenBrick, bytes_to_encode, find_written, write_encoded, write_truncated
 from voxkit.compression.pyramid import plan_levels
 from voxkit.compression.rate_allocation import RatePlan, SourceBricks, plan_bricks
+from voxkit.core.checks import is_list, is_number
 from voxkit.core.downsampled import DownsampledSource, halvings
 from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.geometry import Shape, tile_counts
@@ -158,7 +159,7 @@ def _share_memory(source: Source, planned: Description, options: CodingOptions) 
 def _encode_level(
     source: Source, sink: Sink, number: int, options: CodingOptions, budget: int | None, state: _LevelState
 ) -> RatePlan:
-    resources, note = current(), f"plan{number}"
+    resources, note, padding = current(), f"plan{number}", padding_of(source)
     kept = min(_MOST_KEPT, (resources.free - bytes_to_read(source)) // 4) if options.lossy else 0
     bricks = SourceBricks(source, sink.description.levels[number].brick, 0 if resources.cluster else max(0, kept))
     with using(resources.claiming(bricks.kept_bytes + min(bricks.kept_bytes, source.nbytes))):
@@ -170,11 +171,19 @@ def _encode_level(
             functools.partial(write_encoded, sink, number, options),
             bricks.source,
             bricks.brick,
-            lambda index: (plan.budgets.get(index, BrickBudget()), plan.embedded_streams.pop(index, None)),
+            lambda index: (
+                plan.budgets.get(index, BrickBudget())._replace(padding=padding),
+                plan.embedded_streams.pop(index, None),
+            ),
             state.lacks,
         )
         state.add(written, f"Level {number}" if number else "Compressing")
     return plan
+
+
+def padding_of(source: Source) -> tuple[float, float] | None:
+    ends = source.meta.extra.get("padding", ())
+    return (ends[0], ends[1]) if is_list(ends) and len(ends) == 2 and all(map(is_number, ends)) else None
 
 
 def _plan_description(source: Source, options: CodingOptions, pyramid: bool, first_brick: Shape | None) -> Description:

@@ -21,9 +21,9 @@ from voxkit.codecs.progressive.distortion import Distortion, finite_range
 from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.mode_decision import magnitudes
 from voxkit.codecs.progressive.noise import Noise, fit_noise, sample_noise
-from voxkit.codecs.progressive.rate_control import BrickBudget
 from voxkit.codecs.progressive.rate_curve import RateCurve, errors_at, level_of_error, level_of_size, sizes_at
 from voxkit.codecs.progressive.streams import EmbeddedStreams
+from voxkit.codecs.rate_control import BrickBudget
 from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
 from voxkit.core.source import ArraySource, Source
 from voxkit.runtime.progress import tracked
@@ -83,7 +83,7 @@ class RatePlan:
 def plan_bricks(bricks: SourceBricks, options: CodingOptions, budget: int | None) -> RatePlan:
     """`budget` is the bytes for all bricks, where the options ask for a rate."""
     if options.noise_error is not None:
-        return _plan_noise(bricks)
+        return _plan_noise(bricks, options.camera)
     if (budget is None and options.psnr is None) or not bricks.count:
         return RatePlan()
     if budget is not None and options.codec.slices:
@@ -211,7 +211,7 @@ def _sample_channels(count: int, voxels: np.ndarray) -> list[tuple[np.ndarray, D
     return [(sample_noise(channel, count), finite_range(channel)) for channel in voxels.swapaxes(0, 1)]
 
 
-def _plan_noise(bricks: SourceBricks) -> RatePlan:
+def _plan_noise(bricks: SourceBricks, camera: tuple[float, ...] | None) -> RatePlan:
     step, indices = bricks.brick[1], []
     found: list[list[tuple[np.ndarray, Distortion]]] = [[] for _ in range(bricks.source.shape[1])]
     for index, channels in bricks.in_order(
@@ -224,6 +224,7 @@ def _plan_noise(bricks: SourceBricks) -> RatePlan:
     for parts in filter(None, found):
         extent = Distortion.sum(extent for _, extent in parts)
         samples = np.concatenate([own for own, _ in parts], axis=1)
-        noise.append(fit_noise(samples, float(extent.low), float(extent.high)))
+        fitted = fit_noise(samples, float(extent.low), float(extent.high))
+        noise.append(fitted.of_camera(*camera) if camera else fitted)
     shares = {index: BrickBudget(noise=tuple(noise[index[1] * step : (index[1] + 1) * step])) for index in indices}
     return RatePlan(shares, noise=tuple(noise))

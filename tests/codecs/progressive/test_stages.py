@@ -13,7 +13,7 @@ from voxkit.codecs.brick import Brick, pack_brick
 from voxkit.codecs.interface import Coded
 from voxkit.codecs.progressive import bit_planes as planes
 from voxkit.codecs.progressive.bases import BLOCKS, DYADIC, PACKED, UNTRANSFORMED, Axis, Family, basis_of
-from voxkit.codecs.progressive.rate_control import BrickBudget, truncate_brick
+from voxkit.codecs.rate_control import BrickBudget, truncate_brick
 from voxkit.store.blob import Blob
 from voxkit.transforms.separable import SIZE, apply_stages, as_cube
 

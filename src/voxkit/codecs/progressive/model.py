@@ -145,11 +145,9 @@ class PayloadParts(NamedTuple):
     streams: np.ndarray  # (cube, component, segment, 2)
 
 
-def join_payload(
-    model: TransformModel, specials: bytes, corrections: Sequence[bytes], streams: Sequence[bytes]
-) -> bytes:
+def join_payload(model: TransformModel, specials: bytes, streams: Sequence[bytes]) -> bytes:
     """`streams` are those of the cube's coded components."""
-    parts = [*[specials] * model.specials, *corrections, *streams]
+    parts = [*[specials] * model.specials, *streams]
     if not any(parts):
         return b""
     fields = FieldWriter()

@@ -21,6 +21,10 @@ class Noise(NamedTuple):
     def deviation(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(self.gain * values.astype(np.float64) + self.floor, 0))
 
+    def of_camera(self, gain: float, offset: float, read_noise: float) -> "Noise":
+        """The same range, under a camera's noise. All three are in counts."""
+        return self._replace(gain=gain, floor=read_noise * read_noise - gain * offset)
+
     def ladder(self, deviations: float, whole: bool) -> tuple[np.ndarray, np.ndarray]:
         """Where each rung starts, and its middle. The lowest value, often a mask or a clipped zero, has its own."""
         return _ladder(self, deviations, whole)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class EmbeddedStreams:
     def total_at(self, level: float) -> int:
         return int(np.interp(level - self.model.first_level - self.first, np.arange(len(self.lengths)), self.totals))
 
-    def cut(self, total: int, corrections: Mapping[int, Sequence[bytes]] | None = None) -> Coded:
+    def cut(self, total: int) -> Coded:
         """With streams of `total` bytes in all. Every unit gets the same share of the pass that is cut."""
         totals, channels = self.totals, self.grid.channels
         row = len(totals) - 1 if total >= totals[-1] else int(np.searchsorted(totals, total))
@@ -71,15 +71,15 @@ class EmbeddedStreams:
             growth=np.rint(np.sqrt(growth)).astype(np.int64),
         )
         kept = [stream[:length] for stream, length in zip(self.streams, lengths.ravel().tolist(), strict=True)]
-        payloads, none = [], [b""] * channels * (model.spacing is not None)
+        payloads = []
         for number, flags in enumerate(coded.tolist()):
             firsts = [(number * channels + component) * SEGMENTS for component, flag in enumerate(flags) if flag]
             streams = [stream for first in firsts for stream in kept[first : first + SEGMENTS]]
-            payloads.append(join_payload(model, self.specials[number], (corrections or {}).get(number, none), streams))
+            payloads.append(join_payload(model, self.specials[number], streams))
         return Coded(self.codec, model.to_bytes(), payloads)
 
-    def pack(self, total: int, corrections: Mapping[int, Sequence[bytes]] | None = None) -> bytes:
-        return pack_brick(self.grid, self.cut(total, corrections), self.ranges)
+    def pack(self, total: int) -> bytes:
+        return pack_brick(self.grid, self.cut(total), self.ranges)
 
     def pack_within(self, size: int) -> bytes:
         """The fullest brick of at most `size` bytes, or else the smallest there is."""

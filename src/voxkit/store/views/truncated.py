@@ -3,9 +3,9 @@
 import numpy as np
 
 from voxkit.codecs.brick import Brick
-from voxkit.codecs.progressive.rate_control import BrickBudget, truncate_brick
 from voxkit.codecs.progressive.rate_curve import RateCurve, level_of_size, sizes_at
 from voxkit.codecs.progressive.streams import stored_curve
+from voxkit.codecs.rate_control import BrickBudget, truncate_brick
 from voxkit.core.errors import VoxkitError, option
 from voxkit.core.geometry import Box, Shape
 from voxkit.core.source import DerivedSource, Source, reopening

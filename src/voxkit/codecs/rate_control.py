@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.codecs.bounded import encode_bounded, encode_to_noise
 from voxkit.codecs.brick import Brick, encode_brick, make_grid, most_overhead, pack_brick
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.interface import Coded, Payloads
 from voxkit.codecs.progressive.bit_planes import PASSES
-from voxkit.codecs.progressive.bounded import encode_bounded, round_to_noise
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
 from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.noise import Noise
 from voxkit.codecs.progressive.streams import EmbeddedStreams, trace_streams
+from voxkit.codecs.quantized.decoder import without_corrections
 from voxkit.codecs.ranges import measure_ranges
 
 _CLOSE = 0.99  # of the error allowed: 0.09 dB
@@ -29,6 +30,7 @@ class BrickBudget(NamedTuple):
     tuned_level: float = 0.0  # the level that transforms are chosen for
     reach: float = 0.0  # the level up to which passes are coded
     level: float = 0.0  # where the cut is expected
+    padding: tuple[float, float] | None = None  # the values that an error bound leaves alone
     noise: tuple[Noise, ...] = ()  # by channel
 
 
@@ -49,9 +51,9 @@ def encode_within(
     if isinstance(embedded, bytes):
         data = embedded
     elif options.max_error is not None:
-        data = encode_bounded(voxels, options, options.max_error)
+        data = encode_bounded(voxels, options, options.max_error, brick_budget.padding)
     elif options.noise_error is not None:
-        data = encode_brick(round_to_noise(voxels, brick_budget.noise, options.noise_error), options.without_loss())
+        data = encode_to_noise(voxels, options, brick_budget.noise, brick_budget.padding)
     elif brick_budget.error is not None:
         return _within_error(voxels, options, brick_budget, brick_budget.error, embedded)
     elif brick_budget.size is None:
@@ -112,7 +114,8 @@ def truncate_brick(brick: Brick, brick_budget: BrickBudget) -> bytes:
     if brick_budget.size is None or brick_budget.size >= brick.size or not brick.codec.truncatable:
         return brick.to_bytes()
     if brick.codec.progressive:
-        return trace_streams(brick, brick_budget.level + 0.5).pack_within(brick_budget.size)
+        plain = without_corrections(brick) if brick.codec.corrected else brick
+        return trace_streams(plain, brick_budget.level + 0.5).pack_within(brick_budget.size)
     whole = [bytes(payload) for payload in brick.payloads(numbers)]
     share = max(0, brick_budget.size - most_overhead(grid) - len(brick.model)) / max(1, sum(map(len, whole)))
     payloads = [payload[: int(share * len(payload))] for payload in whole]
