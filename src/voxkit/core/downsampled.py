@@ -23,7 +23,10 @@ def coarsened(meta: Metadata, factors: Shape) -> Metadata:
 
 
 class DownsampledSource(DerivedSource):
-    """`finer`, halved along the axes whose `step` is 2. A voxel is the mean of its block, or its commonest label."""
+    """`finer`, halved along the axes whose `step` is 2. A voxel is the mean of its block, or its commonest label.
+
+    Padding has no part in a mean.
+    """
 
     def __init__(self, finer: Source, step: Shape, labels: bool) -> None:
         meta = coarsened(finer.meta, step)
@@ -58,6 +61,15 @@ class DownsampledSource(DerivedSource):
         if self._labels:
             votes = np.stack([(members == member).sum(axis=0, dtype=np.uint8) for member in members])
             return np.take_along_axis(members, votes.argmax(axis=0)[None], axis=0)[0]
+        means = self._mean(members)
+        if self.meta.padding and self.dtype.kind in "iuf":
+            padded = (members >= self.meta.padding[0]) & (members <= self.meta.padding[1])
+            mixed = padded.any(axis=0) & ~padded.all(axis=0)
+            rest = members[:, mixed].mean(axis=0, dtype=np.float64, where=~padded[:, mixed])
+            means[mixed] = rest if self.dtype.kind == "f" else np.rint(rest)
+        return means
+
+    def _mean(self, members: np.ndarray) -> np.ndarray:
         if self.dtype.kind == "f":
             with np.errstate(invalid="ignore"):
                 while len(members) > 1:  # in pairs, so that equal values give that very value

@@ -25,8 +25,16 @@ class Metadata:
     intercept: float = 0.0
     slice_scaling: list[list[float]] | None = None  # [slope, intercept] of slice t × depth + z, where they differ
     positions: list[list[float]] | None = None  # where each z's first voxel lies, if slices are uneven or tilted
-    extra: dict[str, Any] = dataclasses.field(default_factory=dict)  # by format: what only its writer needs
+    extra: dict[str, Any] = dataclasses.field(default_factory=dict)  # marks, sidecars, and what one writer needs
     unknown: dict[str, Any] = dataclasses.field(default_factory=dict)  # keys of a newer voxkit, kept as they are
+
+    @property
+    def padding(self) -> tuple[float, float] | None:
+        """The range of stored values that are padding, not measurements."""
+        match self.extra.get("padding"):
+            case [int() | float() as low, int() | float() as high] if low <= high:
+                return low, high
+        return None
 
     def to_json(self) -> dict[str, Any]:
         defaults = dataclasses.asdict(Metadata())

@@ -6,7 +6,9 @@ Files are opened for each read and never mapped, so nothing is held open and the
 import bz2
 import dataclasses
 import math
+import os
 import threading
+import weakref
 import zlib
 from pathlib import Path
 from typing import Any
@@ -61,7 +63,12 @@ class CompressedBytes(PlainBytes):
         """`surplus` is the error to raise if the stream goes on past what is required. By default it may."""
         super().__init__(path, start)
         self._surplus = surplus
-        self._method, self._size, self._lock = method, 0, threading.Lock()
+        self._method, self._size = method, 0
+        self.rewind()
+        _STREAMS.add(self)
+
+    def rewind(self) -> None:
+        self._lock = threading.Lock()
         self._marks: list[_Cursor] = []
         self._cursors: list[_Cursor] = []
 
@@ -119,6 +126,17 @@ class CompressedBytes(PlainBytes):
         if self._method == "deflate" and cursor.given >= (len(self._marks) + 1) * gap and not state.eof:
             self._marks.append(dataclasses.replace(cursor, state=state.copy()))
         return data
+
+
+def _rewind_all() -> None:
+    """A thread that held a lock at the fork, ours or a decompressor's, is not there to release it."""
+    for stream in list(_STREAMS):
+        stream.rewind()
+
+
+_STREAMS: weakref.WeakSet[CompressedBytes] = weakref.WeakSet()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_rewind_all)
 
 
 def open_bytes(path: Path, surplus: str | None = None) -> PlainBytes:

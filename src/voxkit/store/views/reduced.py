@@ -10,6 +10,7 @@ from voxkit.core.downsampled import DownsampledSource
 from voxkit.core.errors import VoxkitError, option
 from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, within
 from voxkit.core.metadata import Metadata
+from voxkit.core.sidecars import extra_for_new_grid
 from voxkit.core.source import DerivedSource, Source, ValueRanges, reopening
 from voxkit.runtime.resources import current
 from voxkit.runtime.threads import run_all
@@ -29,7 +30,7 @@ class ReducedSource(DerivedSource):
         self.scratch_bytes, self.partial_reads = finer.scratch_bytes, finer.partial_reads
 
     def read(self, box: Box) -> np.ndarray:
-        if not (bricks := bricks_of(self._inner)):
+        if self.meta.padding or not (bricks := bricks_of(self._inner)):  # coarse segments have padding blended in
             return self._averaged.read(box)
         out = np.empty(box_shape(box), self.dtype)
 
@@ -59,7 +60,9 @@ def rescaled_metadata(finer: Source, factors: tuple[Any, ...]) -> Metadata:
         raise VoxkitError(
             f"{finer.name} scales each slice differently, so they cannot be averaged; leave out {option('reduce')}"
         )
-    changes: dict[str, Any] = {"extra": {}}  # a format's own header describes the full resolution
+    changes: dict[str, Any] = {
+        "extra": extra_for_new_grid(meta, same_slices=steps["z"] == 1, same_pixels=steps["y"] == steps["x"] == 1)
+    }
     changes["spacing"] = meta.spacing | {axis: meta.spacing.get(axis, 1.0) * n for axis, n in steps.items() if n != 1}
     shift = (np.array(factors[:1:-1]) - 1) / 2
     if meta.affine is not None:
