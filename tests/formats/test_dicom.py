@@ -1,11 +1,13 @@
+import gzip
 import shutil
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
+from dicom_samples import image, item, save
 from pydicom import Dataset, dcmread, uid
 from pydicom.data import get_testdata_file
-from pydicom.dataset import FileMetaDataset
 from pydicom.encaps import encapsulate
 from samples import assert_same, blobs
 
@@ -13,25 +15,6 @@ import voxkit
 from voxkit.core.errors import VoxkitError, VoxkitWarning
 
 DATA = blobs((4, 32, 36), "i2") - 900
-
-
-def image(pixels, position=None, syntax=uid.ExplicitVRLittleEndian, **fields):
-    dataset = Dataset()
-    dataset.file_meta = FileMetaDataset()
-    dataset.SOPClassUID, dataset.SeriesInstanceUID = uid.CTImageStorage, "1.2.345"
-    dataset.set_pixel_data(pixels, "RGB" if pixels.shape[-1] == 3 else "MONOCHROME2", 8 * pixels.itemsize)
-    dataset.file_meta.TransferSyntaxUID = syntax
-    dataset.update({"Modality": "CT", "PatientName": "Private^Name", "PatientID": "ID-4711", "StudyDate": "19990102"})
-    if position is not None:
-        dataset.update({"ImagePositionPatient": list(position), "ImageOrientationPatient": [1, 0, 0, 0, 1, 0]})
-    dataset.update({"PixelSpacing": [0.5, 0.25], "SliceThickness": 9} | fields)
-    return dataset
-
-
-def save(folder, datasets):
-    for number, dataset in enumerate(datasets):
-        dataset.save_as(folder / f"IM{number}", enforce_file_format=True)
-    return folder
 
 
 def test_slices_sort_along_the_normal_and_keep_their_scaling(tmp_path):
@@ -42,6 +25,8 @@ def test_slices_sort_along_the_normal_and_keep_their_scaling(tmp_path):
     ]
     (tmp_path / "in").mkdir()
     (save(tmp_path / "in", slices) / "notes.txt").write_text("stray")
+    assert voxkit.open(tmp_path / "in")._source.omitted == ("other files (notes.txt)",)
+    (tmp_path / "in/notes.txt").rename(tmp_path / "in/._IM0")
     voxkit.compress(tmp_path / "in", tmp_path / "a.ome.zarr", effort="fast")
     with voxkit.open(tmp_path / "a.ome.zarr") as volume:
         assert_same(volume, DATA)
@@ -112,6 +97,8 @@ def test_multi_frame_files_in_every_syntax(tmp_path, syntax):
     if syntax == uid.JPEGLosslessSV1:
         frames = [imagecodecs.jpeg8_encode(plane.view("u2"), lossless=True, bitspersample=16) for plane in DATA]
         dataset.PixelData = encapsulate(frames)
+    elif syntax == uid.JPEGLSLossless:
+        dataset.PixelData = encapsulate([imagecodecs.jpegls_encode(plane.view("u2")) for plane in DATA])
     elif syntax.is_compressed:
         dataset.compress(syntax)
     elif not syntax.is_little_endian:
@@ -120,6 +107,8 @@ def test_multi_frame_files_in_every_syntax(tmp_path, syntax):
     with voxkit.open(save(tmp_path, [dataset]) / "IM0") as volume:
         assert_same(volume[2], DATA[2])
         assert_same(volume, DATA)
+    (tmp_path / "a.gz").write_bytes(gzip.compress((tmp_path / "IM0").read_bytes()))
+    assert_same(voxkit.open(tmp_path / "a.gz"), DATA)
     (tmp_path / "IM0").write_bytes((tmp_path / "IM0").read_bytes()[:-100])
     with pytest.raises(VoxkitError, match="IM0"):
         voxkit.open(tmp_path / "IM0")
@@ -151,3 +140,70 @@ def test_functional_groups_place_and_scale_each_frame(tmp_path):
     with voxkit.open(tmp_path) as volume:
         assert_same(volume, DATA)
         assert (volume.spacing["z"], volume.intercept.ravel().tolist()) == (3, [0, 1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [
+        ("MR_small_jpeg_ls_lossless", "MR_small"),
+        ("SC_rgb_jls_lossy_line", "SC_rgb_rle"),
+        ("SC_rgb_jls_lossy_sample", "SC_rgb_rle"),
+    ],
+)
+def test_jpeg_ls_is_near_the_same_picture_uncompressed(name, twin):
+    ours, theirs = (voxkit.open(get_testdata_file(f"{n}.dcm", download=False)) for n in (name, twin))
+    assert np.abs(np.asarray(ours, int) - theirs).max() <= 2 * ("lossy" in name)
+
+
+@pytest.mark.parametrize("side", [32, 1024])
+def test_gzipped_frames_are_read_in_any_order_and_checked(tmp_path, side):
+    data = np.tile(DATA[:3, :, :32], (1, side // 32, side // 32))
+    packed = gzip.compress((save(tmp_path, [image(data)]) / "IM0").read_bytes(), 1)
+    (path := tmp_path / "a.dcm.gz").write_bytes(packed)
+    volume = voxkit.open(path)
+    assert_same(np.stack([volume[z] for z in (2, 0, 1)]), data[[2, 0, 1]])
+    for damaged in (packed[:-200], packed[:-8] + bytes(4) + packed[-4:]):
+        path.write_bytes(damaged)
+        with pytest.raises(VoxkitError, match=r"a\.dcm\.gz"):
+            np.asarray(voxkit.open(path))
+
+
+def test_sense_padding_and_loss_are_marked(tmp_path):
+    dataset = image(DATA[0], PhotometricInterpretation="MONOCHROME1", LossyImageCompression="01")
+    dataset.add_new("PixelPaddingValue", "US", 2**16 - 2000)
+    dataset.add_new("PixelPaddingRangeLimit", "SS", -1500)
+    volume = voxkit.open(save(tmp_path, [dataset]))
+    assert_same(volume, DATA[0])
+    assert volume._source.meta.extra.items() >= {"inverted": True, "padding": [-2000, -1500], "lossy": {}}.items()
+
+
+def test_a_modality_table_is_looked_up(tmp_path):
+    table, squares = Dataset(), np.arange(200, dtype="<u2") ** 2
+    table.add_new("LUTDescriptor", "SS", [200, -100, 16])
+    table.add_new("LUTData", "OW", squares.tobytes())
+    stored = np.arange(-150, 150, dtype="i2").reshape(15, 20)
+    volume = voxkit.open(save(tmp_path, [image(stored, ModalityLUTSequence=[table])]))
+    assert_same(volume, squares[(stored + 100).clip(0, 199)])
+
+
+@pytest.mark.parametrize("step", [4, -4])
+def test_spect_slices_follow_the_detector_s_position(tmp_path, step):
+    detector = item(ImagePositionPatient=[1, 2, 3], ImageOrientationPatient=[1, 0, 0, 0, 1, 0])
+    fields = {"Modality": "NM", "SpacingBetweenSlices": step, "DetectorInformationSequence": [detector]}
+    volume = voxkit.open(save(tmp_path, [image(DATA, ImageType=["ORIGINAL", "PRIMARY", "RECON TOMO"], **fields)]))
+    assert_same(volume, DATA)
+    assert (volume.affine @ [0, 0, 2, 1]).tolist() == [-1, -2, 3 + 2 * step, 1]
+    fields |= {"SliceVector": [1, 2, 1, 2], "TimeSlotVector": [1, 1, 2, 2]}
+    gated = voxkit.open(save(tmp_path, [image(DATA, ImageType=["ORIGINAL", "PRIMARY", "RECON GATED TOMO"], **fields)]))
+    assert_same(gated, DATA.reshape(2, 2, 32, 36)[:, :: step // 4])
+
+
+def test_a_dicomdir_opens_the_files_that_it_lists(tmp_path):
+    disc = shutil.copytree(Path(get_testdata_file("DICOMDIR", download=False)).parent, tmp_path / "disc")
+    series = disc / "98892001/CT5N"
+    name, expected = dcmread(next(series.iterdir())).SeriesInstanceUID, np.asarray(voxkit.open(series))
+    series = series.rename(series.with_name("ct5n"))
+    assert_same(voxkit.open(disc / "DICOMDIR", select=name), expected)
+    next(series.iterdir()).unlink()
+    with pytest.raises(VoxkitError, match="lacks its member 98892001/CT5N"):
+        voxkit.open(disc / "DICOMDIR", select=name)

@@ -49,7 +49,8 @@ def decompress(
     source : path, Volume or array
         Anything that `open` takes.
     dest : path
-        Its suffix picks the format. No suffix means a folder of slices.
+        Its suffix picks the format. No suffix means a folder of slices. A NIfTI file gets the volume's BIDS
+        sidecars beside it, if it has any: `.json`, `.bval` and `.bvec`.
 
     Returns
     -------
@@ -66,6 +67,7 @@ def decompress(
     """
     from voxkit.api.open import opened
     from voxkit.api.save import check_destination, save
+    from voxkit.api.sidecars import staged_sidecars
     from voxkit.core.geometry import box_shape
     from voxkit.core.location import locate
     from voxkit.core.requirements import require_image
@@ -83,7 +85,8 @@ def decompress(
     with budget(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
         require_image(volume, "write")
         view = select_view(volume, bpv, reduce, zoom, deblock)
-        with staged(location, overwrite, volume.locations) as stage:
+        inputs = volume.locations
+        with staged_sidecars(view, location, overwrite, inputs), staged(location, overwrite, inputs) as stage:
             if salvage:
                 require_checksums(volume)
                 view = SalvagedSource(volume, check_level(volume, None, verdict))

@@ -20,8 +20,19 @@ from voxkit.core.volume import Volume
 from voxkit.formats.common.affine import respaced
 from voxkit.formats.common.file_set import is_glob
 from voxkit.formats.common.file_source import axis_names
-from voxkit.formats.common.read_options import Axes, Pattern, RawDtype, RawShape, ReadOptions, Select, Spacing, Unit
-from voxkit.formats.registry import open_file
+from voxkit.formats.common.read_options import (
+    Axes,
+    Pattern,
+    RawDtype,
+    RawShape,
+    ReadOptions,
+    Resample,
+    Select,
+    Spacing,
+    Unit,
+)
+from voxkit.formats.common.regridded import regridded
+from voxkit.formats.registry import open_file, refuse_pattern
 from voxkit.formats.zarr.remote import open_url
 from voxkit.output.staging import partial_folder
 from voxkit.store.registry import open_store
@@ -38,6 +49,7 @@ def open(
     shape: RawShape = None,
     dtype: RawDtype = None,
     pattern: Pattern = None,
+    resample: Resample = None,
 ) -> Volume:
     """Open a file, a folder of slices, a store or an array as a lazy volume.
 
@@ -59,11 +71,12 @@ def open(
     >>> volume[0, :2, :2].shape
     (2, 2)
     """
-    options = ReadOptions(*cast(Any, (select, axes, spacing, unit, shape, dtype, pattern)))  # checked, and so plain
+    given = (select, axes, spacing, unit, shape, dtype, pattern, resample)
+    options = ReadOptions(*cast(Any, given))  # checked, and so plain
     if isinstance(source, Volume):
-        if options != ReadOptions():
+        if options != ReadOptions(resample=options.resample):
             raise UsageError(f"{source._source.name} is already open; give axes and spacing when you first open it")
-        return source
+        return Volume(regridded(source._source, options.resample)) if options.resample else source
     return Volume(_source(source, options))
 
 
@@ -81,14 +94,17 @@ def opened(source: SourceLike | Url, *, lenient: bool = False) -> Iterator[Sourc
 
 
 def _source(source: Any, options: ReadOptions, lenient: bool = False) -> Source:
-    if isinstance(source, str | os.PathLike | Url):
-        location = locate(source)
-        inner = _source_at(location, options, lenient)
-        inner.reopen = functools.partial(_reopened, location.absolute(), options, lenient, (inner.shape, inner.dtype))
-    else:
-        inner = _array_source(source, options)
+    location = locate(source) if isinstance(source, str | os.PathLike | Url) else None
+    inner = _array_source(source, options) if location is None else _source_at(location, options, lenient)
     if options.spacing or options.unit:
         inner.meta = respaced(inner.meta, inner.axes, options.spacing, options.unit)
+    if options.resample:
+        with contextlib.ExitStack() as failing:
+            failing.callback(inner.close)
+            inner = regridded(inner, options.resample)
+            failing.pop_all()
+    if location is not None:
+        inner.reopen = functools.partial(_reopened, location.absolute(), options, lenient, (inner.shape, inner.dtype))
     return inner
 
 
@@ -102,6 +118,8 @@ def _reopened(location: Location, options: ReadOptions, lenient: bool, form: tup
 
 
 def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Source:
+    if isinstance(location, Url):
+        refuse_pattern(location, options)
     try:
         store = open_store(location, lenient)
     except OSError as error:
@@ -109,9 +127,13 @@ def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Sourc
     if not store:
         _require_finished(location)
         return open_file(location, options) if isinstance(location, Path) else open_url(location, options)
-    if options.select not in (None, "0") or options.shape or options.dtype or options.axes not in (None, store.axes):
+    for_files = options.select not in (None, "0") or options.shape or options.dtype or options.pattern is not None
+    if for_files or options.axes not in (None, store.axes):
         store.close()
-        raise UsageError(f"{location} is a store, which knows its axes and shape; it takes only {option('spacing')}")
+        raise UsageError(
+            f"{location} is a store, which knows its axes and shape; "
+            f"it takes only {option('spacing')} and {option('resample')}"
+        )
     return store
 
 
@@ -124,8 +146,8 @@ def _require_finished(location: Location) -> None:
 
 
 def _array_source(source: Any, options: ReadOptions) -> Source:
-    if options.select or options.shape or options.dtype:
-        raise UsageError("select, shape and dtype are for files; leave them out for an array")
+    if options.select or options.shape or options.dtype or options.pattern is not None:
+        raise UsageError("select, shape, dtype and pattern are for files; leave them out for an array")
     array = source if hasattr(source, "shape") and hasattr(source, "dtype") else np.asarray(source)
     if not all(isinstance(size, int | np.integer) for size in array.shape):
         raise UsageError("the array does not know its shape; for dask, call compute_chunk_sizes() first")

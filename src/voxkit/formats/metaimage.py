@@ -84,6 +84,8 @@ def _metadata(fields: dict[str, str], count: int) -> Metadata:
     directions = _numbers(fields, count**2, "TransformMatrix", "Rotation", "Orientation")
     origin = _numbers(fields, count, "Offset", "Position", "Origin")
     affine = None
+    if directions is None and origin is not None and origin[:3].any():
+        directions = np.eye(count)
     if directions is not None:
         vectors = directions.reshape(count, count) * (1.0 if steps is None else steps[:, None])
         affine = affine_from(vectors[:3, :3], () if origin is None else origin[:3], FROM_LPS)

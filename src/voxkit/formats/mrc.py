@@ -1,5 +1,6 @@
 """MRC and CCP4 maps. mrcfile knows the header but ignores its axis map, which is applied here."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,14 @@ from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
 from voxkit.formats.common.errors import reading
-from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
+from voxkit.formats.common.export import KEY, pack_marks, require_dtype, unpack_marks, warn_of_losses, write_planes
 from voxkit.formats.common.file_source import FileSource
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.runtime.streaming import read_planes
 
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 38  # in words; the flags follow it
 _VOLUME_STACK = 401  # the first space group that means several volumes
+_LABELS_AT, _LABEL_BYTES, _MOST_LABELS = 224, 80, 10
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
@@ -52,6 +54,8 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         "start": [starts[a] for a in "xyz"],
     }
     extra = {"mrc": kept} if np.isfinite(list(kept.values())).all() else {}
+    if (start := block.find(b'{"' + KEY.encode(), _LABELS_AT)) >= 0:
+        extra |= unpack_marks(block[start:])
     array = RawArray(open_bytes(path), shape, dtype, len(block) + int(header["nsymbt"]))
     meta = Metadata(spacing, dict.fromkeys(spacing, "angstrom"), extra=extra)
     return FileSource(path, "MRC", array, letters, options, meta)
@@ -61,8 +65,8 @@ def write(source: Source, path: Path) -> None:
     require_dtype(source, "MRC", "int8 int16 uint16 float16 float32 complex64")
     if source.shape[1] > 1:
         raise VoxkitError(f"MRC cannot hold the {source.shape[1]} channels (axis c) of {source.name}; write a .tif")
-    warn_of_lost_scaling(source, "MRC")
-    warn_of_lost_positions(source, "MRC")
+    turned = source.meta.affine and _origin(source.meta) is None
+    warn_of_losses(source, "MRC", "", ["the orientation and position (.nii and .nrrd have them)"] if turned else [])
     with reading(path.name, "MRC"):
         header = _header(source)
     low, high, total, squares = math.inf, -math.inf, 0.0, 0.0
@@ -81,6 +85,21 @@ def write(source: Source, path: Path) -> None:
         file.write(header.tobytes())
 
 
+def _origin(meta: Metadata) -> list[float] | None:
+    """In angstroms, if the axes are those of space: MRC has no field for others."""
+    if meta.affine is None:
+        return None
+    affine = np.array(in_unit(meta, "angstrom").affine)
+    upright = np.allclose(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0), np.eye(3), atol=1e-4)
+    return affine[:3, 3].tolist() if upright else None
+
+
+def _labels(meta: Metadata) -> list[bytes]:
+    if len(marks := pack_marks(meta)) > _LABEL_BYTES * _MOST_LABELS:
+        marks = pack_marks(dataclasses.replace(meta, extra={"lossy": {}} if "lossy" in meta.extra else {}))
+    return [marks[start : start + _LABEL_BYTES] for start in range(0, len(marks), _LABEL_BYTES)]
+
+
 def _header(source: Source) -> np.ndarray:
     from mrcfile import dtypes, utils
 
@@ -92,7 +111,12 @@ def _header(source: Source) -> np.ndarray:
     fields |= {"mode": utils.mode_from_dtype(source.dtype), "mapc": 1, "mapr": 2, "maps": 3, "nversion": 20141}
     fields["ispg"] = _VOLUME_STACK if "t" in source.axes else int("z" in source.axes)
     fields["cella"] = tuple(abs(spacing.get(a, 1.0 if spacing else 0.0)) * fields[f"m{a}"] for a in "xyz")
-    fields |= {"cellb": tuple(kept.get("angles", (90, 90, 90))), "origin": tuple(kept.get("origin", (0, 0, 0)))}
+    fields |= {
+        "cellb": tuple(kept.get("angles", (90, 90, 90))),
+        "origin": tuple(kept.get("origin", _origin(source.meta) or (0, 0, 0))),
+    }
+    labels = _labels(source.meta)
+    fields |= {"nlabl": len(labels), "label": labels + [b""] * (_MOST_LABELS - len(labels))}
     for key, value in (fields | {"map": b"MAP ", "machst": (0x44, 0x44, 0, 0)}).items():
         header[key] = value
     return header

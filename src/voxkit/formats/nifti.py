@@ -1,9 +1,12 @@
 """NIfTI-1 and -2, single or as a hdr/img pair, and Analyze. The header and its extensions travel as they are."""
 
 import base64
+import dataclasses
 import gzip
+import itertools
 import math
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +19,17 @@ from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
 from voxkit.formats.common.errors import missing_member
-from voxkit.formats.common.export import require_dtype, warn_of_lost_positions, warn_of_lost_scaling, write_planes
+from voxkit.formats.common.export import (
+    is_sheared,
+    pack_marks,
+    require_dtype,
+    unpack_marks,
+    warn_of_losses,
+    write_planes,
+)
 from voxkit.formats.common.file_source import FileSource
 from voxkit.formats.common.read_options import ReadOptions
+from voxkit.formats.common.sidecars import read_sidecars
 from voxkit.formats.common.units import SECONDS, unit_names
 from voxkit.runtime.streaming import read_planes
 
@@ -26,6 +37,7 @@ _SPACE = {"meter": 1, "millimeter": 2, "micrometer": 3}  # the codes of xyzt_uni
 _TIME = {"second": 8, "millisecond": 16, "microsecond": 24}
 _DTYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64 complex64 complex128"
 _MOST_HEADER_BYTES = 1 << 26
+_COMMENT = 6  # the code of an extension
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
@@ -47,9 +59,24 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     dtype = header.get_data_dtype()
     if dtype.names:
         letters, shape, dtype = letters + "s", (*shape, len(dtype.names)), np.uint8
-    extra = {"nifti": {"header": base64.b64encode(zlib.compress(block)).decode()}} if is_nifti else {}
-    array = RawArray(open_bytes(body), shape, dtype, offset)
-    return FileSource(path, "NIfTI", array, letters, options, _metadata(header, is_nifti, extra), sorted({head, body}))
+    extra: dict[str, Any] = {"nifti": {"header": base64.b64encode(zlib.compress(block)).decode()}} if is_nifti else {}
+    for extension in _extensions(header, block[header.sizeof_hdr :]) if is_nifti else ():
+        extra |= unpack_marks(extension[8:])
+    array, (texts, sidecars) = RawArray(open_bytes(body), shape, dtype, offset), read_sidecars(path)
+    meta = _metadata(header, is_nifti, extra | ({"sidecars": texts} if texts else {}))
+    return FileSource(path, "NIfTI", array, letters, options, meta, [*sorted({head, body}), *sidecars])
+
+
+def _extensions(header: Any, block: bytes) -> list[bytes]:
+    """Each with its size and code. `block` is all between the header and the voxels."""
+    found, start = [], 4
+    while block[:1].strip(b"\0") and start + 8 <= len(block):
+        size = int.from_bytes(block[start : start + 4], "little" if header.endianness == "<" else "big")
+        if not 8 <= size <= len(block) - start:
+            break
+        found.append(block[start : start + size])
+        start += size
+    return found
 
 
 def _partner(path: Path, suffix: str) -> Path:
@@ -85,19 +112,40 @@ def _metadata(header: Any, is_nifti: bool, extra: dict[str, Any]) -> Metadata:
         mended = header.copy()
         mended["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *np.abs(header["pixdim"][1:4])]
         affine = mended.get_best_affine().tolist()
+        if not header["qform_code"]:
+            spacing |= _steps_of(np.array(affine)[:3, :3], spacing)
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
     scaling = (slope, intercept if math.isfinite(intercept) else 0.0) if slope and math.isfinite(slope) else (1.0, 0.0)
     units = unit_names({axis: time if axis == "t" else space for axis in spacing})
     return Metadata(spacing, units, affine, (), False, *scaling, extra=extra)
 
 
+def _steps_of(sform: np.ndarray, stated: dict[str, float]) -> dict[str, float]:
+    """Those that pixdim gives wrongly. A tilted stack's z step may be counted along the normal."""
+    if not np.isfinite(sform).all():
+        return {}
+    lengths, heights = np.linalg.norm(sform, axis=0), np.abs(np.diag(np.linalg.qr(sform)[1]))
+    return {
+        axis: float(f"{length:.7g}")
+        for axis, length, height in zip("xyz", lengths, heights, strict=True)
+        if length and not np.isclose(abs(stated[axis]), (length, height), 1e-4, 0).any()
+    }
+
+
 def write(source: Source, path: Path) -> None:
     require_dtype(source, "NIfTI", _DTYPES)
-    warn_of_lost_scaling(source, "NIfTI", uniform_fits=True)
-    warn_of_lost_positions(source, "NIfTI")
     rgb = source.meta.rgb and source.dtype == np.uint8 and source.shape[1] in (3, 4)
-    header, extensions = _header(source, rgb)
     planes = (np.moveaxis(p, 0, -1) for p in read_planes(source, "tz")) if rgb else read_planes(source, "ctz")
+    meta, dtype, also = source.meta, source.dtype, []
+    if meta.slice_scaling:  # bare stored values would not be comparable from slice to slice
+        rgb, dtype = False, np.result_type(dtype, np.float32)
+        planes, also = (
+            _measured(source, dtype),
+            [f"a slope and intercept for each slice (it gets measured values, as {dtype})"],
+        )
+        meta = dataclasses.replace(meta, extra={key: value for key, value in meta.extra.items() if key != "padding"})
+    warn_of_losses(source, "NIfTI", "scaling gradients time", also)
+    header, extensions = _header(source, meta, "RGBA"[: source.shape[1]] if rgb else dtype, rgb)
     packed = path.suffix.lower() == ".gz"
     file: Any = gzip.GzipFile(path, "wb", compresslevel=3, mtime=0) if packed else path.open("wb")
     with file:
@@ -105,12 +153,28 @@ def write(source: Source, path: Path) -> None:
         write_planes(file, planes, header.endianness)
 
 
-def _header(source: Source, rgb: bool) -> tuple[Any, bytes]:
+def _measured(source: Source, dtype: np.dtype) -> Iterator[np.ndarray]:
+    for plane, (slope, intercept) in zip(read_planes(source, "ctz"), itertools.cycle(source.meta.slice_scaling or ())):
+        yield (plane * np.float64(slope) + intercept).astype(dtype)
+
+
+def _marked(header: Any, block: bytes, marks: bytes) -> bytes:
+    """The extensions, with a comment that has these marks in place of any earlier one."""
+    every = _extensions(header, block)
+    others = [extension for extension in every if not unpack_marks(extension[8:])]
+    if marks:
+        marks += bytes(-(len(marks) + 8) % 16)
+        others.append(np.array([len(marks) + 8, _COMMENT], f"{header.endianness}i4").tobytes() + marks)
+    return block if sorted(others) == sorted(every) else bytes([bool(others), 0, 0, 0]) + b"".join(others)
+
+
+def _header(source: Source, meta: Metadata, dtype: Any, rgb: bool) -> tuple[Any, bytes]:
     """The header that the volume came with, changed only where it no longer tells the truth."""
     (times, channels, *space) = source.shape
     sizes = (*space[::-1], times, 1 if rgb else channels)
     shape = sizes[: 5 if sizes[4] > 1 else 4 if "t" in source.axes else 3 if "z" in source.axes else 2]
     header, extensions = _kept_header(source)
+    extensions = _marked(header, extensions, pack_marks(meta))
     if max(shape) >= 2**15 and header.sizeof_hdr == 348:
         header = nibabel.Nifti2Header.from_header(header, check=False)
         header["sizeof_hdr"], header["magic"] = header.sizeof_hdr, b""
@@ -121,8 +185,8 @@ def _header(source: Source, rgb: bool) -> tuple[Any, bytes]:
         header["vox_offset"] = header.sizeof_hdr + len(extensions)
     if (*header.get_data_shape(), *[1] * 7)[:7] != (*sizes, 1, 1):
         header["dim"] = [len(shape), *sizes, 1, 1]
-    header.set_data_dtype("RGBA"[:channels] if rgb else source.dtype)
-    _update(header, source.meta)
+    header.set_data_dtype(dtype)
+    _update(header, meta)
     return header, extensions
 
 
@@ -147,15 +211,16 @@ def _update(header: Any, meta: Metadata) -> None:
     steps, time = {axis: abs(step) for axis, step in meta.spacing.items()}, meta.units.get("t")
     if time and time not in _TIME:
         steps["t"], time = steps["t"] * SECONDS[time], "second"
-    if meta.affine and not (old.affine and np.allclose(meta.affine, old.affine, 1e-12, 0)):
+    moved = bool(meta.affine) and not (old.affine and np.allclose(meta.affine or 0, old.affine, 1e-12, 0))
+    if moved:
         header.set_sform(np.array(meta.affine), int(header["sform_code"]) or "scanner")
-        columns = np.array(meta.affine)[:3, :3] / np.linalg.norm(np.array(meta.affine)[:3, :3], axis=0)
-        if np.allclose(columns.T @ columns, np.eye(3), atol=1e-4):
+        if not is_sheared(meta):
             header.set_qform(np.array(meta.affine), int(header["qform_code"]) or "scanner")
         else:  # a quaternion cannot shear
             header["qform_code"] = 0
     for place, axis in enumerate("xyzt", 1):
-        if axis in steps and not math.isclose(steps[axis], abs(header["pixdim"][place]), rel_tol=2e-7):
+        was = header["pixdim"][place] if moved else old.spacing[axis]
+        if axis in steps and not math.isclose(steps[axis], abs(was), rel_tol=2e-7):
             header["pixdim"][place] = steps[axis]
     code = int(header["xyzt_units"])
     header["xyzt_units"] = _SPACE.get(meta.units.get("x", ""), code & 7) | _TIME.get(time or "", code & ~7)

@@ -9,10 +9,11 @@ import numpy as np
 from voxkit.core.geometry import AXES, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
+from voxkit.formats import dwmri
 from voxkit.formats.common.affine import FROM_LPS, affine_from, in_unit
 from voxkit.formats.common.binary import CompressedBytes, PlainBytes, RawArray
 from voxkit.formats.common.detached import data_files, spread_over
-from voxkit.formats.common.export import KEY, pack, require_dtype, unpack, write_planes
+from voxkit.formats.common.export import KEY, pack, require_dtype, unpack, warn_of_losses, write_planes
 from voxkit.formats.common.file_source import FileSource
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.units import symbol, unit_names
@@ -72,9 +73,21 @@ def open_source(path: Path, options: ReadOptions) -> Source:
 
     files = [] if field is None else data_files(path, field, listed)
     letters = _letters(header, len(shape))
-    meta, _ = unpack(header.get(KEY), _metadata(header, letters))
+    diffusion = dwmri.keys_in(header)
+    if diffusion and len(others := set(letters) - set("xyz")) == 1:  # its volumes, which NIfTI counts along t
+        letters = letters.replace(others.pop(), "t")
+    meta, axes = unpack(header.get(KEY), _metadata(header, letters))
     array = spread_over([path] if field is None else files, shape, open_piece)
-    return FileSource(path, "NRRD", array, letters[::-1], options, meta, [path, *files])
+    if diffusion:
+        count = shape[::-1][letters.index("t")] if "t" in letters else 1
+        meta = dwmri.with_diffusion(meta, header, _SIGNS.get(_space(header)), count)
+    flat = axes and "z" not in axes and "z" in letters and not options.axes and shape[::-1][letters.index("z")] == 1
+    letters = letters.replace("z", "p") if flat else letters
+    return FileSource(path, "NRRD", array, letters[::-1], options, meta, [path, *files], position=(0,) * bool(flat))
+
+
+def _space(header: dict[str, Any]) -> str:
+    return str(header.get("space", "")).lower().removesuffix("-time")
 
 
 def _split_header(path: Path) -> tuple[list[str], str | None, list[str], int]:
@@ -130,7 +143,9 @@ def _metadata(header: dict[str, Any], letters: str) -> Metadata:
     spacing |= {axis: float(np.linalg.norm(vector)) for axis, vector in vectors.items()}
     units = unit_names(dict(zip(letters, _per_axis(header, "units", count), strict=True)))
     units |= unit_names(dict(zip("xyz", header.get("space units", ()), strict=False)))
-    signs, affine = _SIGNS.get(header.get("space", "").lower().removesuffix("-time")), None
+    signs, affine = _SIGNS.get(_space(header)), None
+    if not signs and np.nan_to_num(header.get("space origin", 0)).any():  # ITK's own space, where none is named
+        signs = FROM_LPS
     if signs and len(vectors) > 1:
         affine = affine_from([v[:3] for v in vectors.values()], header.get("space origin", ())[:3], signs)
     return Metadata(spacing, units, affine)
@@ -139,7 +154,13 @@ def _metadata(header: dict[str, Any], letters: str) -> Metadata:
 def write(source: Source, path: Path) -> None:
     require_dtype(source, "NRRD", " ".join(_SPELLINGS))
     rgb = source.meta.rgb and source.shape[1] in (3, 4)
-    order = "".join(axis for axis in ("cxyzt" if rgb else "xyzct") if axis in source.axes)
+    # ITK wants as many axes in space as space has, so a placed slice gets a z of size 1.
+    axes = source.axes + "zyx" * bool(source.meta.affine)
+    order = "".join(axis for axis in ("cxyzt" if rgb else "xyzct") if axis in axes)
+    space = dwmri.kept_space(source.meta)
+    space = space if space in _SIGNS else "right-anterior-superior"
+    frame, keys = dwmri.fields_for(source, _SIGNS[space])
+    warn_of_losses(source, "NRRD", "time" + " gradients" * bool(keys))
     kinds = {"c": f"{'RGBA'[: source.shape[1]]}-color" if rgb else "list", "t": "list"}
     fields = {
         "type": _SPELLINGS[source.dtype.name] if source.dtype.kind == "f" else source.dtype.name,
@@ -147,22 +168,24 @@ def write(source: Source, path: Path) -> None:
         "sizes": " ".join(str(source.shape[AXES.index(axis)]) for axis in order),
         "kinds": " ".join(kinds.get(axis, "domain") for axis in order),
         "labels": " ".join(f'"{axis}"' for axis in order),
-        **_geometry(source.meta, order),
+        **_geometry(source.meta, order, space),
+        **frame,
         "endian": "little",
         "encoding": "raw",
     }
-    lines = ["NRRD0005", *(f"{key}: {value}" for key, value in fields.items()), f"{KEY}:={pack(source)}", "", ""]
+    lines = ["NRRD0005", *(f"{key}: {value}" for key, value in fields.items())]
+    lines += [*(f"{key}:={value}" for key, value in (keys | {KEY: pack(source)}).items()), "", ""]
     planes = (np.moveaxis(p, 0, -1) for p in read_planes(source, "tz")) if rgb else read_planes(source, "tcz")
     with path.open("wb") as file:
         file.write("\n".join(lines).encode("ascii"))
         write_planes(file, planes)
 
 
-def _geometry(meta: Metadata, order: str) -> dict[str, str]:
+def _geometry(meta: Metadata, order: str, space: str) -> dict[str, str]:
     """An axis has a direction in space, or a step and a unit of its own, never both."""
 
     def vector(column: int) -> str:
-        return "({!r},{!r},{!r})".format(*(float(row[column]) for row in (meta.affine or ())[:3]))
+        return dwmri.vector_text(np.array(meta.affine)[:3, column] * _SIGNS[space])
 
     def unit(axis: str) -> str:
         name = meta.units.get(axis)
@@ -171,7 +194,7 @@ def _geometry(meta: Metadata, order: str) -> dict[str, str]:
     fields, placed = {}, "xyz" if meta.affine else ""
     if placed:
         meta = in_unit(meta, meta.units.get("x"))
-        fields["space"] = "right-anterior-superior"
+        fields["space"] = space
         fields["space directions"] = " ".join(vector(placed.index(a)) if a in placed else "none" for a in order)
         fields["space origin"] = vector(3)
         fields |= {"space units": " ".join([unit("x")] * 3)} if "x" in meta.units else {}

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 from voxkit.core.errors import UsageError, VoxkitError, option, warn
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import reading
-from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_dicom, is_glob, is_zarr, members
+from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_glob, is_zarr, members
 from voxkit.formats.common.read_options import ReadOptions
+from voxkit.formats.dicom import detection
+from voxkit.formats.dicom.detection import holds_dicom
 
 
 class _Format(NamedTuple):
@@ -32,9 +34,15 @@ _TIFF = _Format(
     magic=(b"II*\0", b"MM\0*"),
 )
 _SLICES = _Format("slices.reader", "an image", (".png", ".jpg", ".jpeg", ".bmp"), magic=(b"\x89PNG", b"\xff\xd8\xff"))
-_DICOM = _Format("dicom.reader", "DICOM", (".dcm", ".dicom", ".ima"), selects=True)
+_DICOM = _Format("dicom.reader", "DICOM", (*detection.SUFFIXES, ".dcm.gz"), selects=True)
 _ZARR = _Format("zarr.reader", "Zarr", selects=True)
 _RAW = _Format("raw", "raw voxels")
+_HDF5 = _Format(
+    "hdf5.reader", "HDF5", (".h5", ".hdf5", ".hdf", ".he5", ".ims", ".xml"), selects=True, magic=(b"\x89HDF",)
+)
+_MINC = _Format("minc.reader", "MINC", (".mnc", ".mnc.gz", ".mnc.bz2", ".mnc2", ".minc"))
+_PARREC = _Format("parrec", "PAR/REC", (".par",), selects=True)
+_MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali")
 _FORMATS = (
     _TIFF,
     _Format("tiff.writer", "TIFF", writes=(".tif", ".tiff")),
@@ -45,11 +53,14 @@ _FORMATS = (
     _DICOM,
     _Format("nrrd", "NRRD", (".nrrd", ".nhdr"), (".nrrd",), magic=(b"NRRD",)),
     _Format("metaimage", "MetaImage", (".mha", ".mhd")),
-    _Format("mrc", "MRC", (".mrc", ".mrc.gz", ".mrcs", ".map", ".map.gz", ".ccp4", ".rec", ".st", ".ali"), (".mrc",)),
+    _MINC,
+    _Format("mgh", "MGH", (".mgz", ".mgh", ".mgh.gz")),
+    _PARREC,
+    _Format("mrc", "MRC", tuple(s + packed for s in _MRC_SUFFIXES for packed in ("", ".gz", ".bz2")), (".mrc",)),
     _Format("czi", "CZI", (".czi",), selects=True),
     _Format("nd2", "ND2", (".nd2",), selects=True),
     _Format("lif", "LIF", (".lif",), selects=True),
-    _Format("hdf5.reader", "HDF5", (".h5", ".hdf5", ".hdf", ".he5", ".ims", ".xml"), selects=True, magic=(b"\x89HDF",)),
+    _HDF5,
     _Format("npy", "a NumPy array", (".npy",), (".npy",)),
 )
 
@@ -62,6 +73,9 @@ def open_file(path: Path, options: ReadOptions) -> Source:
     """Open a file, a folder or a glob. The options' spacing and unit are left to the caller."""
     with reading(path, "a volume"):
         form = _format_of(path, options)
+        form = _MINC if form is _HDF5 and _load(_MINC.module).is_minc2(path) and options.select is None else form
+    if form not in (_SLICES, _RAW) or path.is_file():
+        refuse_pattern(path, options)
     if options.select not in (None, "0") and not form.selects:
         raise UsageError(f"{path} holds one volume; leave {option('select')} out")
     with reading(path, form.kind):
@@ -72,24 +86,31 @@ def open_file(path: Path, options: ReadOptions) -> Source:
     return source
 
 
+def refuse_pattern(name: object, options: ReadOptions) -> None:
+    if options.pattern is not None:
+        raise UsageError(f"{name} is no folder of images or raw files; leave {option('pattern')} out")
+
+
 def _format_of(path: Path, options: ReadOptions) -> _Format:
     if not path.exists() and not is_glob(path):
         raise VoxkitError(f"{path} does not exist; check the name and the folder")
     name = path.name.lower()
     by_suffix = next((form for form in _FORMATS if name.endswith(form.suffixes)), None)
     if options.shape or options.dtype:
-        if (by_suffix and not name.endswith((".img", ".img.gz", ".rec"))) or is_zarr(path):
+        if (by_suffix and not name.endswith((".img", ".img.gz", ".rec", ".rec.gz", ".rec.bz2"))) or is_zarr(path):
             raise UsageError(
                 f"{path} knows its shape and type; {option('shape')} and {option('dtype')} are for raw files"
             )
         return _RAW
     if not path.is_file():
-        return _ZARR if is_zarr(path) else _format_of_set(path)
+        return _ZARR if is_zarr(path) else _format_of_set(path, options)
+    if name.endswith(".rec") and any(path.with_suffix(suffix).is_file() for suffix in (".PAR", ".par")):
+        return _PARREC
     if by_suffix:
         return by_suffix
     with path.open("rb") as file:
         start = file.read(8)
-    sniffed = _DICOM if is_dicom(path) else next((form for form in _FORMATS if start.startswith(form.magic)), None)
+    sniffed = _DICOM if holds_dicom(path) else next((f for f in _FORMATS if start.startswith(f.magic)), None)
     if sniffed is None:
         kinds = ", ".join(form.suffixes[0] for form in _FORMATS if form.suffixes)
         raise VoxkitError(
@@ -99,10 +120,12 @@ def _format_of(path: Path, options: ReadOptions) -> _Format:
     return sniffed
 
 
-def _format_of_set(path: Path) -> _Format:
+def _format_of_set(path: Path, options: ReadOptions) -> _Format:
+    if options.pattern is not None and any(f.suffix.lower() in IMAGE_SUFFIXES for f in members(path, deep=True)):
+        return _SLICES
     files = members(path)
     images = [file for file in files if file.suffix.lower() in IMAGE_SUFFIXES]
-    dicoms = [file for file in files if file.suffix.lower() not in IMAGE_SUFFIXES and is_dicom(file)]
+    dicoms = [file for file in files if file.suffix.lower() not in IMAGE_SUFFIXES and holds_dicom(file)]
     if len(dicoms) >= max(1, len(images)):
         return _DICOM
     if dicoms:
@@ -111,7 +134,7 @@ def _format_of_set(path: Path) -> _Format:
         from voxkit.formats.tiff.reader import main_file
 
         return _TIFF if main_file(path) else _SLICES
-    if path.is_dir() and any(map(is_dicom, members(path, deep=True))):
+    if path.is_dir() and any(map(holds_dicom, members(path, deep=True))):
         return _DICOM
     raise VoxkitError(f"{path} holds no slices; voxkit looks for DICOM and {', '.join(IMAGE_SUFFIXES)} files")
 

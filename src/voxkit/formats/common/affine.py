@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.metadata import Metadata
+from voxkit.core.sidecars import sidecars_of, table_of, table_text
 from voxkit.formats.common.units import METERS
 
 FROM_LPS = (-1.0, -1.0, 1.0)  # DICOM and ITK count toward left, posterior, superior
@@ -42,4 +43,14 @@ def respaced(meta: Metadata, axes: str, spacing: dict[str, float] | None, unit: 
     steps, positions = meta.spacing | given, None if "z" in given else meta.positions
     unit = unit or meta.units.get("x")
     units = {axis: unit for axis in steps if unit and axis != "t" and (axis in given or not meta.units.get("x"))}
+    meta = _mirrored(meta) if affine and np.prod(stretch) < 0 else meta
     return dataclasses.replace(meta, spacing=steps, units=units | meta.units, affine=affine, positions=positions)
+
+
+def _mirrored(meta: Metadata) -> Metadata:
+    """The sign of a .bvec's first row depends on whether the affine is right-handed."""
+    texts = sidecars_of(meta)
+    if len(rows := table_of(texts.get(".bvec", ""))) != 3:
+        return meta
+    texts[".bvec"] = table_text([np.negative(rows[0]), *rows[1:]])
+    return dataclasses.replace(meta, extra=meta.extra | {"sidecars": texts})

@@ -1,17 +1,20 @@
 """What writers share: saying what a format cannot hold, and embedding metadata that it has no field for."""
 
+import contextlib
 import dataclasses
 import json
-from collections.abc import Iterable
-from typing import BinaryIO
+from collections.abc import Iterable, Sequence
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError, warn
+from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.metadata import Metadata
+from voxkit.core.sidecars import sidecars_of
 from voxkit.core.source import Source
 
 KEY = "voxkit_metadata"
+_MARKS = ("lossy", "inverted", "padding")
 
 
 def require_dtype(source: Source, kind: str, names: str) -> None:
@@ -22,18 +25,61 @@ def require_dtype(source: Source, kind: str, names: str) -> None:
         )
 
 
-def warn_of_lost_scaling(source: Source, kind: str, *, uniform_fits: bool = False) -> None:
+def warn_of_lost_scaling(source: Source, kind: str) -> None:
     """Stored values without their scaling look like measured ones."""
-    scaled = not uniform_fits and (source.meta.slope, source.meta.intercept) != (1, 0)
-    if scaled or source.meta.slice_scaling:
+    if is_scaled(source.meta):
         warn(f"{kind} cannot hold the slope and intercept of {source.name}, so it gets bare stored values; .tif can")
 
 
-def warn_of_lost_positions(source: Source, kind: str) -> None:
-    if source.meta.positions:
-        steps = np.diff(source.meta.positions, axis=0)
-        if not np.allclose(steps, steps.mean(axis=0), 0, 0.02 * np.linalg.norm(steps.mean(axis=0))):
-            warn(f"{kind} cannot hold the uneven slice steps of {source.name}, so it gets their mean; .tif can")
+def is_scaled(meta: Metadata) -> bool:
+    return (meta.slope, meta.intercept) != (1, 0) or bool(meta.slice_scaling)
+
+
+def is_uneven(meta: Metadata) -> bool:
+    if len(meta.positions or ()) < 3:
+        return False
+    steps = np.diff(np.array(meta.positions), axis=0)
+    return not np.allclose(steps, steps.mean(axis=0), 0, 0.02 * np.linalg.norm(steps.mean(axis=0)))
+
+
+def is_sheared(meta: Metadata) -> bool:
+    if meta.affine is None:
+        return False
+    columns = np.array(meta.affine)[:3, :3] / np.linalg.norm(np.array(meta.affine)[:3, :3], axis=0)
+    return not np.allclose(columns.T @ columns, np.eye(3), atol=1e-3)
+
+
+def warn_of_losses(source: Source, kind: str, holds: str, also: Sequence[str] = ()) -> None:
+    """One warning of all that other programs will not find in the file.
+
+    `holds` has those of "scaling", "gradients" and "time" for which the format has a field.
+    """
+    meta, fields = source.meta, holds.split()
+    tilted = bool(meta.positions) and is_sheared(meta)
+    irregular = " and ".join(["uneven slice steps"] * is_uneven(meta) + ["tilt"] * tilted)
+    losses = {
+        "the slope and intercept (they see stored values; .nii has both)": is_scaled(meta) and "scaling" not in fields,
+        f"the {irregular} (they misplace slices; {option('resample', 'even')} prevents that)": irregular,
+        "that low values are white (they show a negative)": meta.extra.get("inverted"),
+        "the b-values and gradients (.nii has them)": ".bval" in sidecars_of(meta) and "gradients" not in fields,
+        "the time step": "t" in meta.spacing and source.shape[0] > 1 and "time" not in fields,
+    }
+    if named := [*(text for text, lost in losses.items() if lost), *also]:
+        warn(f"{kind} cannot tell other programs this of {source.name}: {'; '.join(named)}")
+
+
+def pack_marks(meta: Metadata) -> bytes:
+    """For a format with little room: what says how to take the values. Empty if nothing does."""
+    marks = {name: meta.extra[name] for name in _MARKS if name in meta.extra}
+    return json.dumps({KEY: marks}, separators=(",", ":")).encode() if marks else b""
+
+
+def unpack_marks(data: bytes) -> dict[str, Any]:
+    """From bytes that begin with those of `pack_marks`."""
+    with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
+        marks = json.JSONDecoder(parse_constant=int).raw_decode(data.decode("latin-1"))[0][KEY]
+        return {name: marks[name] for name in _MARKS if name in marks}
+    return {}
 
 
 def write_planes(file: BinaryIO, planes: Iterable[np.ndarray], byte_order: str = "<") -> None:

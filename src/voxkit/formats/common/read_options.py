@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, TypeAlias, TypedDict
+from typing import Annotated, Any, NamedTuple, TypeAlias, TypedDict
 
 from voxkit.core.arguments import DType
 from voxkit.core.checks import is_list, refuse
@@ -28,6 +28,40 @@ def _unit(_: str, unit: Any) -> str:
     if (name := unit_names({"x": unit}).get("x")) not in METERS:
         raise UsageError(f"the unit cannot be {unit!r}; give one of length, such as nm, um or mm")
     return str(name)
+
+
+def parse_steps(text: str) -> tuple[dict[str, float] | list[float], str | None]:
+    """From "2,0.5,0.5" or "z=2,t=30", with or without a unit of length at the end. Raises `ValueError`."""
+    unit = re.search(r"(?<=[\d.])\s*([^\W\d_]+)\s*$", text)
+    parts = text[: unit.start() if unit else None].split(",")
+    if "=" in text:
+        return {a.strip().lower(): float(step) for a, step in (part.split("=") for part in parts)}, unit and unit[1]
+    return [float(part) for part in parts], unit and unit[1]
+
+
+class GridSteps(NamedTuple):
+    """What `resample` asks for. An axis without a step keeps its own."""
+
+    steps: tuple[tuple[str, float], ...] = ()
+    unit: str | None = None
+
+
+def _resample(name: str, wanted: Any) -> GridSteps | None:
+    if isinstance(wanted, GridSteps):
+        return wanted
+    if isinstance(wanted, bool) or (isinstance(wanted, str) and wanted == "even"):
+        return GridSteps() if wanted else None
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        steps: Any
+        steps, unit = parse_steps(wanted) if isinstance(wanted, str) else (wanted, None)
+        if not isinstance(steps, Mapping):
+            steps = [steps] if isinstance(steps, numbers.Real) else list(steps)
+            steps = dict(zip("xyz?", steps * 3 if len(steps) == 1 else steps[::-1], strict=False))
+        if steps and all(axis in ("z", "y", "x") and 0 < step < math.inf for axis, step in steps.items()):
+            return GridSteps(
+                tuple(sorted((axis, float(step)) for axis, step in steps.items())), unit and _unit("", unit)
+            )
+    refuse(name, wanted, "give even, or steps above 0 such as 1 or 2,0.5,0.5mm or z=2")
 
 
 def _shape(name: str, shape: Any) -> tuple[int, ...]:
@@ -81,6 +115,14 @@ Pattern: TypeAlias = Annotated[
     str | None,
     Option("The names of a folder's files, as in 'img_t{t}_z{z}_c{c}.tif'.", lambda _, text: str(text), "NAMES"),
 ]
+Resample: TypeAlias = Annotated[
+    bool | str | float | Mapping[str, float] | Sequence[float] | None,
+    Option(
+        "Interpolate onto an orthogonal grid: even, for tilted or uneven slices, or with these steps, such as 1mm.",
+        _resample,
+        "even|Z,Y,X[UNIT]",
+    ),
+]
 
 
 class ReadKeywords(TypedDict, total=False):
@@ -92,6 +134,7 @@ class ReadKeywords(TypedDict, total=False):
     shape: RawShape
     dtype: RawDtype
     pattern: Pattern
+    resample: Resample
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,3 +148,4 @@ class ReadOptions:
     shape: tuple[int, ...] | None = None
     dtype: str | None = None
     pattern: str | None = None
+    resample: GridSteps | None = None

@@ -19,9 +19,15 @@ class Choice:
     value: Any = None  # the reader's own
     position: tuple[int, ...] = ()  # along the axes that count stage positions or the like
     alias: str = ""  # another name to select it by
+    part: str = ""  # of a series, such as "echo 2 phase"; it selects too
+
+    @property
+    def names(self) -> set[str]:
+        whole = {self.name, self.alias} - {""}
+        return whole | {self.part, *(f"{name} {self.part}" for name in whole)} if self.part else whole
 
     def __str__(self) -> str:
-        return " ".join(filter(None, (self.name, self.detail and f"({self.detail})")))
+        return " ".join(filter(None, (self.name, self.part, self.detail and f"({self.detail})")))
 
 
 class ChoiceError(UsageError):
@@ -37,7 +43,7 @@ def choose(name: object, choices: Sequence[Choice], select: str | None, noun: st
     if select is None and len(choices) == 1:
         return choices[0]
     if select is not None:
-        named = [choice for choice in choices if select.strip("/") in {choice.name, choice.alias} - {""}]
+        named = [choice for choice in choices if select.strip("/") in choice.names]
         number = re.fullmatch(r"(?:(?:scene|series|image|dataset) ?)?(\d{1,9})(?: \(.*\))?", select, re.IGNORECASE)
         if len(named) == 1:
             return named[0]

@@ -1,186 +1,238 @@
-"""The frames of one DICOM file: where each lies, and how to decode it alone."""
+"""The slices of one DICOM file: where each lies, and how it was acquired."""
 
 import dataclasses
-import functools
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
-from pydicom import pixels, uid
-from pydicom.pixels.decoders.base import Decoder
 
-from voxkit.formats.common.binary import PlainBytes, require_plausible
+from voxkit.core.geometry import Box
 from voxkit.formats.common.errors import cut_short, reading
-from voxkit.formats.dicom import jpeg
+from voxkit.formats.dicom.acquisition import Acquisition, Vector, maker_of, standard_acquisition
+from voxkit.formats.dicom.pixels import PixelData, locate_pixels, open_stream
+from voxkit.formats.dicom.tags import Tags
+from voxkit.formats.dicom.vendors import ge, philips, siemens, uih
 
 # Nothing else is copied: no name, number, date, UID or free text.
 KEPT_WORDS = ("Modality", "PhotometricInterpretation", "RescaleType")
 KEPT_NUMBERS = ("WindowCenter", "WindowWidth", "PixelPaddingValue", "SliceThickness", "GantryDetectorTilt")
-_FRAGMENT, _LAST_FRAGMENT = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
-_PIXEL_TAGS = {0x10: "PixelData", 0x08: "FloatPixelData", 0x09: "DoubleFloatPixelData"}
-_MACROS = (
-    "PlanePosition",
-    "PlaneOrientation",
-    "PixelMeasures",
-    "PixelValueTransformation",
-    "FrameContent",
-    "FrameVOILUT",
+_MACROS = tuple(
+    f"{name}Sequence"
+    for name in (
+        *("PlanePosition", "PlaneOrientation", "PixelMeasures", "PixelValueTransformation", "FrameContent"),
+        *("FrameVOILUT", "MRImageFrameType", "MREcho", "MRTimingAndRelatedParameters", "MRModifier"),
+        *("MRImagingModifier", "MRFOVGeometry", "MRDiffusion", "CardiacSynchronization"),
+    )
 )
-_COUNTERS = (
-    "TemporalPositionIndex",
-    "TemporalPositionIdentifier",
-    "AcquisitionNumber",
-    "EchoNumbers",
-    "InstanceNumber",
-)
+_DIFFUSION = ("DiffusionGradientDirectionSequence", "DiffusionBMatrixSequence")
+_VENDORS = {"Siemens": siemens.amend, "GE": ge.amend, "Philips": philips.amend, "UIH": uih.amend}
+_LOSSY_SYNTAXES = (pydicom.uid.JPEGBaseline8Bit, pydicom.uid.JPEGExtended12Bit)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False, slots=True)
 class DicomFile:
-    path: Path
+    pixels: PixelData
     series: str
     description: str
-    syntax: Any
-    start: int  # of the pixel data's value
-    options: dict[str, Any]  # for pydicom's decoder
+    counters: tuple[float, ...]  # ends with the instance number
     kept: dict[str, Any]
+    padding: Vector | None
+    lossy: bool
     seconds: float | None  # between repeats
     cine: bool  # its frames follow each other in time
-    mosaic: bool
 
-    def read(self, index: int) -> np.ndarray:
-        with reading(self.path, "DICOM"):
-            if self.syntax.is_deflated:
-                values = pixels.pixel_array(pydicom.dcmread(self.path), index=index)
-            else:
-                with self.path.open("rb") as file:
-                    file.seek(self.start)
-                    values = _decoder(self.syntax).as_array(file, index=index, **self.options)[0]
-            if self.options["photometric_interpretation"] == "PALETTE COLOR":
-                return pixels.apply_color_lut(values, pydicom.dcmread(self.path, stop_before_pixels=True, force=True))
-            return values
+    @property
+    def path(self) -> Path:
+        return self.pixels.path
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False, slots=True)
 class DicomFrame:
     file: DicomFile
     index: int
-    position: tuple[float, ...] | None  # of the first pixel, toward left, posterior, superior
-    orientation: tuple[float, ...] | None  # the directions of x and of y
-    pixel: tuple[float, ...] | None  # the steps along y and x
+    shape: tuple[int, int]
+    position: Vector | None  # of the first pixel, toward left, posterior, superior
+    orientation: Vector | None  # the directions of x and of y
+    pixel: Vector | None  # the steps along y and x
     gap: float | None  # the step between slices, as the file claims it
     scaling: tuple[float, float]
-    counters: tuple[float, ...]  # ends with the instance number
+    acquisition: Acquisition
+    tile: Box | None = None  # its part of a mosaic
+    doubt: str = ""  # to be said if the frame is used
 
-
-@functools.cache
-def _decoder(syntax: Any) -> Any:
-    if syntax not in jpeg.SYNTAXES:
-        return pixels.get_decoder(syntax)
-    decoder = Decoder(syntax)
-    decoder.add_plugin("imagecodecs", (jpeg.__name__, "decode_frame"))
-    return decoder
-
-
-def _numbers(sets: list[Any], keyword: str, count: int = 1) -> tuple[float, ...] | None:
-    """From the first data set that has them."""
-    for values in (dataset.get(keyword) for dataset in sets):
-        if values is not None and values != "":
-            found = tuple(map(float, np.ravel(values)))
-            if len(found) >= count and all(map(math.isfinite, found)):
-                return found[:count]
-    return None
-
-
-def _number(sets: list[Any], *keywords: str) -> float | None:
-    return next((found[0] for keyword in keywords if (found := _numbers(sets, keyword))), None)
-
-
-def _macros(dataset: Any, keyword: str, index: int) -> list[Any]:
-    groups = dataset.get(keyword)
-    return [items[0] for name in _MACROS if groups and (items := groups[index].get(f"{name}Sequence"))]
+    @property
+    def normal(self) -> np.ndarray:
+        normal: np.ndarray = np.cross(*np.reshape(self.orientation or (1, 0, 0, 0, 1, 0), (2, 3)))
+        return normal / np.linalg.norm(normal)
 
 
 def read_frames(path: Path) -> list[DicomFrame]:
     """None for a report, a directory or the like."""
-    with reading(path, "DICOM"), path.open("rb") as stream:
+    with reading(path, "DICOM"), open_stream(path) as stream:
         dataset = pydicom.dcmread(stream, stop_before_pixels=True, force=True)
+        kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
         if "Rows" not in dataset or "BitsAllocated" not in dataset:
-            kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
             if not kind or "Image Storage" in kind.name:
                 raise cut_short(path)
             return []
-        shared = [*_macros(dataset, "SharedFunctionalGroupsSequence", 0), dataset]
-        file = _file(path.absolute(), dataset, stream, shared)
-        return [
-            _frame(file, index, [*_macros(dataset, "PerFrameFunctionalGroupsSequence", index), *shared])
-            for index in range(file.options["number_of_frames"])
-        ]
+        own = Tags([dataset])
+        shared = _with_macros(own.items("SharedFunctionalGroupsSequence")[:1], own)
+        file = _file(locate_pixels(path.absolute(), dataset, stream), dataset, own, shared)
+        count, groups = file.pixels.options["number_of_frames"], own.items("PerFrameFunctionalGroupsSequence")
+        if groups:
+            return [_frame(file, index, _with_macros([groups[index]], shared)) for index in range(count)]
+        if own.words("ImageType")[2:3] in (["RECON TOMO"], ["RECON GATED TOMO"]):
+            return _spect_slices(file, Tags([dataset, *own.items("DetectorInformationSequence")[:1]]))
+        first = _frame(file, 0, shared)
+        if count > 1:
+            return _repeated(first, shared, count)
+        return _mosaic(first, shared) if "MOSAIC" in own.words("ImageType") else _grid(first, shared)
 
 
-def _file(path: Path, dataset: Any, stream: Any, shared: list[Any]) -> DicomFile:
-    """`stream` stands before the pixel data."""
-    implicit, little = dataset.original_encoding
-    native = (
-        uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
+def _with_macros(groups: list[Any], behind: Tags) -> Tags:
+    """Vendors repeat standard attributes in their own groups, Philips with another position, so those come last."""
+    if not groups:
+        return behind
+    group = Tags(groups)
+    macros = group.first_items(_MACROS)
+    macros += Tags(group.items("MRDiffusionSequence")).first_items(_DIFFUSION)
+    private = group.first_items((siemens.FRAME_GROUP, philips.FRAME_GROUP))
+    return Tags(macros, behind, private)
+
+
+def _file(pixels: PixelData, dataset: Any, own: Tags, shared: Tags) -> DicomFile:
+    kept: dict[str, Any] = {key: word for key in KEPT_WORDS if (word := own.word(key))}
+    kept |= {key: number for key in KEPT_NUMBERS if (number := shared.number(key)) is not None}
+    milliseconds = own.number("FrameTime", "TemporalResolution")
+    return DicomFile(
+        pixels,
+        own.word("SeriesInstanceUID"),
+        str(dataset.get("SeriesDescription") or ""),
+        tuple(own.number(key) or 0.0 for key in ("ImageIndex", "AcquisitionNumber", "InstanceNumber")),
+        kept,
+        None if pixels.has_table else _padding(own, pixels.options),
+        own.word("LossyImageCompression") == "01" or pixels.syntax in _LOSSY_SYNTAXES,
+        milliseconds and milliseconds / 1000,
+        pixels.options["number_of_frames"] > 1 and ("FrameTime" in dataset or "FrameTimeVector" in dataset),
     )
-    syntax, options = dataset.file_meta.get("TransferSyntaxUID") or native, pixels.as_pixel_options(dataset)
-    count = options["number_of_frames"]
-    size = count * options["rows"] * options["columns"] * options["samples_per_pixel"] * options["bits_allocated"] // 8
-    require_plausible(path, size, path.stat().st_size)
-    if not 0 < count <= path.stat().st_size:
-        raise cut_short(path)
-    if not syntax.is_deflated:
-        head = stream.read(8)
-        if len(head) < 8:
-            raise cut_short(path)
-        options["pixel_keyword"] = _PIXEL_TAGS[head[2 if little else 3]]
-        if head[4:6] in (b"OB", b"OW", b"OF", b"OD", b"UN"):
-            options["pixel_vr"] = head[4:6].decode()
-            stream.read(4)
-        if syntax.is_encapsulated:
-            _require_all_fragments(path, stream)
-        else:
-            PlainBytes(path, stream.tell()).require(
-                size * 2 // 3 if "422" in options["photometric_interpretation"] else size
-            )
-    kept: dict[str, Any] = {key: str(word) for key in KEPT_WORDS if (word := dataset.get(key))}
-    kept |= {key: number for key in KEPT_NUMBERS if (number := _number(shared, key)) is not None}
-    cine = count > 1 and ("FrameTime" in dataset or "FrameTimeVector" in dataset)
-    milliseconds = _number(shared, "FrameTime", "TemporalResolution")
-    series, description = (str(dataset.get(key) or "") for key in ("SeriesInstanceUID", "SeriesDescription"))
-    mosaic = "MOSAIC" in (dataset.get("ImageType") or ())
-    seconds = milliseconds and milliseconds / 1000
-    return DicomFile(path, series, description, syntax, stream.tell(), options, kept, seconds, cine, mosaic)
 
 
-def _require_all_fragments(path: Path, stream: Any) -> None:
-    """pydicom hands a cut frame to the decoder, which may make up the rest."""
-    start = stream.tell()
-    while (head := stream.read(8))[:4] == _FRAGMENT:
-        stream.seek(int.from_bytes(head[4:], "little"), os.SEEK_CUR)
-    if head[:4] != _LAST_FRAGMENT:
-        raise cut_short(path)
-    stream.seek(start)
+def _padding(tags: Tags, options: dict[str, Any]) -> Vector | None:
+    kind = options.get("pixel_keyword", "PixelData").removesuffix("Data")
+    ends = [n for end in ("Value", "RangeLimit") if (n := tags.number(f"{kind}Padding{end}")) is not None]
+    if kind == "Pixel" and options.get("pixel_representation"):  # the element is often typed as unsigned
+        ends = [end - 2**16 * (end >= 2**15) for end in ends]
+    return (min(ends), max(ends)) if ends and options["samples_per_pixel"] == 1 else None
 
 
-def _frame(file: DicomFile, index: int, sets: list[Any]) -> DicomFrame:
-    position, orientation = _numbers(sets, "ImagePositionPatient", 3), _numbers(sets, "ImageOrientationPatient", 6)
-    if orientation and np.linalg.norm(np.cross(orientation[:3], orientation[3:])) < 0.5:
-        orientation = None
-    count = file.options["number_of_frames"]
-    if position and orientation and (offsets := _numbers(sets, "GridFrameOffsetVector", count)):
-        position = tuple(position + (offsets[index] - offsets[0]) * np.cross(orientation[:3], orientation[3:]))
+def _acquisition(tags: Tags, shape: tuple[int, int]) -> Acquisition:
+    acquisition = standard_acquisition(tags)
+    if amend := _VENDORS.get(maker_of(tags)):
+        amend(acquisition, tags, shape)
+    if acquisition.gradient and not any(acquisition.gradient):
+        acquisition.gradient = None
+    return acquisition
+
+
+def _frame(file: DicomFile, index: int, tags: Tags) -> DicomFrame:
+    orientation = tags.numbers("ImageOrientationPatient", 6, strict=True)
+    if orientation:
+        x, y = orientation[:3], orientation[3:]
+        sine = math.hypot(*(x[n - 2] * y[n - 1] - x[n - 1] * y[n - 2] for n in range(3)))
+        orientation = orientation if sine >= 0.5 else None
+    shape = file.pixels.options["rows"], file.pixels.options["columns"]
+    slope = tags.number("RescaleSlope", "DoseGridScaling", strict=True) or 1.0
     return DicomFrame(
         file,
         index,
-        position,
+        shape,
+        tags.numbers("ImagePositionPatient", 3, strict=True),
         orientation,
-        _numbers(sets, "PixelSpacing", 2) or _numbers(sets, "ImagerPixelSpacing", 2),
-        _number(sets, "SpacingBetweenSlices", "SliceThickness"),
-        (_number(sets, "RescaleSlope", "DoseGridScaling") or 1.0, _number(sets, "RescaleIntercept") or 0.0),
-        tuple(_number(sets, keyword) or 0.0 for keyword in _COUNTERS),
+        tags.numbers("PixelSpacing", 2, strict=True) or tags.numbers("ImagerPixelSpacing", 2),
+        tags.number("SpacingBetweenSlices", "SliceThickness"),
+        (1.0, 0.0) if file.pixels.has_table else (slope, tags.number("RescaleIntercept", strict=True) or 0.0),
+        _acquisition(tags, shape),
     )
+
+
+def _moved(frame: DicomFrame, by: np.ndarray) -> Vector | None:
+    return frame.position and tuple((frame.position + by).tolist())
+
+
+def _repeated(first: DicomFrame, tags: Tags, count: int) -> list[DicomFrame]:
+    """Frames without functional groups. Only a dose grid places them."""
+    offsets, normal = first.orientation and tags.numbers("GridFrameOffsetVector", count), first.normal
+    places = [_moved(first, (n - offsets[0]) * normal) for n in offsets] if offsets else [first.position] * count
+    return [dataclasses.replace(first, index=index, position=place) for index, place in enumerate(places)]
+
+
+def _spect_slices(file: DicomFile, tags: Tags) -> list[DicomFrame]:
+    """The detector's item places the first slice. The others follow along the normal, by a step that has a sign."""
+    first, count = _frame(file, 0, tags), file.pixels.options["number_of_frames"]
+    if not first.gap:
+        return _repeated(first, tags, count)
+    if not (first.position and first.orientation):
+        first = dataclasses.replace(first, position=(0.0, 0.0, 0.0), orientation=None)
+    numbers, step = tags.numbers("SliceVector", count) or range(1, count + 1), first.normal * first.gap
+    slots = tags.numbers("TimeSlotVector", count) or (0.0,) * count
+    return [
+        dataclasses.replace(
+            first,
+            index=index,
+            position=_moved(first, (number - 1) * step),
+            acquisition=dataclasses.replace(first.acquisition, order=(slot,)),
+        )
+        for index, (number, slot) in enumerate(zip(numbers, slots, strict=True))
+    ]
+
+
+def _tiles(whole: DicomFrame, count: int, down: int, across: int) -> tuple[tuple[int, int], list[Box]]:
+    height, width = whole.shape[0] // down, whole.shape[1] // across
+    if not height * width:
+        raise ValueError(f"its {count} slices do not fit its {whole.shape[0]} rows and {whole.shape[1]} columns")
+    corners = (divmod(number, across) for number in range(count))
+    return (height, width), [
+        (slice(y * height, (y + 1) * height), slice(x * width, (x + 1) * width)) for y, x in corners
+    ]
+
+
+def _mosaic(whole: DicomFrame, tags: Tags) -> list[DicomFrame]:
+    """Siemens gives the position that a slice as large as the mosaic would have, with the first slice's centre."""
+    header, doubt = siemens.CsaHeader(tags), ""
+    count = int(header.number("NumberOfImagesInMosaic") or 0)
+    if count < 1 or not (whole.position and whole.orientation and whole.pixel and whole.gap):
+        doubt = "Siemens mosaics that do not say how many slices they have, or where, so they are read as stored"
+        return [dataclasses.replace(whole, doubt=doubt)]
+    side = math.isqrt(count - 1) + 1
+    shape, tiles = _tiles(whole, count, side, side)
+    margins = np.subtract(whole.shape, shape) / 2 * whole.pixel
+    corner, normal = margins[::-1] @ np.reshape(whole.orientation, (2, 3)), whole.normal
+    if not (stated := header.numbers("SliceNormalVector", 3)):
+        doubt = "Siemens mosaics without their CSA header, so the direction of their slices is guessed; check it"
+    step = normal * abs(whole.gap) * np.sign(normal @ stated if stated else normal[np.abs(normal).argmax()])
+    acquisition, times = _acquisition(tags, shape), header.numbers("MosaicRefAcqTimes", count)
+    return [
+        dataclasses.replace(
+            whole,
+            shape=shape,
+            position=_moved(whole, corner + number * step),
+            acquisition=dataclasses.replace(acquisition, slice_time=times[number] / 1000) if times else acquisition,
+            tile=tile,
+            doubt=doubt,
+        )
+        for number, tile in enumerate(tiles)
+    ]
+
+
+def _grid(whole: DicomFrame, tags: Tags) -> list[DicomFrame]:
+    """UIH describes each slice of a grid in an item of its own."""
+    if not (items := tags.items(uih.GRID_SLICES) if maker_of(tags) == "UIH" else []):
+        return [whole]
+    across = math.isqrt(len(items) - 1) + 1
+    shape, tiles = _tiles(whole, len(items), -(-len(items) // across), across)
+    return [
+        dataclasses.replace(_frame(whole.file, 0, Tags([item], tags)), shape=shape, tile=tile)
+        for item, tile in zip(items, tiles, strict=True)
+    ]

@@ -1,141 +1,114 @@
-"""DICOM series and multi-frame files: which frames make a volume, in what order, and where it lies."""
+"""DICOM series and multi-frame files: choosing a volume, reading it, and where it lies."""
 
 import dataclasses
-import filecmp
-import itertools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError, option, warn
-from voxkit.core.geometry import Box, Shape
+from voxkit.core.errors import option, warn
+from voxkit.core.geometry import Box, box_shape
 from voxkit.core.metadata import Metadata
+from voxkit.core.sidecars import extra_for_new_grid
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import FROM_LPS, affine_from
-from voxkit.formats.common.file_set import is_dicom, members
-from voxkit.formats.common.file_source import FileSource, Stack
+from voxkit.formats.common.file_set import members
+from voxkit.formats.common.file_source import FileSource
+from voxkit.formats.common.omitted import listed
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, sizes
+from voxkit.formats.dicom.bids import sidecars_for, time_step
+from voxkit.formats.dicom.detection import holds_dicom
+from voxkit.formats.dicom.directory import is_directory_file, listed_files
 from voxkit.formats.dicom.frames import DicomFrame, read_frames
+from voxkit.formats.dicom.series import SAME_PLACE, Grid, SeriesPart, arranged, parts_of
 
-_SAME_PLACE = 1e-3  # millimeters
 _TOLERANCE = 0.01  # of a step, for positions that were rounded
-_FORM = ("rows", "columns", "samples_per_pixel", "bits_allocated", "pixel_representation")
+
+
+class _FrameArray:
+    """Frames by those of t and z that `letters` has. A mosaic is decoded once for all its slices in a box."""
+
+    def __init__(self, grid: Grid, letters: str) -> None:
+        first, counts = grid[0][0], {"t": len(grid), "z": len(grid[0])}
+        sample = first.file.pixels.read(first.index)
+        self._frames: Any = np.array(grid, object).reshape([counts[axis] for axis in letters])
+        self._stored, inner = sample.shape[2:], (*first.shape, *sample.shape[2:])
+        self.shape, self.dtype = (*self._frames.shape, *inner), sample.dtype.newbyteorder("=")
+        self.chunks = (*(counts[axis] if axis == "z" and first.tile else 1 for axis in letters), *inner)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        out, depth, decoded, pixels = np.empty(box_shape(box), self.dtype), self._frames.ndim, None, np.empty(0)
+        for index, frame in np.ndenumerate(self._frames[(*box[:depth], ...)]):
+            if decoded != (frame.file, frame.index):
+                decoded, pixels = (frame.file, frame.index), frame.file.pixels.read(frame.index)
+            if pixels.shape[2:] != self._stored or pixels.dtype.newbyteorder("=") != self.dtype:
+                raise ValueError(f"{frame.file.path.name} has another type than the rest")
+            out[index] = pixels[frame.tile or ...][box[depth:]]
+        return out
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
-    files = [file for file in members(path, deep=True) if file == path or is_dicom(file)]
-    stacks = _stacks([frame for file in files for frame in read_frames(file)])
-    frames = choose(path, [_choice(stack) for stack in stacks], options.select, "series or orientations").value
-    grid, letters = _arranged(path, frames, options)
-    if frames[0].file.mosaic:
-        warn(f"{path} holds Siemens mosaics, which are read as they are stored; dcm2niix can cut them into slices")
-    sample = frames[0].file.read(0)
-    outer = tuple(size for axis, size in zip("tz", (len(grid), len(grid[0])), strict=True) if axis in letters)
-    flat = list(itertools.chain(*grid))
-
-    def read(index: Shape, box: Box) -> np.ndarray:
-        frame = flat[np.ravel_multi_index(index, outer) if outer else 0]
-        return frame.file.read(frame.index)[box]
-
-    array, used = Stack(outer, sample.shape, sample.dtype, read), list(dict.fromkeys(frame.file.path for frame in flat))
-    return FileSource(path, "DICOM", array, letters + "yxs"[: sample.ndim], options, _metadata(path, grid), used)
-
-
-def _stacks(frames: list[DicomFrame]) -> list[list[DicomFrame]]:
-    """Frames of one series, size, type, pixel size and orientation."""
-
-    def near(first: Any, second: Any) -> bool:
-        return first == second or bool(first and second and np.allclose(first, second, 1e-3, 1e-3))
-
-    groups: dict[Any, list[list[DicomFrame]]] = {}
-    for frame in frames:
-        stacks = groups.setdefault((frame.file.series, *map(frame.file.options.get, _FORM)), [])
-        fitting = (s for s in stacks if near(s[0].orientation, frame.orientation) and near(s[0].pixel, frame.pixel))
-        if (stack := next(fitting, None)) is None:
-            stacks.append(stack := [])
-        stack.append(frame)
-    return [stack for stacks in groups.values() for stack in stacks]
+    found = listed_files(path) if is_directory_file(path) else members(path, deep=True)
+    every = [frame for file in found if file == path or holds_dicom(file) for frame in read_frames(file)]
+    parts = parts_of(every)
+    frames = _chosen(path, parts, options).frames
+    for doubt in {frame.doubt for frame in frames} - {""}:
+        warn(f"{path} holds {doubt}")
+    grid, letters = arranged(path, frames, options)
+    array, meta = _FrameArray(grid, letters), _metadata(path, grid, options)
+    letters += "yxs"[: len(array.shape) - len(letters)]
+    if options.axes and options.axes.find("z") != letters.find("z"):
+        meta = dataclasses.replace(meta, extra=extra_for_new_grid(meta, same_slices=False, same_pixels=True))
+    used = list(dict.fromkeys(frame.file.path for volume in grid for frame in volume))
+    source = FileSource(path, "DICOM", array, letters, options, meta, used + [path] * is_directory_file(path))
+    images = {frame.file.path for frame in every}
+    volumes = [f"{part.frames[0].file.path.name} {part.name}".strip() for part in parts if part.frames is not frames]
+    others = [file.name for file in found if file.absolute() not in images]
+    source.omitted = listed("other DICOM volumes", volumes) + listed("other files", others)
+    return source
 
 
-def _choice(frames: list[DicomFrame]) -> Choice:
-    file = frames[0].file
-    shape = sizes((len(frames), file.options["rows"], file.options["columns"]))
-    facts = (file.kept.get("Modality"), file.description, shape, f"from {file.path.name}")
-    return Choice(file.series, ", ".join(filter(None, facts)), frames, alias=file.description)
+def _chosen(path: Path, parts: list[SeriesPart], options: ReadOptions) -> SeriesPart:
+    """What a scanner has computed from a diffusion series, and added to it, does not make the series ambiguous."""
+    if options.select is None and len(parts) > 1 and [part.computed for part in parts].count(False) == 1:
+        names = " and ".join(part.name for part in parts if part.computed)
+        warn(f"{path} also holds computed images ({names}), which are left out; {option('select')} opens them")
+        return next(part for part in parts if not part.computed)
+    part: SeriesPart = choose(path, list(map(_choice, parts)), options.select, "series, echoes or kinds of image").value
+    return part
 
 
-def _normal(frame: DicomFrame) -> np.ndarray:
-    directions = np.reshape(frame.orientation or (1, 0, 0, 0, 1, 0), (2, 3))
-    normal: np.ndarray = np.cross(*directions)
-    return normal / np.linalg.norm(normal)
+def _choice(part: SeriesPart) -> Choice:
+    first = part.frames[0]
+    echo = f"TE {1000 * first.acquisition.fields.get('EchoTime', 0):g} ms" if "echo" in part.name else ""
+    shape = sizes((len(part.frames), *first.shape))
+    facts = (first.file.kept.get("Modality"), first.file.description, echo, shape, f"from {first.file.path.name}")
+    return Choice(first.file.series, ", ".join(filter(None, facts)), part, alias=first.file.description, part=part.name)
 
 
-def _arranged(path: Path, frames: list[DicomFrame], options: ReadOptions) -> tuple[list[list[DicomFrame]], str]:
-    """The frames by t and z, and which of those two axes the volume has."""
-    frames = sorted(frames, key=lambda frame: frame.counters[-1])
-    one_file = len({frame.file.path for frame in frames}) == 1
-    if len(frames) == 1:
-        return [frames], ""
-    if one_file and frames[0].file.cine and len({frame.position for frame in frames}) == 1:
-        return [[frame] for frame in frames], "t"
-    if not all(frame.position for frame in frames) or (one_file and len({frame.position for frame in frames}) == 1):
-        if not one_file:
-            warn(f"{path} gives no slice positions, so its slices are in the order of their instance numbers")
-        elif not frames[0].gap and not options.axes:
-            warn(f"{path} does not say what its frames are, so they are guessed to be z; {option('axes')} overrides")
-        return [[dataclasses.replace(frame, position=None) for frame in frames]], "z"
-    heights = np.array([frame.position for frame in frames]) @ _normal(frames[0])
-    if one_file and (np.diff(heights) < -_SAME_PLACE).all():  # the file's own order; the affine tells the direction
-        return [frames], "z"
-    order = np.argsort(heights, kind="stable")
-    runs = np.split(order, np.flatnonzero(np.diff(heights[order]) > _SAME_PLACE) + 1)
-    places = [_repeats(path, [frames[number] for number in sorted(run)]) for run in runs]
-    fewest, most = min(places, key=len), max(places, key=len)
-    if len(fewest) != len(most):
-        raise VoxkitError(
-            f"{path} has {len(most)} slices at the place of {most[-1].file.path.name} but {len(fewest)} at that of "
-            f"{fewest[0].file.path.name}; add the missing files, or move the extra ones away"
-        )
-    if len(most) > 1 and not options.axes:
-        warn(
-            f"{path} has {len(most)} slices at each place, which are guessed to be time points; "
-            f"{option('axes')} overrides"
-        )
-    letters = "t" * (len(most) > 1) + "z" * (len(places) > 1)
-    return [list(volume) for volume in zip(*places, strict=True)], letters
-
-
-def _repeats(path: Path, frames: list[DicomFrame]) -> list[DicomFrame]:
-    """The frames at one place in the order they were taken, without copies of a file."""
-    kept: list[DicomFrame] = []
-    for frame in sorted(frames, key=lambda frame: frame.counters):
-        last = kept[-1] if kept else None
-        twin = last and last.counters == frame.counters and last.file.path != frame.file.path
-        if last and twin and filecmp.cmp(last.file.path, frame.file.path, shallow=False):
-            warn(f"{path}: {frame.file.path.name} is a copy of {last.file.path.name}, so it is left out")
-        else:
-            kept.append(frame)
-    return kept
-
-
-def _metadata(path: Path, grid: list[list[DicomFrame]]) -> Metadata:
-    first = grid[0][0]
-    spacing = dict(zip("yx", first.pixel or (), strict=False)) | {"z": first.gap or 0.0, "t": first.file.seconds or 0.0}
+def _metadata(path: Path, grid: Grid, options: ReadOptions) -> Metadata:
+    first, frames = grid[0][0], [frame for volume in grid for frame in volume]
+    spacing = dict(zip("yx", first.pixel or (), strict=False)) | {"z": first.gap or 0.0, "t": time_step(grid) or 0.0}
     affine = positions = None
     if first.position:
-        origins, normal = np.array([frame.position for frame in grid[0]]), _normal(first)
+        origins, normal = np.array([frame.position for frame in grid[0]]), first.normal
         step = (origins[-1] - origins[0]) / (len(origins) - 1) if len(origins) > 1 else normal * (first.gap or 1.0)
         spacing["z"] = float(f"{abs(step @ normal):.9g}")
         if first.orientation:
             across = np.reshape(first.orientation, (2, 3)) * np.array(first.pixel or (1, 1))[::-1, None]
             affine = affine_from([*across, step], origins[0], FROM_LPS)
-        if len(origins) > 1 and _warn_if_irregular(path, origins, step, normal):
+        if len(origins) > 1 and (problems := _irregularities(origins, step, normal)):
             positions = (origins * FROM_LPS + 0.0).tolist()
-    pairs = [list(frame.scaling) for volume in grid for frame in volume]
+            for problem in problems:
+                if not options.resample:
+                    warn(f"{path} has {problem}; {option('resample', 'even')} puts it on an even, orthogonal grid")
+    pairs = [list(frame.scaling) for frame in frames]
     uniform = all(pair == pairs[0] for pair in pairs)
     slope, intercept = pairs[0] if uniform else (1.0, 0.0)
+    extra = {"dicom": first.file.kept, **_marks(frames)}
+    if sidecars := sidecars_for(path, grid, affine):
+        extra["sidecars"] = sidecars
     return Metadata(
         spacing,
         {axis: "second" if axis == "t" else "millimeter" for axis in spacing},
@@ -144,22 +117,28 @@ def _metadata(path: Path, grid: list[list[DicomFrame]]) -> Metadata:
         intercept=intercept,
         slice_scaling=None if uniform else pairs,
         positions=positions,
-        extra={"dicom": first.file.kept},
+        extra=extra,
     )
 
 
-def _warn_if_irregular(path: Path, origins: np.ndarray, step: np.ndarray, normal: np.ndarray) -> bool:
+def _marks(frames: list[DicomFrame]) -> dict[str, Any]:
+    first, marks = frames[0].file, dict[str, Any]()
+    if first.kept.get("PhotometricInterpretation") == "MONOCHROME1":
+        marks["inverted"] = True
+    if first.padding and all(frame.file.padding == first.padding for frame in frames):
+        marks["padding"] = list(first.padding)
+    if any(frame.file.lossy for frame in frames):
+        marks["lossy"] = {}
+    return marks
+
+
+def _irregularities(origins: np.ndarray, step: np.ndarray, normal: np.ndarray) -> list[str]:
     gaps, mean = np.abs(np.diff(origins @ normal)), abs(step @ normal)
-    slack = max(_TOLERANCE * mean, 2 * _SAME_PLACE)
-    uneven = np.ptp(gaps) > 2 * slack
-    if uneven:
-        warn(
-            f"{path} has uneven slice steps, from {gaps.min():.4g} to {gaps.max():.4g} mm, so slices may be missing; "
-            "the z spacing is their mean, and each position is kept"
-        )
+    slack, problems = max(_TOLERANCE * mean, 2 * SAME_PLACE), []
+    if np.ptp(gaps) > 2 * slack:
+        problems.append(f"uneven slice steps, from {gaps.min():.4g} to {gaps.max():.4g} mm, so slices may be missing")
     drifts = np.linalg.norm(np.cross(origins - origins[0], normal), axis=1)
-    tilted = drifts.max() > max(slack, 1e-3 * gaps.sum())
-    if tilted:
+    if drifts.max() > max(slack, 1e-3 * gaps.sum()):
         degrees = np.degrees(np.arctan2(drifts.max(), gaps.sum()))
-        warn(f"{path} has a gantry tilt of {degrees:.1f}°, so its stack is sheared; each slice's position is kept")
-    return bool(uneven or tilted)
+        problems.append(f"a gantry tilt of {degrees:.1f}°, so its stack is sheared")
+    return problems
