@@ -78,6 +78,15 @@ def test_simpleitk_reads_what_was_written(tmp_path, dtype):
             assert image.GetSpacing()[:2] == pytest.approx((0.25e-3, 0.5e-3))
 
 
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif", "folder", "a.npy"])
+def test_one_warning_names_all_that_is_not_carried(tmp_path, name):
+    fields = {"affine": np.diag([-0.25, 0.5, 2, 1]).tolist(), "positions": [[0, 0, z] for z in (0, 1, 4)]}
+    volume = volume_of(DATA[0, 0], slice_scaling=[[1, 0], [2, 0], [3, 0]], extra={"lossy": {}}, **fields)
+    with pytest.warns(VoxkitWarning, match="slope.*uneven.*orientation") as caught:
+        voxkit.decompress(volume, tmp_path / name)
+    assert ["lossy" in str(warning.message) for warning in caught] == [name == "a.npy"]
+
+
 def test_int16_is_read_as_imagej_reads_it(tmp_path):
     fields = {"cf": 0, "c0": -32768 * 2 + 5, "c1": 2, "vunit": "HU"}
     tifffile.imwrite(tmp_path / "a.tif", DATA[0, 0, 0].astype("i2"), imagej=True, metadata=fields)

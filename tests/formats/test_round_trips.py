@@ -84,8 +84,10 @@ def test_colour_stays_colour(tmp_path, name):
 
 def test_other_libraries_read_what_is_written(tmp_path):
     data = blobs((2, 35, 9, 131))
-    for name in ("a.tif", "a.ome.tif", "a.nrrd", "a.npy", "a.h5", "a.zarr", "a.nii"):
+    for name in ("a.tif", "a.ome.tif", "a.nrrd", "a.h5", "a.zarr", "a.nii"):
         voxkit.decompress(voxkit.open(data, spacing=SPACING, unit="um"), tmp_path / name)
+    with pytest.warns(VoxkitWarning, match="the spacing"):
+        voxkit.decompress(voxkit.open(data, spacing=SPACING, unit="um"), tmp_path / "a.npy")
     voxkit.decompress(voxkit.open(data[0], spacing=SPACING, unit="nm"), tmp_path / "a.mrc")
     for name in ("a.tif", "a.ome.tif"):
         assert_same(tifffile.imread(tmp_path / name), data.swapaxes(0, 1))

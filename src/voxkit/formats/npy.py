@@ -8,7 +8,7 @@ from voxkit.core.geometry import on_axes
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import PlainBytes, RawArray
-from voxkit.formats.common.export import warn_of_lost_scaling, write_planes
+from voxkit.formats.common.export import warn_of_losses, write_planes
 from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.runtime.streaming import read_planes
@@ -24,7 +24,10 @@ def open_source(path: Path, options: ReadOptions) -> Source:
 
 
 def write(source: Source, path: Path) -> None:
-    warn_of_lost_scaling(source, ".npy")
+    meta = source.meta
+    losses: dict[str, object] = {"the spacing": meta.units.keys() - {"t"}, "the orientation and position": meta.affine}
+    losses["that it went through lossy coding"] = "lossy" in meta.extra
+    warn_of_losses(source, ".npy", "", [text for text, lost in losses.items() if lost])
     header = {"descr": source.dtype.newbyteorder("<").str, "fortran_order": False}
     with path.open("wb") as file:
         npy.write_array_header_1_0(file, header | {"shape": on_axes(source.shape, source.axes)})

@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from voxkit.core.errors import warn
-from voxkit.core.geometry import Shape
+from voxkit.core.geometry import AXES, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.ngff import TRANSLATION
-from voxkit.core.source import Source
+from voxkit.core.source import ArraySource, Source
 from voxkit.formats.common.affine import in_unit
-from voxkit.formats.common.export import pack, require_dtype
+from voxkit.formats.common.export import pack, require_dtype, warn_of_losses
 from voxkit.formats.common.levels import value_marks
 from voxkit.formats.tiff import ome_xml
 from voxkit.formats.tiff.metadata import METADATA_TAG, imagej_fields
@@ -83,14 +82,17 @@ def _for_imagej(meta: Metadata, source: Source) -> dict[str, Any]:
 
 
 def _warn_of_losses(source: Source, kind: str, imagej: bool) -> None:
-    """voxkit reads all back from its own tag. Other programs would take stored values for measured ones."""
-    scaled = (source.meta.slope, source.meta.intercept) != (1, 0)
+    """voxkit reads all back from its own tag, but other programs do not."""
+    meta = source.meta
     calibrated = imagej and source.dtype.kind != "f" and not _is_rgb(source)  # ImageJ scales only grey integers
-    if source.meta.slice_scaling or (scaled and not calibrated):
-        warn(
-            f"{kind} has no field for the slope and intercept of {source.name}, so only voxkit finds them there; "
-            "other programs show bare stored values"
-        )
+    holds = ["scaling"] * (calibrated and not meta.slice_scaling) + ["time"] * (source.dtype.name in ome_xml.TYPES)
+    holds.append("gradients")  # no program looks for them in a TIFF, and they come back with the next NIfTI
+    steps = np.diag([*(meta.spacing.get(axis, 1.0) for axis in "xyz"), 1.0])
+    placed = meta.affine is not None and not np.allclose(meta.affine, steps)
+    # The warning is given of what is left once WhiteIsZero is written.
+    rest = dataclasses.replace(meta, extra=meta.extra | {"inverted": False})
+    described = ArraySource(source.name, np.broadcast_to(False, source.shape), AXES, rest)
+    warn_of_losses(described, kind, " ".join(holds), ["the orientation and position (.nii has them)"] * placed)
 
 
 def _shape_description(source: Source, shape: Shape) -> str:
