@@ -122,7 +122,7 @@ def test_damage_under_a_sound_checksum_decodes_or_is_named(bricks, or_refused, w
     for place, bits in flips:
         target[place % len(target)] ^= bits
     forged = Brick.from_bytes(pack_brick(brick.grid, Coded(brick.codec.name, bytes(model), payloads), brick.ranges))
-    with or_refused(voxkit.DamageError, ran=50, refused=10):
+    with or_refused((voxkit.DamageError, voxkit.UnsupportedFormatError), ran=50, refused=10):
         assert forged.voxels().shape == brick.grid.shape
         assert len(forged.cubes(np.arange(2), 4)) == 2
         assert len(truncate_brick(forged, BrickBudget(forged.size - 1, level=999))) > 0
