@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from typing import Annotated, Any, cast, get_args
 
+from voxkit.codecs.options import CameraNoise
 from voxkit.codecs.registry import CodecName
 from voxkit.core.arguments import PathLike, SourceLike
 from voxkit.core.checks import above, is_list, require_choice
@@ -11,14 +12,16 @@ from voxkit.core.options import Option, parse_numbers, public
 from voxkit.core.results import Trial
 from voxkit.output.options import Overwrite
 
+_RATES = (0.1, 0.25, 0.5, 1.0)
+
 
 def _codecs(name: str, value: Any) -> list[str]:
     words = [str(word).strip() for word in (value.split(",") if isinstance(value, str) else value)]
     return [require_choice(name, word, get_args(CodecName)) for word in dict.fromkeys(words or [""])]
 
 
-def _rates(name: str, value: Any) -> list[float]:
-    return sorted({above(0)(name, rate) for rate in (value if is_list(value) else [value])})
+def _positives(name: str, value: Any) -> list[float]:
+    return sorted({above(0)(name, each) for each in (value if is_list(value) else [value])})
 
 
 @public
@@ -30,16 +33,26 @@ def compare(
     ] = ("auto", "predict", "bwt", "wavelet", "dct"),
     bpv: Annotated[
         float | Sequence[float],
-        Option("The lossy rates to try, in bits per voxel.", _rates, "X,Y", parse=parse_numbers),
-    ] = (0.1, 0.25, 0.5, 1.0),
+        Option("The lossy rates to try, in bits per voxel.", _positives, "X,Y", parse=parse_numbers),
+    ] = _RATES,
+    max_error: Annotated[
+        float | Sequence[float] | None, Option("The largest errors to try.", _positives, "E,F", parse=parse_numbers)
+    ] = None,
+    noise_error: Annotated[
+        float | Sequence[float] | None,
+        Option("The largest errors to try, in deviations of the noise.", _positives, "K,L", parse=parse_numbers),
+    ] = None,
+    camera: CameraNoise = None,
     plot: Annotated[
-        PathLike | None, Option("A PNG, PDF or SVG file for the curves and a crop of each result.", metavar="FILE")
+        PathLike | None,
+        Option("A PNG, PDF or SVG file for the curves, and each result's crop and residual.", metavar="FILE"),
     ] = None,
     overwrite: Overwrite = False,
 ) -> list[Trial]:
-    """Try codecs on a sample of a volume, without loss and at several rates.
+    """Try codecs on a sample of a volume, without loss, at several rates and within error bounds.
 
-    The sample is about two million voxels, in patches from all over the volume.
+    The sample is about two million voxels, in patches from all over the volume. Unless rates or bounds are given,
+    bounds near the sample's noise are tried too.
 
     Parameters
     ----------
@@ -69,4 +82,8 @@ def compare(
         require_real_image(volume, "compare")
         stage = stack.enter_context(staged(picture, overwrite, volume.locations)) if picture else None
         codecs, rates = cast(Sequence[str], codec), cast(Sequence[float], bpv)  # their checks have made them lists
-        return run_trials(volume, codecs, rates, local(stage.path) if stage else None)
+        given = {"max_error": max_error, "noise_error": noise_error}
+        bounds = {name: cast(Sequence[float], values) for name, values in given.items() if values is not None}
+        usual = not bounds and tuple(rates) == _RATES
+        known = tuple(camera) if camera else None
+        return run_trials(volume, codecs, rates, None if usual else bounds, known, local(stage.path) if stage else None)
