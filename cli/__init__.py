@@ -20,7 +20,7 @@ from typer.core import TyperCommand
 
 import voxkit
 from voxkit.cli import commands
-from voxkit.cli.console import complain, show_warning, with_flag_names
+from voxkit.cli.console import complain, escape_unprintable, show_warning, with_flag_names
 from voxkit.core.errors import UsageError, VoxkitError
 
 _STOPS, _INTERRUPTED = (signal.SIGINT, signal.SIGTERM), 130
@@ -98,6 +98,7 @@ def run() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 when done, 1 for bad data or a failed check, 2 for bad usage, 130 when interrupted."""
+    escape_unprintable()
     with warnings.catch_warnings(), _stoppable():
         warnings.showwarning = show_warning
         try:

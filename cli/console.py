@@ -1,12 +1,16 @@
 """Messages and progress bars. Results go to standard output, all else to standard error."""
 
 import contextlib
+import io
+import json
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from voxkit.cli.spelling import as_flag
 from voxkit.core.errors import notes_of, spelled, template_of
+from voxkit.core.network import without_secrets
 
 COMPILING = "Compiling kernels for this CPU. That takes some seconds, once for each kind of work."
 
@@ -17,11 +21,23 @@ def with_flag_names(problem: object) -> str:
 
 
 def complain(message: str) -> None:
-    print(f"Error: {message}", file=sys.stderr)
+    note(f"Error: {message}")
 
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(without_secrets(message), file=sys.stderr)
+
+
+def escape_unprintable() -> None:
+    """A name may hold what the output's encoding lacks, as under a Windows code page, or may be no text at all."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
+
+
+def print_json(facts: dict[str, Any]) -> None:
+    """JSON has no infinity, so a figure that is not finite is null."""
+    print(json.dumps(json.loads(json.dumps(facts), parse_constant=lambda _: None), indent=2))
 
 
 def error_text(psnr: float, largest: float, estimated: bool = False) -> str:
@@ -31,6 +47,20 @@ def error_text(psnr: float, largest: float, estimated: bool = False) -> str:
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     note(f"Warning: {with_flag_names(message)}")
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """The warnings of this block, which are shown as well."""
+    lines: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        lines.append(with_flag_names(message))
+        show_warning(message)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield lines
 
 
 @contextlib.contextmanager

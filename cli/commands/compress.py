@@ -1,13 +1,15 @@
+import dataclasses
 from typing import Annotated
 
 from typer import Argument
 
 import voxkit
-from voxkit.cli.console import error_text, working
+from voxkit.cli.console import collecting_warnings, error_text, print_json, working
 from voxkit.cli.flags import Keywords, with_flags
-from voxkit.cli.options import Quiet, Src
+from voxkit.cli.options import Json, Quiet, Src
 from voxkit.cli.reading import open_volume
 from voxkit.core.byte_sizes import format_bytes
+from voxkit.core.network import without_secrets
 from voxkit.formats.common.read_options import ReadKeywords
 
 
@@ -18,6 +20,7 @@ def command(
     *,
     options: Keywords,
     reading: Keywords,
+    as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:
     """Compress a stack into a store.
@@ -25,9 +28,14 @@ def command(
     It is lossless unless a lossy option is given. With --bpv or --ratio, a SRC that is itself a progressive store is
     cut down to the smaller size without being encoded again.
     """
-    with working(quiet), open_volume(source, reading) as volume:
+    with collecting_warnings() as warned, working(quiet), open_volume(source, reading) as volume:
         done = voxkit.compress(volume, dest, **options)
-    if not quiet:
+        lossy_before = "lossy" in volume._source.coding or "lossy" in volume._source.meta.extra
+    dest = without_secrets(dest)
+    if as_json:
+        facts = {"store": dest, **dataclasses.asdict(done), "bits_per_voxel": done.bits_per_voxel}
+        print_json(facts | {"lossy_before": lossy_before, "warnings": warned})
+    elif not quiet:
         shares = {"the raw voxels": done.raw_bytes, "the source": done.source_bytes}
         against = ", ".join(
             f"{done.stored_bytes / n:.1%} of {what} ({format_bytes(n)})" for what, n in shares.items() if n
@@ -35,3 +43,5 @@ def command(
         print(f"{dest}: {format_bytes(done.stored_bytes)}, {done.bits_per_voxel:.3g} bits per voxel, {against}")
         if done.lossy:
             print(f"Lossy: {error_text(done.psnr, done.largest_error, done.error_estimated)}")
+        if lossy_before and not done.error_estimated:
+            print("Its source was lossy already, and the store is marked so.")

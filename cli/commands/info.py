@@ -7,6 +7,7 @@ from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Json, Src
 from voxkit.cli.reading import open_volume
 from voxkit.core.byte_sizes import format_bytes
+from voxkit.core.network import without_secrets
 from voxkit.formats.common.read_options import ReadKeywords
 
 _PER_SLICE = {"positions": "uneven or tilted, each with its position", "slice_scaling": "each with its own scaling"}
@@ -23,7 +24,7 @@ def command(source: Src, *, as_json: Json = False, reading: Keywords) -> None:
     except ChoiceError as error:
         if "select" in reading:
             raise
-        _list(str(source), list(error.choices), as_json)
+        _list(without_secrets(source), list(error.choices), as_json)
         return
     if as_json:
         print(json.dumps(facts, indent=2))
@@ -43,6 +44,15 @@ def _list(path: str, choices: list[str], as_json: bool) -> None:
         print(f"  [{number}] {choice}")
 
 
+def _loss(facts: dict[str, Any]) -> str:
+    figures = error_text(facts["psnr"], facts["largest_error"], facts["error_estimated"]) if "psnr" in facts else ""
+    if not facts.get("lossy_before"):
+        return figures
+    if "lossy" in facts.get("coding", {}):
+        return f"{figures}; its source was lossy already"
+    return "from an earlier coding" + f": {figures}" * bool(figures)
+
+
 def _coding_lines(facts: dict[str, Any]) -> dict[str, Any]:
     coding = dict(facts.get("coding", {}))
     noise, progressive, _ = coding.pop("noise", ()), coding.pop("progressive", False), coding.pop("lossy", None)
@@ -51,7 +61,7 @@ def _coding_lines(facts: dict[str, Any]) -> dict[str, Any]:
     ]
     return {
         "coding": ", ".join(words + ["progressive"] * progressive),
-        "lossy": facts.get("lossy") and error_text(facts["psnr"], facts["largest_error"], facts["error_estimated"]),
+        "lossy": _loss(facts),
         "noise": "; ".join(f"variance = {gain:g} × value {floor:+g}" for gain, floor in noise),
     }
 
@@ -60,7 +70,8 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
     def sizes(shape: list[int]) -> str:
         return " ".join(f"{axis}={size}" for axis, size in zip(facts["axes"], shape, strict=True))
 
-    stored, raw = format_bytes(facts["stored_bytes"]), format_bytes(facts["raw_bytes"])
+    stored = f"{format_bytes(facts['stored_bytes'])}, {facts['bits_per_voxel']:.3g} bits per voxel"
+    raw = format_bytes(facts["raw_bytes"])
     steps = (f"{axis}={step:.6g} {facts['units'].get(axis, '')}".strip() for axis, step in facts["spacing"].items())
     scaled = (facts["slope"], facts["intercept"]) != (1, 0)
     return {
@@ -70,7 +81,7 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
         "channels": "RGB" if facts["rgb"] else ", ".join(filter(None, (c["name"] for c in facts["channels"]))),
         "scaling": scaled and f"{facts['slope']:g} × stored value + {facts['intercept']:g}",
         "slices": "; ".join(text for key, text in _PER_SLICE.items() if facts[key]),
-        "size": f"{stored}, {facts['bits_per_voxel']:.3g} bits per voxel (raw voxels: {raw})",
+        "size": f"{stored if facts['stored_bytes'] else 'not known'} (raw voxels: {raw})",
         **_coding_lines(facts),
         "bricks": "brick" in facts and sizes(facts["brick"]),
         "pyramid": "; ".join(map(sizes, facts.get("levels", [])[1:])),

@@ -1,5 +1,6 @@
 """`voxkit.info`."""
 
+import contextlib
 import dataclasses
 from typing import Any, NotRequired, TypedDict, cast
 
@@ -9,6 +10,7 @@ from voxkit.core.geometry import on_axes
 from voxkit.core.location import size_on_disk
 from voxkit.core.volume import Volume
 from voxkit.store.coding_record import recorded_error
+from voxkit.store.validation import check_coding
 
 
 class Info(TypedDict):
@@ -36,6 +38,7 @@ class Info(TypedDict):
     psnr: NotRequired[float]
     largest_error: NotRequired[float]
     error_estimated: NotRequired[bool]
+    lossy_before: NotRequired[bool]
     levels: NotRequired[list[tuple[int, ...]]]
 
 
@@ -53,6 +56,8 @@ def info(source: SourceLike) -> Info:
         `path`, `axes`, `shape`, `dtype`, `spacing`, `units`, `rgb`, `channels`, `affine`, `slope`, `intercept`,
         `slice_scaling`, `positions`, `raw_bytes`, `stored_bytes` and `bits_per_voxel`. A store also has `coding`,
         `brick`, `levels` and `lossy`, and a lossy one `psnr`, `largest_error` and `error_estimated`.
+        A volume whose voxels were lossy before it was written has `lossy` and `lossy_before`, and the figures of the
+        error if they are known.
 
     Examples
     --------
@@ -72,4 +77,10 @@ def info(source: SourceLike) -> Info:
         if inner.coding:
             facts |= {"coding": dict(inner.coding), "brick": volume.chunks, **recorded_error(inner.coding)}
             facts["levels"] = [on_axes(level.shape, inner.axes) for level in inner.pyramid()]
+        if "lossy" in meta.extra:
+            facts |= {"lossy": True, "lossy_before": True}
+            if "lossy" not in inner.coding:
+                with contextlib.suppress(LookupError, TypeError, ValueError):  # the mark need not have figures
+                    check_coding(mark := {"lossy": meta.extra["lossy"]})
+                    facts |= recorded_error(mark)
         return cast(Info, facts)

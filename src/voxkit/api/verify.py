@@ -4,6 +4,7 @@ import contextlib
 from typing import Annotated
 
 from voxkit.core.arguments import SourceLike
+from voxkit.core.errors import warn
 from voxkit.core.options import Option, public
 from voxkit.core.verdict import Verdict
 from voxkit.runtime.options import Memory, Scheduler, Workers
@@ -21,7 +22,7 @@ def verify(
     """Check every checksum of a store, decode all of its levels, and list all that is wrong.
 
     A lossless store must equal the original `against` bit for bit. A lossy one must differ from it by the error that
-    it records.
+    it records. Metadata that differs, and whatever else the original holds, give warnings and are no `problems`.
 
     Parameters
     ----------
@@ -42,9 +43,16 @@ def verify(
     """
     from voxkit.api.open import opened
     from voxkit.runtime.budget import budget
+    from voxkit.store.differences import metadata_differences, omissions
     from voxkit.store.verification import check_store, require_checksums
 
     with budget(workers, memory, scheduler), contextlib.ExitStack() as stack:
         source = stack.enter_context(opened(store, lenient=True))
         require_checksums(source)
-        return check_store(source, None if against is None else stack.enter_context(opened(against)))
+        original = None if against is None else stack.enter_context(opened(against))
+        verdict = check_store(source, original)
+        if original:
+            verdict.warnings = metadata_differences(original, source) + omissions(original, source.name)
+    for line in () if verdict.problems else verdict.warnings:  # so that a pass is not taken for more than it is
+        warn(line)
+    return verdict

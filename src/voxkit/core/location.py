@@ -6,19 +6,25 @@ import errno
 import os
 import re
 import shutil
+import sys
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, TypeAlias
-from urllib.parse import urlsplit, urlunsplit
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path, PurePath
+from typing import Any, TypeAlias, TypeVar
+from urllib.parse import unquote, urlsplit, urlunsplit
 
 from voxkit.core.arguments import PathLike
-from voxkit.core.errors import InterruptedWorkError, UsageError
+from voxkit.core.errors import InterruptedWorkError, UsageError, VoxkitError
+from voxkit.core.network import SILENT_SECONDS, NetworkFault, describe, retrying
+
+Result = TypeVar("Result")
 
 
 class RemoteError(OSError, InterruptedWorkError):
     """A server did not do what was asked. It says nothing about the data."""
+
+    refused = False  # the server gave an answer, as against a fault that may pass
 
     def __str__(self) -> str:
         return f"{self.filename}: {self.strerror}; check the server and your access to it"
@@ -29,6 +35,9 @@ class Url:
     """Credentials and endpoints come from fsspec's own configuration, in each process."""
 
     address: str
+
+    def __repr__(self) -> str:
+        return f"Url({str(self)!r})"
 
     def __str__(self) -> str:
         """Without a password or a signature."""
@@ -59,33 +68,36 @@ class Url:
 
     resolve = absolute
 
-    @contextlib.contextmanager
-    def _access(self) -> Iterator[tuple[Any, str]]:
-        """The file system and the path in it. Each backend has errors of its own; they leave here as `OSError`."""
+    def _file_system(self) -> tuple[Any, str]:
+        """And the path in it."""
         try:
             import fsspec
 
-            system, path = fsspec.core.url_to_fs(self.address)
+            return fsspec.core.url_to_fs(self.address, **_settings(urlsplit(self.address).scheme))
         except ImportError as error:
             raise UsageError(
                 f"{self} needs a package that is missing ({error}); for HTTP and S3, run in voxkit's source folder: "
                 "pip install '.[cluster]'"
             ) from None
         except ValueError as error:
-            raise UsageError(f"{self} is no URL that fsspec knows ({error}); check its beginning") from None
+            raise UsageError(f"{self} is no URL that fsspec knows ({describe(error)}); check its beginning") from None
+
+    def _request(self, action: Callable[[Any, str], Result]) -> Result:
+        """Each backend has errors of its own, which may quote the query. They leave here as `OSError`, without it."""
+        system, path = self._file_system()
         try:
-            yield system, path
+            return retrying(lambda: action(system, path))
         except (FileNotFoundError, FileExistsError) as error:
             number = errno.ENOENT if isinstance(error, FileNotFoundError) else errno.EEXIST
             raise OSError(number, os.strerror(number), str(self)) from None
         except Exception as error:
-            cause = " ".join(str(error).replace(self.address, str(self)).split())[:200] or type(error).__name__
-            raise RemoteError(errno.EIO, cause, str(self)) from error
+            failure = RemoteError(errno.EIO, describe(error), str(self))
+            failure.refused = not isinstance(error, NetworkFault)
+            raise failure from None
 
     def _info(self) -> dict[str, Any]:
-        with contextlib.suppress(FileNotFoundError), self._access() as (system, path):
-            system.invalidate_cache()
-            return dict(system.info(path))
+        with contextlib.suppress(FileNotFoundError):
+            return self._request(lambda system, path: dict(_afresh(system).info(path)))
         return {}
 
     def exists(self) -> bool:
@@ -101,64 +113,76 @@ class Url:
         return self._info().get("size")
 
     def iterdir(self) -> Iterator["Url"]:
-        with self._access() as (system, path):
-            system.invalidate_cache()
-            names = [name.rstrip("/") for name in system.ls(path, detail=False)]
-        return (self / name.rpartition("/")[2] for name in names if name != path)
+        def list_names(system: Any, path: str) -> list[str]:
+            names = (name.rstrip("/") for name in _afresh(system).ls(path, detail=False))
+            return [name.rpartition("/")[2] for name in names if name != path]
+
+        return (self / name for name in self._request(list_names))
 
     def files(self) -> dict[str, int]:
         """The size of each file below this folder, by its name from here."""
-        with self._access() as (system, path):
-            system.invalidate_cache()
-            found = system.find(path, detail=True)
+        found, path = self._request(lambda system, path: (_afresh(system).find(path, detail=True), path))
         return {name[len(path) + 1 :]: info["size"] or 0 for name, info in found.items() if name.startswith(f"{path}/")}
 
     def read_bytes(self) -> bytes:
-        with self._access() as (system, path):
-            return bytes(system.cat_file(path))
+        return bytes(self._request(lambda system, path: system.cat_file(path)))
 
     def read_range(self, start: int, stop: int) -> bytes:
-        with self._access() as (system, path):
-            try:
-                data = bytes(system.cat_file(path, start=start, end=stop))
-            except FileNotFoundError:
-                raise
-            except Exception:
-                if (size := self.size()) is not None and size <= start:  # servers refuse a range past the end
-                    return b""
-                raise
+        try:
+            data = bytes(self._request(lambda system, path: system.cat_file(path, start=start, end=stop)))
+        except RemoteError as error:
+            if error.refused and (size := self.size()) is not None and size <= start:  # a range past the end
+                return b""
+            raise
         # A plain web server ignores the range and sends the whole file.
         ignored = len(data) > stop - start or (start and len(data) < stop - start and len(data) == self.size())
         return data[start:stop] if ignored else data
 
     def write_bytes(self, data: bytes, *, exclusive: bool = False) -> None:
-        with self._access() as (system, path):
-            self._make_parent(system, path)
-            system.pipe_file(path, data, mode="create" if exclusive else "overwrite")
+        mode = "create" if exclusive else "overwrite"
+        self._request(lambda system, path: system.pipe_file(_with_parent(system, path), data, mode=mode))
 
     def upload(self, file: Path) -> None:
-        with self._access() as (system, path):
-            self._make_parent(system, path)
-            system.put_file(str(file), path)
+        self._request(lambda system, path: system.put_file(str(file), _with_parent(system, path)))
 
     def copy_to(self, other: "Url") -> None:
-        with self._access() as (system, path), other._access() as (_, target):
-            self._make_parent(system, target)
-            system.cp_file(path, target)
-
-    @staticmethod
-    def _make_parent(system: Any, path: str) -> None:
-        if not system.async_impl:  # object stores have no folders, and would make a mistyped bucket
-            system.makedirs(path.rpartition("/")[0], exist_ok=True)
+        target = other._file_system()[1]
+        self._request(lambda system, path: system.cp_file(path, _with_parent(system, target)))
 
     def remove(self) -> None:
         """The file or folder, if it is there. Names are not taken as patterns."""
-        names = [f"/{name}" for name in self.files()] if self.is_dir() else [""] * self.exists()
-        with self._access() as (system, path):
-            for name in names:
-                system.rm_file(path + name)
+
+        def remove_folder(system: Any, path: str) -> None:
             if not system.async_impl and system.exists(path) and not re.search(r"[*?[]", path):
                 system.rm(path, recursive=True)
+
+        for file in [self / name for name in self.files()] if self.is_dir() else [self] * self.exists():
+            file._request(lambda system, path: system.rm_file(path))
+        self._request(remove_folder)
+
+
+def _settings(scheme: str) -> dict[str, Any]:
+    """Left to itself, aiohttp waits five minutes for a silent server, and no longer for a slow one."""
+    import fsspec
+
+    if scheme not in ("http", "https"):
+        return {}
+    import aiohttp
+
+    timeout = aiohttp.ClientTimeout(sock_connect=SILENT_SECONDS, sock_read=SILENT_SECONDS)
+    own = fsspec.config.conf.get("http", {}) | fsspec.config.conf.get("https", {})
+    return {"client_kwargs": {"timeout": timeout} | own.get("client_kwargs", {})}
+
+
+def _afresh(system: Any) -> Any:
+    system.invalidate_cache()
+    return system
+
+
+def _with_parent(system: Any, path: str) -> str:
+    if not system.async_impl:  # object stores have no folders, and would make a mistyped bucket
+        system.makedirs(path.rpartition("/")[0], exist_ok=True)
+    return path
 
 
 Location: TypeAlias = Path | Url
@@ -168,13 +192,28 @@ def locate(name: PathLike | Url) -> Location:
     """A `Path` that was made of a URL has lost one of its slashes, and is still taken as the URL."""
     if isinstance(name, Url):
         return name
-    text = os.fspath(name)
+    text = name.as_posix() if isinstance(name, PurePath) else os.fspath(name)
     if re.match(r"[a-z]+::.*://", text):
         raise UsageError(f"{text.partition('::')[0]}:: chains URLs, which voxkit cannot follow; give the last alone")
-    match = re.fullmatch(r"([a-z][a-z0-9+]+):(//|/)(.*?)/*", text)
+    match = re.fullmatch(r"([a-z][a-z0-9+]+):(//|/)(.*)", text)
     if not match or (match[2] == "/" and Path(f"{match[1]}:").exists()):
         return Path(text)
-    return Path("/", match[3]) if match[1] == "file" else Url(f"{match[1]}://{match[3]}")
+    if match[1] == "file":
+        return _file_path(match[3] if match[2] == "//" else f"/{match[3]}")
+    path, mark, query = match[3].partition("?")
+    return Url(f"{match[1]}://{path.rstrip('/')}{mark}{query}")
+
+
+def _file_path(rest: str) -> Path:
+    """From what follows "file://". Escapes such as %20 are decoded, unless there is a file named with them."""
+    rest = re.sub(r"^localhost(?=/)", "", rest)
+    if sys.platform != "win32":
+        rest = f"/{rest.lstrip('/')}"
+    elif re.match(r"/*[A-Za-z]:", rest):
+        rest = rest.lstrip("/")
+    elif not rest.startswith("/"):  # a network share
+        rest = f"//{rest}"
+    return Path(rest) if Path(rest).exists() else Path(unquote(rest, errors="surrogateescape"))
 
 
 def local(name: PathLike | Url) -> Path:
@@ -182,6 +221,23 @@ def local(name: PathLike | Url) -> Path:
     if isinstance(location := locate(name), Url):
         raise UsageError(f"{location} is a URL, and only stores (.ome.zarr or .h5) can lie at one; give a local path")
     return location
+
+
+def resolved(location: Location) -> Location:
+    """With symbolic links followed."""
+    if isinstance(location, Url):
+        return location
+    try:
+        location.stat()
+    except OSError as error:
+        if error.errno in (errno.ELOOP, errno.ENAMETOOLONG):
+            raise VoxkitError(f"{location}: {error.strerror}; check the name and the links in it") from None
+    return Path(os.path.realpath(location))
+
+
+def is_clutter(name: str) -> bool:
+    """Whether macOS or Windows leaves a file of this name in any folder that it touches."""
+    return name.startswith("._") or name in (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def read_range(location: Location, start: int, stop: int) -> bytes:
@@ -238,20 +294,25 @@ def remove(location: Location) -> None:
 
 
 def files_under(paths: Sequence[Path]) -> Iterator[Path]:
-    """These files, and all files under these folders."""
+    """These files, and all files under these folders but for clutter."""
     for path in paths:
         if path.is_file():
             yield path
         for root, folders, names in os.walk(path):
             folders.sort()
-            yield from (Path(root, name) for name in sorted(names))
+            yield from (Path(root, name) for name in sorted(names) if not is_clutter(name))
 
 
 def size_on_disk(locations: Sequence[Location]) -> int:
-    size = sum(
-        file.stat().st_size for file in files_under([location for location in locations if isinstance(location, Path)])
-    )
-    return size + sum(sum(url.files().values()) or url.size() or 0 for url in locations if isinstance(url, Url))
+    """A folder that is listed with some of its files counts only those. What a server will not list counts as 0."""
+    paths = [location for location in locations if isinstance(location, Path)]
+    holders = {parent for folder in {path.parent for path in paths} for parent in (folder, *folder.parents)}
+    files = files_under([path for path in paths if path not in holders])
+    size = sum(file.stat().st_size for file in files if file.exists())
+    for url in (location for location in locations if isinstance(location, Url)):
+        with contextlib.suppress(RemoteError):
+            size += (url.size() or 0) if is_hdf5_name(url) else sum(url.files().values())
+    return size
 
 
 _HDF5_SUFFIXES = (".h5", ".hdf5")

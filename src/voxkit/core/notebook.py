@@ -108,7 +108,8 @@ def _measured(source: Source, channels: int, z: slice, y: slice, x: slice) -> np
     voxels = source.read((slice(0, 1), slice(0, channels), z, y, x))[0]
     steps = [max(1, size // (2 * _SIDE)) for size in voxels.shape[1:]]
     voxels = voxels[:, :: steps[0], :: steps[1], :: steps[2]]
-    values = (abs(voxels) if voxels.dtype.kind == "c" else voxels).astype(float)
+    with np.errstate(over="ignore"):  # what is too large becomes infinite, and is shown as white or black
+        values = (abs(voxels) if voxels.dtype.kind == "c" else voxels).astype(float)
     if (pairs := source.meta.slice_scaling) is None or len(pairs) != source.shape[0] * source.shape[2]:
         return values * math.copysign(1, source.meta.slope)
     slopes, intercepts = np.transpose(pairs[z][:: steps[0]])[..., None, None]

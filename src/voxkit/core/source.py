@@ -1,6 +1,8 @@
 """The five-dimensional `Source`, as which every volume is read inside voxkit."""
 
+import contextlib
 import functools
+import hashlib
 import itertools
 import math
 import types
@@ -11,9 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from voxkit.core.array_files import is_instance, locations_of
 from voxkit.core.errors import UsageError
+from voxkit.core.file_stamps import changed
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, whole, within
 from voxkit.core.location import Location, Url
+from voxkit.core.lossy_mark import marked, with_mark_of
 from voxkit.core.metadata import Metadata
 
 
@@ -116,6 +121,13 @@ class Source(ABC):
         """Text that changes whenever the voxels may have, if that is known without reading them."""
         return None
 
+    def revision(self) -> str | None:
+        """Text that tells which state of its files it was opened in. It is the same in every process."""
+        return self.identity()
+
+    def require_unchanged(self) -> None:  # noqa: B027
+        """Raise if it is closed, or if its files are no longer those that were opened."""
+
     def close(self) -> None:  # noqa: B027 (most sources hold nothing open)
         """Let go of open files."""
 
@@ -127,6 +139,33 @@ class Source(ABC):
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
+
+
+@contextlib.contextmanager
+def unchanging(source: Source) -> Iterator[None]:
+    """For a job that reads all of a source: raise at its end if any file has changed, of however many."""
+    source.require_unchanged()
+    before = source.identity()
+    yield
+    source.require_unchanged()
+    if source.identity() != before:
+        raise changed(source.name)
+
+
+def reopening_same(source: Source) -> Callable[[], Source] | None:
+    """Its `reopen`, which then refuses files that have changed since the source was opened."""
+    return source.reopen and functools.partial(_reopen_same, source.reopen, _revision_digest(source))
+
+
+def _revision_digest(source: Source) -> bytes:
+    return hashlib.sha256(ascii(source.revision()).encode()).digest()
+
+
+def _reopen_same(reopen: Callable[[], Source], digest: bytes) -> Source:
+    if _revision_digest(source := reopen()) != digest:
+        source.close()
+        raise changed(source.name)
+    return source
 
 
 def reopening(inner: Source, wrap: Callable[..., Source], *arguments: Any) -> Callable[[], Source] | None:
@@ -145,8 +184,19 @@ class DerivedSource(Source):
         self, inner: Source, shape: Sequence[int] | None = None, meta: Metadata | None = None, dtype: Any = None
     ) -> None:
         dtype = inner.dtype if dtype is None else dtype
-        super().__init__(inner.name, shape or inner.shape, dtype, inner.axes, meta or inner.meta, inner.files)
+        meta = with_mark_of(marked(inner.meta, inner.coding), meta or inner.meta)
+        super().__init__(inner.name, shape or inner.shape, dtype, inner.axes, meta, inner.files)
         self._inner, self.url = inner, inner.url
+
+    @property
+    def locations(self) -> tuple[Location, ...]:
+        return self._inner.locations
+
+    def revision(self) -> str | None:
+        return self._inner.revision()
+
+    def require_unchanged(self) -> None:
+        self._inner.require_unchanged()
 
     def close(self) -> None:
         self._inner.close()
@@ -173,6 +223,23 @@ class ArraySource(Source):
     def read(self, box: Box) -> np.ndarray:
         part = np.asarray(self._array[on_axes(box, self._order)], self.dtype)
         return part.transpose([self._order.index(axis) for axis in self.axes]).reshape(box_shape(box))
+
+    @property
+    def locations(self) -> tuple[Location, ...]:
+        return super().locations or locations_of(self._array)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """h5py's datasets do not pickle, so their names do."""
+        if is_instance(self._array, "h5py", "Dataset") and (files := locations_of(self._array)):
+            return vars(self) | {"_array": None, "_dataset": (files[0], self._array.name)}
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if dataset := vars(self).pop("_dataset", None):
+            import h5py
+
+            self._array = h5py.File(dataset[0], "r")[dataset[1]]
 
 
 def chunk_shape_of(array: Any) -> Shape:

@@ -6,7 +6,7 @@ import dataclasses
 
 @dataclasses.dataclass
 class Verdict:
-    """What `verify` found. The store is sound if there are no `problems`."""
+    """What `verify` found. The store is sound, and its voxels are right, if there are no `problems`."""
 
     problems: list[str] = dataclasses.field(default_factory=list)
     """One line for each piece of damage or difference."""
@@ -18,3 +18,5 @@ class Verdict:
     """In dB, of a lossy store against its original. Otherwise None."""
     largest_error: float | None = None
     """The largest difference of any voxel, where there is a `psnr`."""
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    """One line for each difference from the original in metadata, and for what else only the original holds."""

@@ -3,25 +3,31 @@
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Sequence
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from types import EllipsisType
 from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from voxkit.core.errors import VoxkitWarning
 from voxkit.core.geometry import AXES, Shape, on_axes
 from voxkit.core.metadata import Channel
-from voxkit.core.source import Source
+from voxkit.core.source import Source, reopening_same
 
 Index: TypeAlias = SupportsIndex | slice | EllipsisType
 _PIECE_BYTES = 1 << 26  # read at once for a slicing with steps
+_reopening: dict[int, Any] = {}  # a lock for each process, since one that is held at a fork stays held
 
 
 class Volume:
     """A lazy array with named axes. Nothing is read until it is sliced or given to `numpy.asarray`.
 
     `voxkit.open` makes one. Slicing takes integers, slices and `...`, and returns stored values, never rescaled.
+    Threads may share it. It pickles, and in another process it opens its files again.
 
     Examples
     --------
@@ -33,7 +39,22 @@ class Volume:
     """
 
     def __init__(self, source: Source) -> None:
-        self._source = source
+        self._sources = {os.getpid(): source}
+
+    @property
+    def _source(self) -> Source:
+        """A forked process opens the files anew: it shares file offsets with its parent, and inherits held locks."""
+        if (process := os.getpid()) not in self._sources:
+            inherited = [*self._sources.values()][-1]
+            inherited.require_unchanged()
+            reopen = reopening_same(inherited)
+            self._sources.setdefault(process, _quietly(reopen) if reopen else inherited)
+        return self._sources[process]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._source.require_unchanged()
+        reopen = reopening_same(self._source)
+        return (_unpickled, (reopen,)) if reopen else (Volume, (self._source,))
 
     @property
     def axes(self) -> str:
@@ -136,7 +157,7 @@ class Volume:
         return np.asarray(self[...], dtype)
 
     def close(self) -> None:
-        """Close the files behind the volume. A `with` block does it too."""
+        """Close the files behind the volume, after which it cannot be read. A `with` block does it too."""
         self._source.close()
 
     def __enter__(self) -> "Volume":
@@ -154,6 +175,17 @@ class Volume:
         from voxkit.core.notebook import summary_html
 
         return summary_html(self._source)
+
+
+def _quietly(reopen: Callable[[], Source]) -> Source:
+    """Its warnings were given when it was first opened."""
+    lock = _reopening.setdefault(os.getpid(), threading.RLock())
+    with lock, warnings.catch_warnings(action="ignore", category=VoxkitWarning):
+        return reopen()
+
+
+def _unpickled(reopen: Callable[[], Source]) -> Volume:
+    return Volume(_quietly(reopen))
 
 
 def _read_picks(source: Source, spans: Sequence[range]) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Writing rendered frames: an MP4, a GIF, one image, or a TIFF of pages."""
 
 import contextlib
+import io
 import subprocess
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -62,13 +64,20 @@ def write_movie(path: Path, frames: Iterable[np.ndarray], count: int, size: tupl
         signature = PngInfo()
         signature.add_text("Software", SIGNATURE)
         for frame in frames:
-            Image.fromarray(frame).save(path, quality=92, pnginfo=signature)  # each format ignores the other's
+            _save(Image.fromarray(frame), path, quality=92, pnginfo=signature)  # each format ignores the other's
+
+
+def _save(image: Image.Image, path: Path, **settings: Any) -> None:
+    """By way of memory: given a file, Pillow's encoders write to its descriptor and overlook a short write."""
+    image.save(encoded := io.BytesIO(), Image.registered_extensions()[path.suffix.lower()], **settings)
+    path.write_bytes(encoded.getbuffer())
 
 
 def _write_tiff(path: Path, frames: Iterable[np.ndarray], big: bool) -> None:
     import tifffile
 
-    with tifffile.TiffWriter(path, bigtiff=big) as file:
+    # Opened here, since tifffile overlooks a failing close.
+    with path.open("wb") as raw, tifffile.TiffWriter(raw, bigtiff=big) as file:
         for frame in frames:
             alpha = ["unassalpha"] * (frame.shape[2] - 3)
             file.write(
@@ -83,7 +92,7 @@ def _write_gif(path: Path, frames: Iterator[np.ndarray], count: int, fps: float)
     delays = 10 * np.diff(np.rint(np.arange(count + 1) * 100 / min(fps, 50))).astype(int)
     images = (Image.fromarray(frame).quantize() for frame in frames)
     duration = delays.tolist() if count > 1 else int(delays[0])
-    next(images).save(path, save_all=True, append_images=images, duration=duration, loop=0)
+    _save(next(images), path, save_all=True, append_images=images, duration=duration, loop=0)
 
 
 def _write_mp4(path: Path, frames: Iterable[np.ndarray], size: tuple[int, int], fps: float) -> None:
@@ -108,7 +117,7 @@ def _write_mp4(path: Path, frames: Iterable[np.ndarray], size: tuple[int, int], 
                     pipe.write(frame.tobytes())
         finally:
             status = process.wait()
-        if status:
+        if status or log.seek(0, io.SEEK_END):  # it logs errors alone, and after some of them its status is 0
             log.seek(0)
             cause = " ".join(log.read(300).decode(errors="replace").split()) or f"status {status}"
             raise VoxkitError(f"ffmpeg did not write {path.name} ({cause}); render to a folder of frames instead")

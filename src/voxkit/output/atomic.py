@@ -3,6 +3,8 @@
 import contextlib
 import ctypes
 import errno
+import functools
+import itertools
 import os
 import sys
 import threading
@@ -19,13 +21,17 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # the second is also macOS's RENAME_SWAP
 _FLUSH_SECONDS = 0.1
 
 
-def sync(path: Path) -> None:
-    """Wait until a file or a folder's list is on the disk. A full disk may show only now."""
+def sync(path: Path, last: bool = True) -> None:
+    """Wait until a file or a folder's list is on the disk. A full disk may show only now.
+
+    On macOS that leaves it in the drive's own cache. Emptying the cache is slow, so only the `last` of many does it.
+    """
     if sys.platform == "win32" and path.is_dir():
         return
     descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        if not (last and _full_sync(descriptor)):
+            os.fsync(descriptor)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
             raise
@@ -33,10 +39,28 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def _full_sync(descriptor: int) -> bool:
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    if not hasattr(fcntl, "F_FULLFSYNC"):
+        return False
+    try:
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY):  # network shares cannot
+            raise
+        return False
+    return True
+
+
 def sync_tree(location: Location) -> None:
     if isinstance(location, Path):
-        run_all(sync, files_under([location]), _AT_ONCE)
-        run_all(sync, (Path(folder) for folder, _, _ in os.walk(location)), _AT_ONCE)
+        folders = (Path(folder) for folder, _, _ in os.walk(location))
+        run_all(functools.partial(sync, last=False), itertools.chain(files_under([location]), folders), _AT_ONCE)
+        if location.exists():
+            sync(location)
 
 
 @contextlib.contextmanager
@@ -51,7 +75,7 @@ def flushing(location: Location) -> Iterator[None]:
         try:
             while isinstance(location, Path) and not ended.wait(_FLUSH_SECONDS):
                 with contextlib.suppress(FileNotFoundError):
-                    sync(location)
+                    sync(location, last=False)
         except OSError as error:  # the system tells of a failed write only once
             failures.append(error)
 
@@ -89,6 +113,10 @@ def recover_swap(target: Location, folder: Location) -> None:
     elif isinstance(target, Url) and isinstance(folder, Url) and (folder / _READY).exists():
         _copy_over(folder / (folder / _READY).read_bytes().decode() / target.name, target)
         (folder / _READY).remove()
+
+
+def is_swap_file(name: str) -> bool:
+    return name in (_OLD, _READY)
 
 
 def is_swapping(folder: Location) -> bool:

@@ -26,16 +26,17 @@ from voxkit.core.errors import (
     template_of,
     warn,
 )
-from voxkit.core.location import Location, RemoteError, Url, read_or_empty, remove, write_whole
-from voxkit.output.atomic import flushing, is_swapping, recover_swap, swap, sync, sync_tree
+from voxkit.core.location import Location, RemoteError, Url, is_clutter, read_or_empty, remove, resolved, write_whole
+from voxkit.output.atomic import flushing, is_swap_file, is_swapping, recover_swap, swap, sync, sync_tree
 from voxkit.output.locks import LOCK, locked
-from voxkit.output.overwrite import require_apart, require_free
+from voxkit.output.overwrite import require_apart, require_free, written_levels
 from voxkit.runtime.resources import current, using
 from voxkit.runtime.threads import end_tasks
 
 _RECORD, _WORK, _GROUP = "job.json", ".work", "zarr.json"
 _WORTH_SECONDS = 60  # of work, which is kept even if the input turns out to be bad
 _LONGEST_NAME = 200
+_RUN_OR_TEMPORARY = re.compile(r"[0-9a-f]{12}|[0-9a-f]{32}\.tmp")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Stage:
 
 
 def partial_folder(dest: Location) -> Location:
-    target = dest.resolve()
+    target = resolved(dest)
     name = os.fsencode(target.name)
     return target.parent / f".{target.name if len(name) < _LONGEST_NAME else zlib.crc32(name)}.voxkit-partial"
 
@@ -83,9 +84,10 @@ def is_unfinished(dest: Location) -> bool:
 def tidy(dest: Location) -> None:
     """Remove what a run left that died after `dest` was in place."""
     if (folder := partial_folder(dest)).exists():
+        _require_own(folder, dest)
         with locked(folder, dest):
-            recover_swap(dest.resolve(), folder)
-            _discard(dest.resolve(), folder)
+            recover_swap(resolved(dest), folder)
+            _discard(resolved(dest), folder)
 
 
 @contextlib.contextmanager
@@ -100,12 +102,13 @@ def staged(
 
     `job` is all that decides the output, as JSON. With it, interrupted work stays, and `resume` takes it up.
     """
-    target, folder = dest.resolve(), partial_folder(dest)
+    target, folder = resolved(dest), partial_folder(dest)
     require_apart(dest, folder, sources)
     if dest.name in ("", ".."):
         raise UsageError(f"{dest} cannot be replaced by the output; name a file or a folder in it")
     with contextlib.ExitStack() as stack:
         try:
+            _require_own(folder, dest)
             if not folder.exists():
                 require_free(dest, overwrite)
             if isinstance(target, Path):
@@ -142,6 +145,22 @@ def staged(
                     _discard(target, folder)
 
 
+def _is_own(child: Location) -> bool:
+    named = child.name in (LOCK, _RECORD) or is_swap_file(child.name) or _RUN_OR_TEMPORARY.fullmatch(child.name)
+    return bool(named or is_clutter(child.name)) and not (isinstance(child, Path) and child.is_symlink())
+
+
+def _require_own(folder: Location, dest: Location) -> None:
+    """The hidden folder is emptied, so it must be one that voxkit made."""
+    linked = isinstance(folder, Path) and folder.is_symlink()
+    with contextlib.suppress(FileNotFoundError):  # the writer before may remove it at any moment
+        if linked or folder.is_file() or (folder.is_dir() and not all(map(_is_own, folder.iterdir()))):
+            raise VoxkitError(
+                f"{dest} would be put together in {folder}, which is or holds something that voxkit did not write; "
+                "move that away, or choose another name"
+            )
+
+
 def _explain(error: BaseException, dest: Location, folder: Location, kept: bool) -> None:
     way_on = (
         f"finished work is kept in {folder.name}, and {option('resume', True)} takes it up"
@@ -172,7 +191,7 @@ def _is_open_in_place(target: Location, record: dict[str, Any]) -> bool:
 
 
 def _make_stage(dest: Location, folder: Location, overwrite: bool, job: dict[str, Any] | None, resume: bool) -> Stage:
-    target, record = dest.resolve(), _read_record(folder)
+    target, record = resolved(dest), _read_record(folder)
     unfinished = _is_open_in_place(target, record)
     if not record.get("job") or (record["in_place"] and not unfinished):
         _discard(target, folder)
@@ -207,11 +226,10 @@ def _make_stage(dest: Location, folder: Location, overwrite: bool, job: dict[str
 def _discard(target: Location, folder: Location) -> None:
     """All that an earlier run left, but the lock."""
     if _is_open_in_place(target, _read_record(folder)) and target.exists():
-        for level in target.iterdir():
-            if level.name.isdigit():
-                remove(level)
+        for level in reversed(list(written_levels(target))):
+            remove(level)
     remove(folder / _RECORD)
     children: list[Location] = list(folder.iterdir())
     for child in children:
-        if child.name != LOCK:
+        if child.name != LOCK and _is_own(child):
             remove(child)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.api.open import open as open_volume
 from voxkit.core.geometry import AXES
 from voxkit.core.volume import Volume
 from voxkit.store.registry import open_container
-from voxkit.store.source import StoreSource
 
 _COLORMAPS = ("red", "green", "blue", "magenta", "cyan", "yellow")
 
@@ -21,13 +21,11 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
 def _read(path: str) -> list[tuple[Any, dict[str, Any], str]]:
     import dask.array  # napari brings it
 
-    container = open_container(Path(path))
-    assert container is not None
-    description, meta = container.description, container.description.meta
-    axes, count, levels = description.axes, description.levels[0].shape[1], []
-    for number, level in enumerate(description.levels):
-        chunks = [min(size, 32) if a == "z" else size for a, size in zip(AXES, level.brick, strict=True) if a in axes]
-        volume, empty = Volume(StoreSource(container, number)), np.empty(0, description.dtype)
+    store = open_volume(path)._source
+    axes, meta, count, levels = store.axes, store.meta, store.shape[1], []
+    for level in store.pyramid():
+        chunks = [min(n, 32) if a == "z" else n for a, n in zip(AXES, level.chunk_shape, strict=True) if a in axes]
+        volume, empty = Volume(level), np.empty(0, store.dtype)
         levels.append(dask.array.from_array(volume, tuple(chunks), name=False, fancy=False, meta=empty))
     shown = axes.replace("c", "")
     shared = {"scale": [meta.spacing.get(axis, 1.0) for axis in shown], "multiscale": len(levels) > 1}

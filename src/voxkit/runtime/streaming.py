@@ -16,7 +16,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes, overlap, tile_counts, tiles, within
-from voxkit.core.source import ArraySource, Source
+from voxkit.core.source import ArraySource, Source, reopening_same
 from voxkit.runtime.handles import Handle
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import Resources, current, using
@@ -80,7 +80,7 @@ def read_planes(source: Source, order: str, label: str = "Writing") -> Iterator[
 
 
 def handle_of(source: Source) -> Handle[Source]:
-    return Handle(source, source.reopen)
+    return Handle(source, reopening_same(source) if current().cluster else source.reopen)
 
 
 def distributable(source: Source) -> Source:

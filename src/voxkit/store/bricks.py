@@ -56,11 +56,13 @@ class BrickReader:
     def locating_errors(self, index: Shape) -> Iterator[None]:
         """Give what is found wrong in this brick the store's name, and damage the region that it affects."""
         name = self.container.name
+        self.container.require_open()
         try:
             yield
         except UnsupportedFormatError as error:
             raise UnsupportedFormatError(f"{name}: {error}") from None
         except DamageError as error:
+            self.container.require_unchanged()
             box = self.box(index)
             if isinstance(error, CubeDamageError):
                 box = tuple(slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, error.box, strict=True))

@@ -10,6 +10,7 @@ import numpy as np
 
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange
 from voxkit.core.errors import DamageError, needs_newer
+from voxkit.core.file_stamps import changed, closed
 from voxkit.core.geometry import Shape, tile_counts
 from voxkit.core.metadata import Metadata
 from voxkit.output.staging import Stage
@@ -115,6 +116,7 @@ class Container(ABC):
     finished = True  # so that the checksum of every brick is known
     lenient = False  # damaged metadata is noted in `problems` and worked around, so that all damage can be listed
     problems: tuple[str, ...] = ()
+    closed = False
 
     def report_damage(self, message: str) -> None:
         if not self.lenient:
@@ -154,8 +156,26 @@ class Container(ABC):
         """A close bound on the bytes that this kind of store needs besides its bricks."""
         return 0
 
-    def close(self) -> None:  # noqa: B027 (most hold nothing open)
+    def has_changed(self) -> bool:
+        """Whether another store has taken its place since it was opened."""
+        return False
+
+    def additions(self) -> tuple[str, ...]:
+        """What others have put in it, in words."""
+        return ()
+
+    def require_open(self) -> None:
+        if self.closed:
+            raise closed(self.name)
+
+    def require_unchanged(self) -> None:
+        self.require_open()
+        if self.has_changed():
+            raise changed(self.name)
+
+    def close(self) -> None:
         """Let go of open files."""
+        self.closed = True
 
 
 class Sink(Container):

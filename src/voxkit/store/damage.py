@@ -9,6 +9,7 @@ import numpy as np
 from voxkit.codecs.brick import Brick
 from voxkit.codecs.registry import PORTABLE
 from voxkit.core.errors import DamageError, VoxkitError
+from voxkit.core.file_stamps import UnavailableError
 from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tile_box, tiles, within
 from voxkit.core.location import RemoteError
 from voxkit.core.source import DerivedSource, Source, reopening
@@ -38,7 +39,7 @@ def check_chunk(source: Source, index: Shape) -> CheckedChunk:
     try:
         return CheckedChunk(source.read(box), [], PORTABLE.name)
     except VoxkitError as error:
-        if isinstance(error, RemoteError) or isinstance(error.__cause__, PermissionError):
+        if isinstance(error, RemoteError | UnavailableError) or isinstance(error.__cause__, PermissionError):
             raise
         return _lost(box, source.dtype, "its chunk is missing or cannot be decoded")
 

@@ -5,10 +5,11 @@ damage to them. Bricks are read past the library, which would hold one lock for 
 """
 
 import contextlib
-import io
 import json
+import os
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ import numpy as np
 
 from voxkit.codecs.brick import ReadRange
 from voxkit.core.errors import DamageError
+from voxkit.core.file_stamps import stamp
 from voxkit.core.geometry import Shape, on_axes
 from voxkit.core.hdf5_io import RangeFile, creating, dataset_name
 from voxkit.core.location import Location, RemoteError, Url, written_locally
@@ -49,17 +51,22 @@ def _library_errors(prefix: str = "", suffix: str = "") -> Iterator[None]:
         yield
     except RemoteError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError) as error:
         raise DamageError(f"{prefix}its HDF5 structure is unsound ({' '.join(str(error).split())}){suffix}") from None
 
 
 class Hdf5File(Container):
     def __init__(self, location: Location, lenient: bool = False) -> None:
         self.name, self.lenient = str(location), lenient
-        self._raw: io.FileIO | None = location.open("rb", buffering=0) if isinstance(location, Path) else None
-        self._place, self._lock = location, threading.Lock()
+        files = contextlib.ExitStack()
+        # This runs at exit too. HDF5 would close the file after Python is gone, and crash on one that Python reads.
+        self._close = weakref.finalize(self, files.close)
+        self._raw = files.enter_context(location.open("rb", buffering=0)) if isinstance(location, Path) else None
+        self._stamp = self._raw and stamp(self._raw.fileno())
+        self._read = location.read_range if isinstance(location, Url) else _range_reader(self._raw)
+        self._ranges = RangeFile(self._read)
         with _library_errors(f"{location}: ", "; restore it from a backup"):
-            self._file = self._open()
+            self._file = files.enter_context(self._open(location))
             own = json.loads(self._stored("description"))
             intact = own.pop("checksum", None) == json_checksum(own)
             require_supported(self.name, own, intact)
@@ -73,31 +80,30 @@ class Hdf5File(Container):
             self.distrust_metadata()
 
     def _stored(self, name: str) -> bytes:
-        dataset = self._file[f"voxkit/{name}"]
-        if dataset.nbytes > dataset.id.get_storage_size():  # HDF5 would make up the rest, at any size
-            raise ValueError(f"{name} claims more bytes than it has")
-        return bytes(dataset[...].tobytes())
+        def read() -> bytes:
+            dataset = self._file[f"voxkit/{name}"]
+            if dataset.nbytes > dataset.id.get_storage_size():  # HDF5 would make up the rest, at any size
+                raise ValueError(f"{name} claims more bytes than it has")
+            return bytes(dataset[...].tobytes())
 
-    def _open(self) -> h5py.File:
+        return self._ranges.fetching(read)
+
+    def _open(self, location: Location) -> h5py.File:
         """HDF5 refuses a file that is cut short, though most of its bricks are there. A `RangeFile` has no end."""
-        if isinstance(self._place, Path):
+        if isinstance(location, Path):
             with contextlib.suppress(OSError):
-                return h5py.File(self._place, "r", locking=False)
-        return h5py.File(RangeFile(self._read), "r")
-
-    def _read(self, start: int, stop: int) -> bytes:
-        if isinstance(self._place, Url):
-            return self._place.read_range(start, stop)
-        assert self._raw
-        with self._lock:
-            self._raw.seek(start)
-            return self._raw.read(stop - start)
+                return h5py.File(location, "r", locking=False)
+        return self._ranges.fetching(lambda: h5py.File(self._ranges, "r"))
 
     def brick(self, level: int, index: Shape) -> ReadRange:
-        with _library_errors():
+        def find() -> Any:
             if level not in self._datasets:  # an open dataset keeps its index in HDF5's cache
                 self._datasets[level] = self._file[dataset_name(level)]
-            chunk = self._datasets[level].id.get_chunk_info_by_coord(_corner(self.description, level, index))
+            return self._datasets[level].id.get_chunk_info_by_coord(_corner(self.description, level, index))
+
+        self.require_open()
+        with _library_errors():
+            chunk = self._ranges.fetching(find)
         if chunk.byte_offset is None or chunk.filter_mask:
             raise DamageError("its brick is missing, or was overwritten by another program")
 
@@ -110,14 +116,33 @@ class Hdf5File(Container):
     def overhead(self, description: Description) -> int:
         return _overhead(description)
 
-    def close(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()
-        self.__del__()
+    def has_changed(self) -> bool:
+        """A file that another has replaced is still read as it was. Only its time of change is new."""
+        now = self._raw and stamp(self._raw.fileno())
+        return bool(now and self._stamp and now[:2] != self._stamp[:2])
 
-    def __del__(self) -> None:
-        if raw := getattr(self, "_raw", None):
-            raw.close()
+    def additions(self) -> tuple[str, ...]:
+        own = {"voxkit", *map(dataset_name, range(len(self.description.levels)))}
+        with contextlib.suppress(DamageError), _library_errors():
+            return tuple(str(name) for name in self._ranges.fetching(lambda: list(self._file)) if name not in own)
+        return ()
+
+    def close(self) -> None:
+        super().close()
+        self._close()
+
+
+def _range_reader(file: Any) -> Callable[[int, int], bytes]:
+    lock = threading.Lock()
+
+    def read(start: int, stop: int) -> bytes:
+        if hasattr(os, "pread"):  # uses no file offset, which forked processes would share
+            return os.pread(file.fileno(), stop - start, start)
+        with lock:
+            file.seek(start)
+            return bytes(file.read(stop - start))
+
+    return read
 
 
 class Hdf5Sink(ZarrSink):

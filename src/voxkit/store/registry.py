@@ -16,6 +16,7 @@ def open_store(location: Location, lenient: bool = False) -> StoreSource | None:
         return None
     store = StoreSource(container)
     store.files, store.url = ((location.absolute(),), None) if isinstance(location, Path) else ((), location)
+    store.omitted = container.additions()
     return store
 
 

@@ -68,6 +68,9 @@ class StoreSource(Source):
     def identity(self) -> str:
         return repr(self.bricks.container.description.to_json())
 
+    def require_unchanged(self) -> None:
+        self.bricks.container.require_unchanged()
+
     def close(self) -> None:
         self.bricks.container.close()
 

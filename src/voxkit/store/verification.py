@@ -1,6 +1,7 @@
 """Verifying a store: its checksums, and its voxels against the original."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -12,7 +13,7 @@ import numpy as np
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
 from voxkit.core.errors import UsageError, VoxkitError
 from voxkit.core.geometry import Shape, describe_box, on_axes, tile_box, tile_counts
-from voxkit.core.source import Source
+from voxkit.core.source import Source, unchanging
 from voxkit.core.verdict import Verdict
 from voxkit.core.volume import Volume
 from voxkit.runtime.handles import Handle
@@ -36,7 +37,8 @@ def check_store(source: Source, original: Source | None) -> Verdict:
     if original and (original.shape, original.dtype) != (source.shape, source.dtype):
         raise VoxkitError(f"{Volume(source)} and {Volume(original)} differ; give the store's own source")
     verdict = Verdict()
-    check_level(source, original, verdict)
+    with unchanging(original) if original else contextlib.nullcontext():
+        check_level(source, original, verdict)
     for level in itertools.islice(source.pyramid(), 1, None):
         check_level(level, None, verdict)
     return verdict
@@ -51,6 +53,8 @@ def check_level(level: Source, original: Source | None, verdict: Verdict) -> dic
     """Add to the verdict what is wrong with one level, and return the losses of each damaged brick."""
     verdict.problems += level.problems
     notable = _check_chunks(level, original, verdict.codecs)
+    if any(found.losses for found in notable):
+        level.require_unchanged()
     for loss in merged(loss for found in notable for loss in found.losses):
         verdict.problems.append(describe_damage(level.name, level.axes, level.pyramid_level, *loss))
         if not level.pyramid_level:

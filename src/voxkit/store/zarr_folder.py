@@ -7,12 +7,16 @@ fetch whole bricks where one cube is wanted.
 import contextlib
 import errno
 import json
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from voxkit.codecs.brick import ReadRange
 from voxkit.core.errors import DamageError, needs_newer
 from voxkit.core.geometry import Shape, on_axes
-from voxkit.core.location import Location, RemoteError, read_or_empty, read_range
+from voxkit.core.location import Location, RemoteError, is_clutter, read_or_empty, read_range
+from voxkit.core.metadata import Metadata
 from voxkit.core.ngff import chunk_name, ome_attributes
 from voxkit.output.staging import Stage
 from voxkit.store.container import Container, Description, Level, Sink, json_checksum, require_supported
@@ -70,6 +74,7 @@ class ZarrFolder(_Chunks):
             raise DamageError(f"{location} lacks {_DOCUMENT}, so it is incomplete; copy or compress it again") from None
         except _MALFORMED:
             raise DamageError(edited) from None
+        self._checksum = own.get("checksum")
         if not sound:
             self.report_damage(edited)
         self.describe(own, [read_or_empty(folder / _HEADS) for folder in folders])
@@ -81,6 +86,20 @@ class ZarrFolder(_Chunks):
                 sound = again["checksum"] == own["checksum"]
         if not sound:
             self.distrust_metadata()
+
+    def has_changed(self) -> bool:
+        with contextlib.suppress(*_MALFORMED):
+            own = json.loads(read_or_empty(self._root / _DOCUMENT))["attributes"]["voxkit"]
+            return bool(own["checksum"] != self._checksum)
+        return False
+
+    def additions(self) -> tuple[str, ...]:
+        """Not at a URL, since a web server need not list a folder."""
+        own = {_DOCUMENT, *map(str, range(len(self.description.levels)))}
+        with contextlib.suppress(PermissionError):
+            names = sorted(child.name for child in self._root.iterdir()) if isinstance(self._root, Path) else []
+            return tuple(name for name in names if name not in own and not is_clutter(name))
+        return ()
 
     def _require_known_layout(self, arrays: list[dict[str, Any]]) -> None:
         """As in Zarr 3, a key of an array must be understood unless it says otherwise."""
@@ -98,9 +117,19 @@ def _level_folders(root: Location, own: dict[str, Any]) -> list[Location]:
 
 def _is_intact(group: dict[str, Any], own: dict[str, Any], arrays: list[dict[str, Any]]) -> bool:
     with contextlib.suppress(*_MALFORMED):
-        found = group["zarr_format"], group["node_type"], own["checksum"]
-        return bool(found == (3, "group", _checksum(group["attributes"]["ome"], own, arrays)))
+        ome = group["attributes"]["ome"]
+        return (group["zarr_format"], group["node_type"]) == (3, "group") and (
+            own["checksum"] == _checksum(ome, own, arrays)
+            or own["checksum"] == _checksum(_with_own_display(ome, own), own, arrays)
+        )
     return False
+
+
+def _with_own_display(ome: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """The OME attributes as they were written, if a viewer has changed only the image's name or how it is shown."""
+    written = ome_attributes(own["axes"], np.dtype(own["dtype"]), Metadata.from_json(own["metadata"]), [])
+    scales = [{k: v for k, v in one.items() if k not in ("name", "type", "metadata")} for one in ome["multiscales"]]
+    return written | {"version": ome["version"], "multiscales": scales}
 
 
 class ZarrSink(_Chunks, Sink):

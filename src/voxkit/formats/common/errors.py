@@ -3,24 +3,45 @@
 import contextlib
 import contextvars
 import logging
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 from voxkit.core.errors import VoxkitError, VoxkitWarning
 
 _muted = contextvars.ContextVar("muted", default=False)
+_noted: contextvars.ContextVar[list[Path] | None] = contextvars.ContextVar("noted", default=None)
 for _library in ("tifffile", "liffile", "pydicom"):
     logging.getLogger(_library).addFilter(lambda _: not _muted.get())
 
 
 @contextlib.contextmanager
+def noting_files() -> Iterator[list[Path]]:
+    """A list of the files that `reading` is given in this block."""
+    files: list[Path] = []
+    token = _noted.set(files)
+    try:
+        yield files
+    finally:
+        _noted.reset(token)
+
+
+@contextlib.contextmanager
 def reading(name: object, kind: str) -> Iterator[None]:
     """File libraries raise and log all sorts of errors on a bad file. Turn any into one line."""
+    if isinstance(name, Path) and (noted := _noted.get()) is not None:
+        noted.append(name)
     token = _muted.set(True)
     try:
         yield
     except (VoxkitError, VoxkitWarning, MemoryError):
         raise
     except ModuleNotFoundError as error:
+        if error.name == "pylibCZIrw" and sys.version_info >= (3, 14):
+            raise VoxkitError(
+                f"{name} is {kind}, which needs {error.name}, and that is not built for this Python; "
+                "install voxkit with the extra 'formats' under Python 3.13"
+            ) from error
         raise VoxkitError(
             f"{name} is {kind}, which needs {error.name} from the extra 'formats'; "
             "in voxkit's source folder, run: pip install '.[formats]'"

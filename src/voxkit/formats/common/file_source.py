@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from voxkit.core.errors import DamageError, UsageError, VoxkitError, option, warn
+from voxkit.core.file_stamps import FileStamps, closed, stamp
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, describe_box
 from voxkit.core.location import Location, RemoteError, files_under
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import ArraySource, chunk_shape_of
-from voxkit.formats.common.errors import reading
+from voxkit.formats.common.errors import noting_files, reading
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import sizes
 from voxkit.formats.common.units import METERS, SECONDS
@@ -100,6 +101,7 @@ class FileSource(ArraySource):
         super().__init__(str(path), narrowed, order, meta, [file.absolute() for file in files])
         if not files:
             self.files, self.url = ((path.absolute(),), None) if isinstance(path, Path) else ((), path)
+        self._path, self._stamps = path.absolute(), FileStamps(self.files)
         if math.prod(self.shape[3:]) > _MOST_SLICE_PIXELS:
             raise VoxkitError(f"{path} claims slices of {sizes(self.shape[3:])}; its header must be damaged")
         rgb = "s" in letters and order[letters.index("s")] == "c" and self.shape[1] in (3, 4)
@@ -108,19 +110,35 @@ class FileSource(ArraySource):
             warn(f"{path}: its scaling or position of each slice does not fit these axes and sizes, so it is left out")
 
     def read(self, box: Box) -> np.ndarray:
+        if not self._close.alive:
+            raise closed(self.name)
         try:
-            with reading(self.name, self._kind):
-                return super().read(box)
+            with noting_files() as files, reading(self.name, self._kind):
+                voxels = super().read(box)
         except VoxkitError as error:
+            self.require_unchanged()
             if not self.checksummed or isinstance(error, RemoteError) or isinstance(error.__cause__, PermissionError):
                 raise
             raise DamageError(f"{error} (while reading {describe_box(box, self.axes)})") from error
+        self._stamps.check(files)
+        return voxels
+
+    @property
+    def locations(self) -> tuple[Location, ...]:
+        """With the folder or the glob that its files were found by."""
+        return tuple(dict.fromkeys((*super().locations, self._path)))
 
     def identity(self) -> str | None:
-        # A program can set the time of modification back, but not that of change.
-        files = ((str(file), file.stat()) for file in files_under(self.files))
-        stamps = [(name, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for name, status in files]
+        stamps = [(str(file), stamp(file)) for file in files_under(self.files)]
         return repr((self._options, stamps)) if stamps else None
+
+    def revision(self) -> str | None:
+        return repr(list(self._stamps.stamps.values()))
+
+    def require_unchanged(self) -> None:
+        if not self._close.alive:
+            raise closed(self.name)
+        self._stamps.check()
 
     def close(self) -> None:
         self._close()

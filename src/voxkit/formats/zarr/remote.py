@@ -1,14 +1,31 @@
-"""What the portable codec wrote to a URL, and other OME-Zarr 0.5 images there."""
+"""What the portable codec wrote to a URL, and other Zarr arrays and OME-Zarr images there.
 
+A web server need not list a folder, so only what the attributes name is found.
+"""
+
+import contextlib
+import dataclasses
+import functools
 import json
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.location import Url, is_hdf5_name, read_or_empty
+from voxkit.core.geometry import Box, box_shape, overlap, tiles, within
+from voxkit.core.location import RemoteError, Url, is_hdf5_name, read_or_empty
+from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
-from voxkit.formats.common.errors import reading
-from voxkit.formats.common.export import KEY, unpack
-from voxkit.formats.common.file_source import FileSource
+from voxkit.formats.common.errors import missing_member, reading
+from voxkit.formats.common.export import KEY
+from voxkit.formats.common.file_source import FileSource, axis_names, letters_of
+from voxkit.formats.common.levels import level_metadata
 from voxkit.formats.common.read_options import ReadOptions
+from voxkit.formats.common.selection import Choice, choose
+
+_MOST_DEPTH, _MOST_SERIES = 3, 10_000
 
 
 def open_url(url: Url, options: ReadOptions) -> Source:
@@ -19,23 +36,142 @@ def open_url(url: Url, options: ReadOptions) -> Source:
     return source
 
 
+@dataclasses.dataclass
+class _ZarrNode:
+    """A group or an array."""
+
+    url: Url
+    version: int
+    attributes: dict[str, Any]  # OME-Zarr 0.5 keeps under "ome" what 0.4 kept at the top; here all is at the top
+    is_array: bool
+
+
+def _node(url: Url) -> _ZarrNode | None:
+    if text := read_or_empty(url / "zarr.json"):
+        attributes = (document := json.loads(text)).get("attributes") or {}
+        return _ZarrNode(url, 3, attributes | attributes.get("ome", {}), "shape" in document)
+    text, is_array = read_or_empty(url / ".zattrs"), bool(read_or_empty(url / ".zarray"))
+    return _ZarrNode(url, 2, json.loads(text or "{}"), is_array) if text or is_array else None
+
+
+def _below(url: Url, path: str) -> Url:
+    if ".." in path.split("/"):
+        raise VoxkitError(f"{url} names {path}, which lies outside it; give that part's own URL")
+    return url / path.strip("/")
+
+
+def _images(node: _ZarrNode, depth: int = 0) -> Iterator[_ZarrNode]:
+    """Itself, or those of a plate, a well or a collection of series."""
+    attributes = node.attributes
+    if node.is_array or attributes.get("multiscales"):
+        yield node
+    elif depth < _MOST_DEPTH:
+        for part in attributes.get("plate", {}).get("wells", []) + attributes.get("well", {}).get("images", []):
+            if not (child := _node(_below(node.url, part["path"]))):
+                raise missing_member(node.url, part["path"])
+            yield from _images(child, depth + 1)
+        for number in range(_MOST_SERIES * ("bioformats2raw.layout" in attributes and "plate" not in attributes)):
+            if not (child := _node(node.url / str(number))):
+                break
+            yield from _images(child, depth + 1)
+
+
 def _zarr(url: Url, options: ReadOptions) -> Source | None:
-    attributes = json.loads(read_or_empty(url / "zarr.json") or "{}").get("attributes", {})
-    if "multiscales" not in (ome := attributes.get("ome", {})):
+    named = _node(_below(url, options.select)) if options.select else None
+    if not (start := named or _node(url)):
         return None
-    import zarr
-
-    from voxkit.formats.zarr.reader import EveryChunk, ome_description, refuse_pickles
-
-    scales = ome["multiscales"][0]
-    folder = url / scales["datasets"][0]["path"]
-    array = zarr.open_array(folder.address, mode="r", zarr_format=3)
-    refuse_pickles(url, array)
-    letters, meta = ome_description(ome, scales, scales["datasets"][0], array)
-    own, meta = KEY in attributes, unpack(attributes.get(KEY), meta)[0]
-    source = FileSource(url, "Zarr", EveryChunk(url, folder, array) if own else array, letters, options, meta)
-    source.checksummed = own
+    choices = [Choice(str(image.url)[len(str(url)) + 1 :] or ".", "", image) for image in _images(start)]
+    image = choose(url, choices, None if named else options.select, "arrays").value
+    group, number = image, 0
+    if image.is_array and (parent := _parent(image)):
+        paths = [level["path"] for level in parent.attributes["multiscales"][0]["datasets"]]
+        group, number = (parent, paths.index(image.url.name)) if image.url.name in paths else (image, 0)
+    source = _RemoteZarrSource(url, group, number, options)
+    labels = None if image.is_array else _optional_node(image.url / "labels")
+    source.omitted = (
+        *(f"the image {choice.name}" for choice in choices if choice.value is not image),
+        *([f"the other parts beside {options.select}"] if named and not image.is_array else []),
+        *(f"labels/{name}" for name in (labels.attributes.get("labels") or [""] if labels else [])),
+    )
     return source
+
+
+def _optional_node(url: Url) -> _ZarrNode | None:
+    """Some servers forbid what they do not have."""
+    try:
+        return _node(url)
+    except RemoteError as error:
+        if not error.refused:
+            raise
+    return None
+
+
+def _parent(array: _ZarrNode) -> _ZarrNode | None:
+    parent = _optional_node(array.url.parent) if array.url.parent != array.url else None
+    return parent if parent and parent.attributes.get("multiscales") else None
+
+
+class _RemoteZarrSource(FileSource):
+    """A level of an image, or a plain array."""
+
+    def __init__(self, url: Url, node: _ZarrNode, number: int, options: ReadOptions) -> None:
+        import zarr
+
+        from voxkit.formats.zarr.reader import EveryChunk, ome_description, refuse_pickles, with_embedded
+        from voxkit.formats.zarr.url_store import UrlStore
+
+        self._opening = url, node, number, options
+        self._levels = [] if node.is_array else node.attributes["multiscales"][0]["datasets"]
+        folder = node.url if node.is_array else _below(node.url, self._levels[number]["path"])
+        try:
+            array = zarr.open_array(UrlStore(folder), mode="r", zarr_format=3 if node.version == 3 else 2)
+        except FileNotFoundError:
+            raise missing_member(url, folder.name) from None
+        refuse_pickles(url, array)
+        letters, meta = letters_of(axis_names(array), array.shape), Metadata()
+        if self._levels:
+            scales = node.attributes["multiscales"][0]
+            letters, meta = ome_description(node.attributes, scales, self._levels[number], array)
+            if not number:
+                meta = with_embedded(node.attributes.get(KEY), meta)
+            elif KEY in node.attributes:
+                finest = ome_description(node.attributes, scales, self._levels[0], array)[1]
+                meta = level_metadata(with_embedded(node.attributes[KEY], finest), meta.spacing)
+        self.checksummed = KEY in node.attributes
+        chunks = EveryChunk(url, folder, array) if self.checksummed else array
+        super().__init__(url, "Zarr", chunks, letters, options, meta)
+
+    def coarser(self) -> Source | None:
+        """A level that is missing or unsound ends the pyramid, as the finer ones serve without it."""
+        url, node, number, options = self._opening
+        if number + 1 >= len(self._levels):
+            return None
+        try:
+            with reading(url, "Zarr"), warnings.catch_warnings(action="ignore"):
+                level = _RemoteZarrSource(url, node, number + 1, options)
+        except RemoteError:
+            raise
+        except VoxkitError:
+            return None
+        level.meta = dataclasses.replace(self.meta, spacing=level.meta.spacing, positions=None, slice_scaling=None)
+        level.pyramid_level = self.pyramid_level + 1
+        alike = (level.shape[:2], level.dtype) == (self.shape[:2], self.dtype)
+        return level if alike and level.nbytes < self.nbytes else None
+
+
+class _FetchedDataset:
+    """A dataset in a `RangeFile`. It is read a chunk at a time, since each fetch begins a read again."""
+
+    def __init__(self, dataset: Any, ranges: Any) -> None:
+        self._dataset, self._ranges = dataset, ranges
+        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks or dataset.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        out = np.empty(box_shape(box), self.dtype)
+        for _, tile in tiles(self.shape, self.chunks, box):
+            part = overlap(tile, box)
+            out[within(part, box)] = self._ranges.fetching(functools.partial(self._dataset.__getitem__, part))
+        return out
 
 
 def _hdf5(url: Url, options: ReadOptions) -> Source | None:
@@ -44,11 +180,13 @@ def _hdf5(url: Url, options: ReadOptions) -> Source | None:
     from voxkit.core.hdf5_io import RangeFile
     from voxkit.formats.hdf5.reader import describe_dataset
 
-    file = h5py.File(RangeFile(url.read_range), "r")
-    if KEY not in getattr(file.get("volume"), "attrs", ()):
-        file.close()
-        return None
-    image = describe_dataset(url, file["volume"])
-    source = FileSource(url, "HDF5", image.array, image.letters, options, image.meta, close=file.close)
+    ranges = RangeFile(url.read_range)
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context(ranges.fetching(lambda: h5py.File(ranges, "r")))
+        if not ranges.fetching(lambda: KEY in getattr(file.get("volume"), "attrs", ())):
+            return None
+        image = ranges.fetching(lambda: describe_dataset(url, file["volume"]))
+        array = ranges.fetching(lambda: _FetchedDataset(image.array, ranges))
+        source = FileSource(url, "HDF5", array, image.letters, options, image.meta, close=stack.pop_all().close)
     source.checksummed = True
     return source
