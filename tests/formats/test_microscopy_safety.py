@@ -214,6 +214,16 @@ def test_no_output_goes_into_a_slice_folder(tmp_path):
     assert_same(np.load(tmp_path / "slices/all.npy"), DATA)
 
 
+def test_a_slice_that_is_read_whole_is_checked_like_any_other(tmp_path):
+    voxkit.decompress(DATA, tmp_path / "slices")
+    with voxkit.open(tmp_path / "slices") as volume:
+        tifffile.imwrite(tmp_path / "slices/slice_0002.tif", DATA[0])
+        with pytest.raises(VoxkitError, match="changed"):
+            volume._source.read_slice(0, 2)
+    with pytest.raises(VoxkitError, match="closed"):
+        volume._source.read_slice(0, 0)
+
+
 def test_what_is_left_out_is_named(tmp_path):
     def omitted(name, **options):
         with voxkit.open(tmp_path / name, **options) as volume:

@@ -6,15 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from voxkit.core.errors import UsageError, VoxkitError, option
+from voxkit.core.geometry import Box, Shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.binary import RawArray, open_bytes
+from voxkit.formats.common.errors import reading
 from voxkit.formats.common.file_names import arrange, candidates, matching
-from voxkit.formats.common.file_source import Stack, unnamed_letters
+from voxkit.formats.common.file_source import FileSource, Stack, unnamed_letters
 from voxkit.formats.common.omitted import other_files
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import sizes
-from voxkit.formats.common.set_source import SetSource
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
@@ -43,8 +44,13 @@ def open_source(path: Path, options: ReadOptions) -> Source:
             raise VoxkitError(f"{path} has {sizes(outer)} raw files, not {shape[0]}; begin {option('shape')} with that")
         inner = shape[len(outer) :]
         parts = dict(zip(np.ndindex(outer), (_array(file, inner, options.dtype) for file in files), strict=True))
-        array = Stack(outer, inner, options.dtype, lambda at, box: parts[at][box], parts[(0,) * len(outer)].chunks)
-    source = SetSource(path, "raw voxels", array, letters, options, Metadata(), files)
+
+        def read(index: Shape, box: Box) -> np.ndarray:
+            with reading(files[np.ravel_multi_index(index, outer)].absolute(), "raw voxels"):
+                return parts[index][box]
+
+        array = Stack(outer, inner, options.dtype, read, parts[(0,) * len(outer)].chunks)
+    source = FileSource(path, "raw voxels", array, letters, options, Metadata(), files)
     source.omitted = other_files(path, files)
     return source
 

@@ -13,17 +13,16 @@ from voxkit.core.source import Source
 from voxkit.formats.common.errors import reading
 from voxkit.formats.common.file_names import arrange, candidates, matching, without_extras
 from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_tiff, without_strays
-from voxkit.formats.common.file_source import Stack
+from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.image import PixelLayout, StackError
 from voxkit.formats.common.omitted import other_files
 from voxkit.formats.common.read_options import ReadOptions
-from voxkit.formats.common.set_source import SetSource
 from voxkit.formats.slices.image_file import open_image
 from voxkit.formats.slices.stacks import open_stacks
 from voxkit.formats.tiff.reader import slice_metadata
 
 
-class _SliceFolder(SetSource):
+class _SliceFolder(FileSource):
     slice_files = True
 
     def __init__(self, path: Path, files: list[Path], options: ReadOptions) -> None:
@@ -74,8 +73,10 @@ class _SliceFolder(SetSource):
         return layout.height, layout.width
 
     def read_slice(self, t: int, z: int) -> np.ndarray:
-        if len(files := self._files_at(t, z)) == 1:
-            return np.moveaxis(_read(files[0], self._layout), -1, 0)
+        if len(files := self._files_at(t, z)) == 1 and self._close.alive:
+            pixels = _read(files[0], self._layout)
+            self._stamps.check(files)
+            return np.moveaxis(pixels, -1, 0)
         return super().read_slice(t, z)
 
 

@@ -14,10 +14,10 @@ from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.file_names import arrange
 from voxkit.formats.common.file_set import is_tiff
+from voxkit.formats.common.file_source import FileSource
 from voxkit.formats.common.omitted import other_files
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import ChoiceError, sizes
-from voxkit.formats.common.set_source import SetSource
 from voxkit.formats.registry import open_file
 from voxkit.formats.tiff.reader import slice_metadata
 
@@ -89,7 +89,7 @@ def open_stacks(path: Path, files: list[Path], options: ReadOptions) -> Source:
     meta = _metadata([joined.member(file).meta for file in grid[0, :, 0, 0, 0]], joined.first.shape[1], names)
     if "t" not in meta.spacing and is_tiff(files[0]) and (step := (own := slice_metadata(files[0])).spacing.get("t")):
         meta = dataclasses.replace(meta, spacing=meta.spacing | {"t": step}, units=own.units | meta.units)
-    source = SetSource(path, "a stack", joined, joined.letters, options, meta, files, close=joined.close)
+    source = FileSource(path, "a stack", joined, joined.letters, options, meta, files, close=joined.close)
     source.omitted = (*other_files(path, files), *joined.first.omitted)
     return source
 

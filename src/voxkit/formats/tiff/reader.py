@@ -17,12 +17,11 @@ from voxkit.formats.common.binary import PlainBytes, RawArray
 from voxkit.formats.common.errors import cut_short, reading
 from voxkit.formats.common.export import unpack
 from voxkit.formats.common.file_set import TIFF_SUFFIXES, is_tiff, members
-from voxkit.formats.common.file_source import Stack
+from voxkit.formats.common.file_source import FileSource, Stack
 from voxkit.formats.common.image import ORIENTATION, turned_metadata
 from voxkit.formats.common.omitted import other_choices, other_files
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose, positions, squeezed
-from voxkit.formats.common.set_source import SetSource
 from voxkit.formats.tiff import ome_xml
 from voxkit.formats.tiff.image import needs_conversion, page_image
 from voxkit.formats.tiff.metadata import METADATA_TAG, read_metadata, with_polarity
@@ -58,7 +57,7 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         if others := others - set(files):
             warn(f"{path}: {min(others).name} is no part of the OME-TIFF set of {leader.name}, so it is left out")
         close = stack.pop_all().close
-    source = SetSource(
+    source = FileSource(
         path, "TIFF", found.array, found.letters, options, found.meta, files, position=found.position, close=close
     )
     source.omitted = (*found.omitted, *other_files(path, files))
