@@ -35,6 +35,7 @@ def command(
     _name_doubtful(found)
     if not quiet:
         count, turn = len(found.shifts), f" and {abs(found.angles).max():.1f}°" * bool(found.angles.any())
+        turn += f", {abs(found.dz).max():.1f} planes in z" * bool(found.dz.any())
         moved = f"{count} slice{'s' * (count != 1)}, moved by up to {abs(found.shifts).max():.1f} pixels{turn}"
         print(f"Wrote {', '.join(written)}: {moved}, {found.flagged.sum()} doubtful")
 
@@ -48,7 +49,7 @@ def _name_doubtful(found: "Alignment") -> None:
         why = (
             f"confidence {confidence:.2f}"
             if confidence < CONFIDENT
-            else "it matches far worse than the slices around it"
+            else "it matches worse than the slices around it, or than before"
         )
         note(f"Warning: slice {number}{f' ({file})' * bool(file)} is doubtful: {why}")
     if len(doubtful) > _MOST_NAMED:

@@ -63,7 +63,7 @@ def test_into_a_store_and_out_of_it(tmp_path, views, truth, memory):
     ("arguments", "status", "cause"),
     [
         ([], 2, "nowhere to put"),
-        (["a.tif", "--model", "affine"], 2, "translation, rigid"),
+        (["a.tif", "--model", "bent"], 2, "translation, rigid"),
         (["a.tif", "--channel", "7"], 2, "0 to 2, red, green, blue"),
         (["a.tif", "--reference", "6"], 2, "from 0 to 5"),
         (["a.tif", "--reference", "3", "--shifts", "s.csv"], 1, "slice 3 is blank"),

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import voxkit
 from voxkit.registration.links import Link
@@ -31,3 +32,11 @@ def test_the_series_overrules_a_pair_that_prefers_a_half_turn(misled):
 
     found = solve_chain([link(i, j) for j in range(8) for i in range(max(j - 3, 0), j)], 8, True, 40).transforms
     assert abs(wrapped(np.diff(found.angle) - np.diff(angles))).max() < 1e-3
+
+
+def test_neighbours_that_agree_less_than_before_are_named(views, scene):
+    """Fine detail has moved and decides the match, but the coarse shapes, which are far stronger, have not."""
+    detail = views([(0, 0), (14, -12)], image=np.random.default_rng(0).normal(size=scene.shape))
+    coarse = ndimage.gaussian_filter(scene, 5)[:97, :115]
+    with pytest.warns(voxkit.VoxkitWarning, match="slice 1 and the one before agree less"):
+        assert voxkit.align(coarse + 6 * detail, mask=np.ones((97, 115))).flagged[1]

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from voxkit import VoxkitError
-from voxkit.registration.shift_file import ShiftTable, parse_shifts, read_shifts, write_shifts
+from voxkit.registration.shift_file import parse_shifts, read_shifts, write_shifts
+from voxkit.registration.table import ShiftTable
 
 PLAIN = "slice,file,dy,dx,angle,confidence,flagged\n0,é.png,1.5,-2.25,0,0.9,0\n1,b.png,-3,0.125,12.5,0.25,1\n"
 EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
@@ -69,4 +70,4 @@ def test_names_stay_text_and_numbers_exact(tmp_path):
     write_shifts(tmp_path / "s.csv", table, ["=SUM(A1).png", 'a,"b"\n.png'])
     with (tmp_path / "s.csv").open(newline="") as file:
         assert [row["file"] for row in csv.DictReader(file)] == ["'=SUM(A1).png", 'a,"b"\n.png']
-    assert all(map(np.array_equal, read_shifts(tmp_path / "s.csv", 2), table))
+    assert all(map(np.array_equal, read_shifts(tmp_path / "s.csv", 2)[0], table))

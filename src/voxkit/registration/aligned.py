@@ -3,79 +3,37 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError, option
 from voxkit.core.geometry import Box, box_shape
-from voxkit.core.metadata import Metadata
 from voxkit.core.source import DerivedSource, Source, reopening
-from voxkit.registration.interpolation import nearest, resample
-from voxkit.registration.stack import StackLayout, read_slices
-from voxkit.registration.transform import Transform, centre_of
+from voxkit.kernels.cubics import catmull_rom
+from voxkit.registration.framing import find_window, with_origin
+from voxkit.registration.gaps import sections_at
+from voxkit.registration.interpolation import Warp, blend, nearest, resample
+from voxkit.registration.point_maps import MatrixMap, PointMap, StackMap, shift_matrix
+from voxkit.registration.retouching import Retouching
+from voxkit.registration.stack import StackLayout, background, read_slices
+from voxkit.registration.table import ShiftTable
 from voxkit.runtime.memory import require_slice_memory, slab_shape
 from voxkit.runtime.resources import current, using
 from voxkit.runtime.threads import run_all
 
 _BYTES_A_PIXEL = 28  # that a thread holds while it resamples one channel
-_ROUNDING = 1e-6
-_MOST_GROWTH, _SMALL = 64, 1 << 24  # of a padded slice, and the pixels that it may have in any case
+_Plane = tuple[int, int]  # (t, z)
 
 
-def _corners(size: tuple[int, int]) -> np.ndarray:
-    """The centres of the four corner pixels, anticlockwise on a screen."""
-    return np.array([0, 1, 1, 0]) * (size[0] - 1) + np.array([0, 0, 1j, 1j]) * (size[1] - 1)
-
-
-def _largest_rectangle(first: np.ndarray, last: np.ndarray) -> tuple[int, int, int, int]:
-    """Top, left, height and width, inside a convex shape given by the first and last column of each row."""
-    best = (0, 0, 0, 0)
-    for top in np.flatnonzero(last >= first).tolist():
-        left = np.maximum(first[top], first[top:])
-        widths = np.minimum(last[top], last[top:]) - left + 1
-        rows = int(np.argmax(widths * np.arange(1, len(widths) + 1)))
-        if (rows + 1) * widths[rows] > best[2] * best[3]:
-            best = top, int(left[rows]), rows + 1, int(widths[rows])
-    return best
-
-
-def _window(outlines: np.ndarray, frame: str) -> tuple[int, int, int, int]:
-    """Top, left, height and width of the result. `outlines` has the four moved corners of each slice."""
-    top, left = (math.floor(values.min() + _ROUNDING) for values in (outlines.real, outlines.imag))
-    bottom, right = (math.ceil(values.max() - _ROUNDING) for values in (outlines.real, outlines.imag))
-    if frame == "pad":
-        return top, left, bottom - top + 1, right - left + 1
-    rows = np.arange(top, bottom + 1)
-    first, last = np.full(len(rows), float(left)), np.full(len(rows), float(right))
-    for start, end in zip(outlines.ravel(), np.roll(outlines, -1, 1).ravel(), strict=True):
-        edge = end - start
-        if abs(edge.real) < _ROUNDING:
-            last[(start.real - rows) * np.sign(edge.imag) < -_ROUNDING] = left - 1
-        elif edge.real > 0:
-            first = np.maximum(first, start.imag + (rows - start.real) * edge.imag / edge.real)
-        else:
-            last = np.minimum(last, start.imag + (rows - start.real) * edge.imag / edge.real)
-    row, column, height, width = _largest_rectangle(np.ceil(first - _ROUNDING), np.floor(last + _ROUNDING))
-    return top + row, column, height, width
-
-
-def _with_origin(meta: Metadata, top: int, left: int) -> Metadata:
-    """Keep each voxel where it is in space, though the first is now another."""
-    if meta.affine is None or not (top or left):
-        return meta
-    affine = np.array(meta.affine)
-    step = affine[:3, :2] @ (left, top)
-    affine[:3, 3] += step
-    positions = meta.positions and (np.array(meta.positions) + step).tolist()
-    return dataclasses.replace(meta, affine=affine.tolist(), positions=positions)
-
-
-def background(plane: np.ndarray) -> Any:
-    """The median of an image's rim, as one of its own values."""
-    rim = np.concatenate([plane[0], plane[-1], plane[:, 0], plane[:, -1]])
-    rim = np.sort(rim[np.isfinite(rim)])
-    return rim[len(rim) // 2] if len(rim) else plane[0, 0]
+@dataclasses.dataclass(frozen=True)
+class Resampling:
+    frame: str = "keep"  # or "crop" or "pad"
+    nearest: bool = False  # so that no value is new
+    fill: float | None = None  # None means each slice's background
+    places: np.ndarray | None = None  # the z of each section, where some are missing
+    fill_gaps: bool = False
+    retouching: Retouching | None = None
 
 
 def require_move_memory(source: Source, layout: StackLayout) -> None:
@@ -84,69 +42,103 @@ def require_move_memory(source: Source, layout: StackLayout) -> None:
 
 
 class AlignedSource(DerivedSource):
-    """`source` with `transforms` made. `frame` is "keep", "crop" or "pad"; no `fill` means each slice's background."""
+    """`source` with the transforms of `table` made. `origin` is where its first voxel lies among the source's."""
 
     computed = serial = True
 
-    def __init__(
-        self,
-        source: Source,
-        layout: StackLayout,
-        transforms: Transform,
-        frame: str,
-        whole_pixels: bool,
-        fill: float | None,
-    ) -> None:
-        self._inner, self._layout, self._transforms, self._fill = source, layout, transforms, fill
-        self._sample = nearest if whole_pixels else resample
-        self._centre = centre_of(layout.frame)
-        top, left, *size = (0, 0, *layout.frame) if frame == "keep" else _window(self._outlines(), frame)
-        if not all(size):
-            raise VoxkitError(
-                f"the aligned slices of {source.name} have no area in common; use {option('frame', 'keep')} or pad"
-            )
-        if math.prod(size) > _MOST_GROWTH * math.prod(layout.frame) + _SMALL:
-            raise VoxkitError(
-                f"padded, the slices of {source.name} would be {size[0]}×{size[1]}, far larger than they are; "
-                f"check the shifts, or use {option('frame', 'keep')}"
-            )
-        self._origin, meta = complex(top, left), _with_origin(source.meta, top, left)
-        super().__init__(source, (*source.shape[:3], *size), meta)
-        self.reopen = reopening(source, AlignedSource, layout, transforms, frame, whole_pixels, fill)
+    def __init__(self, source: Source, layout: StackLayout, table: ShiftTable, how: Resampling) -> None:
+        self._layout, self._table, self._how = layout, table, how
+        self.origin, size = find_window(source, layout, table, how.frame)
+        if how.places is not None:
+            size[0] = how.places[-1] + 1
+        super().__init__(source, (*source.shape[:2], *size), with_origin(source.meta, self.origin))
+        self.reopen = reopening(source, AlignedSource, layout, table, how)
         workers, memory = current().workers, current().limit
-        pixels = max(math.prod(size), math.prod(layout.frame))
-        plane = pixels * self.shape[1] * self.dtype.itemsize
-        self._workers = max(1, min(workers, memory // (2 * (_BYTES_A_PIXEL * pixels + 3 * plane))))
+        pixels = max(math.prod(size[1:]), math.prod(layout.frame))
+        plane, held = pixels * self.shape[1] * self.dtype.itemsize, 3 if table.dz is None else 7
+        self._workers = max(1, min(workers, memory // (2 * (_BYTES_A_PIXEL * pixels + held * plane))))
         self.chunk_shape = slab_shape(source, self.shape, 2 * self._workers, memory)
 
-    def _outlines(self) -> np.ndarray:
-        planes = (self._layout.planes(number, self._inner.shape[2])[0] for number in range(self._layout.count))
-        corners = np.stack([_corners(self._inner.slice_size(*plane)) for plane in planes], 1)
-        return (self._transforms.of(corners - self._centre) + self._centre).T
+    def matrices(self) -> np.ndarray:
+        """From each original slice's pixels to these."""
+        cut = shift_matrix((-self.origin[1], -self.origin[2]))
+        return np.array([cut @ self._table.matrix(number, self._layout.frame) for number in range(self._layout.count)])
+
+    def to_original(self, number: int, dimensions: int) -> PointMap:
+        """From its voxels to those of one of the source's slices."""
+        uncut, table, places = MatrixMap(shift_matrix(tuple(self.origin[1:]))), self._table, self._how.places
+        plane = table.to_original(number, self._layout.frame).after(uncut)
+        dz = places[number] - number if places is not None else 0 if table.dz is None else table.dz[number]
+        return plane if dimensions == 2 else StackMap(self.origin[0] - dz, plane)
+
+    def _planes(self, t: int, channel: int, z: int) -> tuple[list[_Plane], list[float]]:
+        """Those of the source that a plane is made of, and their weights. One without weight gives only the fill."""
+        how, last = self._how, self._inner.shape[2] - 1
+        if how.places is not None:
+            parts = sections_at(how.places, z, how.fill_gaps)
+        elif self._table.dz is None:
+            parts = [(z, 1.0)]
+        else:
+            place = z + self.origin[0] - float(self._table.dz[self._layout.number(t, z, channel)])
+            near, below = math.floor(place + 0.5), math.floor(place)
+            parts = [(near, float(0 <= near <= last))]
+            if 0 <= near <= last and place != near:
+                parts = list(zip(range(below - 1, below + 3), catmull_rom(place - below), strict=True))
+        if how.nearest or self.dtype.kind == "b":
+            parts = [(part, math.ceil(weight)) for part, weight in [max(parts, key=lambda part: part[1])]]
+        return [(t, min(max(part, 0), last)) for part, _ in parts], [weight for _, weight in parts]
+
+    def _fill(self, channel: int, image: np.ndarray) -> Any:
+        fill, retouching = self._how.fill, self._how.retouching
+        chosen = retouching.fill(channel, self.dtype) if fill is None and retouching else fill
+        return background(image) if chosen is None else chosen
+
+    def _moved(self, plane: _Plane, channel: int, image: np.ndarray, fill: Any) -> np.ndarray:
+        number, frame, table = self._layout.number(*plane, channel), self._layout.frame, self._table
+        if self._how.retouching:
+            image = self._how.retouching.applied(number, channel, image, fill)
+        matrix = np.linalg.inv(table.matrix(number, frame)) @ shift_matrix(tuple(self.origin[1:]))
+        warp = Warp(matrix, None if table.fields is None else table.fields[number], frame)
+        return (nearest if self._how.nearest else resample)(image, self.shape[3:], warp, fill)
+
+    def _made(self, t: int, channel: int, z: int, held: dict[_Plane, np.ndarray]) -> Any:
+        planes, weights = self._planes(t, channel, z)
+        images = [held[plane][channel] for plane in planes]
+        fill = self._fill(channel, images[int(np.argmax(weights))])
+        if not any(weights):
+            return np.broadcast_to(np.array(fill, self.dtype), self.shape[3:])
+        if self._table.dz is not None:  # one cubic along z and two in the plane make one interpolation
+            return self._moved(planes[0], channel, blend(images, weights), fill)
+        return blend([self._moved(at, channel, one, fill) for at, one in zip(planes, images, strict=True)], weights)
 
     def read(self, box: Box) -> np.ndarray:
-        out = np.empty(box_shape(box), self.dtype)
-        planes = list(itertools.product(range(box[0].start, box[0].stop), range(box[2].start, box[2].stop)))
+        out, channels = np.empty(box_shape(box), self.dtype), range(box[1].start, box[1].stop)
+        outputs = itertools.product(range(box[0].start, box[0].stop), range(box[2].start, box[2].stop))
+        needs = {(t, z): {plane for c in channels for plane in self._planes(t, c, z)[0]} for t, z in outputs}
 
-        def place(plane: tuple[int, int], pixels: np.ndarray) -> None:
-            back = self._transforms.at(self._layout.number(*plane)).inverse()
-            turn, offset = (
-                complex(np.exp(1j * back.angle)),
-                complex(back.of(self._origin - self._centre) + self._centre),
-            )
-            for channel, image in enumerate(pixels[box[1]]):
-                fill = background(image) if self._fill is None else self._fill
-                moved = self._sample(image, self.shape[3:], turn, offset, fill)
-                out[plane[0] - box[0].start, channel, plane[1] - box[2].start] = moved[box[3:]]
+        def place(output: _Plane, held: dict[_Plane, np.ndarray]) -> None:
+            (t, z), target = output, out[output[0] - box[0].start, :, output[1] - box[2].start]
+            for index, channel in enumerate(channels):
+                target[index] = self._made(t, channel, z, held)[box[3:]]
 
-        if (
-            self._inner.chunk_shape[0] * self._inner.chunk_shape[2] == 1
-        ):  # each slice decodes alone, so on the threads too
-            run_all(lambda plane: place(plane, *read_slices(self._inner, [plane], 1)), planes, self._workers)
+        def read_and_place(output: _Plane) -> None:
+            planes = sorted(needs[output])
+            place(output, dict(zip(planes, read_slices(self._inner, planes, 1), strict=True)))
+
+        if self._inner.chunk_shape[0] * self._inner.chunk_shape[2] == 1 and self._table.dz is None:
+            run_all(read_and_place, needs, self._workers)  # each slice decodes alone, so on the threads too
         else:
-            slices = zip(
-                planes, read_slices(self._inner, planes, self.chunk_shape[0] * self.chunk_shape[2]), strict=True
-            )
             with using(dataclasses.replace(current(), workers=self._workers)):
-                run_all(lambda pair: place(*pair), slices, self._workers)
+                run_all(lambda pair: place(*pair), self._gathered(needs), self._workers)
         return out
+
+    def _gathered(self, needs: dict[_Plane, set[_Plane]]) -> Iterator[tuple[_Plane, dict[_Plane, np.ndarray]]]:
+        """Each output with the planes that it needs, which are read once and in order."""
+        planes, held = sorted(set().union(*needs.values())), dict[_Plane, np.ndarray]()
+        arriving = zip(planes, read_slices(self._inner, planes, self.chunk_shape[0] * self.chunk_shape[2]), strict=True)
+        for output, needed in needs.items():
+            first = min(needed)
+            held = {plane: pixels for plane, pixels in held.items() if plane >= first}
+            while not needed <= held.keys():
+                plane, held[plane] = next(arriving)
+            yield output, held

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from voxkit.registration.links import NEAR, Link
-from voxkit.registration.pairwise import Match, merit
+from voxkit.registration.pairwise import Match
 from voxkit.registration.transform import Transform
 
 _BEAM = 6
@@ -112,11 +112,12 @@ def _step(link: Link, places: dict[int, Transform], radius: float) -> Match | No
 
 def _weighed(links: Sequence[Link]) -> list[Link]:
     """Where most sections were mounted the same way up, a large turn needs far more evidence than a small one."""
-    upright = np.mean([math.cos(link.match.transform.angle) > 0.7 for link in links])
-    doubt = float(np.interp(upright, (0.4, 0.7), (0.0, 0.5)))
+    angles = np.abs([link.match.transform.angle for link in links])
+    doubt, usual = np.interp(np.mean(angles < np.pi / 4), (0.4, 0.7), (0.0, 0.5)), 0.05 + 3 * np.median(angles)
 
     def weighed(match: Match) -> Match:
-        return match._replace(evidence=merit(match, doubt), rivals=tuple(map(weighed, match.rivals)))
+        evidence = match.evidence * (1 - doubt * (1 - math.exp(-((match.transform.angle / usual) ** 2) / 2)))
+        return match._replace(evidence=evidence, rivals=tuple(map(weighed, match.rivals)))
 
     return [link._replace(match=weighed(link.match)) for link in links]
 

@@ -8,12 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from voxkit.core.errors import VoxkitError
+from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.source import Source
+from voxkit.registration.agreement import thumbnail_step, worsened
+from voxkit.registration.choice import clarity, settle_flips
+from voxkit.registration.deformation import ShapeOptions, deform
+from voxkit.registration.depth_drift import with_depth_drift
 from voxkit.registration.fixed_pattern import FixedPattern, find_fixed_pattern
+from voxkit.registration.guide import follow_guide
 from voxkit.registration.links import NEAR, Link, Matched, MatchOptions, match_pairs, match_run
 from voxkit.registration.pairwise import Match
-from voxkit.registration.shift_file import DECIMALS, ShiftTable
 from voxkit.registration.solver import (
     CONFIDENT,
     Solution,
@@ -24,6 +28,7 @@ from voxkit.registration.solver import (
     without_trend,
 )
 from voxkit.registration.stack import StackLayout, matched_channels, read_greys, read_slices
+from voxkit.registration.table import ShiftTable, rounded
 from voxkit.registration.tissue import find_tissue
 from voxkit.registration.transform import Transform, wrapped
 from voxkit.runtime.progress import tracked
@@ -31,8 +36,19 @@ from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import distributable, map_source
 
 _PATTERN_SAMPLES, _TISSUE_SAMPLES, _TRIAL_PAIRS = 12, 5, 6
-_LONGEST_RUN = 32
+_LONGEST_RUN, _MOST_NAMED = 32, 20
 _BYTES_A_PIXEL = 56  # that a thread holds while matching: four pyramids, and the making of the next
+
+
+@dataclasses.dataclass(frozen=True)
+class AlignmentPlan:
+    """The stages beside the rigid one."""
+
+    allow_flips: bool = False
+    guide: Source | None = None
+    shape: ShapeOptions | None = None
+    depth_drift: bool = False
+    keep_trend: int | None = None
 
 
 def _radius(layout: StackLayout) -> float:
@@ -108,48 +124,131 @@ def _runs(layout: StackLayout, workers: int) -> list[range]:
     return [range(start, min(start + length, layout.count)) for start in range(0, layout.count, length)]
 
 
-def _solve(source: Source, series: range, matched: Matched, options: MatchOptions, workers: int) -> Solution:
-    def renumbered(links: list[Link]) -> list[Link]:
-        return [Link(fixed - series.start, moving - series.start, match) for fixed, moving, match in links]
+def _within(links: Sequence[Link], series: range) -> list[Link]:
+    """Those of a series, counted from its start."""
+    return [Link(one - series.start, other - series.start, match) for one, other, match in links if other in series]
 
+
+def _solve(source: Source, series: range, matched: Matched, options: MatchOptions, workers: int) -> Solution:
     links, radius = [link for link in matched.links if link.moving in series], _radius(options.layout)
     if options.reference is not None:
         if series[options.reference] in matched.blank:
             raise VoxkitError(f"{source.name}: slice {series[options.reference]} is blank; choose another reference")
-        return solve_star(renumbered(links), len(series), options.reference)
+        return solve_star(_within(links, series), len(series), options.reference)
     filled = sorted(set(series).difference(matched.blank))
     links += _match_each(source, pairs_across_gaps(usable(links, radius), filled), options, workers)
-    return solve_chain(renumbered(links), len(series), options.rigid, radius)
+    return solve_chain(_within(links, series), len(series), options.rigid, radius)
 
 
-def estimate(source: Source, options: MatchOptions) -> list[Solution]:
-    """The solution of each series. It does not depend on the resources."""
-    layout = options.layout
-    if layout.length == 1:
-        return [Solution(Transform(np.zeros(1, complex), np.zeros(1)), np.ones(1), np.zeros(1, bool))] * layout.count
-    source, cluster, memory = distributable(source), current().cluster, current().limit
-    plane = source.shape[1] * math.prod(layout.frame) * source.dtype.itemsize
-    need = _BYTES_A_PIXEL * math.prod(layout.binned_frame) + 3 * plane
-    current().require(need, source.name, "to match even one pair of slices")
-    workers = max(1, min(current().workers, memory // need))
-    options = dataclasses.replace(options, batch=max(1, (memory // workers - need) // plane))
-    options = dataclasses.replace(options, isolate=_is_cluttered(source, options))
-    options = dataclasses.replace(options, fixed_pattern=_find_pattern(source, options, workers))
-    runs, matched = _runs(layout, cluster.threads if cluster else workers), Matched([], [], {})
+def _match_all(source: Source, options: MatchOptions, workers: int) -> Matched:
+    cluster, matched = current().cluster, Matched([], [], {})
+    runs = _runs(options.layout, cluster.threads if cluster else workers)
     parts = map_source(functools.partial(match_run, options=options), source, runs, workers)
     for part in tracked(parts, "Matching", len(runs)):
         matched.links.extend(part.links)
         matched.blank.extend(part.blank)
         matched.thumbnails.update(part.thumbnails)
-    return [_solve(source, series, matched, options, workers) for series in layout.series()]
+    return matched
 
 
-def tabulate(solutions: list[Solution], keep_trend: int | None) -> ShiftTable:
-    transforms = [
-        without_trend(s.transforms, ~s.flagged, keep_trend) if keep_trend else s.transforms for s in solutions
-    ]
-    shift, angle = map(np.concatenate, zip(*transforms, strict=True))
-    confidence = np.concatenate([solution.confidence for solution in solutions])
-    columns = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle)), confidence
-    shifts, angles, confidence = (column.round(DECIMALS) + 0.0 for column in columns)  # adding 0 turns -0 into 0
-    return ShiftTable(shifts, angles, confidence, np.concatenate([solution.flagged for solution in solutions]))
+def _find_flips(source: Source, same: Matched, options: MatchOptions, workers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which slices lie face down, and how clear that is."""
+    mirrored, layout = _match_all(source, dataclasses.replace(options, mirror=True), workers), options.layout
+    if options.reference is None:
+        parts = [
+            settle_flips(_within(same.links, series), _within(mirrored.links, series), len(series))
+            for series in layout.series()
+        ]
+        flips, clear = map(np.concatenate, zip(*parts, strict=True))
+        return flips, clear
+    evidence = np.zeros((layout.count, 2))
+    for side, matched in enumerate((same, mirrored)):
+        for link in matched.links:
+            evidence[link.moving, side] = max(link.match.evidence, 0)
+    return evidence.argmax(1) == 1, np.array([clarity(max(pair), min(pair)) if pair.any() else 1 for pair in evidence])
+
+
+def _tabulate(solution: Solution, flips: np.ndarray, layout: StackLayout) -> ShiftTable:
+    shift, angle = solution.transforms
+    # Slices were mirrored about the middle of their binned frame, which may lack the last columns.
+    shift = shift - flips * np.exp(1j * angle) * 1j * (layout.frame[1] % layout.binning)
+    shapes = np.array([np.diag([1.0, 1 - 2 * flip, 1]) for flip in flips]) if flips.any() else None
+    columns = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle)), solution.confidence
+    shifts, angles, confidence = map(rounded, columns)
+    return ShiftTable(shifts, angles, confidence, solution.flagged, shapes=shapes)
+
+
+def _joined(solutions: Sequence[Solution]) -> Solution:
+    transforms, *columns = zip(*solutions, strict=True)
+    return Solution(Transform(*map(np.concatenate, zip(*transforms, strict=True))), *map(np.concatenate, columns))
+
+
+def _without_trend(table: ShiftTable, layout: StackLayout, span: int) -> ShiftTable:
+    shifts, angles, dz = table.shifts.copy(), table.angles.copy(), None if table.dz is None else table.dz.copy()
+    for series in map(list, layout.series()):
+        sound = ~table.flagged[series]
+        shift, angle = without_trend(Transform(shifts[series] @ (1, 1j), np.radians(angles[series])), sound, span)
+        shifts[series], angles[series] = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle))
+        if dz is not None:
+            dz[series] = rounded(without_trend(Transform(dz[series], np.zeros(len(series))), sound, span).shift.real)
+    return table._replace(shifts=rounded(shifts), angles=rounded(angles), dz=dz)
+
+
+def _checked(source: Source, table: ShiftTable, thumbnails: dict[int, np.ndarray], layout: StackLayout) -> ShiftTable:
+    """With a flag and a warning for each slice that agrees less with the one before than it did."""
+    step, worse = thumbnail_step(layout.binned_frame) * layout.binning, []
+    for series in layout.series():
+        own = {number: thumbnails[number] for number in series if number in thumbnails}
+        worse += worsened(own, step, lambda number, points: table.to_original(number, layout.frame)(points))
+    if worse:
+        named = ", ".join(map(str, worse[:_MOST_NAMED])) + f" and {len(worse) - _MOST_NAMED} more" * (
+            len(worse) > _MOST_NAMED
+        )
+        warn(
+            f"{source.name}: after alignment, slice{'s' * (len(worse) > 1)} {named} and the one before agree less than "
+            f"they did; look at {option('report')}, and try {option('mask')}, {option('max_shift')} or another model"
+        )
+    return table._replace(flagged=table.flagged | np.isin(np.arange(layout.count), worse))
+
+
+def matching_workers(source: Source, layout: StackLayout) -> tuple[int, int]:
+    """How many threads have room, and how many planes each may read at once."""
+    plane, memory = source.shape[1] * math.prod(layout.frame) * source.dtype.itemsize, current().limit
+    need = _BYTES_A_PIXEL * math.prod(layout.binned_frame) + 3 * plane
+    current().require(need, source.name, "to match even one pair of slices")
+    workers = max(1, min(current().workers, memory // need))
+    return workers, max(1, (memory // workers - need) // plane)
+
+
+def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> ShiftTable:
+    """It does not depend on the resources."""
+    layout, count = options.layout, options.layout.count
+    if layout.length == 1 and not plan.guide:
+        return ShiftTable(np.zeros((count, 2)), np.zeros(count), np.ones(count), np.zeros(count, bool))
+    source = distributable(source)
+    workers, batch = matching_workers(source, layout)
+    options = dataclasses.replace(options, batch=batch)
+    if layout.along != "c":  # what channels share in the same place is what they are matched by
+        options = dataclasses.replace(options, isolate=_is_cluttered(source, options))
+        options = dataclasses.replace(options, fixed_pattern=_find_pattern(source, options, workers))
+    matched = _match_all(source, options, workers)
+    thumbnails, flips, clear = matched.thumbnails, np.zeros(count, bool), np.ones(count)
+    if plan.allow_flips:
+        flips, clear = _find_flips(source, matched, options, workers)
+        options = dataclasses.replace(options, flipped=frozenset(np.flatnonzero(flips).tolist()))
+        matched = _match_all(source, options, workers) if flips.any() else matched
+    solution = _joined([_solve(source, series, matched, options, workers) for series in layout.series()])
+    confidence = np.minimum(solution.confidence, clear)
+    solution = solution._replace(confidence=confidence, flagged=solution.flagged | (confidence < CONFIDENT))
+    if layout.along == "c":  # a channel has no neighbours to stay with
+        solution = solution._replace(transforms=Transform(*(part * solution.placed for part in solution.transforms)))
+    if plan.guide:
+        solution = follow_guide(source, solution, plan.guide, options)
+    table = _tabulate(solution, flips, layout)
+    if plan.shape:
+        table = deform(source, table, solution.placed, options, plan.shape, plan.guide, workers)
+    if plan.depth_drift:
+        table = with_depth_drift(source, table, options, workers)
+    if plan.keep_trend:
+        table = _without_trend(table, layout, plan.keep_trend)
+    return _checked(source, table, thumbnails, layout)

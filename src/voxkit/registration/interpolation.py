@@ -1,21 +1,71 @@
-"""Moving an image. Pixel p of the result, as y + ix, comes from the point `turn × p + offset` of the original."""
+"""Moving an image."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from voxkit.kernels.cubics import catmull_rom
-from voxkit.kernels.jit import kernel, uint64
+from voxkit.kernels.jit import inline, kernel, uint64
 
 _RIM = 2  # what a cubic reads beyond the edge
 
 
+class Warp(NamedTuple):
+    """Pixel (y, x) of the result comes from the point that `matrix` gives, displaced as by a `FieldMap`."""
+
+    matrix: np.ndarray
+    field: np.ndarray | None = None
+    frame: tuple[int, int] = (1, 1)  # of the field
+
+    @property
+    def shift(self) -> complex | None:
+        """As y + ix, if it is no more than that."""
+        plain = self.field is None and np.array_equal(self.matrix[:, :2], np.eye(3, 2)) and self.matrix[2, 2] == 1
+        return complex(*self.matrix[:2, 2]) if plain else None
+
+    def for_kernels(self) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+        field = np.zeros((2, 0, 0)) if self.field is None else self.field
+        scales = (field.shape[1] - 1) / self.frame[0], (field.shape[2] - 1) / self.frame[1]
+        return np.array(self.matrix, float, order="C"), np.array(field, float, order="C"), scales
+
+
+@inline
+def grid_cell(place: float, nodes: int) -> tuple[int, float]:
+    """The node before a place on one axis of a grid, and the share of the way to the next."""
+    place = min(max(place, 0.0), nodes - 1.0)
+    first = min(int(place), nodes - 2)
+    return first, place - first
+
+
+@inline
+def _origin_of(y: int, x: int, matrix: np.ndarray, field: np.ndarray, scales: tuple[float, float]) -> complex:
+    """Far outside for what lies beyond a projective matrix's horizon."""
+    depth = matrix[2, 0] * y + matrix[2, 1] * x + matrix[2, 2]
+    if not depth > 1e-9:
+        return complex(-1e9, -1e9)
+    v = (matrix[0, 0] * y + matrix[0, 1] * x + matrix[0, 2]) / depth
+    u = (matrix[1, 0] * y + matrix[1, 1] * x + matrix[1, 2]) / depth
+    if not field.size:
+        return complex(v, u)
+    i, down = grid_cell((v + 0.5) * scales[0], field.shape[1])
+    j, across = grid_cell((u + 0.5) * scales[1], field.shape[2])
+    for corner in range(4):
+        row, column = uint64(i + corner // 2), uint64(j + corner % 2)
+        share = (down if corner // 2 else 1 - down) * (across if corner % 2 else 1 - across)
+        v, u = v + share * field[0, row, column], u + share * field[1, row, column]
+    return complex(v, u)
+
+
 @kernel
-def _interpolate_turned(padded: np.ndarray, turn: complex, offset: complex, out: np.ndarray) -> None:
+def _interpolate_warped(
+    padded: np.ndarray, matrix: np.ndarray, field: np.ndarray, scales: tuple[float, float], out: np.ndarray
+) -> None:
     height, width = padded.shape[0] - 2 * _RIM, padded.shape[1] - 2 * _RIM
     for y in range(out.shape[0]):
         for x in range(out.shape[1]):
-            point = turn * complex(y, x) + offset
+            point = _origin_of(y, x, matrix, field, scales)
             if -0.5 <= point.real < height - 0.5 and -0.5 <= point.imag < width - 0.5:
                 top, left = math.floor(point.real), math.floor(point.imag)
                 down, across = catmull_rom(point.real - top), catmull_rom(point.imag - left)
@@ -43,11 +93,13 @@ def _interpolate_shifted(
 
 
 @kernel
-def _nearest_places(height: int, width: int, turn: complex, offset: complex, places: np.ndarray) -> None:
+def _nearest_places(
+    height: int, width: int, matrix: np.ndarray, field: np.ndarray, scales: tuple[float, float], places: np.ndarray
+) -> None:
     """The flat index of the pixel nearest to each point, or -1 outside."""
     for y in range(places.shape[0]):
         for x in range(places.shape[1]):
-            point = turn * complex(y, x) + offset
+            point = _origin_of(y, x, matrix, field, scales)
             row, column = math.floor(point.real + 0.5), math.floor(point.imag + 0.5)
             places[y, x] = row * width + column if 0 <= row < height and 0 <= column < width else -1
 
@@ -63,26 +115,26 @@ def _covered(size: tuple[int, ...], shape: tuple[int, ...], offset: complex) -> 
     return spans
 
 
-def nearest(image: np.ndarray, shape: tuple[int, ...], turn: complex, offset: complex, fill: object) -> np.ndarray:
+def nearest(image: np.ndarray, shape: tuple[int, ...], warp: Warp, fill: object) -> np.ndarray:
     """Of any dtype, with every value as it was."""
-    if turn == 1:
+    if (offset := warp.shift) is not None:
         out = np.full(shape, fill, image.dtype)
         (rows, from_rows), (columns, from_columns) = _covered(image.shape, shape, offset)
         out[rows, columns] = image[from_rows, from_columns]
         return out
     places = np.empty(shape, np.int64)
-    _nearest_places(image.shape[0], image.shape[1], complex(turn), complex(offset), places)
+    _nearest_places(image.shape[0], image.shape[1], *warp.for_kernels(), places)
     out = image.ravel()[places]
     out[places < 0] = fill
     return out
 
 
-def interpolate(image: np.ndarray, shape: tuple[int, ...], turn: complex, offset: complex, fill: float) -> np.ndarray:
+def interpolate(image: np.ndarray, shape: tuple[int, ...], warp: Warp, fill: float) -> np.ndarray:
     """By Catmull-Rom cubics, as float32 where that holds the image's values and otherwise as float64."""
     exact = np.result_type(image.dtype, np.float32)
     padded, out = np.ascontiguousarray(np.pad(image, _RIM, "edge"), exact), np.full(shape, fill, exact)
-    if turn != 1:
-        _interpolate_turned(padded, complex(turn), complex(offset), out)
+    if (offset := warp.shift) is None:
+        _interpolate_warped(padded, *warp.for_kernels(), out)
         return out
     (rows, _), (columns, _) = _covered(image.shape, shape, offset)
     part = np.empty_like(out[rows, columns])
@@ -95,22 +147,47 @@ def interpolate(image: np.ndarray, shape: tuple[int, ...], turn: complex, offset
     return out
 
 
-def resample(image: np.ndarray, shape: tuple[int, ...], turn: complex, offset: complex, fill: float) -> np.ndarray:
+def resample(image: np.ndarray, shape: tuple[int, ...], warp: Warp, fill: float) -> np.ndarray:
     """`interpolate`, but in the image's dtype and within its range. NaN and infinity move without spreading."""
-    if image.dtype.kind == "b" or (turn == 1 and offset.real % 1 == 0 and offset.imag % 1 == 0):
-        return nearest(image, shape, turn, offset, fill)
+    offset = warp.shift
+    if image.dtype.kind == "b" or (offset is not None and offset.real % 1 == 0 and offset.imag % 1 == 0):
+        return nearest(image, shape, warp, fill)
+    low, high, finite = _finite_range(image)
+    moved, unknown = _stored(interpolate(image, shape, warp, math.nan), image.dtype, low, high)
+    moved[unknown] = fill if finite else nearest(image, shape, warp, fill)[unknown]
+    return moved
+
+
+def blend(images: Sequence[np.ndarray], weights: Sequence[float]) -> np.ndarray:
+    """Their weighted sum, in their dtype and within their range. NaN and infinity do not spread."""
+    if len(images) == 1:
+        return images[0]
+    total, ranges = np.zeros(images[0].shape, np.result_type(images[0].dtype, np.float32)), []
+    for image, weight in zip(images, weights, strict=True):
+        with np.errstate(invalid="ignore", over="ignore"):
+            total += image * total.dtype.type(weight)
+        ranges.append(_finite_range(image))
+    out, unknown = _stored(total, images[0].dtype, min(one[0] for one in ranges), max(one[1] for one in ranges))
+    out[unknown] = images[int(np.argmax(weights))][unknown]
+    return out
+
+
+def _finite_range(image: np.ndarray) -> tuple[Any, Any, bool]:
+    """Also whether all values are finite."""
     low, high = image.min(), image.max()
-    if not (finite := np.isfinite(low) and np.isfinite(high)):
-        values = image[np.isfinite(image)]
-        low, high = (values.min(), values.max()) if values.size else (0, 0)
-    out = interpolate(image, shape, turn, offset, math.nan)
-    unknown = ~np.isfinite(out)
-    if image.dtype.kind != "f":
-        np.rint(out, out=out)
+    if np.isfinite(low) and np.isfinite(high):
+        return low, high, True
+    values = image[np.isfinite(image)]
+    return (values.min(), values.max(), False) if values.size else (0, 0, False)
+
+
+def _stored(values: np.ndarray, dtype: np.dtype, low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`values`, which are used up, in `dtype`; and where they were not finite."""
+    unknown = ~np.isfinite(values)
+    if dtype.kind != "f":
+        np.rint(values, out=values)
         if float(high) > int(high):  # the nearest float to a 64-bit integer may be out of range
             high = np.nextafter(float(high), 0)
-    np.clip(out, low, high, out=out)
-    out[unknown] = 0
-    moved = out.astype(image.dtype, copy=False)
-    moved[unknown] = fill if finite else nearest(image, shape, turn, offset, fill)[unknown]
-    return moved
+    np.clip(values, low, high, out=values)
+    values[unknown] = 0
+    return values.astype(dtype, copy=False), unknown

@@ -28,6 +28,7 @@ class MatchOptions:
     batch: int = 1  # planes that may be read at once; no result depends on it
     isolate: bool = False  # only the tissue is matched
     flipped: frozenset[int] = frozenset()  # slices that are mirrored left to right before they are matched
+    mirror: bool = False  # the moving slice of each pair is mirrored too
 
 
 class Link(NamedTuple):
@@ -62,16 +63,16 @@ def match_pairs(source: Source, pairs: Sequence[tuple[int, int]], options: Match
     needed = list(dict.fromkeys(number for pair in pairs for number in pair))
     last_use = {number: index for index, pair in enumerate(pairs) for number in pair}
     arriving = zip(needed, _features(source, needed, options), strict=True)
-    held: dict[int, SliceFeatures | None] = {}
+    held: dict[int, tuple[SliceFeatures | None, SliceFeatures | None]] = {}
     matched = Matched([], [], {})
     for index, pair in enumerate(pairs):
         while not all(number in held for number in pair):
             number, held[number] = next(arriving)
-            if features := held[number]:
+            if features := held[number][0]:
                 matched.thumbnails[number] = features.thumbnail
             else:
                 matched.blank.append(number)
-        if match := _match(held[pair[0]], held[pair[1]], options):
+        if match := _match(held[pair[0]][0], held[pair[1]][1], options):
             matched.links.append(Link(*pair, match))
         for number in pair:
             if last_use[number] == index:
@@ -86,9 +87,18 @@ def cleared_greys(source: Source, numbers: Sequence[int], options: MatchOptions)
         yield grey[:, ::-1] if number in options.flipped else grey
 
 
-def _features(source: Source, numbers: list[int], options: MatchOptions) -> Iterator[SliceFeatures | None]:
-    for pyramid in map(build_pyramid, cleared_greys(source, numbers, options)):
-        yield SliceFeatures(pyramid, options.rigid) if pyramid else None
+def _features(
+    source: Source, numbers: list[int], options: MatchOptions
+) -> Iterator[tuple[SliceFeatures | None, SliceFeatures | None]]:
+    """Of each slice as the fixed one of a pair, and as the moving one."""
+
+    def prepare(grey: np.ndarray) -> SliceFeatures | None:
+        pyramid = build_pyramid(grey)
+        return SliceFeatures(pyramid, options.rigid) if pyramid else None
+
+    for grey in cleared_greys(source, numbers, options):
+        features = prepare(grey)
+        yield features, prepare(grey[:, ::-1]) if options.mirror else features
 
 
 def _match(fixed: SliceFeatures | None, moving: SliceFeatures | None, options: MatchOptions) -> Match | None:

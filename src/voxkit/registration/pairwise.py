@@ -76,9 +76,9 @@ def _within(transform: Transform, reach: float) -> bool:
     return max(abs(transform.shift.real), abs(transform.shift.imag)) <= reach
 
 
-def merit(fit: OverlapFit | Match, doubt: float = 0.2) -> float:
+def merit(fit: OverlapFit | Match) -> float:
     """Many sections are nearly symmetric, so a large turn has to fit clearly better than a small one."""
-    return fit.evidence * (1 - doubt * math.sin(fit.transform.angle / 2) ** 2)
+    return fit.evidence * (1 - 0.2 * math.sin(fit.transform.angle / 2) ** 2)
 
 
 def _opposite(one: OverlapFit, other: OverlapFit) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from voxkit.kernels.jit import kernel
-from voxkit.registration.interpolation import interpolate
+from voxkit.registration.interpolation import Warp, interpolate
+from voxkit.registration.point_maps import rigid_matrix
 from voxkit.registration.pyramid import Pyramid
 from voxkit.registration.transform import Transform, centre_of
 
@@ -97,8 +98,8 @@ class Thumbnail:
     def turned_spectrum(self, angle: float) -> np.ndarray:
         if not angle:
             return self.spectrum
-        turn = np.exp(-1j * angle)
-        return fft.rfft2(interpolate(self.image, self.image.shape, turn, self.centre * (1 - turn), 0.0), self.size)
+        warp = Warp(rigid_matrix(self.centre * (1 - np.exp(-1j * angle)), -angle))
+        return fft.rfft2(interpolate(self.image, self.image.shape, warp, 0.0), self.size)
 
     @functools.cached_property
     def log_polar(self) -> np.ndarray:

@@ -24,6 +24,7 @@ class Solution(NamedTuple):
     transforms: Transform  # of arrays
     confidence: np.ndarray
     flagged: np.ndarray
+    placed: np.ndarray  # by a match, however doubtful
 
 
 def _tolerance(radius: float) -> float:
@@ -213,11 +214,12 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
             )
             transforms.shift[number], transforms.angle[number] = transforms.at(other).after(step)
     confidence = _confidence(transforms, links, all_links, radius)
+    placed = (roots >= 0) | (confidence >= _USABLE)
     _limit_by_cuts(confidence, sound, left_out)
     confidence = np.minimum(confidence, clear)
     transforms = _without_wild_turns(transforms, confidence >= _USABLE)
     flagged = (confidence < CONFIDENT) | np.isin(np.arange(count), list(misfits))
-    return Solution(transforms.at(np.argmin(flagged)).inverse().after(transforms), confidence, flagged)
+    return Solution(transforms.at(np.argmin(flagged)).inverse().after(transforms), confidence, flagged, placed)
 
 
 def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
@@ -230,7 +232,7 @@ def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
     for _, number, match in links:
         if match.rivals:
             confidence[number] = min(confidence[number], clarity(merit(match), max(map(merit, match.rivals))))
-    return Solution(_interpolated(transforms, placed), confidence, confidence < CONFIDENT)
+    return Solution(_interpolated(transforms, placed), confidence, confidence < CONFIDENT, placed)
 
 
 def without_trend(transforms: Transform, sound: np.ndarray, span: int) -> Transform:

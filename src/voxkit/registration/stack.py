@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,10 @@ _MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds 
 
 @dataclasses.dataclass(frozen=True)
 class StackLayout:
-    """Along z, slice t × depth + z is one plane and each time point is a series. Along t, a slice is a time point."""
+    """Along z, slice t × depth + z is one plane and each time point is a series. Along t, a slice is a time point.
+
+    Along c it is a channel, which is matched at the first time point.
+    """
 
     along: str
     length: int  # of a series
@@ -34,12 +38,14 @@ class StackLayout:
     def series(self) -> list[range]:
         return [range(start, start + self.length) for start in range(0, self.count, self.length)]
 
-    def number(self, t: int, z: int) -> int:
-        return t if self.along == "t" else t * self.length + z
+    def number(self, t: int, z: int, channel: int) -> int:
+        return {"t": t, "c": channel}.get(self.along, t * self.length + z)
 
     def planes(self, number: int, depth: int) -> list[tuple[int, int]]:
-        """The (t, z) of all that moves with a slice."""
-        return [(number, z) for z in range(depth)] if self.along == "t" else [divmod(number, depth)]
+        """The (t, z) of all that is matched of a slice."""
+        if self.along == "z":
+            return [divmod(number, self.length)]
+        return [(number if self.along == "t" else 0, z) for z in range(depth)]
 
 
 def read_slices(source: Source, planes: Iterable[tuple[int, int]], batch: int) -> Iterator[np.ndarray]:
@@ -63,7 +69,7 @@ def matched_channels(source: Source, channel: int | None) -> slice:
 
 
 def read_greys(
-    source: Source, numbers: Iterable[int], layout: StackLayout, channel: int | None, batch: int, isolate: bool = False
+    source: Source, numbers: Sequence[int], layout: StackLayout, channel: int | None, batch: int, isolate: bool = False
 ) -> Iterator[np.ndarray]:
     """Each slice as float32 in the binned frame, NaN where it has no pixel: the sum over its channels and planes.
 
@@ -71,8 +77,8 @@ def read_greys(
     """
     planes = [layout.planes(number, source.shape[2]) for number in numbers]
     slices = read_slices(source, itertools.chain.from_iterable(planes), batch)
-    colours = matched_channels(source, channel)
-    for group in planes:
+    for number, group in zip(numbers, planes, strict=True):
+        colours = matched_channels(source, number if layout.along == "c" else channel)
         grey = np.zeros(layout.binned_frame, np.result_type(source.dtype, np.float32))
         for pixels in itertools.islice(slices, len(group)):
             height, width = (side // layout.binning for side in pixels.shape[1:])
@@ -103,3 +109,10 @@ def _narrowed(grey: np.ndarray) -> np.ndarray:
 def add_binned(plane: np.ndarray, binning: int, total: np.ndarray) -> None:
     for y, x in np.ndindex(binning, binning):
         np.add(total, plane[y::binning, x::binning][: total.shape[0], : total.shape[1]], out=total, casting="unsafe")
+
+
+def background(plane: np.ndarray) -> Any:
+    """The median of an image's rim, as one of its own values."""
+    rim = np.concatenate([plane[0], plane[-1], plane[:, 0], plane[:, -1]])
+    rim = np.sort(rim[np.isfinite(rim)])
+    return rim[len(rim) // 2] if len(rim) else plane[0, 0]

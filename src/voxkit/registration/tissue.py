@@ -18,7 +18,8 @@ class Tissue(NamedTuple):
     """The masks are those of the slice when it is binned by `step`."""
 
     step: int
-    body: np.ndarray  # with its holes, and a narrow margin
+    outline: np.ndarray  # with its holes
+    body: np.ndarray  # the same with a narrow margin
     marks: np.ndarray  # lines and writing that lie over the body
     around: np.ndarray  # a ring of bare ground
     cluttered: bool  # something that was made by hand lies beside the body
@@ -178,7 +179,7 @@ def find_tissue(pixels: np.ndarray) -> Tissue | None:
         slopes = ndimage.morphological_gradient(stain, 3)
         edges = beside & (slopes > max(0.08, 4 * float(np.median(slopes[around]))))
         cluttered = (bright_field and edges.sum() > 4 * max(edges.shape)) or _has_line(edges)
-    return Tissue(step, body, marks, around, bool(cluttered))
+    return Tissue(step, ~_grown(~body, reach), body, marks, around, bool(cluttered))
 
 
 def _marks(stain: np.ndarray, body: np.ndarray, beside: np.ndarray, reach: int) -> np.ndarray:
