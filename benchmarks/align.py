@@ -102,6 +102,69 @@ def precision() -> None:
     print_table(["image", "shift, px", "scikit-image, px", "rigid, px", "rigid, degrees"], rows)
 
 
+def warped() -> None:
+    """Neighbour and place errors in pixels, and the CPU time against pystackreg's affine."""
+    if not ON_CORPUS:
+        return
+    from pystackreg import StackReg
+
+    module, rows = shared_module("warped"), {}
+    voxkit.align(voxkit.datasets.sections((3, 96, 128))[0], model="elastic").volume[:]
+    for name in module.STACKS:
+        rows[name] = []
+        for harsh in (False, True):
+            stack, tissue = module.warp(name, harsh, SEEDS[0])
+            start = time.process_time()
+            found = voxkit.align(voxkit.open(stack, axes="czyx"), model="elastic", channel=0, fill=np.nan, workers=1)
+            ours = time.process_time() - start
+            rows[name] += module.score(np.asarray(found.volume), tissue)
+        start = time.process_time()
+        StackReg(StackReg.AFFINE).register_stack(stack[0], reference="previous")
+        rows[name].append(ours / (time.process_time() - start))
+    rows["geometric mean"] = list(map(geometric_mean, zip(*rows.values(), strict=True)))
+    header = ["warped stack", "clean, neighbours", "place", "harsh, neighbours", "place", "time against pystackreg"]
+    print_table(header, [[name, *row] for name, row in rows.items()])
+
+
+def scattered(stack: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Noisy slices at any angle, one of them face down and one torn; and the (y, x) where each pixel belongs."""
+    side, ground = max(stack.shape[1:]), np.median(stack[:, 0])
+    grid, centre = np.indices((side, side), np.float32) - (side - 1) / 2, (np.array(stack.shape[1:]) - 1) / 2
+    points = [(grid[0] + 1j * grid[1]) * np.exp(1j * random.uniform(-np.pi, np.pi)) for _ in stack]
+    points = [point + complex(*(centre + random.uniform(-0.04, 0.04, 2) * side)) for point in points]
+    places, (flipped, torn) = np.array([[p.real, p.imag] for p in points]), random.choice(len(stack), 2, False)
+    places[flipped] = places[flipped, :, ::-1].copy()
+    places[torn, 0, :, side // 2 :] += 0.08 * side
+    slices = np.array(
+        [ndimage.map_coordinates(*pair, order=1, cval=ground) for pair in zip(stack, places, strict=True)]
+    )
+    return slices + random.normal(0, 0.15 * stack.std(), slices.shape), places
+
+
+def flags() -> None:
+    """A slice is off if its tissue lies over 5 pixels (RMS) from where it should, against each of the four nearest."""
+    random, rows = np.random.default_rng(SEEDS[0]), []
+    for name in shared_module("warped").STACKS if ON_CORPUS else ["sections"]:
+        stack = load(name).mean(0, np.float32)
+        stack = stack[max(len(stack) // 2 - 8, 0) :][:16]
+        slices, places = scattered(stack, random)
+        with warnings.catch_warnings(action="ignore"):
+            found = voxkit.align(slices, model="rigid")
+        contrast = np.abs(stack - np.median(stack[:, 0])).mean(0)
+        middle = np.argwhere(ndimage.map_coordinates(contrast, places[0], order=0) > 0.3 * contrast.max())[::20]
+        points = found.to_aligned(middle, 0)
+        truth = [
+            [ndimage.map_coordinates(axis, found.to_original(points, z).T, order=1, mode="nearest") for axis in place]
+            for z, place in enumerate(places)
+        ]
+        gaps = np.sqrt(np.square(np.array(truth)[:, None] - truth).sum(2).mean(-1))
+        near = np.isin(np.abs(np.subtract.outer(*[range(len(stack))] * 2)), (1, 2))
+        off = np.where(near, gaps, np.inf).min(1) > 5
+        rows.append([name, *(int(part.sum()) for part in (off, off & found.flagged, ~off, ~off & found.flagged))])
+    rows.append(["all", *map(sum, list(zip(*rows, strict=True))[1:])])
+    print_table(["scattered stack", "off", "of those flagged", "good", "of those flagged"], rows)
+
+
 def neighbour_correlation(stack: np.ndarray) -> float:
     return float(np.mean([np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in itertools.pairwise(stack)]))
 
@@ -202,6 +265,6 @@ def repair() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shaken, others, precision, misaligned, paper, repair)}
+    parts = {part.__name__: part for part in (shaken, others, warped, flags, precision, misaligned, paper, repair)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -29,6 +29,14 @@ def _correlation(one: np.ndarray, other: np.ndarray) -> float:
     return float((a * b).sum() / (np.sqrt((a * a).sum() * (b * b).sum()) + 1e-20))
 
 
+def _still(thumbnails: list[np.ndarray]) -> np.ndarray:
+    """Where slices are far more alike than elsewhere, as on a ruler. Any alignment spoils that, and rightly."""
+    if len(thumbnails) < 4:
+        return np.zeros(thumbnails[0].shape, bool)
+    spread = np.std(thumbnails[:: len(thumbnails) // 32 + 1], 0, dtype=float)
+    return spread < 0.2 * np.median(spread)
+
+
 def worsened(
     thumbnails: Mapping[int, np.ndarray], step: int, to_source: Callable[[int, np.ndarray], np.ndarray]
 ) -> list[int]:
@@ -37,8 +45,13 @@ def worsened(
     A thumbnail's pixel has `step` of the slice's, and `to_source` takes a slice's aligned (y, x) to its original ones.
     """
 
+    if len(thumbnails) < 2:
+        return []
+    still = _still(list(thumbnails.values()))
+
     def views(number: int) -> list[tuple[np.ndarray, np.ndarray]]:
         image = thumbnails[number].astype(float)
+        image[still] = image[~still].mean()
         points = np.moveaxis(np.indices(image.shape), 0, -1) * step + (step - 1) / 2
         places = np.moveaxis(to_source(number, points) - (step - 1) / 2, -1, 0) / step
         smooth = ndimage.gaussian_filter(image, 0.8)
