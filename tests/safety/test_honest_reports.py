@@ -23,6 +23,7 @@ DATA = blobs((2, 4, 9, 10))
 META = Metadata(
     {"z": 2.0, "y": 0.5, "x": 0.5}, dict.fromkeys("zyx", "micrometer"), channels=(Channel("a"), Channel("b"))
 )
+LOSSY = Path(__file__).parents[1] / "golden/v1/bounded.ome.zarr"
 shown_warnings = pytest.mark.filterwarnings("default::voxkit.VoxkitWarning")
 
 
@@ -78,22 +79,20 @@ def test_what_was_added_to_a_store_is_named_when_it_is_the_source(run, name):
         assert (status, "(labels)" in err, "(labels)" in json.loads(out)["warnings"][0]) == (0, True, True)
 
 
-@pytest.mark.parametrize("name", ["b.zarr", "b.h5", "b.tif", "b.ome.tif", "b.nrrd", "slices"])
+@pytest.mark.parametrize("name", ["b.zarr", "b.h5", "b.tif", "b.ome.tif", "b.nii", "b.nrrd", "slices"])
 def test_the_lossy_mark_is_carried(run, name):
-    done = voxkit.compress(DATA[0], "a.zarr", max_error=20)
-    voxkit.decompress("a.zarr", name)
+    voxkit.decompress(LOSSY, name)
     voxkit.compress(name, "c.zarr")
     for later in (name, "c.zarr"):
         facts = voxkit.info(later)
-        assert (facts["lossy"], facts["lossy_before"], facts["psnr"]) == (True, True, done.psnr)
+        assert (facts["lossy"], facts["lossy_before"], facts["psnr"]) == (True, True, voxkit.info(LOSSY)["psnr"])
     assert "lossy" in run("info", "c.zarr").out
-    assert voxkit.verify("c.zarr", "a.zarr").psnr is None  # compared bit for bit
+    assert voxkit.verify("c.zarr", name).psnr is None  # compared bit for bit
 
 
 def test_two_losses_claim_no_error_against_the_first_original(run):
-    voxkit.compress(DATA[0], "a.zarr", max_error=20)
-    assert "lossy already" in run("compress", "a.zarr", "b.zarr", "--max-error", "50").out
-    voxkit.decompress("b.zarr", "c.tif", reduce=2)
+    assert "lossy already" in run("compress", LOSSY, "b.zarr", "--max-error", "50").out
+    voxkit.decompress("b.zarr", "c.tif")
     assert (voxkit.info("c.tif")["lossy"], "psnr" in voxkit.info("c.tif")) == (True, False)
     voxkit.compress(DATA[0], "exact.zarr")
     voxkit.decompress("exact.zarr", "d.tif")

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import logging
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -37,11 +36,6 @@ def reading(name: object, kind: str) -> Iterator[None]:
     except (VoxkitError, VoxkitWarning, MemoryError):
         raise
     except ModuleNotFoundError as error:
-        if error.name == "pylibCZIrw" and sys.version_info >= (3, 14):
-            raise VoxkitError(
-                f"{name} is {kind}, which needs {error.name}, and that is not built for this Python; "
-                "install voxkit with the extra 'formats' under Python 3.13"
-            ) from error
         raise VoxkitError(
             f"{name} is {kind}, which needs {error.name} from the extra 'formats'; "
             "in voxkit's source folder, run: pip install '.[formats]'"
