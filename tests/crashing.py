@@ -36,7 +36,7 @@ def exit_status(child):
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
-def signal_before_step(step, number=signal.SIGKILL, only=""):
+def signal_before_step(step, number=None, only=""):
     """Signal this process just before its `step`th change to the file system, of those whose event matches `only`."""
     left = [step]
 
@@ -45,7 +45,7 @@ def signal_before_step(step, number=signal.SIGKILL, only=""):
         if changes and re.search(only, f"{event} {arguments}"):
             left[0] -= 1
             if left[0] == -1:
-                os.kill(os.getpid(), number)
+                os.kill(os.getpid(), number or signal.SIGKILL)
 
     sys.addaudithook(hook)
 
