@@ -71,7 +71,7 @@ def volume():
 def test_the_files_behind_an_array_are_not_replaced(folder, make, through_dask):
     array, name = make()
     if through_dask and make is not memory_map:  # of which dask takes a copy
-        array = dask.array.from_array(array, chunks=2, name=False)[::-1] + 1
+        array = dask.array.from_array(array, chunks=2, name=False, inline_array=make is zarr_level)[::-1] + 1
     before = contents(folder)
     with pytest.raises(voxkit.UsageError, match="source"):
         voxkit.decompress(array, name, overwrite=True)

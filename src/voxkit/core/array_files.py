@@ -1,8 +1,9 @@
 """The files behind an array of another library, so that no output replaces them.
 
-A library that is not loaded cannot have made the array, so none is imported here.
+A library that is not loaded cannot have made the array, so it is not imported here.
 """
 
+import importlib
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -49,6 +50,7 @@ def _parts(thing: Any) -> list[Any]:
     if isinstance(thing, np.ndarray):
         return [thing.base]
     if is_instance(thing, "dask.array", "Array"):
+        importlib.import_module("dask.task_spec")  # the public names of its tasks, which dask itself does not load
         return list(dict(thing.__dask_graph__()).values())
     if is_instance(thing, "dask.task_spec", "DataNode"):
         return [thing.value]

@@ -117,9 +117,7 @@ class Hdf5File(Container):
         return _overhead(description)
 
     def has_changed(self) -> bool:
-        """A file that another has replaced is still read as it was. Only its time of change is new."""
-        now = self._raw and stamp(self._raw.fileno())
-        return bool(now and self._stamp and now[:2] != self._stamp[:2])
+        return bool(self._raw and stamp(self._raw.fileno()) != self._stamp)
 
     def additions(self) -> tuple[str, ...]:
         own = {"voxkit", *map(dataset_name, range(len(self.description.levels)))}
