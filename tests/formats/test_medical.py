@@ -158,6 +158,23 @@ def test_mrc_gets_an_origin_or_says_that_it_cannot(tmp_path):
     assert voxkit.open(tmp_path / "b.mrc")._source.meta.extra["inverted"]
 
 
+@pytest.mark.parametrize("axes", ["yx", "czyx"])
+def test_a_position_without_an_orientation_is_kept_or_named(tmp_path, axes):
+    itk = pytest.importorskip("SimpleITK")
+    volume = placed(blobs((1, 4, 6, 8)[-len(axes) :]), axes, None, extra={"translation": {"y": 4.0, "x": -6.0}})
+    voxkit.decompress(volume, tmp_path / "a.mrc")
+    with mrcfile.open(tmp_path / "a.mrc") as file:
+        assert file.header.origin.tolist() == (-3e7, 2e7, 0)
+    voxkit.decompress(voxkit.open(tmp_path / "a.mrc", unit="mm", resample=0.25), tmp_path / "a.nrrd")
+    voxkit.decompress(volume, tmp_path / "b.nrrd", reduce=2)
+    for name, origin, step in (("a.nrrd", (-3, 2), 0.25), ("b.nrrd", (-2.75, 2.25), 1)):
+        picture = itk.ReadImage(tmp_path / name)
+        assert (*picture.GetOrigin()[:2], picture.GetSpacing()[0]) == pytest.approx((*origin, step))
+        assert voxkit.open(tmp_path / name).affine is None
+    with pytest.warns(VoxkitWarning, match="the position"):
+        voxkit.decompress(volume, tmp_path / "a.nii")
+
+
 @pytest.mark.parametrize("name", ["a.nii", "a.nrrd", "a.mrc"])
 def test_marks_travel(tmp_path, name):
     data = blobs((3, 5, 7))

@@ -1,5 +1,6 @@
 """MRI series as their makers write them, against dcm2niix."""
 
+import gzip
 import json
 import struct
 import subprocess
@@ -131,6 +132,14 @@ def in_patient(stem):
     return facts
 
 
+def converted(tmp_path, datasets):
+    program = pytest.importorskip("dcm2niix").bin
+    folder = save(tmp_path / "in", datasets)
+    subprocess.run([program, "-z", "i", "-f", "theirs", "-o", tmp_path, folder], check=True, capture_output=True)
+    voxkit.decompress(folder, tmp_path / "ours.nii.gz")
+    return in_patient(tmp_path / "ours"), in_patient(tmp_path / "theirs")
+
+
 def assert_same_facts(ours, theirs):
     assert ours.pop("Manufacturer") == theirs.pop("Manufacturer")
     assert ours.keys() >= theirs.keys()
@@ -141,13 +150,9 @@ def assert_same_facts(ours, theirs):
 @pytest.mark.parametrize("maker", [siemens, ge, philips, uih, enhanced])
 @pytest.mark.parametrize(("plane", "sign"), [("axial", 1), ("coronal", -1), ("sagittal", 1), ("sagittal", -1)])
 def test_diffusion_agrees_with_dcm2niix(tmp_path, maker, plane, sign):
-    program = pytest.importorskip("dcm2niix").bin
-    folder = save(tmp_path / "in", maker(plane, sign))
-    subprocess.run([program, "-z", "i", "-f", "theirs", "-o", tmp_path, folder], check=True, capture_output=True)
-    voxkit.decompress(folder, tmp_path / "ours.nii.gz")
-    theirs = in_patient(tmp_path / "theirs")
+    ours, theirs = converted(tmp_path, maker(plane, sign))
     assert theirs["voxels"].shape[3] == 3 and theirs["b"].max() == 1000
-    assert_same_facts(in_patient(tmp_path / "ours"), theirs)
+    assert_same_facts(ours, theirs)
     assert not any(word in (tmp_path / "ours.json").read_text() for word in ("Private", "4711", "1999", "1.2.345"))
 
 
@@ -224,3 +229,49 @@ def test_a_mosaic_without_its_header_says_so(tmp_path):
     private(dataset, "SIEMENS MR HEADER", {0x0019100A: ("US", 5)})
     with pytest.warns(VoxkitWarning, match="direction of their slices is guessed"):
         assert_same(voxkit.open(save(tmp_path, [dataset])), DATA[0])
+
+
+def test_a_row_of_zeros_in_ge_s_table_is_an_unweighted_volume(tmp_path):
+    datasets = list(ge("axial", 1))
+    for dataset in datasets[5:10]:
+        private(dataset, "GEMS_ACQU_01", {0x001910BB + n: ("DS", 0) for n in range(3)})
+        private(dataset, "GEMS_PARM_01", {0x00431030: ("SS", 16)})
+    voxkit.decompress(save(tmp_path / "in", datasets), tmp_path / "a.nii")
+    assert (tmp_path / "a.bval").read_text() == "0 0 250\n"
+
+
+def test_a_diffusion_series_without_weighting_gets_a_table_of_zeros(tmp_path):
+    dataset = next(siemens("axial", 1))
+    dataset.ImageType = ["ORIGINAL", "PRIMARY", "DIFFUSION", "MOSAIC"]
+    voxkit.decompress(save(tmp_path / "in", [dataset]), tmp_path / "a.nii")
+    assert (tmp_path / "a.bvec").read_text() == "0\n0\n0\n"
+
+
+def test_a_missing_volume_is_noticed(tmp_path):
+    datasets = list(siemens("axial", 1))
+    datasets[2].InstanceNumber = 4
+    with pytest.warns(VoxkitWarning, match="gap .* between IM1 and IM2"):
+        voxkit.open(save(tmp_path, datasets))
+
+
+@pytest.mark.parametrize(("bands", "release", "sign"), [(1, "26.0_R01", -1), (2, "26.0_R01", 1), (2, "28.0_R02", 1)])
+def test_ge_s_slice_timing_agrees_with_dcm2niix(tmp_path, bands, release, sign):
+    packed = gzip.compress(b'IMODE "2D"\nIOPT "EPI, FMRI"\nSLICEORDER "1"\nVIEWORDER "0"\nNOSLC "8"\n' + b" " * 99, 0)
+    datasets = []
+    for t, z in np.ndindex(2, 8):
+        software = ["27", "LX", f"MR Software release:DV{release}_1725.a"]
+        dataset = scan(
+            DATA[t, z % 5], "GE MEDICAL SYSTEMS", "axial", sign * z, 8 * t + z + 1, SoftwareVersions=software
+        )
+        private(dataset, "GEMS_ACQU_01", {0x0019109C: ("LO", "epiRT")})
+        private(dataset, "GEMS_SERS_01", {0x0025101B: ("OB", struct.pack("<I", len(packed)) + packed)})
+        elements = {0x004310B6: ("LO", [str(bands), "4", "19"]), 0x0043107C: ("FL", 0.5)}
+        datasets.append(private(dataset, "GEMS_PARM_01", elements))
+    ours, theirs = converted(tmp_path, datasets)
+    assert (theirs["RepetitionTime"], len(theirs["timing"])) == (2.5, 8)
+    assert_same_facts(ours, theirs)
+
+
+def test_missing_gradients_are_noticed(tmp_path):
+    with pytest.warns(VoxkitWarning, match="no gradient directions"):
+        voxkit.open(save(tmp_path, philips("axial", 1, B_VALUES, [GRADIENTS[0]] * 3)))

@@ -38,7 +38,7 @@ def test_a_linear_field_stays_where_it_was(seed, resample, skew):
     data = (points(affine, (1, 16, 14)) - affine[:3, 3] + positions[:, None, None]) @ SLOPES
     volume = voxkit.open(volume_of(data, affine=affine.tolist(), positions=positions.tolist()), resample=resample)
     axes = volume.affine[:3, :3]
-    np.testing.assert_allclose(axes.T @ axes, np.diag([volume.spacing[axis] ** 2 for axis in "xyz"]), atol=1e-6)
+    np.testing.assert_allclose(axes.T @ axes, np.diag([volume.spacing[axis] ** 2 for axis in "xyz"]), 2e-6, 1e-9)
     assert volume.positions is None
     where, voxels = points(volume.affine, volume.shape), np.asarray(volume)
     x, y, z = np.moveaxis((where - affine[:3, 3]) @ np.linalg.inv(affine[:3, :3]).T, -1, 0)

@@ -70,7 +70,7 @@ def test_sidecars_are_outputs(scan, tmp_path):
 def test_a_failed_image_leaves_no_sidecar(scan, tmp_path):
     volume, before = voxkit.open(scan), set(tmp_path.iterdir())
     scan.write_bytes(scan.read_bytes()[:-10])
-    with pytest.raises(VoxkitError, match="truncated"):
+    with pytest.raises(VoxkitError, match=r"a\.nii"):
         voxkit.decompress(volume, tmp_path / "b.nii")
     assert set(tmp_path.iterdir()) == before
 

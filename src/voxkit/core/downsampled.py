@@ -2,11 +2,14 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, overlap, tile_counts, tiles, within
 from voxkit.core.metadata import Metadata
+from voxkit.core.ngff import TRANSLATION
 from voxkit.core.source import DerivedSource, Source, reopening
 
 _PIECE = (1, 4, 16, 256, 256)  # reduced at once, where the finer level can be read in parts
@@ -20,6 +23,14 @@ def coarsened(meta: Metadata, factors: Shape) -> Metadata:
     """With the spacing of a level that has these factors."""
     steps = {axis: meta.spacing.get(axis, 1.0) * n for axis, n in zip(AXES, factors, strict=True) if n > 1}
     return dataclasses.replace(meta, spacing=meta.spacing | steps)
+
+
+def moved_translation(meta: Metadata, shifts: Sequence[float], factors: Sequence[float]) -> dict[str, Any]:
+    """For `extra`, where the first voxel moves by `shifts` old steps, and steps grow by `factors`: along z, y, x."""
+    if not (before := meta.extra.get(TRANSLATION)):
+        return {}
+    after = {a: float((before.get(a, 0.0) + shift) / n) for a, shift, n in zip("zyx", shifts, factors, strict=True)}
+    return {TRANSLATION: before | {axis: steps for axis, steps in after.items() if steps or axis in before}}
 
 
 class DownsampledSource(DerivedSource):

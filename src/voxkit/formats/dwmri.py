@@ -17,7 +17,7 @@ _B_VALUE, _FRAME = "DWMRI_b-value", "measurement frame"
 
 
 def vector_text(vector: Any) -> str:
-    return "({!r},{!r},{!r})".format(*(float(part) + 0.0 for part in vector))
+    return f"({','.join(repr(float(part) + 0.0) for part in vector)})"
 
 
 def keys_in(header: Any) -> dict[str, str]:

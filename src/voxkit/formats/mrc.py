@@ -9,6 +9,7 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.metadata import Metadata
+from voxkit.core.ngff import TRANSLATION, translation
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
@@ -53,12 +54,22 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         "angles": header["cellb"].tolist(),
         "start": [starts[a] for a in "xyz"],
     }
-    extra = {"mrc": kept} if np.isfinite(list(kept.values())).all() else {}
+    extra: dict[str, Any] = {"mrc": kept} if np.isfinite(list(kept.values())).all() else {}
+    if extra and (steps := _first_voxel(kept, spacing)):
+        extra[TRANSLATION] = steps
     if (start := block.find(b'{"' + KEY.encode(), _LABELS_AT)) >= 0:
         extra |= unpack_marks(block[start:])
     array = RawArray(open_bytes(path), shape, dtype, len(block) + int(header["nsymbt"]))
     meta = Metadata(spacing, dict.fromkeys(spacing, "angstrom"), extra=extra)
     return FileSource(path, "MRC", array, letters, options, meta)
+
+
+def _first_voxel(kept: dict[str, Any], spacing: dict[str, float]) -> dict[str, float]:
+    """In steps. The origin places a map, or if that is 0, the start does."""
+    if any(kept["origin"]):
+        places = zip("xyz", kept["origin"], strict=True)
+        return {axis: at / spacing[axis] for axis, at in places if at and 0 < spacing.get(axis, 0) < math.inf}
+    return {axis: float(start) for axis, start in zip("xyz", kept["start"], strict=True) if start}
 
 
 def write(source: Source, path: Path) -> None:
@@ -88,7 +99,7 @@ def write(source: Source, path: Path) -> None:
 def _origin(meta: Metadata) -> list[float] | None:
     """In angstroms, if the axes are those of space: MRC has no field for others."""
     if meta.affine is None:
-        return None
+        return [translation(in_unit(meta, "angstrom")).get(axis, 0.0) for axis in "xyz"]
     affine = np.array(in_unit(meta, "angstrom").affine)
     upright = np.allclose(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0), np.eye(3), atol=1e-4)
     return affine[:3, 3].tolist() if upright else None

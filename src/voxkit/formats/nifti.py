@@ -15,6 +15,7 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.metadata import Metadata
+from voxkit.core.ngff import translation
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 from voxkit.formats.common.binary import RawArray, open_bytes, read_bytes
@@ -144,6 +145,8 @@ def write(source: Source, path: Path) -> None:
             [f"a slope and intercept for each slice (it gets measured values, as {dtype})"],
         )
         meta = dataclasses.replace(meta, extra={key: value for key, value in meta.extra.items() if key != "padding"})
+    if not meta.affine and any(translation(meta).get(axis) for axis in "zyx"):
+        also.append("the position, which has no orientation with it (.nrrd has it)")
     warn_of_losses(source, "NIfTI", "scaling gradients time", also)
     header, extensions = _header(source, meta, "RGBA"[: source.shape[1]] if rgb else dtype, rgb)
     packed = path.suffix.lower() == ".gz"

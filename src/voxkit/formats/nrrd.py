@@ -8,6 +8,7 @@ import numpy as np
 
 from voxkit.core.geometry import AXES, Shape
 from voxkit.core.metadata import Metadata
+from voxkit.core.ngff import translation
 from voxkit.core.source import Source
 from voxkit.formats import dwmri
 from voxkit.formats.common.affine import FROM_LPS, affine_from, in_unit
@@ -144,7 +145,9 @@ def _metadata(header: dict[str, Any], letters: str) -> Metadata:
     units = unit_names(dict(zip(letters, _per_axis(header, "units", count), strict=True)))
     units |= unit_names(dict(zip("xyz", header.get("space units", ()), strict=False)))
     signs, affine = _SIGNS.get(_space(header)), None
-    if not signs and np.nan_to_num(header.get("space origin", 0)).any():  # ITK's own space, where none is named
+    if (
+        not signs and KEY not in header and np.nan_to_num(header.get("space origin", 0)).any()
+    ):  # ITK's own space, where none is named
         signs = FROM_LPS
     if signs and len(vectors) > 1:
         affine = affine_from([v[:3] for v in vectors.values()], header.get("space origin", ())[:3], signs)
@@ -197,7 +200,14 @@ def _geometry(meta: Metadata, order: str, space: str) -> dict[str, str]:
         fields["space"] = space
         fields["space directions"] = " ".join(vector(placed.index(a)) if a in placed else "none" for a in order)
         fields["space origin"] = vector(3)
-        fields |= {"space units": " ".join([unit("x")] * 3)} if "x" in meta.units else {}
+    elif any(translation(meta).get(axis) for axis in "zyx"):
+        meta, placed = in_unit(meta, meta.units.get("x")), "".join(axis for axis in order if axis in "xyz")
+        steps = dict(zip(placed, np.diag([abs(meta.spacing.get(axis, 1.0)) for axis in placed]), strict=True))
+        fields["space dimension"] = str(len(placed))
+        fields["space directions"] = " ".join(dwmri.vector_text(steps[a]) if a in placed else "none" for a in order)
+        fields["space origin"] = dwmri.vector_text([translation(meta).get(axis, 0.0) for axis in placed])
+    if placed and "x" in meta.units:
+        fields["space units"] = " ".join([unit("x")] * len(placed))
     if own := [axis for axis in order if axis in meta.spacing and axis not in placed]:
         fields["spacings"] = " ".join(repr(float(meta.spacing[axis])) if axis in own else "nan" for axis in order)
     if any(axis in meta.units for axis in own):

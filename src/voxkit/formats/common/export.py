@@ -25,12 +25,6 @@ def require_dtype(source: Source, kind: str, names: str) -> None:
         )
 
 
-def warn_of_lost_scaling(source: Source, kind: str) -> None:
-    """Stored values without their scaling look like measured ones."""
-    if is_scaled(source.meta):
-        warn(f"{kind} cannot hold the slope and intercept of {source.name}, so it gets bare stored values; .tif can")
-
-
 def is_scaled(meta: Metadata) -> bool:
     return (meta.slope, meta.intercept) != (1, 0) or bool(meta.slice_scaling)
 

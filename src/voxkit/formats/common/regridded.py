@@ -1,7 +1,6 @@
 """A source on an even, orthogonal grid, interpolated linearly as it is read."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.core.downsampled import moved_translation
 from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.geometry import Box, box_shape, whole
 from voxkit.core.metadata import Metadata
@@ -106,10 +106,11 @@ class RegriddedSource(DerivedSource):
         affine = np.eye(4)
         affine[:3] = np.column_stack([axes * steps, origin + axes @ self._corner]) + 0.0
         extra = extra_for_new_grid(meta, same_slices=same_slices, same_pixels=same_pixels)
+        extra |= moved_translation(meta, (0, 0, 0), (steps / np.diag(self._old))[::-1].tolist())
         if meta.slice_scaling:
             extra.pop("padding", None)
         spacing = {
-            axis: math.copysign(float(f"{step:.9g}"), meta.spacing.get(axis, 1.0))
+            axis: math.copysign(float(f"{step:.7g}"), meta.spacing.get(axis, 1.0))
             for axis, step in zip("xyz", steps, strict=True)
             if axis in inner.axes
         }
@@ -118,6 +119,7 @@ class RegriddedSource(DerivedSource):
         super().__init__(inner, shape, meta, np.result_type(inner.dtype, "f4") if inner.meta.slice_scaling else None)
         self._wanted, self.reopen = wanted, reopening(inner, RegriddedSource, wanted)
         self.serial, self.omitted, self.computed = inner.serial, inner.omitted, inner.computed
+        self._fill: Any = None  # found when it is first needed
         self._plan_chunks()
 
     def _plan_chunks(self) -> None:
@@ -145,8 +147,7 @@ class RegriddedSource(DerivedSource):
     def identity(self) -> str | None:
         return (own := self._inner.identity()) and repr((own, self._wanted))
 
-    @functools.cached_property
-    def _fill(self) -> Any:
+    def _fill_value(self) -> Any:
         """For what no slice covers: the padding value, or else the darkest value of the middle slice."""
         inner, z = self._inner, self._inner.shape[2] // 2
         if self.meta.padding and self.dtype.kind in "iuf":
@@ -221,7 +222,9 @@ class RegriddedSource(DerivedSource):
                 )
                 covered = weights >= 0.5
                 values = values / np.where(covered, weights, 1)
-                values = values if covered.all() else np.where(covered, values, self._fill)
+                if not covered.all():
+                    self._fill = self._fill_value() if self._fill is None else self._fill
+                    values = np.where(covered, values, self._fill)
                 out[t - box[0].start, :, number] = _stored(values, self.dtype)
         return out
 

@@ -32,6 +32,7 @@ _NUMBERS = {
 }
 _MILLISECONDS = {
     "RepetitionTime": ("RepetitionTime",),
+    "EchoTime": ("EchoTime", "EffectiveEchoTime"),
     "InversionTime": ("InversionTimes", "InversionTime"),
     "FrameDuration": ("ActualFrameDuration",),
 }
@@ -51,6 +52,7 @@ class Acquisition:
     echo_planar: bool
     b_value: float | None
     gradient: Vector | None  # toward left, posterior, superior
+    diffusion: bool  # it is of a diffusion series, even one with no weighted image
     sequence: str = ""  # where one series holds the images of several
     slice_time: float | None = None  # from the start of its volume
     excitation: tuple[int, bool, bool] | None = None  # GE's plan: slices at once, interleaved, last ones swapped
@@ -72,8 +74,7 @@ def standard_acquisition(tags: Tags) -> Acquisition:
     fields: dict[str, Any] = {name: tags.word(keyword) for name, keyword in _WORDS.items()}
     fields |= {"Manufacturer": maker_of(tags), "SoftwareVersions": "\\".join(tags.words("SoftwareVersions"))}
     fields |= {name: tags.number(*keywords) for name, keywords in _NUMBERS.items()}
-    fields |= {name: (tags.number(*keywords) or 0) / 1000 for name, keywords in _MILLISECONDS.items()}
-    fields["EchoTime"] = (tags.number("EchoTime") or tags.number("EffectiveEchoTime") or 0) / 1000
+    fields |= {name: next(filter(None, map(tags.number, keys)), 0) / 1000 for name, keys in _MILLISECONDS.items()}
     fields["PhaseEncodingAxis"] = {"ROW": "i", "COL": "j"}.get(tags.word("InPlanePhaseEncodingDirection")[:3])
     if (fields["MagneticFieldStrength"] or 0) > 100:  # old scanners count in gauss
         fields["MagneticFieldStrength"] /= 10000
@@ -91,6 +92,7 @@ def standard_acquisition(tags: Tags) -> Acquisition:
         None
         if tags.word("DiffusionDirectionality") == "ISOTROPIC"
         else tags.numbers("DiffusionGradientOrientation", 3),
+        {"ORIGINAL", "DIFFUSION"} <= set(tags.words("ImageType")),
     )
 
 

@@ -61,11 +61,15 @@ def sidecars_for(path: Path, grid: Grid, affine: Any) -> dict[str, str]:
     if fields.get("Modality") == "PT" and (starts := _since_first([own.clock for own in firsts])) is not None:
         fields["FrameTimesStart"] = np.round(starts, 6).tolist()
     b_values = [own.b_value or 0.0 for own in firsts]
-    if not any(b_values) or firsts[0].component in ("ADC", "eADC", "FA"):
+    unweighted = firsts[0].diffusion and all(own.b_value == 0 for own in firsts)
+    if not (any(b_values) or unweighted) or firsts[0].component in ("ADC", "eADC", "FA"):
         return make_sidecars(fields)
     if any(np.ptp([f.acquisition.b_value or 0 for f in volume]) > LEAST_WEIGHTING for volume in grid):
         warn(f"{path} has slices of several b-values in one volume, so it gets no .bval and .bvec; check for gaps")
         return make_sidecars(fields)
+    weighted = [b_value for b_value in b_values if b_value > LEAST_WEIGHTING]
+    if len(weighted) > len(set(weighted)) and not any(own.gradient for own in firsts):  # trace images do not repeat
+        warn(f"{path} gives no gradient directions, so its .bvec is all 0; an anonymiser may have removed them")
     return make_sidecars(fields, b_values, [_gradient(volume) for volume in grid], affine)
 
 

@@ -28,6 +28,7 @@ _MACROS = tuple(
 )
 _DIFFUSION = ("DiffusionGradientDirectionSequence", "DiffusionBMatrixSequence")
 _VENDORS = {"Siemens": siemens.amend, "GE": ge.amend, "Philips": philips.amend, "UIH": uih.amend}
+_UNSET = 1e9  # some scanners write a huge number for none
 _LOSSY_SYNTAXES = (pydicom.uid.JPEGBaseline8Bit, pydicom.uid.JPEGExtended12Bit)
 
 
@@ -131,7 +132,9 @@ def _acquisition(tags: Tags, shape: tuple[int, int]) -> Acquisition:
     acquisition = standard_acquisition(tags)
     if amend := _VENDORS.get(maker_of(tags)):
         amend(acquisition, tags, shape)
-    if acquisition.gradient and not any(acquisition.gradient):
+    if not 0 <= (acquisition.b_value or 0) < _UNSET:
+        acquisition.b_value = None
+    if acquisition.gradient and not 0 < math.hypot(*acquisition.gradient) < _UNSET:
         acquisition.gradient = None
     return acquisition
 
@@ -182,7 +185,7 @@ def _spect_slices(file: DicomFile, tags: Tags) -> list[DicomFrame]:
             first,
             index=index,
             position=_moved(first, (number - 1) * step),
-            acquisition=dataclasses.replace(first.acquisition, order=(slot,)),
+            acquisition=dataclasses.replace(first.acquisition, order=(slot, 0.0)),
         )
         for index, (number, slot) in enumerate(zip(numbers, slots, strict=True))
     ]

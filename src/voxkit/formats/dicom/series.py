@@ -125,6 +125,7 @@ def arranged(path: Path, frames: list[DicomFrame], options: ReadOptions) -> tupl
             f"{path} has {len(most)} slices at each place, which are guessed to be time points; "
             f"{option('axes')} overrides"
         )
+    _warn_of_missing_volumes(path, places[0])
     letters = "t" * (len(most) > 1) + "z" * (len(places) > 1)
     return [list(volume) for volume in zip(*places, strict=True)], letters
 
@@ -161,6 +162,17 @@ def _are_counted(repeats: list[DicomFrame]) -> bool:
     first = repeats[0]
     marks = ((f.acquisition.order, f.acquisition.trigger, f.file.counters[0]) for f in repeats)
     return bool(first.tile or first.acquisition.echo_planar or any(map(_is_weighted, repeats)) or len(set(marks)) > 1)
+
+
+def _warn_of_missing_volumes(path: Path, repeats: list[DicomFrame]) -> None:
+    """All that follow a gap would seem to be earlier than they were."""
+    numbers = [frame.acquisition.order[0] or frame.acquisition.order[1] for frame in repeats]
+    if not any(numbers) and repeats[0].acquisition.echo_planar:
+        numbers = [frame.file.counters[-1] for frame in repeats]
+    steps = np.diff(numbers)
+    if len(steps) > 1 and steps.min() > 0 and not (steps % steps.min()).any() and steps.max() > steps.min():
+        before, after = (frame.file.path.name for frame in repeats[steps.argmax() :][:2])
+        warn(f"{path} has a gap in the numbers of its volumes, between {before} and {after}; check for missing files")
 
 
 def _without_copies(path: Path, places: Grid) -> Grid:

@@ -90,11 +90,13 @@ class Tags:
 
     def numbers(self, key: Key, count: int = 1, *, strict: bool = False) -> tuple[float, ...] | None:
         """The first `count`. Text that is no number counts as absent, unless `strict`."""
-        with contextlib.suppress(*(() if strict else (ValueError, TypeError))):
+        try:
             found = tuple(map(float, self.values(key)[:count]))
-            if len(found) == count and all(map(math.isfinite, found)):
-                return found
-        return None
+        except (ValueError, TypeError):
+            if strict:
+                raise
+            return None
+        return found if len(found) == count and all(map(math.isfinite, found)) else None
 
     def number(self, *keys: Key, strict: bool = False) -> float | None:
         return next((found[0] for key in keys if (found := self.numbers(key, strict=strict))), None)

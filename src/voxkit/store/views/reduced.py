@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from voxkit.core.downsampled import DownsampledSource
+from voxkit.core.downsampled import DownsampledSource, moved_translation
 from voxkit.core.errors import VoxkitError, option
 from voxkit.core.geometry import Box, Shape, box_shape, overlap, tile_counts, tiles, within
 from voxkit.core.metadata import Metadata
@@ -65,6 +65,7 @@ def rescaled_metadata(finer: Source, factors: tuple[Any, ...]) -> Metadata:
     }
     changes["spacing"] = meta.spacing | {axis: meta.spacing.get(axis, 1.0) * n for axis, n in steps.items() if n != 1}
     shift = (np.array(factors[:1:-1]) - 1) / 2
+    changes["extra"] |= moved_translation(meta, shift[::-1].tolist(), factors[2:])
     if meta.affine is not None:
         to_finer = np.diag([*factors[:1:-1], 1.0])
         to_finer[:3, 3] = shift

@@ -21,6 +21,7 @@ _RAW_HEADER, _ECHO_SPACING = Private(_PARAMETERS, 0x0043102A, "OB"), Private(_PA
 _KIND, _B_VALUE = Private(_PARAMETERS, 0x0043102F, "SS"), Private(_PARAMETERS, 0x00431039, "IS")
 _GROUP_DELAY, _ASSET = Private(_PARAMETERS, 0x0043107C, "FL"), Private(_PARAMETERS, 0x00431083, "DS")
 _MULTIBAND = Private(_PARAMETERS, 0x004310B6, "LO")
+_DIFFUSION_KIND, _IN_TENSOR = Private(_PARAMETERS, 0x00431030, "SS"), (14, 16)  # a trace image has another
 _CYCLING = ("Premier", "UHP", "7.0T")  # these may spread the slices of a diffusion volume over several repetitions
 _MOST_PROTOCOL_BYTES = 1 << 20
 
@@ -43,9 +44,11 @@ def _amend_diffusion(acquisition: Acquisition, tags: Tags) -> None:
     acquisition.b_value = b_value or 0.0
     frequency, phase, through = (tags.number(key) or 0.0 for key in _GRADIENT)
     directions, length = tags.numbers("ImageOrientationPatient", 6), math.hypot(frequency, phase, through)
+    if not (length or acquisition.gradient) and tags.number(_DIFFUSION_KIND) in _IN_TENSOR:
+        acquisition.b_value = 0.0  # a row of zeros in the table of gradients
     if not (b_value and length and directions):
         return
-    if 0.03 < length < 0.97:
+    if length < 0.97:
         acquisition.b_value = max(5.0, 5.0 * round(b_value * length**2 / 5))
     x, y = np.reshape(directions, (2, 3))
     normal = np.cross(x, y)
