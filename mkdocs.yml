@@ -29,6 +29,7 @@ nav:
       - guide/align.md
       - guide/clean.md
       - guide/fly-around.md
+      - guide/figures.md
       - guide/preview.md
       - guide/large-volumes.md
       - guide/safety.md

@@ -1,4 +1,4 @@
-"""The raycaster beside vtkFixedPointVolumeRayCastMapper, and with a small cache.
+"""The raycaster beside vtkFixedPointVolumeRayCastMapper, and with a small cache; then the tables of light.py.
 
 Arguments: the names of corpus volumes, in place of the usual two. VTK needs a display: run under xvfb-run.
 """
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import vtk
 from common import fastest, print_table
+from light import OPAQUE, soft_light, step_errors
 from volumes import chosen, load_volume
 from vtk.util import numpy_support
 
@@ -19,7 +20,6 @@ import voxkit
 from voxkit.rendering.cpu import modes
 
 VOLUMES, SIZE, THREADS = ("mri_ch2_8bit", "mri_t2_head"), (512, 512), 2
-OPAQUE = [(0, 0, 0, 0, 0), (40, 0.3, 0.2, 0.2, 0), (90, 1, 0.9, 0.8, 0.6), (255, 1, 1, 1, 0.9)]
 TRANSLUCENT = [(0, 0, 0, 0, 0), (20, 0.3, 0.2, 0.2, 0), (120, 1, 0.9, 0.8, 0.02), (255, 1, 1, 1, 0.05)]
 LOOKS: dict[str, dict[str, Any]] = {  # values are for a brightest voxel of 255
     "opaque": {"transfer": OPAQUE},
@@ -113,6 +113,8 @@ def main(folder: Path) -> None:
     print_table(["Volume", "Look", "voxkit ms", "VTK ms", "× VTK", "Difference", "Cold cache ms"], rows)
     data, store, looks, camera = next(iter(volumes.values()))
     small_cache(data, store, looks["translucent"], camera)
+    soft_light(list(volumes)[:1])
+    step_errors()
 
 
 if __name__ == "__main__":

@@ -23,7 +23,9 @@ vec3 lit(vec4 matter, vec3 point) {
     return matter.rgb * (AMBIENT + DIFFUSE * cosine) + SPECULAR * pow(max(cosine, 1e-3), 16.0) * matter.a;
 }
 
-vec4 cast_ray(Ray ray) {
+vec4 cast_ray(vec2 pixel) {
+    Ray ray = aim(pixel);
+    if (ray.last < 0.0) return vec4(0.0);
     vec4 color = vec4(0.0);
     float unshaded = 0.0;
     for (float steps = 0.0; steps <= ray.last && color.a < 1.0 - CLEAR_ENOUGH; steps++) {

@@ -1,4 +1,4 @@
-// Mixing channels, and the fragment shader's entry. composite.glsl or project.glsl follows, with `cast_ray`.
+// Mixing channels, and the fragment shader's entry. composite.glsl, project.glsl or layers.glsl follows, with `cast_ray`.
 
 uniform vec3 lattice;  // the fragment (i, j) is the pixel lattice.xy + lattice.z * (i, j)
 
@@ -11,11 +11,10 @@ vec4 finished(vec4 sum) {
     return TRUE_COLOR == 1 ? vec4(sum.rgb * sum.a, sum.a) : sum;
 }
 
-vec4 cast_ray(Ray ray);
+vec4 cast_ray(vec2 pixel);
 
 void main() {
-    Ray ray = aim(lattice.xy + lattice.z * floor(gl_FragCoord.xy));
-    vec4 color = ray.last >= 0.0 ? cast_ray(ray) : vec4(0.0);
+    vec4 color = cast_ray(lattice.xy + lattice.z * floor(gl_FragCoord.xy));
     if (NORMALIZE == 1) color.rgb /= max(max(color.r, color.g), max(color.b, 1.0));
     gl_FragColor = color;
 }

@@ -50,7 +50,9 @@ float projected(sampler3D voxels, vec4 map, Ray ray) {
 }
 #endif
 
-vec4 cast_ray(Ray ray) {
+vec4 cast_ray(vec2 pixel) {
+    Ray ray = aim(pixel);
+    if (ray.last < 0.0) return vec4(0.0);
     vec4 sum = vec4(0.0);
 #define ADD(voxels, map) sum = joined(sum, look_up(map, projected(voxels, map, ray)));
     EACH_CHANNEL(ADD)

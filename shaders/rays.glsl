@@ -1,4 +1,4 @@
-// From a pixel to its ray, as in raycast/march.py. Vectors are (z, y, x) in voxels.
+// From a pixel to its ray, as in rendering/cpu/march.py. Vectors are (z, y, x) in voxels.
 
 uniform vec3 origins[3];     // at the picture's centre, and its change with each pixel to the right and down
 uniform vec3 directions[3];  // the same for one step, before it is shortened by the slant
@@ -21,11 +21,18 @@ float offset(vec2 pixel) {
     return fract(parts.x + parts.y);
 }
 
-Ray aim(vec2 pixel) {
+// From the camera on.
+Ray through(vec2 pixel) {
     vec2 across = pixel - centre;
     vec3 origin = origins[0] + across.x * origins[1] + across.y * origins[2];
     vec3 stride = directions[0] + across.x * directions[1] + across.y * directions[2];
-    stride /= sqrt(1.0 + dot(across, across) * slant * slant);
+    return Ray(origin, stride / sqrt(1.0 + dot(across, across) * slant * slant), 0.0);
+}
+
+// From where it enters the planes on.
+Ray aim(vec2 pixel) {
+    Ray whole = through(pixel);
+    vec3 origin = whole.start, stride = whole.stride;
     float enter = 0.0, leave = 1e30;
     for (int i = 0; i < 22; i++) {
         float height = dot(planes[i], vec4(origin, 1.0)), rate = dot(planes[i].xyz, stride);

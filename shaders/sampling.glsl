@@ -1,4 +1,4 @@
-// Values, colours and lighting between voxels, as in raycast/sampling.py.
+// Values, colours and lighting between voxels, as in rendering/cpu/interpolation.py.
 //
 // A channel is its 3D texture and four numbers, its `map`: table entry = value * map.x + map.y; map.z is the entry
 // that ends the dim outer layer in opacity tracing; map.w is the place of its row in `tables`.
@@ -12,7 +12,6 @@ float fetch(sampler3D voxels, vec3 point) {
     return texture3D(voxels, ((point + 0.5) / size).zyx).r;
 }
 
-#if INTERPOLATION == CUBIC
 // Catmull-Rom's two inner weights are positive, so one linear fetch serves both: 27 fetches in place of 64.
 float cubic_row(sampler3D voxels, float z, float y, vec3 xs, vec3 weights) {
     vec3 row = vec3(fetch(voxels, vec3(z, y, xs[0])), fetch(voxels, vec3(z, y, xs[1])), fetch(voxels, vec3(z, y, xs[2])));
@@ -33,19 +32,18 @@ float cubic(sampler3D voxels, vec3 below, vec3 f) {
          + weights[0][1] * cubic_plane(voxels, places[0][1], places, weights)
          + weights[0][2] * cubic_plane(voxels, places[0][2], places, weights);
 }
-#endif
+
+// `how` is a constant, so the driver keeps only one of these.
+float value_by(int how, sampler3D voxels, vec3 point) {
+    point = clamp(point, vec3(0.0), size - 1.0);
+    if (how == NEAREST) return fetch(voxels, floor(point + 0.5));
+    if (how == COSINE) return fetch(voxels, floor(point) + 0.5 - 0.5 * cos(radians(180.0) * fract(point)));
+    if (how == CUBIC) return cubic(voxels, floor(point), fract(point));
+    return fetch(voxels, point);
+}
 
 float value_at(sampler3D voxels, vec3 point) {
-    point = clamp(point, vec3(0.0), size - 1.0);
-#if INTERPOLATION == NEAREST
-    return fetch(voxels, floor(point + 0.5));
-#elif INTERPOLATION == COSINE
-    return fetch(voxels, floor(point) + 0.5 - 0.5 * cos(radians(180.0) * fract(point)));
-#elif INTERPOLATION == CUBIC
-    return cubic(voxels, floor(point), fract(point));
-#else
-    return fetch(voxels, point);
-#endif
+    return value_by(INTERPOLATION, voxels, point);
 }
 
 float table_entry(vec4 map, float value) {

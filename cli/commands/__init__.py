@@ -9,6 +9,7 @@ SUMMARIES = {
     "demo": "Make a sample stack, compress it, verify it and fly around it.",
     "info": "Show a volume's shape, spacing and size.",
     "render": "Render a picture or a fly-around, with no display.",
+    "slices": "Draw three planes through a point, a montage, or a movie through the stack.",
     "verify": "Check and decode all of a store, and list all damage.",
     "view": "Look at a volume in a window, and set up a movie of it.",
     "wavelets": "Rank the 4-tap wavelets, for compress --variant.",

@@ -20,7 +20,11 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Render a picture or a fly-around, with no display."""
-    with working(quiet), open_volume(source, reading) as volume:
+    from voxkit.api.layers import own_labels
+    from voxkit.api.open import opened
+
+    with working(quiet), open_volume(source, reading) as volume, opened(volume) as inner:
+        unshown = [] if {"labels", "scene"} & options.keys() else list(own_labels(inner))
         done = voxkit.render(volume, dest, **options)
         placed = bool(volume.units) or volume.affine is not None
         unmeasured = "z" in volume.axes and not placed and set(volume.spacing.values()) == {1}
@@ -29,6 +33,8 @@ def command(
         print(f"Wrote {dest} ({', '.join(facts + [f'preset {done.preset}'] * bool(done.preset))})")
         if unmeasured and "spacing" not in reading:
             print("The source gives no voxel size. If the picture looks flattened, give one, as in --spacing 4,1,1.")
+        if unshown:
+            print(f"It has the labels {', '.join(map(repr, unshown))}; --labels own shows them.")
         if any(done.levels) and "level" not in options:
             used = " and ".join(map(str, done.levels))
             print(f"Used the coarser level {used}, as finer voxels are smaller than a pixel; --level 0 prevents that.")

@@ -17,6 +17,7 @@ from .api.render import Rendered as Rendered
 from .api.render import render as render
 from .api.renderer import Renderer as Renderer
 from .api.search_wavelets import search_wavelets as search_wavelets
+from .api.slices import slices as slices
 from .api.verify import verify as verify
 from .core.errors import DamageError as DamageError
 from .core.errors import UnsupportedFormatError as UnsupportedFormatError

@@ -3,6 +3,7 @@
 import contextlib
 import queue
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -14,11 +15,12 @@ from voxkit.preview import render_thread
 from voxkit.preview.controls import Controls
 from voxkit.preview.render_thread import RenderRequest, RenderThread, frames
 from voxkit.preview.slices import Pane
-from voxkit.rendering.compositing import upsampled
 from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
+from voxkit.rendering.scene.layer import Layer
 from voxkit.rendering.scene.scene_file import make_scene, read_scene, scene_text
 from voxkit.rendering.timeline import Timeline
+from voxkit.rendering.upsampling import upsampled
 
 SIZE = (48, 40)
 
@@ -175,3 +177,22 @@ def test_coarse_pictures_are_filled_in_bilinearly(stride):
     places = np.indices(pixels.shape) / np.reshape((stride, stride, 1), (3, 1, 1, 1))
     expected = ndimage.map_coordinates(pixels[::stride, ::stride], places, float, order=1, mode="nearest")
     assert abs(upsampled(pixels, stride) - expected).max() <= 1
+
+
+def test_the_three_planes_read_out_what_is_under_the_mouse():
+    z, y, x = np.indices((9, 10, 11))
+    base, labels = (10000 * z + 100 * y + x).astype(np.int32), (x // 3).astype(np.uint8)
+    layer = Layer("", voxkit.Look(preset="labels"), "cell")
+    prepared = PreparedVolume(
+        voxkit.open(base, spacing=(2, 1, 1), unit="um")._source, [(voxkit.open(labels)._source, layer)]
+    )
+    controls = Controls(prepared, voxkit.Scene(size=(200, 200)), [CpuBackend(prepared)], str)
+    assert not controls.readout()
+    controls.press("v")
+    pane = controls.request().panes[0]
+    controls.pointer = tuple(pane.corner + np.multiply(pane.size, (7.5 / 11, 2.5 / 10)))
+    for _ in range(2000):
+        if "…" in controls.readout():
+            time.sleep(0.005)
+    assert controls.readout() == "at 8,2,7 µm · value 40207 · cell 2"
+    assert np.ptp(seen(controls), axis=2).max() > 50  # the labels' colours

@@ -59,6 +59,23 @@ def test_other_options_agree(compare, stack, flags):
     assert compare(stack, *flags.split())[1] < 0.5
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--lighting soft --opacity 9 --wedge x,-y,-z --cut-box 2:9,20:,:9 --title µ --legend --color-bar",
+        "--light 70,10 --light-fixed-to specimen --preset mri --channels 0 --overlay map.npy --overlay-threshold 2",
+        "--labels labels.npy --cut 18,15,18:-z --jitter",
+        "--labels labels.npy --outline --background white",
+    ],
+)
+def test_layers_cuts_and_light_agree(compare, stack, blobs, flags):
+    np.save("map.npy", (blobs[1, 0] - blobs[1, 1].astype("f4")) / 500)
+    np.save("labels.npy", (blobs[1, 0] > 900) * (1 + np.arange(36, dtype="u1") // 9))
+    message, difference = compare(stack, *flags.split())
+    assert "GPU" in message
+    assert difference < 1
+
+
 @pytest.mark.parametrize("kind", ["u1", "i2", "f4", "labels", "rgb", "image"])
 def test_other_data_agrees(compare, blobs, kind):
     data = blobs[0, 0, :, :, :35]  # an odd width, whose rows are not aligned
@@ -132,13 +149,14 @@ def test_the_cpu_way_is_the_raycaster(compare, stack):
         ("--save old.toml", 1, "--overwrite"),
         ("--save a.txt", 2, ".toml or .json"),
         ("--channels 5", 2, "numbered from 0 to 1"),
+        ("--screenshot a.png --mode maximum --overlay STACK", 1, "draw on the CPU"),
         ("--level 2", 2, "no pyramid"),
         ("--screenshot a.png --memory 1", 2, "raise --memory"),
     ],
 )
 def test_bad_requests_get_one_line(screen, run, stack, tmp_path, flags, status, words):
     (tmp_path / "old.toml").write_text("fps = 3")
-    outcome = run("view", stack, *flags.split())
+    outcome = run("view", stack, *flags.replace("STACK", str(stack)).split())
     assert (outcome.status, outcome.err.count("\n")) == (status, 1)
     assert words in outcome.err
     assert [path.name for path in tmp_path.iterdir()] == ["old.toml"]

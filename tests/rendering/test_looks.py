@@ -4,30 +4,11 @@ import warnings
 import matplotlib
 import numpy as np
 import pytest
+from pictures import FLAT, SOLID, WHITE, described, flat, outline
 from scipy import ndimage
 
 import voxkit
-from voxkit.core.metadata import Metadata
-from voxkit.core.source import ArraySource
 from voxkit.rendering.scene.colors import color
-
-WHITE = [(0, 1, 1, 1, 0), (100, 1, 1, 1, 0), (101, 1, 1, 1, 1)]
-SOLID = np.full((41, 41, 41), 200, np.uint8)
-# One pixel is one unit, and in a picture of 60×60 pixel (row, column) sees (y, x) = (row - 9.5, column - 9.5).
-FLAT = voxkit.Camera((-80, 20, 20), (20, 20, 20), fov=2 * np.degrees(np.arctan(0.3)), orthographic=True)
-
-
-def described(data, **meta):
-    return voxkit.Volume(ArraySource("made", data, "czyx"[-data.ndim :], Metadata(**meta)))
-
-
-def flat(volume, **look):
-    return voxkit.Renderer(volume, **look).render(FLAT, (60, 60))
-
-
-def outline(image):
-    rows, columns = np.nonzero(image.any(axis=2))
-    return rows.min(), rows.max(), columns.min(), columns.max()
 
 
 @pytest.mark.parametrize(

@@ -139,10 +139,13 @@ def test_a_mistake_in_a_scene_is_named(folder, run, text, words):
 
 
 NUMBERS = st.sampled_from([0, 1, 2, -1, 0.5, 3, 1e-30, 1e30, -1e30, 10**400, math.nan, math.inf])
-WORDS = st.sampled_from(["", "red", "x", "-y", "mean", "opacity", "labels", "transparent", "blackbody", "hold", "\0"])
+WORDS = st.sampled_from(
+    ["", "red", "x", "-y", "mean", "opacity", "labels", "transparent", "blackbody", "hold", "\0", "centre"]
+)
 VALUES = st.one_of(
     NUMBERS,
     st.booleans(),
+    WORDS,
     st.lists(NUMBERS, min_size=2, max_size=3),
     st.lists(st.lists(NUMBERS, min_size=2, max_size=5), max_size=3),
     st.recursive(
@@ -160,7 +163,7 @@ KEYFRAMES = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=400)
 @given(
     tables(Scene.__dataclass_fields__)
     | st.fixed_dictionaries({"look": tables(Look.__dataclass_fields__)})

@@ -35,7 +35,9 @@ def render(
     *,
     scene: Annotated[
         Scene | PathLike | None,
-        Option("A look, a camera and keyframes, as in a TOML or JSON file. Other options override it.", metavar="FILE"),
+        Option(
+            "A scene, its TOML or JSON file, or a picture that carries one. Other options override it.", metavar="FILE"
+        ),
     ] = None,
     frame_format: Annotated[Literal["png", "tif"] | None, Option("For a folder of frames.", unset="png")] = None,
     workers: Workers = None,
@@ -68,6 +70,7 @@ def render(
     >>> done.frames, done.size
     (4, (200, 200))
     """
+    from voxkit.api.layers import opened_layers
     from voxkit.api.open import opened
     from voxkit.core.location import local
     from voxkit.formats.movie import MOVIES, check_movie
@@ -84,16 +87,22 @@ def render(
         plan = plan._replace(orbit=_DEFAULT_ORBIT)
     if resume and path.suffix:
         raise UsageError(f"{path} is one file, which cannot be resumed; leave out {option('resume')}, or name a folder")
-    with budget(workers, memory or CACHE_MEMORY, scheduler), opened(source) as volume:
+    with (
+        budget(workers, memory or CACHE_MEMORY, scheduler),
+        opened(source) as volume,
+        opened_layers(volume, plan.layers) as layers,
+    ):
         count = frame_count(plan, volume.shape[0])
         size = check_movie(path, count, plan.size, plan.look.background == "transparent", frame_format)
-        job = None if path.suffix else fingerprint(volume, (plan, frame_format or "png"), resume)
-        with staged(path, overwrite, volume.locations, job, resume) as stage:
-            prepared = PreparedVolume(volume)
+        others = [None if path.suffix else fingerprint(inner, None, resume) for inner, _ in layers]
+        asked = (plan, frame_format or "png", *others)
+        job = None if path.suffix or None in others else fingerprint(volume, asked, resume)
+        prepared = PreparedVolume(volume, layers)
+        with staged(path, overwrite, prepared.locations, job, resume) as stage:
             with locating_mistakes(prepared, plan, scene):
                 timeline = Timeline(prepared, plan._replace(size=size))
-            pool = FramePool(volume, timeline)
-            pool.write(stage, frame_format)
+            pool = FramePool(volume, layers, timeline)
+            pool.write(stage, path, frame_format)
         if pool.only_background:
             warn(f"nothing of {volume.name} shows in {path}; check the range or preset, the cuts and the camera")
     preset = prepared.resolve(timeline.look(0)).look.preset

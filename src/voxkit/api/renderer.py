@@ -9,6 +9,7 @@ from typing import Unpack
 
 import numpy as np
 
+from voxkit.api.layers import opened_layers
 from voxkit.api.open import opened
 from voxkit.core.arguments import SourceLike
 from voxkit.core.checks import refuse
@@ -17,10 +18,15 @@ from voxkit.core.results import CacheStats
 from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera, CameraOptions, View
+from voxkit.rendering.scene.layer import LayersOption, OverlayOptions, with_overlays
 from voxkit.rendering.scene.look import Look, LookOptions
-from voxkit.rendering.scene.scene import Size, checked_size
+from voxkit.rendering.scene.scene import Scene, Size, checked_size
 from voxkit.runtime.budget import budget
 from voxkit.runtime.options import CACHE_MEMORY, CacheMemory, Workers
+
+
+class RendererOptions(LookOptions, OverlayOptions, LayersOption, total=False):
+    """A look, and layers, which stay for the renderer's life."""
 
 
 @public
@@ -43,14 +49,22 @@ class Renderer:
     """
 
     def __init__(
-        self, volume: SourceLike, *, workers: Workers = None, memory: CacheMemory = None, **look: Unpack[LookOptions]
+        self,
+        volume: SourceLike,
+        *,
+        workers: Workers = None,
+        memory: CacheMemory = None,
+        **look: Unpack[RendererOptions],
     ) -> None:
         files = contextlib.ExitStack()
         weakref.finalize(self, files.close)
+        given = known_keys(look, "", declarations(RendererOptions))
+        layers = with_overlays(Scene(layers=given.get("layers", ())).layers, given)
         with budget(workers, memory or CACHE_MEMORY):
-            self._prepared = PreparedVolume(files.enter_context(opened(volume)))
+            source = files.enter_context(opened(volume))
+            self._prepared = PreparedVolume(source, files.enter_context(opened_layers(source, layers)))
         self._look, self._backend = Look(), CpuBackend(self._prepared)
-        self.update(**look)
+        self.update(**{name: value for name, value in given.items() if name in declarations(LookOptions)})
 
     def update(self, **look: Unpack[LookOptions]) -> None:
         """Change the look of the pictures to come. Decoded cubes are kept where they still serve.
@@ -68,7 +82,7 @@ class Renderer:
         (32, 32, 4)
         """
         changed = self._look.replace(**look)
-        self._prepared.resolve(changed)
+        self._prepared.resolve_layers(changed)
         self._look = changed
 
     @public

@@ -43,6 +43,12 @@ def shading(prepared: PreparedVolume, look: Look) -> Change:
     return look._replace(shading=lit), f"Shading {'on' if lit else 'off'}"
 
 
+def soft_light(prepared: PreparedVolume, look: Look) -> Change:
+    if prepared.resolve(look).look.lighting == "soft":
+        return look._replace(lighting=None, light=None), "Headlight"
+    return look._replace(lighting="soft"), "Soft light"
+
+
 def _showing(prepared: PreparedVolume, look: Look, channels: Sequence[int] | None) -> Change:
     described = prepared.source.meta.channels
     names = [f"{number} {described[number].name if described else ''}".strip() for number in channels or ()]

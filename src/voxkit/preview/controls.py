@@ -8,18 +8,21 @@ from voxkit.core.errors import UsageError, VoxkitError
 from voxkit.preview import adjustments
 from voxkit.preview.backend import Backend
 from voxkit.preview.keyframes import KeyframeEditor
+from voxkit.preview.readout import Readout
 from voxkit.preview.render_thread import RenderRequest
 from voxkit.preview.slices import Pane, SlicePlanes, slice_look
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene
+from voxkit.rendering.slicing import SliceBackend
 
 HELP = (
     ("drag", "orbit; with shift or the right button, pan"),
     ("wheel, r", "zoom, reset the camera"),
     ("g", "draw on the GPU or the CPU"),
     ("m  i  l", "mode, interpolation, shading"),
+    ("f", "soft light, with shadows"),
     ("c  0-9", "next channel, show or hide one"),
     ("[ ]  - =", "contrast: the low end, the high end"),
     ("o  O", "less and more opacity"),
@@ -39,6 +42,7 @@ _ADJUSTMENTS: dict[str, tuple[Any, ...]] = {
     "i": (adjustments.interpolation, 1),
     "I": (adjustments.interpolation, -1),
     "l": (adjustments.shading,),
+    "f": (adjustments.soft_light,),
     "c": (adjustments.next_channel,),
     **{str(channel): (adjustments.toggle_channel, channel) for channel in range(10)},
     "o": (adjustments.opacity, -1),
@@ -47,7 +51,7 @@ _ADJUSTMENTS: dict[str, tuple[Any, ...]] = {
     "right": (adjustments.time, 1),
 }
 _CONTRASTS = {"[": (0, -1), "]": (0, 1), "-": (1, -1), "=": (1, 1), "+": (1, 1)}
-_SPATIAL = set("mloxrk")  # these would change what the slices do not show
+_SPATIAL = set("mloxrkf")  # these would change what the slices do not show
 
 
 class Controls:
@@ -59,7 +63,7 @@ class Controls:
         self._prepared, self._backends, self._save = prepared, backends, save
         self._editor, self._slices = KeyframeEditor(prepared, scene), SlicePlanes(prepared.space)
         self._look, self._pose = self._editor.look, self._editor.pose
-        self._slice_ranges = self._look.range
+        self._slice_ranges, self._flat, self._readout = self._look.range, SliceBackend(prepared), Readout(prepared)
         self._sliced = self._unsaved = self._warned = False
         self._movie_size = self._window_size = scene.size
         self._wheel = 0.0  # a touchpad's parts of a click
@@ -84,7 +88,9 @@ class Controls:
         """What the window should show now."""
         size = self._window_size
         if self._sliced:
-            return RenderRequest(self._backends[0], self._slices.panes(self._slice_look(), size), size)
+            look = self._slice_look()
+            backend = self._flat if self._prepared.layers or look.preset != "solid" else self._backends[0]
+            return RenderRequest(backend, self._slices.panes(look, size), size)
         return RenderRequest(self._backends[0], [Pane(self._look, self._camera(), size)], size)
 
     def marks(self, request: RenderRequest) -> list[tuple[float, ...]]:
@@ -100,6 +106,13 @@ class Controls:
         facts += [f"channels {','.join(map(str, look.channels))}"] * (len(look.channels) < channels)
         count = len(self._editor)
         return " · ".join(facts + [f"{count} keyframe{'s' * (count > 1)}"] * bool(count))
+
+    def readout(self) -> str:
+        """In the three-plane view, what lies under the mouse."""
+        if not self._sliced:
+            return ""
+        voxel = self._slices.voxel_under(self.request().panes, self.pointer)
+        return self._readout.text(self._slice_look(), tuple(voxel.tolist()))
 
     def resize(self, window: tuple[int, int], movie: tuple[int, int]) -> None:
         self._window_size, self._movie_size = window, movie
@@ -119,7 +132,7 @@ class Controls:
         """The pointer has moved by these pixels with a button down, or by none as it went down."""
         height = self._window_size[1]
         if self._sliced:
-            self._slices.point_at(self.request().panes, self.pointer)
+            self._slices.voxel = self._slices.voxel_under(self.request().panes, self.pointer)
         elif panning:
             self._pose = self._pose.panned(self._camera(), self._prepared.space.mirrored, height, right, down)
         else:

@@ -5,9 +5,10 @@ It has a context of its own in the render thread, so neither loading nor a slow 
 
 import collections
 import functools
+import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,18 +18,26 @@ from vispy import gloo
 from vispy.gloo.context import FakeCanvas
 
 from voxkit.core.errors import VoxkitError, option
+from voxkit.core.source import Source
+from voxkit.preview.layer_program import layers_source, set_layers, set_light
 from voxkit.preview.program import fragment_source, make_program, set_look, set_rays
-from voxkit.preview.texture_budget import TextureLevel, choose_texture_level, parts
-from voxkit.rendering.compositing import compose, refinements, upsampled
+from voxkit.preview.texture_budget import VOXEL_BYTES, TextureLevel, choose_texture_level, parts
+from voxkit.rendering.compositing import compose
+from voxkit.rendering.prepare.layer_records import LABELS
+from voxkit.rendering.prepare.layer_tables import LayerTables, make_layer_tables, make_regions
+from voxkit.rendering.prepare.light import LightVolume
+from voxkit.rendering.prepare.placement import scaling
 from voxkit.rendering.prepare.presets import ResolvedLook
 from voxkit.rendering.prepare.quantizer import Quantizer
 from voxkit.rendering.prepare.ray_setup import set_up_rays, tables_at
-from voxkit.rendering.prepare.volume import PreparedVolume
+from voxkit.rendering.prepare.volume import PreparedVolume, ResolvedLayer
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
+from voxkit.rendering.upsampling import refinements, upsampled
 from voxkit.runtime.resources import using
 
 _MOST_CHANNELS = 15  # every driver has 16 texture units, and the tables take one
+_MOST_PLANES = 160  # of cuts and layers, which are uniforms
 _STRIP = (2048, 1024)  # the most pixels that are drawn at once
 _STRIP_SECONDS = 0.02  # a driver resets a GPU that is busy for long, and a strip cannot be cancelled
 _FIRST_RAYS = 4096
@@ -41,6 +50,7 @@ class _TextureKey(NamedTuple):
     time: int
     quantizer: Quantizer
     channels: tuple[int, ...]
+    layers: tuple[object, ...] = ()  # their grid and voxels, if the textures are not of the volume alone
 
 
 class GpuBackend:
@@ -54,7 +64,9 @@ class GpuBackend:
         self._textures: dict[int, Any] = {}
         self._unread: collections.deque[tuple[slice, ...]] = collections.deque()
         self._part_count, self._rays = 0, float(_FIRST_RAYS)
-        self._resolved: ResolvedLook | None = None
+        self._layers: Sequence[ResolvedLayer] = ()
+        self._made: LayerTables | None = None
+        self._source, self._light = prepared.source, LightVolume(prepared)
         self._program: Any = None
         self._programs, self._fits = functools.lru_cache(16)(make_program), functools.cache(self._fit)
 
@@ -72,6 +84,10 @@ class GpuBackend:
     def _target(self) -> Any:
         return gloo.FrameBuffer(gloo.Texture2D(shape=(*_STRIP[::-1], 4), internalformat="rgba8"))
 
+    @functools.cached_property
+    def _light_texture(self) -> Any:
+        return gloo.Texture3D(shape=(1, 1, 1, 4), internalformat="rgba16", interpolation="linear")
+
     def pictures(
         self, look: Look, camera: Camera, size: tuple[int, int], coarsest: int, cancel: threading.Event
     ) -> Iterator[np.ndarray]:
@@ -80,18 +96,23 @@ class GpuBackend:
         self._prepared.choose_level(look, camera, height)  # refuses a level that is not there
         try:
             self._canvas.flush()
-            contents = self._prepare(resolved)
+            contents = self._prepare(layers := self._prepared.resolve_layers(look))
             self._load(contents, cancel)
-            rays = set_up_rays(space, contents.fit.resolution, resolved.look, camera, height)[0]
+            if self._made:
+                with using(self._prepared.resources):
+                    light = self._light.light(layers, self._made, resolved.look, camera)
+                set_light(self._program, light, self._light_texture)
+            grid = self._made.grid.matrix if self._made else scaling(np.array(contents.fit.resolution.factors))
+            rays = set_up_rays(space, grid, resolved.look, camera, height)[0]
             set_rays(self._program, rays, (width, height), bool(resolved.look.jitter))
             pixels = np.zeros((height, width, 4), np.uint8)
             for stride in refinements(coarsest):
                 self._cast(pixels[::stride, ::stride], stride, cancel)
                 if cancel.is_set():
                     return
-                yield compose(upsampled(pixels, stride) if stride > 1 else pixels, resolved.look, camera, space)
+                yield compose(upsampled(pixels, stride) if stride > 1 else pixels, self._prepared, look, camera)
         except (RuntimeError, GlError) as error:  # how vispy and PyOpenGL pass on the driver's refusals
-            self._contents = self._resolved = None
+            self._contents = None
             self._programs.cache_clear()
             raise _cannot_draw(
                 self._prepared, " ".join(str(error).split())[:160], f"lower {option('memory')}"
@@ -103,10 +124,21 @@ class GpuBackend:
             self._prepared.levels, first, self._prepared.space, channels, side, self._memory, labels
         )
 
-    def _prepare(self, resolved: ResolvedLook) -> _TextureKey:
-        if resolved is self._resolved and self._contents:
+    def _prepare(self, layers: Sequence[ResolvedLayer]) -> _TextureKey:
+        if layers is self._layers and self._contents:
             return self._contents
-        look, count, self._resolved = resolved.look, self._prepared.source.shape[1], None
+        resolved, self._layers = layers[0].resolved, ()
+        if layers[1:] and not resolved.integrated:
+            raise _cannot_draw(self._prepared, f"it lays nothing over mode {resolved.look.mode}", "choose composite")
+        program = self._layered_program(layers) if resolved.integrated else self._plain_program(resolved)
+        if program is not self._program:
+            self._rays = _FIRST_RAYS
+        self._program, self._layers = program, layers
+        assert self._contents
+        return self._contents
+
+    def _plain_program(self, resolved: ResolvedLook) -> Any:
+        look, count, self._made = resolved.look, self._prepared.source.shape[1], None
         shown = tuple(sorted(set(look.channels)))
         if len(shown) > _MOST_CHANNELS:
             raise _cannot_draw(self._prepared, f"it takes {_MOST_CHANNELS} channels at most", "show fewer")
@@ -115,19 +147,37 @@ class GpuBackend:
         roomy = count <= _MOST_CHANNELS and every.resolution.factors == few.resolution.factors
         found, channels = (every, tuple(range(count))) if roomy else (few, shown)
         tables = tables_at(self._prepared.space, found.resolution, resolved)
-        contents = _TextureKey(found, look.time, tables.quantizer, channels)
-        if contents != self._contents:
-            self._allocate(contents)
+        self._allocate(_TextureKey(found, look.time, tables.quantizer, channels), found.resolution.source)
         program = self._programs(fragment_source(tables.optics, len(shown)))
         set_look(program, tables, shown, [self._textures[channel] for channel in shown])
-        if program is not self._program:
-            self._rays = _FIRST_RAYS
-        self._program, self._resolved = program, resolved
-        return contents
+        return program
 
-    def _allocate(self, contents: _TextureKey) -> None:
+    def _layered_program(self, layers: Sequence[ResolvedLayer]) -> Any:
+        prepared, look = self._prepared, layers[0].resolved.look
+        made = make_layer_tables(prepared, layers, prepared.levels[0])
+        count, labels = made.optics.channels, look.preset == "labels"
+        found = self._fits(look.level or 0, count, labels)
+        made = made if found.resolution is prepared.levels[0] else make_layer_tables(prepared, layers, found.resolution)
+        (source, time), regions = made.source(), make_regions(prepared, layers, made.grid)
+        if count > _MOST_CHANNELS - 2 or len(regions.planes) > _MOST_PLANES:
+            raise _cannot_draw(prepared, "it has too many channels, layers or cuts", "show fewer")
+        if VOXEL_BYTES * math.prod(source.shape[1:]) > self._memory:
+            raise _cannot_draw(prepared, "its layers do not fit", f"raise {option('memory')}")
+        own = () if source is found.resolution.source else (made.grid, made.voxels)
+        self._allocate(_TextureKey(found, time, made.cells.quantizer, tuple(range(source.shape[1])), own), source)
+        for channel in made.optics.fields[:, LABELS]:
+            if channel >= 0:
+                self._textures[channel].interpolation = "nearest"
+        program = self._programs(layers_source(made.optics, regions, look.lighting == "soft"))
+        set_layers(program, made, regions, list(self._textures.values()))
+        self._made = made
+        return program
+
+    def _allocate(self, contents: _TextureKey, source: Source) -> None:
         """The old textures go first, so that the memory is never needed twice."""
-        self._contents = None
+        if contents == self._contents:
+            return
+        self._contents, self._source = None, source
         spare = list(self._textures.values())
         for texture in spare:
             texture.resize((1, 1, 1, 1))
@@ -135,9 +185,10 @@ class GpuBackend:
         self._textures = {}
         for channel in contents.channels:
             texture = self._textures[channel] = spare.pop() if spare else _new_texture()
-            texture.resize((*contents.fit.resolution.source.shape[2:], 1))
+            texture.interpolation = "linear"
+            texture.resize((*source.shape[2:], 1))
             self._flush(texture)
-        boxes = list(parts(contents.fit, self._prepared.levels[contents.fit.level], contents.time))
+        boxes = list(parts(source, contents.fit, self._prepared.levels[contents.fit.level], contents.time))
         self._part_count, self._unread, self._contents = len(boxes), collections.deque(boxes), contents
 
     def _flush(self, texture: Any) -> None:
@@ -150,7 +201,7 @@ class GpuBackend:
         while self._unread and not cancel.is_set():
             box = self._unread[0]
             with using(self._prepared.resources):
-                levels = contents.quantizer.levels(contents.fit.resolution.source.read(box)[0])
+                levels = contents.quantizer.levels(self._source.read(box)[0])
             for channel, texture in self._textures.items():
                 texture.set_data(np.ascontiguousarray(levels[channel])[..., None], [part.start for part in box[2:]])
                 self._flush(texture)

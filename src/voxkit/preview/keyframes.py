@@ -10,7 +10,7 @@ from voxkit.preview.pose import Pose, pose_of
 from voxkit.rendering.prepare.projection import unit_vector
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import View
-from voxkit.rendering.scene.look import Look
+from voxkit.rendering.scene.look import CUTS, DEFAULT_LIGHT, Look
 from voxkit.rendering.scene.scene import ANIMATED, MOST_FRAMES, MOST_KEYFRAMES, Keyframe, Scene
 from voxkit.rendering.timeline import Timeline
 
@@ -41,9 +41,9 @@ class KeyframeEditor:
                 posed(key.camera) if key.camera and not key.camera.position else None,
                 False,
             )
-            for key in scene.keyframes
+            for key in timeline.scene.keyframes
         ]
-        self.look = self._entries[-1].look if self._entries else scene.look
+        self.look = self._entries[-1].look if self._entries else timeline.scene.look
         self.pose = posed(next((key.camera for key in reversed(scene.keyframes) if key.camera), scene.camera))
 
     def __len__(self) -> int:
@@ -68,6 +68,8 @@ class KeyframeEditor:
         }
         if "range" in changed and look.mode in ("isosurface", "opacity"):
             changed.add("threshold")  # which would follow the range
+        if look.lighting != "soft" and not look.light:
+            changed.discard("light")
         if self._first.play:
             changed.discard("time")
         looks = [
@@ -96,7 +98,8 @@ class KeyframeEditor:
             "range": lambda: shown_ranges(self._prepared, look),
             "threshold": lambda: tuple(map(float, self._prepared.resolve(look).thresholds)),
             "opacity": lambda: (1.0,),
-            "cut": tuple,
+            "light": lambda: DEFAULT_LIGHT,
+            **dict.fromkeys(CUTS, tuple),
         }
         values = {name: getattr(look, name) for name in ANIMATED if name in names}
         return {name: chosen[name]() if value is None else value for name, value in values.items()}

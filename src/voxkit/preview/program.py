@@ -1,7 +1,7 @@
 """The GLSL of shaders/, put together for one look and given its numbers."""
 
 import importlib.resources
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ def _glsl(name: str) -> str:
 def fragment_source(optics: Optics, channels: int) -> str:
     """What decides a loop's form is a constant in the source, so that the driver compiles only what is used."""
     taps = optics.taps if optics.mode == OPACITY else [1.0]
-    constants = _SHARED | {
+    constants = {
         "MODE": optics.mode,
         "INTERPOLATION": optics.interpolation,
         "SHADING": int(optics.shading),
@@ -43,10 +43,14 @@ def fragment_source(optics: Optics, channels: int) -> str:
         "TAPS": ", ".join(f"{tap:.9f}" for tap in taps),
         "EACH_CHANNEL(DO)": " ".join(f"DO(voxels{i}, map{i})" for i in range(channels)),
     }
-    lines = ["#version 120", *(f"#define {name} {value}" for name, value in constants.items())]
-    lines += [f"uniform sampler3D voxels{i};\nuniform vec4 map{i};" for i in range(channels)]
-    files = ("rays", "sampling", "pixel", "composite" if optics.mode == COMPOSITE else "project")
-    return "\n".join([*lines, *map(_glsl, files)])
+    uniforms = [f"{kind}{i}" for i in range(channels) for kind in ("sampler3D voxels", "vec4 map")]
+    return joined_source(constants, uniforms, "composite" if optics.mode == COMPOSITE else "project")
+
+
+def joined_source(constants: Mapping[str, object], uniforms: Sequence[str], last_file: str) -> str:
+    lines = ["#version 120", *(f"#define {name} {value}" for name, value in {**_SHARED, **constants}.items())]
+    lines += [f"uniform {uniform};" for uniform in uniforms]
+    return "\n".join([*lines, *map(_glsl, ("rays", "sampling", "pixel", last_file))])
 
 
 def make_program(fragment: str) -> Any:
@@ -70,10 +74,13 @@ def set_look(program: Any, tables: Tables, shown: Sequence[int], textures: Seque
         program["translucency"], program["deepest"] = optics.fade[0, 1], optics.fade.shape[1] - 1
 
 
-def set_rays(program: Any, setup: RaySetup, size: tuple[int, int], jitter: bool) -> None:
-    planes = np.vstack([setup.planes, np.tile([0, 0, 0, 1], (_PLANES - len(setup.planes), 1))])
-    arrays = {"origins": setup.origins, "directions": setup.directions, "to_view": setup.to_view, "planes": planes}
+def set_rows(program: Any, **arrays: np.ndarray) -> None:
     for name, rows in arrays.items():
         for i, row in enumerate(rows):  # given a whole array a second time, vispy sets only its first row
             program[f"{name}[{i}]"] = row
+
+
+def set_rays(program: Any, setup: RaySetup, size: tuple[int, int], jitter: bool) -> None:
+    planes = np.vstack([setup.planes, np.tile([0, 0, 0, 1], (_PLANES - len(setup.planes), 1))])
+    set_rows(program, origins=setup.origins, directions=setup.directions, to_view=setup.to_view, planes=planes)
     program["slant"], program["jitter"], program["centre"] = setup.slant, jitter, np.subtract(size, 1) / 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from voxkit.preview.backend import Backend
 from voxkit.preview.slices import Pane
-from voxkit.rendering.compositing import refinements
+from voxkit.rendering.upsampling import refinements
 
 _QUICK = 0.022  # seconds for the first picture after a move; it gets as coarse as that takes
 _PATIENCE = 0.25  # seconds for which a first picture may go on after a move, or a drag would show nothing at all

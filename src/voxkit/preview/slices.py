@@ -1,12 +1,14 @@
-"""The three-plane view. Each pane is a picture of the volume cut down to a sheet, so either backend can draw it."""
+"""The three-plane view. Each pane is a picture of the volume cut down to a sheet, so either backend can draw it.
 
-import itertools
-import math
+With layers or labels, the panes are drawn as `voxkit slices` draws them.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.rendering.prepare.projection import pixel_slope, unit_vector, view_axes
+from voxkit.rendering.prepare.planes import plane_views
+from voxkit.rendering.prepare.projection import pixel_size, view_axes
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
@@ -35,9 +37,10 @@ def slice_look(prepared: PreparedVolume, look: Look, ranges: object) -> Look:
         shading=False,
         jitter=False,
         step=1.0,
+        outline=look.outline,
     )
-    if prepared.resolve(look).look.preset == "labels":
-        return plain._replace(preset="labels", opacity=8)
+    if (preset := prepared.resolve(look).look.preset) in ("labels", "map"):
+        return plain._replace(preset=preset, threshold=look.threshold, colormap=look.colormap, range=ranges)
     return plain._replace(preset="solid", color=look.color, colormap=look.colormap, range=ranges)
 
 
@@ -46,15 +49,7 @@ class SlicePlanes:
 
     def __init__(self, space: Space) -> None:
         self._space, self.voxel = space, space.size // 2
-        normals = np.array([unit_vector(row) for row in space.inverse])
-        _, right, _ = view_axes(Camera(space.front.tolist(), (0, 0, 0), space.up.tolist()), space.mirrored)
-        outwards = np.array([space.front, right, -space.up])
-        self._axes = max(itertools.permutations(range(3)), key=lambda axes: abs(normals[[*axes]] * outwards).sum())
-        self._outwards = [
-            normals[a] * math.copysign(1, normals[a] @ o) for a, o in zip(self._axes, outwards, strict=True)
-        ]
-        # Tops are along the voxels' own axes, so that an oblique scan does not lie askew.
-        self._tops = [-self._outwards[2], -self._outwards[2], self._outwards[0]]
+        self._axes, self._outwards, self._tops = zip(*plane_views(space), strict=True)
 
     def panes(self, look: Look, size: tuple[int, int]) -> list[Pane]:
         space = self._space
@@ -77,7 +72,7 @@ class SlicePlanes:
 
     def _pixel_axes(self, pane: Pane) -> np.ndarray:
         """(2, 3): the way in space of one pixel to the right, and of one down."""
-        pixel = pixel_slope(pane.camera, pane.size[1]) * math.dist(pane.camera.position, pane.camera.target)
+        pixel = pixel_size(pane.camera, pane.size[1])
         return view_axes(pane.camera, self._space.mirrored)[1:] * pixel
 
     def marks(self, panes: list[Pane]) -> list[tuple[float, ...]]:
@@ -89,11 +84,13 @@ class SlicePlanes:
             marks.append(tuple((offset + _centre(pane)).tolist()))
         return marks
 
-    def point_at(self, panes: list[Pane], pixel: tuple[float, float]) -> None:
+    def voxel_under(self, panes: list[Pane], pixel: tuple[float, float]) -> np.ndarray:
+        """Or the planes' own, if the pixel is on none of them."""
         for pane in panes:
             if _holds(pane, pixel):
                 point = pane.camera.target + (pixel - _centre(pane)) @ self._pixel_axes(pane)
-                self.voxel = np.rint(self._space.inverse @ point).astype(int).clip(0, self._space.size - 1)
+                return np.rint(self._space.inverse @ point).astype(int).clip(0, self._space.size - 1)
+        return self.voxel
 
     def step(self, panes: list[Pane], pixel: tuple[float, float], count: int) -> None:
         """Move the plane that `pixel` is on, or else the first."""

@@ -9,7 +9,7 @@ import numpy as np
 from voxkit.core.downsampled import DownsampledSource
 from voxkit.core.errors import UsageError, option
 from voxkit.core.geometry import Box, tiles
-from voxkit.core.source import Resolution
+from voxkit.core.source import Resolution, Source
 from voxkit.rendering.prepare.space import Space
 
 VOXEL_BYTES = 2  # 8-bit data too, since some drivers would round what they interpolate to 8 bits
@@ -51,9 +51,8 @@ def choose_texture_level(
         resolution = Resolution(halved, tuple((steps * resolution.factors).tolist()))
 
 
-def parts(found: TextureLevel, stored: Resolution, time: int) -> Iterator[Box]:
-    """Boxes that cover one time point, each quick to read. `stored` is the level that is read for them."""
-    source = found.resolution.source
+def parts(source: Source, found: TextureLevel, stored: Resolution, time: int) -> Iterator[Box]:
+    """Boxes that cover a time point of `source`, each quick to read. `stored` is the level that is read for them."""
     merged = math.prod(found.resolution.factors) // math.prod(stored.factors)
     tile = [1, source.shape[1], *source.chunk_shape[2:]]
     for axis in (4, 3, 2):

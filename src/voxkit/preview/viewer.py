@@ -10,18 +10,20 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from voxkit.api.layers import opened_layers
 from voxkit.api.open import opened
 from voxkit.core.checks import require_choice
 from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.location import Location, local
 from voxkit.core.volume import Volume
-from voxkit.formats.movie import check_movie, write_movie
+from voxkit.formats.movie import check_movie
 from voxkit.output.staging import staged
 from voxkit.preview.backend import Backend
 from voxkit.preview.controls import Controls
 from voxkit.preview.display import current, display, hidden_window
 from voxkit.preview.render_thread import RenderThread, frames
 from voxkit.rendering.cpu.backend import CpuBackend
+from voxkit.rendering.frames import write_frames
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.scene import Scene
 from voxkit.rendering.scene.scene_file import make_scene, scene_text
@@ -39,7 +41,7 @@ class SceneFile:
         """Return what to tell the user."""
         path = self._path or self._free_path()
         with staged(path, self._overwrite, self._sources) as stage:
-            local(stage.path).write_text(scene_text(scene, path.suffix), "utf-8")
+            local(stage.path).write_text(scene_text(scene, path.suffix, path.parent), "utf-8")
         self._path, self._overwrite = path, True
         command = ["voxkit", "render", self._named[0], "movie.mp4", *self._named[1:], "--scene", str(path)]
         return f"Saved {path}. Next: {shlex.join(command)}"
@@ -79,13 +81,19 @@ def view(
     require_choice("draw", draw, ("gpu", "cpu"))
     _check_outputs(save, screenshot, overwrite)
     plan = make_scene(scene, options)
-    with budget(workers, memory), open_source() as volume, opened(volume) as source, display():
+    with (
+        budget(workers, memory),
+        open_source() as volume,
+        opened(volume) as source,
+        opened_layers(source, plan.layers) as layers,
+        display(),
+    ):
         offscreen = hidden_window((16, 16))
         from voxkit.preview.gpu import GpuBackend  # importing it needs OpenGL, which is known to be there only now
 
-        prepared = PreparedVolume(source)
+        prepared = PreparedVolume(source, layers)
         backends: list[Backend] = [GpuBackend(prepared), CpuBackend(prepared)]
-        scene_file = SceneFile(save, overwrite, named, source.locations)
+        scene_file = SceneFile(save, overwrite, named, prepared.locations)
 
         def save_scene(scene: Scene) -> str:
             say(words := scene_file.save(scene))
@@ -102,10 +110,14 @@ def view(
             _run_window(Path(named[0]).name or named[0], plan.size, offscreen, make_controls, say)
             return
         check_movie(screenshot, 1, plan.size, plan.look.background == "transparent", None)
-        with staged(screenshot, overwrite, source.locations) as stage, current(offscreen):
-            request = make_controls().request()
-            write_movie(
-                local(stage.path), [next(frames(request, 1, threading.Event())).picture], 1, plan.size, plan.fps
+        with staged(screenshot, overwrite, prepared.locations) as stage, current(offscreen):
+            request = (controls := make_controls()).request()
+            picture, still = (
+                next(frames(request, 1, threading.Event())).picture,
+                {"keyframes": (), "orbit": None, "frames": None},
+            )
+            write_frames(
+                stage, screenshot, controls.scene()._replace(**still, play=False), 1, None, lambda _: [picture]
             )
         say(f"Wrote {screenshot} ({plan.size[0]}x{plan.size[1]}, {request.backend.describe()})")
 

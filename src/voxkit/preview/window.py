@@ -89,7 +89,12 @@ class Window:
         if sharp and backend.startswith("GPU"):
             self._tell(f"Drawing on the {backend}")
         status = f"{backend} · {controls.status()}" + " · drawing…" * (not sharp and not self._failure)
-        self._show(status, self._failure or controls.notice, controls.help, controls.marks(self._request))
+        self._show(
+            status,
+            self._failure or " · ".join(filter(None, (controls.notice, controls.readout()))),
+            controls.help,
+            controls.marks(self._request),
+        )
 
     def _tell(self, message: str) -> None:
         if message not in self._said:

@@ -66,12 +66,11 @@ def _bar_length(width: float, unit: str | None) -> tuple[float, str]:
     return length, f"{metres / scale:g} {symbol}"
 
 
-def scale_bar(camera: Camera, unit: str | None, size: tuple[int, ...]) -> np.ndarray:
-    """The bar is true in the plane through the camera's target."""
+def scale_bar(pixel: float, unit: str | None, size: tuple[int, ...], letter: int) -> np.ndarray:
+    """`pixel` is the length that one stands for, and `letter` the height of the label."""
     width, height = size
-    pixel = pixel_slope(camera, height) * math.dist(camera.position, camera.target)
     length, label = _bar_length(width * pixel, unit)
-    sheet, letter = Image.new("L", (width, height)), max(9, round(min(size) / 30))
+    sheet = Image.new("L", (width, height))
     right, bottom, thickness = width - letter, height - letter, max(2, letter // 5)
     left, draw = right - max(round(length / pixel), 1), ImageDraw.Draw(sheet)
     draw.rectangle((left, bottom - thickness, right - 1, bottom - 1), 255)

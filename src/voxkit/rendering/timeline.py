@@ -1,6 +1,7 @@
 """The look and the camera of each frame of a scene."""
 
 import contextlib
+import dataclasses
 import os
 from typing import Any
 
@@ -9,7 +10,7 @@ from voxkit.rendering.prepare.animation import keyframes_around, mix, mix_camera
 from voxkit.rendering.prepare.framing import default_angles
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera, View
-from voxkit.rendering.scene.look import Look
+from voxkit.rendering.scene.look import ANNOTATIONS, Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene, frame_count
 
 
@@ -17,12 +18,13 @@ class Timeline:
     """A scene on a volume. Each frame depends on its number alone, so frames can be made in any order or place."""
 
     def __init__(self, prepared: PreparedVolume, scene: Scene) -> None:
-        self.prepared, self.scene = prepared, scene
+        self.prepared, self.scene = prepared, (scene := _in_numbers(prepared, scene))
         self.length = frame_count(scene, prepared.source.shape[0])
         self._tracks = {name: keys for name in ANIMATED if (keys := [k for k in scene.keyframes if name in k.look])}
         self._cameras = [key for key in scene.keyframes if key.camera]
         with naming("look."):
             prepared.resolve(scene.look)
+        prepared.resolve_layers(scene.look)
         with naming("camera."):
             prepared.camera(scene.camera, scene.look, scene.size)
         for i, key in enumerate(scene.keyframes):
@@ -36,6 +38,8 @@ class Timeline:
         times = self.prepared.source.shape[0]
         fields: dict[str, Any] = {"time": frame * times // self.length} if self.scene.play else {}
         for name, keys in self._tracks.items():
+            if name in ANNOTATIONS and frame < keys[0].frame:  # a title does not show before its keyframe
+                continue
             first, second, share = keyframes_around(keys, frame)
             fields[name] = mix_field(name, first.look[name], second.look[name], share)
         return self.scene.look._replace(**fields) if fields else self.scene.look
@@ -64,6 +68,16 @@ class Timeline:
             fields[name] = mix(start, end, share)
         zoom = first.zoom * (second.zoom / first.zoom) ** share
         return first._replace(zoom=sorted((first.zoom, zoom, second.zoom))[1], **fields)
+
+
+def _in_numbers(prepared: PreparedVolume, scene: Scene) -> Scene:
+    """Words for places and directions cannot be interpolated."""
+    keyframes = []
+    for i, key in enumerate(scene.keyframes):
+        with naming(f"keyframes[{i}].look."):
+            keyframes.append(dataclasses.replace(key, look=key.look | prepared.in_numbers(key.look)))
+    with naming("look."):
+        return scene._replace(look=scene.look._replace(**prepared.in_numbers(vars(scene.look))), keyframes=keyframes)
 
 
 def locating_mistakes(prepared: PreparedVolume, scene: Scene, file: object) -> contextlib.AbstractContextManager[None]:

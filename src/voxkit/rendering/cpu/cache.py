@@ -18,7 +18,7 @@ from voxkit.core.byte_sizes import format_bytes
 from voxkit.core.errors import UsageError, option
 from voxkit.core.geometry import Shape, tile_counts
 from voxkit.core.results import CacheStats
-from voxkit.core.source import Resolution
+from voxkit.core.source import Source
 from voxkit.rendering.cpu.pages import is_sliced, read_pages, stored_ranges
 from voxkit.rendering.cpu.records import CELLS, EMPTY, MISSING, PAGE, UNSEEN, Pages, slot_side
 from voxkit.rendering.prepare.quantizer import Quantizer
@@ -30,7 +30,7 @@ _MARGIN = 32  # levels after the last slot that a load may touch
 class CacheKey(NamedTuple):
     """What a cache holds. Any change needs a new cache."""
 
-    resolution: Resolution
+    source: Source
     time: int
     quantizer: Quantizer
     reach: int
@@ -39,7 +39,7 @@ class CacheKey(NamedTuple):
 class CubeCache:
     def __init__(self, contents: CacheKey, memory: int, stats: CacheStats) -> None:
         self.contents, self._stats = contents, stats
-        source, reach, paired = contents.resolution.source, contents.reach, contents.quantizer.narrow
+        source, reach, paired = contents.source, contents.reach, contents.quantizer.narrow
         self._grid = tile_counts(source.shape[2:], (PAGE,) * 3)
         # Whole slices are best read in their order. Otherwise the longest axis leads, which leaves the fewest rims.
         self._by_slice = is_sliced(source)
@@ -72,7 +72,7 @@ class CubeCache:
 
     def _divide(self, memory: int, slot_bytes: int) -> tuple[int, int]:
         """How many slots and rims the memory is for."""
-        source, count = self.contents.resolution.source, math.prod(self._grid)
+        source, count = self.contents.source, math.prod(self._grid)
         most = (2**31 - 2 * _MARGIN) * 2 // slot_bytes  # kernels index with 32 bits
         spare = 2 * _MARGIN + 2
         if memory < slot_bytes + spare:
@@ -91,7 +91,7 @@ class CubeCache:
 
     @functools.cached_property
     def stored_ranges(self) -> np.ndarray | None:
-        return stored_ranges(self.contents.resolution.source, self.contents.time, self._layers)
+        return stored_ranges(self.contents.source, self.contents.time, self._layers)
 
     def forget_maps(self, empty: np.ndarray | bool) -> None:
         """After a change in what shows: only the `empty` pages are known, and the others must be mapped again."""
@@ -178,8 +178,8 @@ class CubeCache:
                 else:
                     takers.setdefault(other, []).append((page, corner))
         free = np.flatnonzero(self._page_of < 0).tolist()
-        numbers, (resolution, time, quantizer, _) = {self._index(page): page for page in sorted(takers)}, self.contents
-        for index, levels in read_pages(resolution.source, time, quantizer, list(numbers)):
+        numbers, (source, time, quantizer, _) = {self._index(page): page for page in sorted(takers)}, self.contents
+        for index, levels in read_pages(source, time, quantizer, list(numbers)):
             page = numbers[index]
             self._stats.misses += 1
             if self._slot_of[page] < 0 and free:

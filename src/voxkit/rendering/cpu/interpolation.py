@@ -64,7 +64,7 @@ def eased(fraction: Lanes, interpolation: int) -> Lanes:
 
 
 @inline
-def _squares(levels: np.ndarray, at: Lanes, side: int, paired: bool, first: int, second: int) -> tuple[Four, Four]:
+def squares(levels: np.ndarray, at: Lanes, side: int, paired: bool, first: int, second: int) -> tuple[Four, Four]:
     """At each of two offsets from `at`: two voxels along x, then the two in the next row."""
     if paired:
         one, other = words_at(levels, at, (first, second))
@@ -82,7 +82,7 @@ def _bilinear(square: Four, fy: Lanes, fx: Lanes) -> Lanes:
 @inline
 def trilinear(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple) -> Lanes:
     fz, fy, fx = fractions
-    near, far = _squares(levels, at, side, paired, 0, side * side)
+    near, far = squares(levels, at, side, paired, 0, side * side)
     return _blend(_bilinear(near, fy, fx), _bilinear(far, fy, fx), fz)
 
 
@@ -163,8 +163,28 @@ def facing(
     """
     fz, fy, fx = fractions
     plane = side * side
-    before, after = _squares(levels, at, side, paired, -plane, 2 * plane)
+    before, after = squares(levels, at, side, paired, -plane, 2 * plane)
     near, far = _four_rows(levels, at, side, paired), _four_rows(levels, at + plane, side, paired)
     total, weights = _layer_facing(before, near, _middle(far), fy, fx, to_view, faint)
     far_total, far_weights = _layer_facing(_middle(near), far, after, fy, fx, to_view, faint)
     return _blend(total, far_total, fz) / _blend(weights, far_weights, fz)
+
+
+@inline
+def _layer_slopes(rows: Rows, fy: Lanes, fx: Lanes) -> tuple[Lanes, Lanes]:
+    a, b, c, d = rows
+    down = _bilinear((c[1] - a[1], c[2] - a[2], d[1] - b[1], d[2] - b[2]), fy, fx)
+    return down, _bilinear((b[2] - b[0], b[3] - b[1], c[2] - c[0], c[3] - c[1]), fy, fx)
+
+
+@inline
+def gradient_at(levels: np.ndarray, at: Lanes, side: int, paired: bool, fractions: Triple) -> Triple:
+    """The voxels' central differences, interpolated trilinearly."""
+    fz, fy, fx = fractions
+    plane = side * side
+    before, after = squares(levels, at, side, paired, -plane, 2 * plane)
+    near, far = _four_rows(levels, at, side, paired), _four_rows(levels, at + plane, side, paired)
+    low = _bilinear(_middle(far), fy, fx) - _bilinear(before, fy, fx)
+    high = _bilinear(after, fy, fx) - _bilinear(_middle(near), fy, fx)
+    (near_y, near_x), (far_y, far_x) = _layer_slopes(near, fy, fx), _layer_slopes(far, fy, fx)
+    return _blend(low, high, fz), _blend(near_y, far_y, fz), _blend(near_x, far_x, fz)

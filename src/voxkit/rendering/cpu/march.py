@@ -6,32 +6,28 @@ that would add nothing.
 
 import numpy as np
 
-from voxkit.kernels.gather import gather, gather_word, scatter
+from voxkit.kernels.gather import gather, scatter
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (
     Lanes,
     any_lane,
     floor,
-    lane_numbers,
     load,
     multiply_add,
     select,
     splat,
-    sqrt,
     store,
     to_float,
     to_int,
 )
 from voxkit.rendering.cpu.interpolation import Four, Triple, along, eased, facing, tricubic, trilinear
 from voxkit.rendering.cpu.modes import FAINT, FULL, NOT_YET, lighting, look_up, pixel, projected, table_entry, trace
+from voxkit.rendering.cpu.packets import aim, cell_at, pixels_of, reciprocal, to_wall, wait
 from voxkit.rendering.cpu.records import (
     ALPHA,
     BLUE,
-    CELL,
-    CELL_BITS,
     CELLS,
-    CELLS_BITS,
     COMMON_ROWS,
     EMPTY,
     FINISHED,
@@ -58,24 +54,9 @@ _slot_side = inline(slot_side)
 
 
 @inline
-def _pixels(rays: Rays, packet: int) -> tuple[Lanes, Lanes]:
-    x = ((lane_numbers() & 3) + 4 * (packet % rays.columns)) * rays.stride + rays.left
-    return x, ((lane_numbers() >> 2) + 4 * (packet // rays.columns)) * rays.stride + rays.top
-
-
-@inline
-def _across(vectors: np.ndarray, axis: int, u: Lanes, v: Lanes) -> Lanes:
-    return multiply_add(u, vectors[1, axis], multiply_add(v, vectors[2, axis], vectors[0, axis]))
-
-
-@inline
 def _start_rays(rays: Rays, x: Lanes, y: Lanes) -> tuple[Triple, Triple, Lanes]:
     """Each ray's first sample, its step, and the number of its last step, which is negative if it has none."""
-    u, v = to_float(x) - (rays.width - 1) / 2, to_float(y) - (rays.height - 1) / 2
-    shorter = 1.0 / sqrt(multiply_add(u * u + v * v, rays.slant * rays.slant, 1.0))
-    dz, dy = _across(rays.directions, 0, u, v) * shorter, _across(rays.directions, 1, u, v) * shorter
-    dx = _across(rays.directions, 2, u, v) * shorter
-    oz, oy, ox = _across(rays.origins, 0, u, v), _across(rays.origins, 1, u, v), _across(rays.origins, 2, u, v)
+    (oz, oy, ox), (dz, dy, dx) = aim(rays, x, y)
     enter, leave = splat(0.0), select((x < rays.width) & (y < rays.height), _ENDED, splat(-1.0))
     for plane in range(rays.planes.shape[0]):
         height, rate = (
@@ -89,29 +70,6 @@ def _start_rays(rays: Rays, x: Lanes, y: Lanes) -> tuple[Triple, Triple, Lanes]:
         enter += to_float((x * 49471 + y * 37345) & 0xFFFF) * (1 / 65536) * min(max(leave - enter, 0.0), 1.0)
     last = select(leave >= enter, floor(min(leave - enter + 1e-3, MOST_STEPS)), -1.0)
     return (multiply_add(dz, enter, oz), multiply_add(dy, enter, oy), multiply_add(dx, enter, ox)), (dz, dy, dx), last
-
-
-@inline
-def _inverse(rate: Lanes) -> Lanes:
-    return 1.0 / select(abs(rate) < 1e-20, 1e-20, rate)
-
-
-@inline
-def _to_wall(position: Lanes, index: Lanes, inverse: Lanes, leap: Lanes, reach: int) -> Lanes:
-    """Steps until the ray has left the `leap` cells ahead of it, or its page."""
-    cell, page = index & -CELL, index & -PAGE
-    ahead, behind = min(cell + CELL * leap, page + PAGE), max(cell + CELL - CELL * leap, page)
-    wall = select(inverse > 0.0, ahead + reach, select(behind > 0, behind + reach, -1))
-    return (to_float(wall) - position) * inverse
-
-
-@inline
-def _cell(pages: Pages, slot: Lanes, z: Lanes, y: Lanes, x: Lanes) -> Lanes:
-    """The entry of `Pages.cells` for these voxels, in the low 16 bits."""
-    index = slot
-    for voxel in (z, y, x):
-        index = (index << CELLS_BITS) + ((voxel >> CELL_BITS) & (CELLS - 1))
-    return gather_word(pages.cells, index)
 
 
 @inline
@@ -132,7 +90,7 @@ def _advance(
     Each step finds its page, leaps where the cell map allows, samples every channel, and adds that to the ray.
     """
     (oz, oy, ox), (dz, dy, dx), last = ray
-    rz, ry, rx = _inverse(dz), _inverse(dy), _inverse(dx)
+    rz, ry, rx = reciprocal(dz), reciprocal(dy), reciprocal(dx)
     state, side, base = rays.state, _slot_side(reach), packet * rays.state.shape[1] * WIDTH
     own, own_size = base + COMMON_ROWS * WIDTH, (state.shape[1] - COMMON_ROWS) // channels * WIDTH
     steps, red, green, blue, alpha, mark = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
@@ -165,15 +123,15 @@ def _advance(
         if look_ahead:  # how many cells each ray may leap, and so how many steps
             leap = splat(CELLS)
             if any_lane(sampling):
-                cell = _cell(pages, max(slot, 0), kz, ky, kx)
+                cell = cell_at(pages, max(slot, 0), kz, ky, kx)
                 leap = select(slot < 0, leap, cell & 255)
                 if mode == MAXIMUM:  # `alpha` holds the least of the channels' maxima
                     leap = max(leap, select(to_float(((cell >> 4) & 0xFF0) + 15) <= alpha, 1, splat(0)))
             sampling &= leap == 0
             if mode == OPACITY:
                 leap = select(steps < mark, 0, leap)
-            wall = min(_to_wall(z, kz, rz, leap, reach), _to_wall(y, ky, ry, leap, reach))
-            wall = min(min(_to_wall(x, kx, rx, leap, reach), wall), MOST_STEPS)
+            wall = min(to_wall(z, kz, rz, leap, reach), to_wall(y, ky, ry, leap, reach))
+            wall = min(min(to_wall(x, kx, rx, leap, reach), wall), MOST_STEPS)
             advance = select(leap > 0, max(floor(wall + 0.99), 1.0), advance)
         look_ahead, counting = True, going
         if mode == OPACITY or any_lane(sampling):  # `at` is the voxel's index in the first channel of its slot
@@ -262,7 +220,7 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
     own_size = (state.shape[1] - COMMON_ROWS) // channels * WIDTH
     plain, narrow = channels == 1 and not pages.reach, min(optics.interpolation, COSINE)
     for packet in packets:
-        x, y = _pixels(rays, packet)
+        x, y = pixels_of(rays, packet)
         ray, own = _start_rays(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
         if rays.waits_for[packet] < 0:
             for row in range(0, channels * own_size, WIDTH):
@@ -289,12 +247,7 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
             )
         rays.waits_for[packet] = FINISHED
         if any_lane(stops >= 0):
-            store(rays.stops, packet * WIDTH, stops)
-            for lane in range(WIDTH):
-                page = rays.stops[packet, lane]
-                if page >= 0:
-                    pages.wanted[page] = True
-                    rays.waits_for[packet] = min(rays.waits_for[packet], pages.order[page])
+            wait(pages, rays, packet, stops)
         elif any_lane(ray[2] >= 0.0):
             if optics.mode != COMPOSITE:
                 color = _project(optics, state, own, own_size, ray[2])

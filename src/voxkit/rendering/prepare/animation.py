@@ -10,7 +10,7 @@ import numpy as np
 from voxkit.rendering.prepare.projection import unit_vector, view_axes
 from voxkit.rendering.prepare.records import TABLE_SIZE
 from voxkit.rendering.scene.camera import Camera
-from voxkit.rendering.scene.look import of_channel
+from voxkit.rendering.scene.look import ANNOTATIONS, of_channel
 from voxkit.rendering.scene.scene import Keyframe
 
 _EASINGS: dict[str, Callable[[float], float]] = {
@@ -62,15 +62,18 @@ def _mix_transfers(first: Any, second: Any, share: float) -> Any:
 
 
 def mix_field(name: str, first: Any, second: Any, share: float) -> Any:
-    if not share:
+    if not share or name in ANNOTATIONS:
         return first
     if name == "time":
         return math.floor(mix(first, second, share) + 0.5)
-    if name in ("translucency", "crop"):
+    if name in ("translucency", "crop", "cut_box", "light"):
         return mix(first, second, share)
+    if name in ("cut", "wedge"):
+        return [
+            (mix(a[0], b[0], share), *(_swing(*sides, share) for sides in zip(a[1:], b[1:], strict=True)))
+            for a, b in zip(first, second, strict=True)
+        ]
     pairs = [(of_channel(first, i), of_channel(second, i)) for i in range(max(len(first), len(second)))]
-    if name == "cut":
-        return [(mix(a[0], b[0], share), _swing(a[1], b[1], share)) for a, b in pairs]
     mixed = [(_mix_transfers if name == "transfer" else mix)(a, b, share) for a, b in pairs]
     return first if name == "range" and any(low == high for low, high in mixed) else mixed
 

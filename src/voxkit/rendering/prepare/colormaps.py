@@ -1,9 +1,11 @@
 """The colours of colour maps and of labels."""
 
 import colorsys
+import functools
 
 import numpy as np
 
+from voxkit.rendering.prepare.records import TABLE_SIZE
 from voxkit.rendering.scene.black_body import black_body
 
 
@@ -14,6 +16,12 @@ def map_colors(name: str, shares: np.ndarray) -> np.ndarray:
     import matplotlib
 
     return matplotlib.colormaps[name](shares)[:, :3]
+
+
+@functools.cache
+def label_table() -> np.ndarray:
+    """(TABLE_SIZE, 3): entry n is the colour of label n."""
+    return np.roll(label_colors(TABLE_SIZE), 1, axis=0)
 
 
 def label_colors(count: int) -> np.ndarray:

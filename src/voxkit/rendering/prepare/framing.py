@@ -19,9 +19,10 @@ class Content(NamedTuple):
     centre: np.ndarray
     points: np.ndarray  # (point, 3), from the centre
     margin: float
+    flat_axis: int | None  # across a single slice
 
 
-def find_content(space: Space, indices: np.ndarray, gaps: np.ndarray, bounds: np.ndarray) -> Content:
+def find_content(space: Space, indices: np.ndarray, gaps: np.ndarray, bounds: np.ndarray, flat: int | None) -> Content:
     """From the `indices` of samples that show, leaving out stray ones. Too few of them stand for the whole box."""
     indices = indices[((indices >= bounds[0]) & (indices <= bounds[1])).all(axis=1)]
     if len(indices) < 8:
@@ -36,12 +37,13 @@ def find_content(space: Space, indices: np.ndarray, gaps: np.ndarray, bounds: np
         space.matrix @ middle,
         np.vstack([points[outermost], points[:: len(points) // _MOST_POINTS + 1]]),
         space.edge / 2,
+        flat,
     )
 
 
 def default_angles(space: Space, content: Content) -> tuple[float, float]:
     """Azimuth and elevation. A slab that lies flat is seen from higher up, and a single slice straight on."""
-    if space.size.min() == 1:
+    if content.flat_axis is not None:
         return 0.0, 0.0
     lies_flat = np.ptp(content.points @ space.up) < 0.7 * np.linalg.norm(content.points, axis=1).max()
     return 30.0, 45.0 if lies_flat else 15.0
@@ -50,9 +52,9 @@ def default_angles(space: Space, content: Content) -> tuple[float, float]:
 def place_camera(view: View, space: Space, content: Content, aspect: float, turn: float = 0.0) -> Camera:
     """The camera of a view, carried `turn` degrees further around the up direction."""
     up, front = space.up, space.front
-    if space.size.min() == 1:  # a single slice is seen from its face
-        front = -unit_vector(space.inverse[np.argmin(space.size)])
-        up = np.array([-1.0, 0, 0] if np.argmin(space.size) == 1 else [0, -1.0, 0])
+    if (flat := content.flat_axis) is not None:  # a single slice is seen from its face
+        front = -unit_vector(space.inverse[flat])
+        up = np.array([-1.0, 0, 0] if flat == 1 else [0, -1.0, 0])
         up = space.up if abs(space.up @ front) < 0.7 else up
     up = unit_vector(view.up or up)
     target = np.array(view.target or content.centre)
@@ -70,7 +72,7 @@ def place_camera(view: View, space: Space, content: Content, aspect: float, turn
     tilt = elevation if view.elevation is None else view.elevation
     level = _turned(unit_vector(front - (front @ up) * up), up, azimuth + turn, space.mirrored)
     cos, sin = math.cos(math.radians(tilt)), math.sin(math.radians(tilt))
-    distance = _distance(view, content, up, cos, sin, aspect, space.size.min() == 1) / view.zoom
+    distance = _distance(view, content, up, cos, sin, aspect, flat is not None) / view.zoom
     position, top = target + distance * (cos * level + sin * up), cos * up - sin * level
     return Camera(position.tolist(), target.tolist(), top.tolist(), view.fov, orthographic=view.orthographic)
 

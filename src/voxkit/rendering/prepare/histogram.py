@@ -42,3 +42,17 @@ def histogram(values: np.ndarray) -> Histogram:
         tail = middle + math.copysign(0.8 * spread, extreme - middle), extreme
     noise = background - values[int(0.16 * count)]
     return Histogram(least, most, background, noise, split, max(at(0.9999), most), dense, tail)
+
+
+def noise_floor(values: np.ndarray, changes: np.ndarray, found: Histogram) -> tuple[float, float] | None:
+    """The middle and the deviation of the values, if all but a few of them are noise or a plain background.
+
+    `changes` are those to a neighbour. Noise differs as much from its neighbours as from its middle; a texture less.
+    """
+    low, middle, high, top = np.quantile(values, [0.16, 0.5, 0.84, 0.99]).tolist()
+    spread, steps = (high - low) / 2, abs(changes[changes != 0])
+    if not spread:  # a few counts on zero, perhaps
+        return (middle, float(np.median(steps)) if steps.size > values.size / 200 else 0.0) if top == middle else None
+    rough = np.quantile(abs(changes), 0.68) / math.sqrt(2) > 0.65 * spread
+    dark_things = found.tail and found.tail[1] < middle
+    return (middle, spread) if rough and top < middle + 4.5 * spread and not dark_things else None

@@ -44,6 +44,8 @@ def _trimmed(rows: np.ndarray) -> np.ndarray:
 def effective_transfer(resolved: ResolvedLook, channel: int) -> np.ndarray:
     """The rows that a channel's table is made from. They span more than one value."""
     rows, look = resolved.transfers[channel], resolved.look
+    if look.preset == "map" and not look.transfer:
+        return rows
     if look.mode == "isosurface" and (look.threshold or not resolved.true_color):
         at, half = resolved.thresholds[channel], (rows[-1, 0] - rows[0, 0]) / 2 or 1.0
         color = rows[np.argmax(rows[:, 1:4].sum(axis=1) * rows[:, 4]), 1:4] * (1 if look.color else 0.85)
@@ -61,6 +63,17 @@ def effective_transfer(resolved: ResolvedLook, channel: int) -> np.ndarray:
     return rows
 
 
+def quantizer_of(resolved: ResolvedLook, source: Source) -> Quantizer:
+    labels = resolved.look.preset == "labels"
+    slope, intercept = (1.0, 0.0) if labels else (source.meta.slope or 1.0, source.meta.intercept)
+    ends = np.array([effective_transfer(resolved, channel)[[0, -1], 0] for channel in range(source.shape[1])])
+    return choose_quantizer(source.dtype, (ends - intercept) / slope, labels)._replace(
+        padding=padding_of(source.meta),
+        fills=tuple((fill - intercept) / slope for fill in resolved.fills),
+        blank=-intercept / slope if resolved.look.preset == "map" else None,
+    )
+
+
 def make_tables(resolved: ResolvedLook, source: Source, coarseness: float, longest: float) -> Tables:
     """`coarseness` is the pyramid level's smallest voxel edge and `longest` the longest ray, both in finest edges."""
     look, channels = resolved.look, range(source.shape[1])
@@ -70,10 +83,7 @@ def make_tables(resolved: ResolvedLook, source: Source, coarseness: float, longe
     transfers = [effective_transfer(resolved, channel) for channel in channels]
     slope, intercept = (1.0, 0.0) if labels else (source.meta.slope or 1.0, source.meta.intercept)
     ends = (np.array([rows[[0, -1], 0] for rows in transfers]) - intercept) / slope
-    quantizer = choose_quantizer(source.dtype, ends, labels)
-    if resolved.fills:
-        fills = tuple((fill - intercept) / slope for fill in resolved.fills)
-        quantizer = quantizer._replace(padding=padding_of(source.meta), fills=fills)
+    quantizer = quantizer_of(resolved, source)
     flipped = [resolved.is_inverted(channel) for channel in channels]  # so that the last entry is the most matter
     ends[flipped] = ends[flipped, ::-1]
     spans = ends[:, 1] - ends[:, 0]
@@ -108,7 +118,7 @@ def make_tables(resolved: ResolvedLook, source: Source, coarseness: float, longe
         np.array([fade, np.cumsum(fade)], np.float32),
         FACE_DEPTH / look.step if flat_faces else 0.0,
     )
-    return Tables(optics, quantizer, _count_visible(optics, 256 if quantizer.narrow else 65536))
+    return Tables(optics, quantizer, count_visible(optics, 256 if quantizer.narrow else 65536))
 
 
 def gaussian_taps(deviation: float) -> np.ndarray:
@@ -123,7 +133,7 @@ def _fade(per_step: float, most_steps: float) -> np.ndarray:
     return np.append(weights[weights >= _FADED], 0)
 
 
-def _count_visible(optics: Optics, count: int) -> np.ndarray:
+def count_visible(optics: Optics, count: int) -> np.ndarray:
     """(channel, 2 × level): a running count of what can change a ray, over each level and the values up to the next."""
     counts = np.zeros((len(optics.tables), 2 * count), np.int32)
     for channel in np.flatnonzero(optics.scales):

@@ -1,26 +1,27 @@
 """From a look and a sample of the volume to a transfer function for each channel."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from voxkit.core.checks import refuse
-from voxkit.core.source import Source
-from voxkit.rendering.prepare.colormaps import label_colors, map_colors
-from voxkit.rendering.prepare.histogram import Histogram, histogram
+from voxkit.rendering.prepare.colormaps import label_table, map_colors
+from voxkit.rendering.prepare.histogram import histogram
+from voxkit.rendering.prepare.maps import map_range, map_transfer
 from voxkit.rendering.prepare.padding import padding_of
 from voxkit.rendering.prepare.quantizer import FIRST_LABEL
 from voxkit.rendering.prepare.records import TABLE_SIZE
-from voxkit.rendering.prepare.sample import VolumeSample, sample_volume
-from voxkit.rendering.prepare.space import Space
-from voxkit.rendering.scene.look import Look, of_channel
+from voxkit.rendering.prepare.survey import VolumeSurvey
+from voxkit.rendering.scene.look import PROJECTIONS, Look, of_channel
 
 _COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))
 _SHARES = np.linspace(0, 1, 65)  # of a channel's range, where a preset's transfer function has its rows
+_STEP = 0.7  # for surfaces, in edges
+_INK = 0.3  # the greatest luminance of a channel's colour on a light background
 _OPTICAL_DEPTH = 2.2  # of the denser lines of sight under the preset confocal: a ninth shows through
-_PROJECTIONS = ("maximum", "mean", "opacity")
+_WINDOWS = {"ct-bone": (-450.0, 1300.0), "ct-soft": (-160.0, 240.0)}  # of slices and cut faces
+SURFACE_PRESETS = ("mri", "ct-bone", "ct-soft")
 _HOUNSFIELD = {"ct-bone": (150.0, 1300.0), "ct-soft": (-400.0, 400.0)}
 
 # For compositing, rows of (share of the range, red, green, blue, opacity).
@@ -45,6 +46,7 @@ class ResolvedLook(NamedTuple):
     thresholds: list[float]
     ranges: list[tuple[float, float]]  # the values that are clear and brightest
     fills: tuple[float, ...] = ()  # the values that padding is drawn as, if there is any
+    integrated: bool = False  # it is drawn by `march_layers`
 
     @property
     def true_color(self) -> bool:
@@ -57,56 +59,22 @@ class ResolvedLook(NamedTuple):
         return not self.look.transfer and bool(rows[0, 4] > rows[-1, 4] or (low > high and not self.true_color))
 
 
-class TransferBuilder:
-    """Chooses what a look leaves open. The volume is sampled once, and only if something is left open."""
+class TransferBuilder(VolumeSurvey):
+    """Chooses what a look leaves open."""
 
-    def __init__(self, source: Source, space: Space) -> None:
-        self._source, self._space = source, space
-        self._sign = -1 if source.meta.extra.get("inverted") else 1
-
-    @functools.cached_property
-    def sample(self) -> VolumeSample:
-        return sample_volume(self._source)
-
-    @functools.cached_property
-    def _histograms(self) -> list[Histogram]:
-        """Of the negated values where the file shows low ones white, so that what is bright is always high."""
-        return [histogram(self._sign * values) for values in self.sample.values]
-
-    @functools.cached_property
-    def _preset(self) -> str:
-        source, values, histograms = self._source, self.sample.values[0], self._histograms
-        if source.meta.rgb and source.shape[1] >= 3:
-            return "solid" if self._space.size[0] == 1 else "photo"
-        if source.shape[1] == 1 and values.any():
-            if self._holds_labels():
-                return "labels"
-            air, water = (abs(values + 1000) < 80).mean(), (abs(values) < 150).mean()
-            is_ct = source.meta.extra.get("dicom", {}).get("Modality") == "CT" or min(air, water) > 0.04
-            if is_ct and values.min() < -500:
-                return "ct-bone" if (values > 300).mean() > 0.003 else "ct-soft"
-        if self._space.size.min() == 1 or (source.shape[1] == 1 and histograms[0].dense and not histograms[0].tail):
-            return "solid"
-        medical = self._space.oriented or self._space.unit == "millimeter"
-        return "mri" if source.shape[1] == 1 and medical else "confocal"
-
-    def _holds_labels(self) -> bool:
-        """Whole numbers on a background of 0, in flat regions, none of which is the top of a soft edge."""
-        values = self.sample.values[0]
-        counts = np.unique(values[values != 0], return_counts=True)[1]
-        whole = values.min() == 0 and (values == np.rint(values)).all()
-        saturated = len(counts) > 16 and counts[-1] > 0.4 * counts.sum()
-        several = len(counts) > (1 if values.max() <= 16 else 2)  # two large values are more likely a phantom
-        return bool(whole and several and not saturated and self.sample.repeats[values != 0].mean() > 0.6)
-
-    def resolve(self, look: Look) -> ResolvedLook:
+    def resolve(self, look: Look, layered: bool = False) -> ResolvedLook:
+        """`layered` says that the picture has further layers."""
         count = self._source.shape[1]
         preset = look.preset or (None if look.transfer else self._preset)
         asked_grey = look.mode != "composite" or look.color or look.colormap or look.range
         if preset == "labels" and not look.preset and asked_grey:
             preset = "mri"
+        if not (look.preset or look.transfer) and preset != "labels" and self._space.flat_axis(look) is not None:
+            preset = "solid"
         if preset == "labels" and (asked_grey or look.transfer):
             refuse("preset", preset, "labels have colours of their own, so leave out mode, colours and range")
+        if preset == "map" and look.mode in PROJECTIONS:
+            refuse("mode", look.mode, "the preset map is for the mode composite; choose another preset, or a colormap")
         if preset == "photo" and count < 3:
             refuse("preset", preset, f"{self._source.name} has no red, green and blue; choose another")
         if look.transfer:
@@ -117,38 +85,55 @@ class TransferBuilder:
             transfers = [self._transfer(look, str(preset), channel, *ends) for channel, ends in enumerate(ranges)]
         thresholds = [self._threshold(look, preset, c, transfers[c], *ranges[c]) for c in range(count)]
         surface = look.mode == "isosurface" or (
-            not look.transfer and preset in ("mri", "ct-bone", "ct-soft", "labels", "photo")
+            not look.transfer and preset in (*SURFACE_PRESETS, "labels", "photo", "map")
         )
+        soft = look.lighting == "soft" or bool(look.light)
+        # A transfer function of the user's keeps the picture of plain sampling, unless it asks for more.
+        chosen_for = not look.transfer and (surface or (preset == "confocal" and self._space.is_cut(look)))
+        integrated = look.mode not in PROJECTIONS and bool(layered or soft or look.wedge or look.cut_box or chosen_for)
+        steps = (0.5, _STEP) if integrated else (0.25, 0.5)
         chosen: dict[str, Any] = {
-            "shading": surface,
-            "jitter": not look.transfer and preset != "solid",
-            "step": 0.25 if look.mode == "isosurface" else 0.5 if surface and look.mode == "composite" else 1.0,
+            "shading": surface or (soft and preset != "solid"),
+            "lighting": "soft" if soft else "headlight",
+            "jitter": not (look.transfer or integrated) and preset != "solid",
+            "step": steps[0]
+            if look.mode == "isosurface"
+            else steps[1]
+            if surface and look.mode == "composite"
+            else 1.0,
             "channels": tuple(range(3 if self._source.meta.rgb and count == 4 else count)),
         }
         if look.mode == "opacity" and look.translucency is None:
-            chosen["translucency"] = math.exp(-30 / self._thickness)  # a thirtieth of the volume dims by 1/e
+            chosen["translucency"] = math.exp(-30 / self.thickness)  # a thirtieth of the volume dims by 1/e
         open_fields = {name: value for name, value in chosen.items() if getattr(look, name) is None}
         interpolation = "nearest" if preset == "labels" else look.interpolation
         look = look._replace(preset=preset, interpolation=interpolation, **open_fields)
         fills = [self._fill(preset, c, transfers[c], *ranges[c]) for c in range(count) if padding_of(self._source.meta)]
-        return ResolvedLook(look, transfers, thresholds, ranges, tuple(fills))
+        return ResolvedLook(look, transfers, thresholds, ranges, tuple(fills), integrated)
+
+    def image_transfer(self, look: Look, channel: int) -> np.ndarray:
+        """The rows with which a slice shows the values of a resolved look: an opaque ramp from black."""
+        window = of_channel(look.range, channel) or _WINDOWS.get(look.preset) or self._range(look, "solid", channel)
+        if look.preset == "mri" and not look.range:  # fat and vessels would leave the brain dark
+            values, split = self._sign * self.sample.values[channel], self._histograms[channel].split
+            window = (
+                window[0],
+                self._sign * float(np.quantile(values[values > split], 0.98)) if values.max() > split else window[1],
+            )
+        return self._transfer(look._replace(mode="composite", background="black"), "solid", channel, *window)
 
     def _fill(self, preset: str | None, channel: int, rows: np.ndarray, low: float, high: float) -> float:
         """The emptiest value that was measured: air, in a CT."""
-        if preset in ("labels", "photo"):
-            return 0.0 if preset == "labels" else float(self._backdrop[channel])
+        if preset in ("labels", "map", "photo"):
+            return float(self._backdrop[channel]) if preset == "photo" else 0.0
         values = self.sample.values[channel]
         return float(values.max() if low > high or rows[0, 4] > rows[-1, 4] else values.min())
-
-    @property
-    def _thickness(self) -> float:
-        """The side of a cube as large as the volume, in smallest voxel edges."""
-        volume = abs(np.linalg.det(self._space.matrix / self._space.edge)) * self._space.size.prod(dtype=float)
-        return max(float(volume) ** (1 / 3), 1)
 
     def _threshold(
         self, look: Look, preset: str | None, channel: int, rows: np.ndarray, low: float, high: float
     ) -> float:
+        if preset == "map" and not look.transfer:
+            return low
         if look.threshold:
             return of_channel(look.threshold, channel)
         if not look.transfer and rows[0, 4] > rows[-1, 4] and low < high:
@@ -164,6 +149,8 @@ class TransferBuilder:
     def _range(self, look: Look, preset: str, channel: int) -> tuple[float, float]:
         if preset == "labels":
             return FIRST_LABEL - 1, 0xFFFF
+        if preset == "map":
+            return map_range(look, channel, self.measured(channel))
         if look.range:
             return of_channel(look.range, channel)
         if preset in _HOUNSFIELD and look.mode not in ("mean", "maximum"):
@@ -184,25 +171,9 @@ class TransferBuilder:
         if look.mode == "mean":
             return background, max(self._brightest_mean(channel), background + (most - background) / 1000)
         above_noise = min(background + 2.5 * noise, split)
-        if look.mode in _PROJECTIONS:
+        if look.mode in PROJECTIONS:
             return min(background + noise, split), peak if look.mode == "maximum" else most
         return max(above_noise, background + (0.55 if preset == "mri" else 0.3) * (split - background)), most
-
-    @functools.cached_property
-    def _lines(self) -> list[np.ndarray]:
-        """For each axis, the number of the line along it that each sample lies on."""
-        indices, pairs = self.sample.indices, ((1, 2), (0, 2), (0, 1))
-        return [
-            np.unique(indices[:, a] * self._space.size[b] + indices[:, b], return_inverse=True)[1] for a, b in pairs
-        ]
-
-    def _line_means(self, values: np.ndarray) -> list[np.ndarray]:
-        return [np.bincount(lines, values) / np.bincount(lines) for lines in self._lines]
-
-    def _brightest_mean(self, channel: int) -> float:
-        """Nearly the greatest mean along any axis."""
-        values = self._sign * self.sample.values[channel]
-        return max(float(np.quantile(means, 0.998)) for means in self._line_means(values))
 
     def _absorption(self, channel: int, low: float, high: float) -> float:
         """Per smallest voxel edge at the top of the range, so that the denser lines of sight are just seen through."""
@@ -226,18 +197,24 @@ class TransferBuilder:
 
     def _transfer(self, look: Look, preset: str, channel: int, low: float, high: float) -> np.ndarray:
         if preset == "labels":
-            rows = np.column_stack([np.arange(TABLE_SIZE) + FIRST_LABEL - 1, _label_table(), np.full(TABLE_SIZE, 0.9)])
+            rows = np.column_stack([np.arange(TABLE_SIZE) + FIRST_LABEL - 1, label_table(), np.full(TABLE_SIZE, 0.999)])
             rows[0, 4] = 0
             return rows
+        if preset == "map":
+            return map_transfer(look, channel, low, high, self.is_signed(channel))
         color = self._color(look, channel)
         on_light = look.background != "transparent" and np.mean(look.background) > 0.6
-        plain = np.full(3, 0.1 if on_light and look.mode in _PROJECTIONS else 1.0)
+        # On paper a glow is drawn as ink.
+        ink = on_light and preset not in ("solid", "photo") and (look.mode in PROJECTIONS or preset == "confocal")
+        if ink and color is not None and not look.color:
+            color = color * min(1, _INK / max(color @ (0.3, 0.6, 0.1), _INK))
+        plain = np.full(3, (0.5 if look.mode == "isosurface" else 0.1) if ink else 1.0)
         brightness, colors = np.ones_like(_SHARES), np.tile(plain if color is None else color, (len(_SHARES), 1))
         if preset == "photo":
             brightness, opacities = _SHARES, self._photo_opacities(look, channel, low, high)
         elif preset == "solid" and look.mode != "isosurface":
             brightness, opacities = _SHARES, brightness
-        elif look.mode in _PROJECTIONS:
+        elif look.mode in PROJECTIONS:
             opacities = (
                 np.minimum(_SHARES * 32, 1) if look.colormap else _SHARES ** (1 if look.mode == "maximum" else 0.7)
             )
@@ -246,19 +223,14 @@ class TransferBuilder:
             *parts, opacities = (np.interp(_SHARES, table[:, 0], column) for column in table.T[1:])
             colors = np.transpose(parts) if color is None else colors * np.mean(parts, axis=0)[:, None]
         else:
-            brightness = np.minimum(0.35 + 1.4 * _SHARES, 1)
+            if not (ink or look.light or look.lighting == "soft"):
+                brightness = np.minimum(0.35 + 1.4 * _SHARES, 1)
             opacities = 1 - np.exp(-(_SHARES**1.5) * self._absorption(channel, low, high))
         colors = (
             map_colors(of_channel(look.colormap, channel), _SHARES) if look.colormap else colors * brightness[:, None]
         )
         rows = np.column_stack([low + _SHARES * (high - low), colors, opacities])
         return rows if high > low else rows[::-1]
-
-    @functools.cached_property
-    def _backdrop(self) -> np.ndarray:
-        """The colour at the slices' edges."""
-        y, x = self.sample.indices[:, 1:].T
-        return np.median(self.sample.values[:, np.isin(y, (y.min(), y.max())) | np.isin(x, (x.min(), x.max()))], axis=1)
 
     def _photo_opacities(self, look: Look, channel: int, low: float, high: float) -> np.ndarray:
         """Opaque where a colour is far from the backdrop's, as measured against the specimen's usual distance."""
@@ -282,9 +254,7 @@ class TransferBuilder:
                 shows |= values != 0
             else:
                 shows |= np.interp(values, rows[:, 0], rows[:, 4]) > 0.04 * rows[:, 4].max()
-        return self.sample.indices[shows]
-
-
-@functools.cache
-def _label_table() -> np.ndarray:
-    return np.roll(label_colors(TABLE_SIZE), 1, axis=0)
+        puncta = (
+            [] if look.transfer or look.range else [self._surveys[channel][1] for channel in resolved.look.channels]
+        )
+        return np.vstack([self.sample.indices[shows], *puncta])

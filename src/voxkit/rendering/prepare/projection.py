@@ -20,6 +20,11 @@ def pixel_slope(camera: Camera, height: int) -> float:
     return 2 * math.tan(math.radians(camera.fov / 2)) / height
 
 
+def pixel_size(camera: Camera, height: int) -> float:
+    """In the plane through the camera's target."""
+    return pixel_slope(camera, height) * math.dist(camera.position, camera.target)
+
+
 def unit_vector(vector: Any) -> np.ndarray:
     scaled = np.asarray(vector, float) / np.abs(vector).max()
     return scaled / np.linalg.norm(scaled)

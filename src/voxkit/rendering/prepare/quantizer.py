@@ -21,9 +21,12 @@ class Quantizer(NamedTuple):
     labels: bool = False  # a level is 0, or FIRST_LABEL and up
     padding: tuple[float, float] | None = None
     fills: tuple[float, ...] = ()  # for each channel, the stored value that padding is drawn as
+    blank: float | None = None  # the stored value that NaN is drawn as, if not the lowest
 
     def levels(self, voxels: np.ndarray) -> np.ndarray:
         """Of a (channel, z, y, x) array. What is not finite becomes the lowest level."""
+        if self.blank is not None and voxels.dtype.kind == "f":
+            voxels = np.where(np.isnan(voxels), self.blank, voxels)
         if self.padding:
             fills = np.reshape(self.fills, (-1, 1, 1, 1))
             fills = (fills if voxels.dtype.kind == "f" else np.rint(fills)).astype(voxels.dtype)

@@ -24,33 +24,33 @@ class RaySetup(NamedTuple):
     to_view: np.ndarray
 
 
-def _coarseness(space: Space, factors: np.ndarray) -> float:
+def coarseness(space: Space, factors: np.ndarray) -> float:
     """The smallest voxel edge under these factors, in finest edges."""
     edges = np.abs(np.diag(space.matrix)) * factors / space.edge
-    return float(edges[space.size > 1].min()) if factors.max() > 1 else 1.0
+    return float(edges[space.size > 1].min()) if (factors != 1).any() and space.size.max() > 1 else 1.0
 
 
 def tables_at(space: Space, resolution: Resolution, resolved: ResolvedLook) -> Tables:
     longest = np.linalg.norm(np.abs(space.matrix) @ space.size) / space.edge
-    return make_tables(resolved, resolution.source, _coarseness(space, np.array(resolution.factors)), float(longest))
+    return make_tables(resolved, resolution.source, coarseness(space, np.array(resolution.factors)), float(longest))
 
 
-def set_up_rays(
-    space: Space, resolution: Resolution, look: Look, camera: Camera, height: int
-) -> tuple[RaySetup, np.ndarray]:
-    """The rays of a picture of this `height`, and a voxel from which they all move away."""
+def set_up_rays(space: Space, grid: np.ndarray, look: Look, camera: Camera, height: int) -> tuple[RaySetup, np.ndarray]:
+    """The rays of a picture of this `height`, and a voxel from which they all move away.
+
+    `grid` is 4×4, from the indices of the voxels that they sample to the finest ones.
+    """
     assert look.step is not None
-    factors, axes = np.array(resolution.factors, float), view_axes(camera, space.mirrored)
-    to_index, offset = space.inverse / factors[:, None], (1 / factors - 1) / 2
-    slope, edge = pixel_slope(camera, height), space.edge * _coarseness(space, factors)
+    factors, axes = np.diag(grid)[:3], view_axes(camera, space.mirrored)
+    to_index, offset = space.inverse / factors[:, None], -grid[:3, 3] / factors
+    slope, edge = pixel_slope(camera, height), space.edge * coarseness(space, factors)
     along, eye = axes @ to_index.T, to_index @ camera.position + offset
     origins, directions = np.array([eye, np.zeros(3), np.zeros(3)]), along * look.step * edge
     if camera.orthographic:
         origins[1:] = along[1:] * slope * math.dist(camera.position, camera.target)
         eye, slope = np.where(along[0] < 0, 1e15, -1e15), 0.0
     directions[1:] *= slope
-    planes = space.planes(look)
-    planes = np.column_stack([planes[:, :3] * factors, planes[:, 3] + planes[:, :3] @ ((factors - 1) / 2)])
+    planes = space.planes(look) @ grid
     origins, directions, planes, to_view = (
         np.ascontiguousarray(part.clip(-1e18, 1e18), np.float32) for part in (origins, directions, planes, along * edge)
     )

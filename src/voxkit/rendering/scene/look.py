@@ -1,23 +1,27 @@
 """The look: everything about a picture but its camera and size."""
 
-import re
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypedDict, Unpack, cast, get_args
 
 from voxkit.core.arguments import Array
-from voxkit.core.checks import Point, direction, is_list, number, numbers_of, point, refuse, several
+from voxkit.core.checks import Point, flag, is_list, number, numbers_of, refuse, several
 from voxkit.core.options import Option, Record, declarations, known_keys, parse_numbers
-from voxkit.rendering.scene import colors
+from voxkit.rendering.scene import colors, cuts
 
 # The kernels number the modes and interpolations by their places here.
 Mode: TypeAlias = Literal["composite", "maximum", "mean", "opacity", "isosurface"]
 Interpolation: TypeAlias = Literal["nearest", "linear", "cosine", "cubic"]
-Preset: TypeAlias = Literal["confocal", "mri", "ct-bone", "ct-soft", "photo", "labels", "solid"]
+Preset: TypeAlias = Literal["confocal", "mri", "ct-bone", "ct-soft", "photo", "labels", "solid", "map"]
 MODES, INTERPOLATIONS = get_args(Mode), get_args(Interpolation)
 
 Numbers: TypeAlias = Sequence[float] | Array
 Color: TypeAlias = str | Numbers
-_MOST_ROWS, _MOST_CUTS = 65536, 16
+PROJECTIONS = ("maximum", "mean", "opacity")
+ANNOTATIONS = ("scale_bar", "box", "title", "time_stamp", "legend", "color_bar", "letters")
+CUTS = ("cut", "wedge", "cut_box")
+DEFAULT_LIGHT = (-40.0, 40.0)
+_MOST_ROWS, _MOST_NAMES, _LONGEST_TEXT = 65536, 4095, 500
 _BY_CHANNEL = " One for all channels, or one for each."
 
 
@@ -39,24 +43,16 @@ def _range(name: str, value: Any) -> Point:
     return ends
 
 
-def _plane(name: str, value: Any) -> tuple[Point, Point]:
-    if not is_list(value) or len(value) != 2:
-        refuse(name, value, "give a point and a normal, as in [[z, y, x], [0, 0, 1]]")
-    return point(f"{name}'s point", value[0]), direction(f"{name}'s normal", value[1])
+def line_of_text(name: str, value: Any) -> str:
+    if not isinstance(value, str) or len(value) > _LONGEST_TEXT:
+        refuse(name, value, f"give text of at most {_LONGEST_TEXT} characters")
+    return value.encode(errors="replace").decode()
 
 
-def _cut(name: str, value: Any) -> tuple[tuple[Point, Point], ...]:
-    return () if is_list(value) and not len(value) else several(_plane, 2, _MOST_CUTS)(name, value)
-
-
-def _crop(name: str, value: Any) -> tuple[Point, ...]:
-    advice = "give (start, stop) in voxels for each of z, y and x, with 0 ≤ start < stop"
-    if not is_list(value) or len(value) != 3:
-        refuse(name, value, advice)
-    spans = tuple(numbers_of(2, advice, number(0))(name, span) for span in value)
-    if any(start >= stop for start, stop in spans):
-        refuse(name, value, advice)
-    return spans
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    if not isinstance(value, str) and not (isinstance(value, list | tuple) and len(value) <= _MOST_NAMES):
+        refuse(name, value, f"give a list of at most {_MOST_NAMES} names")
+    return tuple(line_of_text(name, text) for text in ([value] if isinstance(value, str) else value))
 
 
 def _background(name: str, value: Any) -> Point | str:
@@ -67,24 +63,9 @@ def _parse_transfer(text: str) -> list[Any]:
     return [parse_numbers(row) for row in text.strip("; ").split(";")]
 
 
-def _parse_plane(text: str) -> list[Any]:
-    parts = [parse_numbers(part) for part in text.split(":")]
-    if len(parts) != 2 or isinstance(parts[0], str):
-        refuse("cut", text, "give a point and the direction to remove, as in 0,0,90:x")
-    return parts
+class ImageOptions(TypedDict, total=False):
+    """The part of a look that holds for slices too."""
 
-
-def _parse_crop(text: str) -> list[tuple[int, int]]:
-    if not re.fullmatch(r"(\d{0,9}:\d{0,9},){3}", text.replace(" ", "") + ","):
-        refuse("crop", text, "give a span of voxels for z, y and x, as in 10:50,:,:200")
-    spans = (span.split(":") for span in text.replace(" ", "").split(","))
-    return [(int(start or 0), int(stop or 10**9)) for start, stop in spans]
-
-
-class LookOptions(TypedDict, total=False):
-    """Each is a field of `Look`, a keyword, a flag of `render` and `view`, and a key in a scene file's `look`."""
-
-    mode: Annotated[Mode, Option("How the samples along a ray become a pixel.", default="composite")]
     interpolation: Annotated[Interpolation, Option("How values between voxels are found.", default="linear")]
     preset: Annotated[Preset | None, Option("The kind of data, which sets colours and opacity.", unset="from the data")]
     transfer: Annotated[
@@ -117,6 +98,40 @@ class LookOptions(TypedDict, total=False):
             repeats=True,
         ),
     ]
+    channels: Annotated[
+        int | Sequence[int] | None,
+        Option(
+            "The channels to show, from 0.", several(number(0, whole=True), 0), "0,2", unset="all", parse=parse_numbers
+        ),
+    ]
+    time: Annotated[int, Option("The time point, from 0.", number(0, whole=True), "N", 0)]
+    crop: Annotated[
+        Sequence[Numbers] | None,
+        Option(
+            "Show only these voxels: a start and a stop for z, y and x.",
+            cuts.spans,
+            "Z0:Z1,Y0:Y1,X0:X1",
+            parse=functools.partial(cuts.parse_spans, "crop"),
+        ),
+    ]
+    outline: Annotated[bool | None, Option("Draw labels as outlines.", flag, unset="filled")]
+    background: Annotated[Color, Option("A colour, or transparent.", _background, "C", (0.0, 0.0, 0.0))]
+    scale_bar: Annotated[bool, Option("Draw a scale bar.", default=False)]
+    title: Annotated[str, Option("Text over the picture.", line_of_text, "TEXT", "")]
+    time_stamp: Annotated[bool, Option("Write the time, in the file's units.", default=False)]
+    legend: Annotated[bool, Option("Name the channels and labels, beside their colours.", default=False)]
+    names: Annotated[
+        str | Sequence[str] | None,
+        Option("For the legend: of each channel, or of the labels from 1.", _names, "TEXT", repeats=True),
+    ]
+    color_bar: Annotated[bool, Option("Show which colour stands for which value.", default=False)]
+    letters: Annotated[bool, Option("Mark the patient's sides with L, R, A, P, S and I.", default=False)]
+
+
+class LookOptions(ImageOptions, total=False):
+    """Each is a field of `Look`, a keyword, a flag of `render` and `view`, and a key in a scene file's `look`."""
+
+    mode: Annotated[Mode, Option("How the samples along a ray become a pixel.", default="composite")]
     opacity: Annotated[
         float | Numbers | None,
         Option("2 absorbs twice as much." + _BY_CHANNEL, several(number(0, 1e6), 0), "X", repeats=True),
@@ -124,16 +139,10 @@ class LookOptions(TypedDict, total=False):
     threshold: Annotated[
         float | Numbers | None,
         Option(
-            "The isosurface, or the dim layer's end in mode opacity." + _BY_CHANNEL,
+            "The isosurface, the least size in a map, or the dim layer's end in mode opacity." + _BY_CHANNEL,
             several(number(), 0),
             "VALUE",
             repeats=True,
-        ),
-    ]
-    channels: Annotated[
-        int | Sequence[int] | None,
-        Option(
-            "The channels to show, from 0.", several(number(0, whole=True), 0), "0,2", unset="all", parse=parse_numbers
         ),
     ]
     translucency: Annotated[
@@ -153,25 +162,53 @@ class LookOptions(TypedDict, total=False):
     level: Annotated[
         int | None, Option("The pyramid level; 0 is the finest.", number(0, 64, whole=True), "N", unset="by pixel size")
     ]
-    time: Annotated[int, Option("The time point, from 0.", number(0, whole=True), "N", 0)]
     cut: Annotated[
         Sequence[str | Array | Sequence[float | str | Numbers]] | None,
         Option(
-            "Planes, each a point in physical units and the direction to remove.",
-            _cut,
-            "Z,Y,X:NORMAL",
-            parse=_parse_plane,
+            "Planes, each a point in physical units and the direction to remove, such as x or left.",
+            cuts.planes,
+            "[Z,Y,X:]NORMAL",
+            parse=cuts.parse_plane,
             repeats=True,
         ),
     ]
-    crop: Annotated[
-        Sequence[Numbers] | None,
+    wedge: Annotated[
+        Sequence[str | Array | Sequence[float | str | Numbers]] | None,
         Option(
-            "Show only these voxels: a start and a stop for z, y and x.", _crop, "Z0:Z1,Y0:Y1,X0:X1", parse=_parse_crop
+            "Remove what lies in all of some directions from a point, such as left,anterior,superior.",
+            cuts.wedges,
+            "[Z,Y,X:]SIDES",
+            parse=cuts.parse_wedge,
+            repeats=True,
         ),
     ]
-    background: Annotated[Color, Option("A colour, or transparent.", _background, "C", (0.0, 0.0, 0.0))]
-    scale_bar: Annotated[bool, Option("Draw a scale bar.", default=False)]
+    cut_box: Annotated[
+        Sequence[Numbers | Sequence[Numbers]] | None,
+        Option(
+            "Remove these voxels: a start and a stop for z, y and x.",
+            cuts.boxes,
+            "Z0:Z1,Y0:Y1,X0:X1",
+            parse=functools.partial(cuts.parse_spans, "cut_box"),
+            repeats=True,
+        ),
+    ]
+    lighting: Annotated[
+        Literal["headlight", "soft"] | None,
+        Option("soft adds shadows and ambient occlusion.", unset="headlight, or soft where a light is given"),
+    ]
+    light: Annotated[
+        Numbers | None,
+        Option(
+            "Where soft light comes from, in degrees to the right and up.",
+            numbers_of(2, "give an azimuth and an elevation in degrees", number(-1e6, 1e6)),
+            "AZIMUTH,ELEVATION",
+            unset="{:g},{:g}".format(*DEFAULT_LIGHT),
+            parse=parse_numbers,
+        ),
+    ]
+    light_fixed_to: Annotated[
+        Literal["camera", "specimen"], Option("What the light's angles are measured from.", default="camera")
+    ]
     box: Annotated[bool, Option("Draw the bounding box.", default=False)]
 
 
@@ -188,7 +225,7 @@ class Look(Record, keys=LookOptions):
     --------
     >>> look = voxkit.Look(mode="maximum", colormap="magma")
     >>> look.replace(scale_bar=True).options()
-    {'mode': 'maximum', 'colormap': ('magma',), 'scale_bar': True}
+    {'colormap': ('magma',), 'scale_bar': True, 'mode': 'maximum'}
     """
 
     if TYPE_CHECKING:
@@ -203,6 +240,12 @@ class Look(Record, keys=LookOptions):
                     refuse(name, getattr(self, name), "a transfer function sets that itself, so give only one of them")
         if self.color and self.colormap:
             refuse("colormap", self.colormap, "color is given too, so leave one of them out")
+        if self.light and self.lighting == "headlight":
+            refuse("light", self.light, "a headlight stays at the camera, so make the lighting soft")
+        if self.mode in PROJECTIONS:
+            for name in ("wedge", "cut_box", "light", *["lighting"] * (self.lighting == "soft")):
+                if getattr(self, name):
+                    refuse(name, getattr(self, name), f"it is for the modes composite and isosurface, not {self.mode}")
 
     def replace(self, **options: Unpack[LookOptions]) -> "Look":
         """A look with these options in place of its own."""
@@ -228,5 +271,6 @@ def check_fit(look: Look, name: str, shape: tuple[int, ...]) -> None:
         refuse("channels", max(look.channels), f"those of {name} are numbered from 0 to {count - 1}")
     if look.time >= times:
         refuse("time", look.time, f"the time points of {name} are numbered from 0 to {times - 1}")
-    if look.crop and any(start > size - 1 for (start, _), size in zip(look.crop, shape[2:], strict=True)):
-        refuse("crop", look.crop, f"it must start inside the {'×'.join(map(str, shape[2:]))} voxels of {name}")
+    for field, box in [("crop", look.crop), *(("cut_box", box) for box in look.cut_box or ())]:
+        if box and any(start > size - 1 for (start, _), size in zip(box, shape[2:], strict=True)):
+            refuse(field, box, f"it must start inside the {'×'.join(map(str, shape[2:]))} voxels of {name}")

@@ -9,11 +9,25 @@ from voxkit.core.checks import check_fields, choice, is_number, naming, number, 
 from voxkit.core.errors import UsageError
 from voxkit.core.options import Option, Record, declarations, known_keys
 from voxkit.rendering.scene.camera import CameraOptions, View
-from voxkit.rendering.scene.look import Look, LookOptions
+from voxkit.rendering.scene.layer import LayersOption, OverlayOptions, layer_table
+from voxkit.rendering.scene.look import ANNOTATIONS, CUTS, ImageOptions, Look, LookOptions
+from voxkit.rendering.scene.slice_options import PlaneOptions, SliceChoice
 
 MOST_FRAMES, MOST_KEYFRAMES = 100_000, 2000
 LARGEST_SIDE, MOST_RAYS = 16384, 1 << 27
-ANIMATED = ("transfer", "color", "range", "opacity", "threshold", "translucency", "time", "cut", "crop")
+ANIMATED = (
+    "transfer",
+    "color",
+    "range",
+    "opacity",
+    "threshold",
+    "translucency",
+    "time",
+    "crop",
+    "light",
+    *CUTS,
+    *ANNOTATIONS,
+)
 Easing: TypeAlias = Literal["smooth", "linear", "in", "out", "hold"]
 Size: TypeAlias = int | tuple[int, int]
 _FRAME_COUNT = number(1, MOST_FRAMES, whole=True)
@@ -84,12 +98,31 @@ class MovieOptions(SizeOption, total=False):
     fps: Annotated[float, Option("Frames a second.", number(0.1, 240), "N", 24.0)]
 
 
-class PictureOptions(SizeOption, LookOptions, CameraOptions, total=False):
+class PictureOptions(SizeOption, LookOptions, CameraOptions, OverlayOptions, total=False):
     """What `view` lays over a scene."""
 
 
-class RenderOptions(MovieOptions, LookOptions, CameraOptions, total=False):
+class RenderOptions(MovieOptions, LookOptions, CameraOptions, OverlayOptions, total=False):
     """What `render` lays over a scene."""
+
+
+class SliceOptions(PlaneOptions, ImageOptions, OverlayOptions, total=False):
+    """What `slices` lays over a scene."""
+
+    size: Annotated[
+        Size | None,
+        Option("Width and height in pixels.", checked_size, "WxH", unset="to fit the slices", parse=_parse_size),
+    ]
+    play: Annotated[bool, Option("Go through the time points, not through the stack.", default=False)]
+    fps: Annotated[float, Option("Frames a second.", number(0.1, 240), "N", 24.0)]
+
+
+def _slices(name: str, value: Any) -> SliceChoice:
+    if isinstance(value, SliceChoice):
+        return value
+    given = known_keys(value, f"{name}.", declarations(PlaneOptions))
+    with naming(f"{name}."):
+        return SliceChoice(**given)
 
 
 def _look(name: str, value: Any) -> Look:
@@ -132,10 +165,14 @@ def _keyframe(where: str, table: Any, view: View) -> Keyframe:
         return Keyframe(**fields)
 
 
-class SceneOptions(MovieOptions, total=False):
+class SceneOptions(MovieOptions, LayersOption, total=False):
     look: Annotated[Look | LookOptions, Option("How the volume is drawn.", _look, default=Look())]
     camera: Annotated[
         CameraOptions | View, Option("A dict with the options of `Renderer.camera`.", _view, default=View())
+    ]
+    slices: Annotated[
+        PlaneOptions | SliceChoice,
+        Option("A dict with `at`, `axis` or `montage`, for `slices`.", _slices, default=SliceChoice()),
     ]
     keyframes: Annotated[
         Sequence[KeyframeOptions | Keyframe],
@@ -144,7 +181,7 @@ class SceneOptions(MovieOptions, total=False):
 
 
 class Scene(Record, keys=SceneOptions):
-    """A look, a camera, and how both change over a movie: what a scene file holds, for `render`.
+    """A look, a camera, further layers, and what changes over a movie: what a scene file holds, for `render`.
 
     A scene is checked when it is made, and cannot be changed. Each option is also an attribute.
 
@@ -170,13 +207,14 @@ class Scene(Record, keys=SceneOptions):
         super().__post_init__()
         checked_size("size", self.size, self.look.supersample)
         object.__setattr__(self, "keyframes", _keyframes(self.keyframes, self.camera))
-        shapes: dict[str, int] = {}
+        shapes: dict[str, list[int]] = {}
         for i, key in enumerate(self.keyframes):
             with naming(f"keyframes[{i}]."):
                 if i and key.frame <= self.keyframes[i - 1].frame:
                     refuse("frame", key.frame, "give a later frame than that of the keyframe before")
-                if "cut" in key.look and shapes.setdefault("cut", len(key.look["cut"])) != len(key.look["cut"]):
-                    refuse("look.cut", key.look["cut"], "give as many planes in every keyframe")
+                for name in (name for name in CUTS if name in key.look):
+                    if shapes.setdefault(name, shape := [*map(len, key.look[name])]) != shape:
+                        refuse(f"look.{name}", key.look[name], "give as many planes in every keyframe")
                 if "time" in key.look and self.play:
                     refuse("look.time", key.look["time"], "play sets the time, so leave one of them out")
 
@@ -200,4 +238,8 @@ def scene_tables(scene: Scene) -> dict[str, Any]:
         if key.camera:
             keyframes[-1]["camera"] = {name: value for name, value in vars(key.camera).items() if value is not None}
     parts = {"look": scene.look._changes(), "camera": scene.camera._changes(), "keyframes": keyframes}
+    if scene.slices._changes():
+        parts["slices"] = scene.slices._changes()
+    if scene.layers:
+        parts["layers"] = [layer_table(layer) for layer in scene.layers]
     return {"size": scene.size} | scene._changes() | parts

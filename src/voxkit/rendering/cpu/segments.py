@@ -1,0 +1,257 @@
+"""What the layers add to a ray: over the segment between two samples, and on a cut face.
+
+The value is taken to change evenly along a segment, and the transfer function is integrated over that change. So a thin
+surface counts in full wherever it lies between the samples, which is what keeps rings away.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from voxkit.kernels.gather import two_words_at
+from voxkit.kernels.jit import inline
+from voxkit.kernels.lane_type import WIDTH
+from voxkit.kernels.lanes import (
+    Lanes,
+    any_lane,
+    float_from_bits,
+    load,
+    multiply_add,
+    select,
+    splat,
+    store,
+    to_float,
+    to_int,
+)
+from voxkit.rendering.cpu.interpolation import Four, Triple, eased, gradient_at, halves, tricubic, trilinear
+from voxkit.rendering.cpu.modes import FULL
+from voxkit.rendering.cpu.records import PAGE, Pages, Rays, slot_side
+from voxkit.rendering.cpu.surfaces import label_entry, shade
+from voxkit.rendering.prepare import layer_records as columns
+from voxkit.rendering.prepare.layer_records import LayerOptics, Light
+from voxkit.rendering.prepare.records import CUBIC, LINEAR, NEAREST, TABLE_SIZE
+
+SIDE = slot_side(1)
+# A field's rows of `Rays.state`: the last sample's table entry, the integral up to it, and the mean gradient.
+_INTEGRAL, _WEIGHT, _GRADIENT, FIELD_ROWS = WIDTH, 2 * WIDTH, 3 * WIDTH, 6
+
+Slot: TypeAlias = tuple[Lanes, Triple]  # the index of its page's first voxel in the cache, and that voxel's (z, y, x)
+Spot: TypeAlias = tuple[Lanes, Triple]  # `at` and `fractions`, as in interpolation.py
+
+
+@inline
+def locate(slot: Slot, point: Triple) -> Spot:
+    first, (z, y, x) = slot
+    iz, iy, ix = to_int(point[0]), to_int(point[1]), to_int(point[2])
+    fractions = point[0] - to_float(iz), point[1] - to_float(iy), point[2] - to_float(ix)
+    return first + ((iz - z) * SIDE + iy - y) * SIDE + ix - x, fractions
+
+
+@inline
+def _within(position: Lanes, corner: Lanes, size: int) -> Lanes:
+    low = to_float(corner)
+    return min(max(position, select(corner > 0, low + 1.0, 0.0)), min(low + (PAGE + 0.95), size - 1))
+
+
+@inline
+def _back(pages: Pages, slot: Slot, point: Triple, step: Triple, steps: Lanes) -> Triple:
+    """The point so many steps earlier, or the nearest that the same slot holds."""
+    z = _within(point[0] - step[0] * steps, slot[1][0], pages.size[0])
+    y = _within(point[1] - step[1] * steps, slot[1][1], pages.size[1])
+    return z, y, _within(point[2] - step[2] * steps, slot[1][2], pages.size[2])
+
+
+@inline
+def _level(pages: Pages, optics: LayerOptics, field: int, spot: Spot) -> Lanes:
+    at, weights = spot[0] + optics.fields[field, columns.VALUES] * SIDE**3, spot[1]
+    how = optics.fields[field, columns.INTERPOLATION]
+    if how == CUBIC:
+        return tricubic(pages.levels, at, SIDE, pages.paired, weights)
+    if how != LINEAR:
+        weights = eased(weights[0], how), eased(weights[1], how), eased(weights[2], how)
+    return trilinear(pages.levels, at, SIDE, pages.paired, weights)
+
+
+@inline
+def _entry(optics: LayerOptics, field: int, level: Lanes) -> Lanes:
+    """Not clipped to the table. Entry i reaches from i to i + 1."""
+    return multiply_add(level, optics.maps[field, columns.SCALE], optics.maps[field, columns.SHIFT]) + 0.5
+
+
+@inline
+def _index(entry: Lanes) -> Lanes:
+    return to_int(min(max(entry, 0.0), TABLE_SIZE - 1))
+
+
+@inline
+def _integral(optics: LayerOptics, field: int, entry: Lanes) -> tuple[Lanes, Lanes]:
+    """The sum of the optical depths up to an entry, and the depth at it."""
+    index = _index(entry)
+    low, high = two_words_at(optics.integrals, index, (field * (TABLE_SIZE + 1),))
+    depth = float_from_bits(high) - float_from_bits(low)
+    return multiply_add(depth, entry - to_float(index), float_from_bits(low)), depth
+
+
+@inline
+def _color(table: np.ndarray, field: int, entry: Lanes) -> Four:
+    low, high = two_words_at(table, _index(entry) << 2, (4 * field * TABLE_SIZE,))
+    return halves(low) + halves(high)
+
+
+@inline
+def _label(pages: Pages, optics: LayerOptics, field: int, spot: Spot) -> Lanes:
+    return label_entry(pages.levels, spot[0] + optics.fields[field, columns.LABELS] * SIDE**3, SIDE, spot[1])
+
+
+@inline
+def _absorbed(depth: Lanes) -> Lanes:
+    """1 - exp(-depth), to within 0.001."""
+    x = depth * 0.25
+    root = 1.0 / multiply_add(multiply_add(multiply_add(x, 1 / 6, 0.5), x, 1.0), x, 1.0)
+    square = root * root
+    return 1.0 - square * square
+
+
+@inline
+def _nothing() -> Four:
+    return splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+
+
+@inline
+def _joined(layer: Four, color: Four, opacity: Lanes, true_color: int) -> Four:
+    """With one more of its channels. Those of a photograph are scaled by their joint opacity later."""
+    share = splat(1 / FULL) if true_color else opacity * (1 / FULL)
+    red, green = multiply_add(color[0], share, layer[0]), multiply_add(color[1], share, layer[1])
+    return red, green, multiply_add(color[2], share, layer[2]), multiply_add(1.0 - layer[3], opacity, layer[3])
+
+
+@inline
+def over(front: Four, back: Four) -> Four:
+    through = 1.0 - front[3]
+    red, green = multiply_add(back[0], through, front[0]), multiply_add(back[1], through, front[1])
+    return red, green, multiply_add(back[2], through, front[2]), multiply_add(back[3], through, front[3])
+
+
+@inline
+def _lit(layer: Four, lit: Lanes, gleam: Lanes, true_color: int) -> Four:
+    lit, gleam = lit * layer[3] if true_color else lit, gleam * layer[3]
+    red, green = multiply_add(layer[0], lit, gleam), multiply_add(layer[1], lit, gleam)
+    return red, green, multiply_add(layer[2], lit, gleam), layer[3]
+
+
+@inline
+def _mean_gradient(pages: Pages, state: np.ndarray, row: int, spot: Spot, share: Lanes, begun: Lanes) -> Triple:
+    """That of the matter so far, after the one at `spot` has taken this `share` in it.
+
+    A sample's own gradient turns over in the middle of a thin bright layer, such as skin, and would draw rings there.
+    """
+    z, y = select(begun, load(state, row), 0.0), select(begun, load(state, row + WIDTH), 0.0)
+    x = select(begun, load(state, row + 2 * WIDTH), 0.0)
+    if any_lane(share > 0.0):
+        own = gradient_at(pages.levels, spot[0], SIDE, pages.paired, spot[1])
+        z, y, x = (
+            multiply_add(own[0] - z, share, z),
+            multiply_add(own[1] - y, share, y),
+            multiply_add(own[2] - x, share, x),
+        )
+    store(state, row, z)
+    store(state, row + WIDTH, y)
+    store(state, row + 2 * WIDTH, x)
+    return z, y, x
+
+
+@inline
+def segment(
+    pages: Pages,
+    optics: LayerOptics,
+    light: Light,
+    rays: Rays,
+    row: int,
+    slot: Slot,
+    point: Triple,
+    step: Triple,
+    length: Lanes,
+    layers: Lanes,
+    sampling: Lanes,
+    known: Lanes,
+    clear: Lanes,
+) -> tuple[Four, Lanes]:
+    """The colour of the `length` before `point`, which lies in these `layers`; and where the point itself shows.
+
+    The fields' rows of the state begin at `row`. Where they are not `known`, the ray has leapt to this point.
+    `clear` is the share of light that comes through what lies before.
+    """
+    spot, total, layer, shows = locate(slot, point), _nothing(), _nothing(), splat(False)
+    matter, lit, gleam, found = splat(0.0), splat(0.0), splat(0.0), False
+    for field in range(optics.fields.shape[0]):
+        own, true_color = row + field * FIELD_ROWS * WIDTH, optics.fields[field, columns.TRUE_COLOR]
+        entry = _entry(optics, field, _level(pages, optics, field, spot))
+        integral, depth = _integral(optics, field, entry)
+        earlier, earlier_integral = load(rays.state, own), load(rays.state, own + _INTEGRAL)
+        store(rays.state, own, select(sampling, entry, earlier))
+        store(rays.state, own + _INTEGRAL, select(sampling, integral, earlier_integral))
+        inside = sampling & ((layers & optics.fields[field, columns.LAYER_BIT]) != 0)
+        shows |= depth > 0.0
+        earlier, lost = select(known, earlier, entry), inside & ~known & (depth > 0.0)
+        if any_lane(lost):
+            level = _level(pages, optics, field, locate(slot, _back(pages, slot, point, step, length)))
+            earlier = select(lost, _entry(optics, field, level), earlier)
+            earlier_integral = select(lost, _integral(optics, field, earlier)[0], earlier_integral)
+        if optics.fields[field, columns.INTERPOLATION] == NEAREST:
+            earlier = entry
+        change = entry - earlier
+        changes = (abs(change) > 1.0) & (_index(entry) != _index(earlier))
+        depth = select(inside, max(select(changes, (integral - earlier_integral) / change, depth), 0.0) * length, 0.0)
+        weight = load(rays.state, own + _WEIGHT)
+        weight = select(sampling, select(known & (depth > 0.0), weight * (1.0 - optics.fading * length), 0.0), weight)
+        if true_color or any_lane(depth > 0.0):
+            # Colour and light are those of where the segment absorbs: the more it does, the nearer to its front.
+            low, high = optics.maps[field, columns.FIRST_SHOWN], optics.maps[field, columns.LAST_SHOWN]
+            front, share = min(max(earlier, low), high), 1.0 / multiply_add(depth, 0.5, 2.0)
+            middle = multiply_add(min(max(entry, low), high) - front, share, front)
+            share = min(max(select(changes, (middle - earlier) / change, share), 0.0), 1.0)
+            place = _back(pages, slot, point, step, (1.0 - share) * length)
+            near = locate(slot, place)
+            if optics.fields[field, columns.LABELS] >= 0:
+                middle = _label(pages, optics, field, near)
+                depth = select(middle > 0.0, depth, 0.0)
+            opacity, found = _absorbed(depth), True
+            layer = _joined(layer, _color(optics.colors, field, middle), opacity, true_color)
+            factor, highlight, gradient = splat(1.0), splat(0.0), _nothing()[:3]
+            if any_lane(depth > 0.0):
+                if optics.fields[field, columns.SHADED]:
+                    shape, added = near[0] + optics.fields[field, columns.SHAPE] * SIDE**3, opacity * clear * clear
+                    share = max(added / (weight + added + 1e-30) - optics.negligible, 0.0) / (1.0 - optics.negligible)
+                    gradient = _mean_gradient(pages, rays.state, own + _GRADIENT, (shape, near[1]), share, weight > 0.0)
+                    weight += added
+                if optics.fields[field, columns.SHADED] or light.soft:
+                    scale = optics.maps[field, columns.SHAPE_SCALE]
+                    factor, highlight = shade(light, rays.to_view, place, gradient, scale)
+                    # The state of a ray that takes no sample may hold anything.
+                    factor, highlight = select(depth > 0.0, factor, 0.0), select(depth > 0.0, highlight, 0.0)
+            matter, lit = matter + opacity, multiply_add(opacity, factor, lit)
+            gleam = multiply_add(opacity, highlight, gleam)
+        store(rays.state, own + _WEIGHT, weight)
+        if found and optics.fields[field, columns.ENDS_LAYER]:
+            each = 1.0 / max(matter, 1e-20)
+            total = over(_lit(layer, lit * each, gleam * each, true_color), total)
+            layer, matter, lit, gleam, found = _nothing(), splat(0.0), splat(0.0), splat(0.0), False
+    return total, shows
+
+
+@inline
+def face(pages: Pages, optics: LayerOptics, spot: Spot, layers: Lanes) -> Four:
+    """The unshaded values of the `layers` that are cut here. Each later one lies over the others."""
+    total, layer = _nothing(), _nothing()
+    for field in range(optics.fields.shape[0]):
+        scale, shift = optics.maps[field, columns.FACE_SCALE], optics.maps[field, columns.FACE_SHIFT]
+        color = _color(optics.faces, field, multiply_add(_level(pages, optics, field, spot), scale, shift) + 0.5)
+        opacity = select((layers & optics.fields[field, columns.LAYER_BIT]) != 0, color[3] * (1 / FULL), 0.0)
+        if optics.fields[field, columns.LABELS] >= 0:
+            entry = _label(pages, optics, field, spot)
+            color, opacity = _color(optics.colors, field, entry), select(entry > 0.0, opacity, 0.0)
+        true_color = optics.fields[field, columns.TRUE_COLOR]
+        layer = _joined(layer, color, opacity, true_color)
+        if optics.fields[field, columns.ENDS_LAYER]:
+            total, layer = over(_lit(layer, splat(1.0), splat(0.0), true_color), total), _nothing()
+    return total

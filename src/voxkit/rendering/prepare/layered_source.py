@@ -1,0 +1,115 @@
+"""All layers on one grid, as the channels of a source of 16-bit levels. Only the boxes that are asked for are made."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voxkit.core.geometry import Box, Shape, box_shape
+from voxkit.core.metadata import Metadata
+from voxkit.core.source import Source
+from voxkit.rendering.prepare.placement import moved
+from voxkit.rendering.prepare.quantizer import Quantizer
+
+_FULL = 0xFFFF
+LABEL_FULL = 0.5  # the inside of a label's shape, as a share of the levels; thin ones need more to show
+
+
+class LayerVoxels(NamedTuple):
+    """One layer's channels. With a `blur`, one more follows them: its smoothed shape."""
+
+    source: Source
+    time: int
+    channels: tuple[int, ...]
+    quantizer: Quantizer
+    matrix: tuple[float, ...]  # flat 4×4, from the grid's indices to the source's
+    nearest: bool
+    blur: tuple[float, ...] = ()  # the Gaussian's deviations, in the source's voxels
+    ramp: tuple[float, ...] = ()  # the levels between which the shape goes from empty to full; labels need none
+    apart: bool = False  # labels that touch get a shape each
+
+    @property
+    def channel_count(self) -> int:
+        return len(self.channels) + bool(self.blur)
+
+
+class LayeredSource(Source):
+    def __init__(self, layers: Sequence[LayerVoxels], size: Shape) -> None:
+        shape = (1, sum(layer.channel_count for layer in layers), *size)
+        super().__init__(layers[0].source.name, shape, np.uint16, "czyx", Metadata())
+        self._layers = layers
+        self.chunk_shape = (1, shape[1], 32, 256, 256)
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.stack([levels for layer in self._layers for levels in _on_grid(layer, box[2:])])[None, box[1]]
+
+
+def _on_grid(layer: LayerVoxels, box: Box) -> list[np.ndarray]:
+    """Beyond the layer its outermost voxels repeat."""
+    from scipy import ndimage
+
+    matrix, size = np.reshape(layer.matrix, (4, 4)), np.array(layer.source.shape[2:])
+    corners = moved(matrix, np.array(list(itertools.product(*((part.start, part.stop - 1) for part in box)))))
+    halo = np.array([_radius(deviation) + (4 if layer.ramp else 2) for deviation in layer.blur]) if layer.blur else 0
+    low = (np.floor(corners.min(axis=0)) - halo).clip(0, size - 1).astype(int)
+    low -= low % 2 * bool(layer.ramp)  # so that every box halves the same voxels
+    stop = (np.ceil(corners.max(axis=0)) + halo).clip(0, size - 1).astype(int) + 1
+    moment = slice(layer.time, layer.time + 1), slice(0, layer.source.shape[1])
+    levels = layer.quantizer.levels(layer.source.read((*moment, *map(slice, low.tolist(), stop.tolist())))[0])
+    fields = [(levels[channel], layer.nearest) for channel in layer.channels]
+    if layer.blur:
+        fields.append((_shape(layer, fields[0][0]), False))
+    linear, first, shape = matrix[:3, :3], corners[0] - low, box_shape(box)
+    if np.array_equal(linear, np.diag(np.rint(np.diag(linear)))) and np.array_equal(first, np.rint(first)):
+        picks = [
+            (at + step * np.arange(n)).astype(int) for at, step, n in zip(first, np.diag(linear), shape, strict=True)
+        ]
+        return [_picked(field, picks).astype(np.uint16, copy=False) for field, _ in fields]
+    return [
+        ndimage.affine_transform(field, linear, first, shape, np.uint16, order=0 if nearest else 1, mode="nearest")
+        for field, nearest in fields
+    ]
+
+
+def _picked(field: np.ndarray, picks: list[np.ndarray]) -> np.ndarray:
+    for axis, along in enumerate(picks):
+        field = field.take(along, axis, mode="clip")
+    return field
+
+
+def _radius(deviation: float) -> int:
+    return int(2.5 * deviation + 0.5)
+
+
+def _shape(layer: LayerVoxels, levels: np.ndarray) -> np.ndarray:
+    if layer.ramp and min(layer.blur[1:]) > 2:  # so wide a blur needs only every other voxel of a slice
+        halved = layer._replace(blur=(layer.blur[0], layer.blur[1] / 2, layer.blur[2] / 2))
+        return _doubled(_doubled(_smoothed(halved, levels[:, ::2, ::2]), 1), 2)[:, : levels.shape[1], : levels.shape[2]]
+    return _smoothed(layer, levels)
+
+
+def _doubled(levels: np.ndarray, axis: int) -> np.ndarray:
+    doubled = levels.repeat(2, axis)
+    along = np.moveaxis(doubled, axis, 0)
+    along[1:-1:2] = (along[1:-1:2] >> 1) + (along[2::2] >> 1)
+    return doubled
+
+
+def _smoothed(layer: LayerVoxels, levels: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+
+    if layer.ramp:
+        low, high = map(np.float32, layer.ramp)
+        matter = ((levels - low) / (high - low)).clip(0, 1)
+    else:
+        matter = (levels > 0).astype(np.float32)
+    for axis in range(3 if layer.apart else 0):
+        labels, kept = np.moveaxis(levels, axis, 0), np.moveaxis(matter, axis, 0)
+        touching = (labels[1:] != labels[:-1]) & (np.minimum(labels[1:], labels[:-1]) > 0)
+        kept[1:][touching] = kept[:-1][touching] = 0
+    smooth = ndimage.gaussian_filter(matter, layer.blur, mode="nearest", radius=[*map(_radius, layer.blur)])
+    if not layer.ramp:  # smoothing must not lose a label that is only a voxel or two thick
+        smooth[(matter > 0) & (ndimage.maximum_filter(smooth, 3, mode="nearest") < 0.6)] = 1.4
+        smooth *= LABEL_FULL
+    return (smooth * _FULL + 0.5).astype(np.uint16)
