@@ -3,7 +3,7 @@
 SUMMARIES = {
     "align": "Bring the slices of a stack into line.",
     "clean": "Repair hot, dead and missing pixels.",
-    "compare": "Try the codecs on a sample of a stack, and plot the results.",
+    "compare": "Try codecs and settings on a sample of a stack, and show what each does to it.",
     "compress": "Compress a stack into a store.",
     "decompress": "Write a store, or any volume, as an ordinary file.",
     "demo": "Make a sample stack, compress it, verify it and fly around it.",
