@@ -119,7 +119,7 @@ def test_how_a_store_is_shown_may_be_edited_but_not_its_scale(channels):
 def test_a_path_that_leads_nowhere_gets_one_line(run, odd):
     Path("loop").symlink_to("loop")
     voxkit.decompress(DATA, "a.tif")
-    for command in (["info", odd], ["decompress", "a.tif", odd], ["compress", "a.tif", odd, "--resume"]):
+    for command in (["info", odd], ["decompress", "a.tif", odd], ["compress", "a.tif", odd, "--resume", "-q"]):
         status, _, err = run(*command)
         assert (status in (1, 2), err.count("\n")) == (True, 1)
 

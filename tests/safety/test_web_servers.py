@@ -140,7 +140,8 @@ def ome_image(group, version, shards=None):
     attributes = {"multiscales": [{"axes": axes, "datasets": levels}]}
     group.attrs.update(attributes if version == 2 else {"ome": attributes})
     for n in (0, 1):
-        group.create_array(f"s{n}", data=DATA[:, :: 2**n, :: 2**n], chunks=(2, 40, 100), shards=shards)
+        data = DATA[:, :: 2**n, :: 2**n]
+        group.create_array(f"s{n}", shape=data.shape, dtype=data.dtype, chunks=(2, 40, 100), shards=shards)[:] = data
 
 
 @pytest.mark.parametrize(("version", "shards"), [(2, None), (3, None), (3, (4, 40, 200))])
