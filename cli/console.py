@@ -90,8 +90,9 @@ def _bars() -> Iterator[None]:
             bars[label] = progress.add_task(label)
         progress.update(bars[label], completed=done, total=total)
 
+    progress = Progress(console=console, transient=True, disable=not console.is_terminal)
     with (
-        Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
+        progress if console.is_terminal else contextlib.nullcontext(),  # an older rich ends with an empty line
         reporting(report),
         noticing_compilation(lambda: note(COMPILING)),
     ):

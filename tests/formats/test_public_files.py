@@ -1,6 +1,7 @@
 """The public files that `VOXKIT_SHARED` holds, against the answers that come with them."""
 
 import hashlib
+import importlib.util
 import json
 import warnings
 
@@ -57,6 +58,8 @@ def failures(check, entries):
 def test_every_format_sample(shared):
     entries = json.loads((shared / "formats/expected.json").read_text())
     assert len(entries) > 20
+    if not importlib.util.find_spec("pylibCZIrw"):  # it is not built for the newest Python
+        entries = [entry for entry in entries if not entry["path"].endswith(".czi")]
     assert failures(lambda entry: check_entry(shared / "formats", entry), entries) == {}
 
 

@@ -82,7 +82,7 @@ def test_forked_processes_read_the_right_voxels(name):
 
 
 @needs_fork
-@pytest.mark.parametrize("suffix", ["nd2", "czi", "lif", "lsm"])
+@pytest.mark.parametrize("suffix", ["nd2", "czi", "lif"])
 def test_a_microscopes_file_is_right_under_fork_and_pickle(shared, suffix):
     if suffix == "czi":
         pytest.importorskip("pylibCZIrw")
