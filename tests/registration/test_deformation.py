@@ -54,6 +54,14 @@ def test_each_model_undoes_its_own_kind(scene, model, tmp_path):
     )
 
 
+def test_a_photograph_from_much_nearer_is_placed(scene):
+    found = voxkit.align(
+        cut([scene] * 3, [GRID, 0.73 * GRID + 2, GRID - 3]), model="similarity", channel=0, fill=np.nan
+    )
+    assert steps(found.volume[:]) < 0.15
+    assert not found.flagged.any()
+
+
 def test_bends_are_undone_and_a_lost_piece_drags_nothing(elastic):
     stack, found, _ = elastic
     assert steps(found.volume[:]) < 0.25
@@ -131,6 +139,8 @@ def test_no_field_folds(seed, size):
 def test_sections_that_lie_face_down_are_mirrored(views, truth):
     stack = views(truth[:4], [0, 30, -20, 5], (64, 64))
     stack[2] = stack[2, ::-1].copy()
+    with pytest.warns(voxkit.VoxkitWarning, match="2.* may lie face down"):
+        assert voxkit.align(stack, model="rigid").flagged[2]
     found = voxkit.align(stack, model="rigid", allow_flips=True)
     assert (np.linalg.det(found.matrices) < 0).tolist() == [False, False, True, False]
     assert not found.flagged.any()

@@ -106,7 +106,7 @@ def deform(
     step, small = layout.binning * shrinking, (layout.binned_frame[0] // shrinking, layout.binned_frame[1] // shrinking)
     if min(small) < _SMALLEST_SIDE:
         return table
-    options = dataclasses.replace(options, flipped=frozenset())  # the table's matrices mirror them
+    options = dataclasses.replace(options, flipped=frozenset(), scales={})  # the table's matrices do that
     centre = (np.array(layout.frame) - 1) / 2
     from_small = shift_matrix((step - 1) / 2 - centre) @ np.diag([step, step, 1])  # to pixels about the centre
     to_small, small_centre = np.linalg.inv(from_small), (np.array(small) - 1) / 2

@@ -1,7 +1,6 @@
 """Estimating a whole source's transforms: find the fixed pattern, match runs of slices, and solve each series."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -11,13 +10,14 @@ import numpy as np
 from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.source import Source
 from voxkit.registration.agreement import thumbnail_step, worsened
-from voxkit.registration.choice import clarity, settle_flips
 from voxkit.registration.deformation import ShapeOptions, deform
 from voxkit.registration.depth_drift import with_depth_drift
 from voxkit.registration.fixed_pattern import FixedPattern, find_fixed_pattern
 from voxkit.registration.guide import follow_guide
-from voxkit.registration.links import NEAR, Link, Matched, MatchOptions, match_pairs, match_run
+from voxkit.registration.links import Matched, MatchOptions
+from voxkit.registration.matching import links_within, match_all, match_each
 from voxkit.registration.pairwise import Match
+from voxkit.registration.sides_and_sizes import find_flips, find_scales, suspect_flips
 from voxkit.registration.solver import (
     CONFIDENT,
     Solution,
@@ -27,16 +27,14 @@ from voxkit.registration.solver import (
     usable,
     without_trend,
 )
-from voxkit.registration.stack import StackLayout, matched_channels, read_greys, read_slices
+from voxkit.registration.stack import StackLayout, matched_channels, named_slices, read_greys, read_slices
 from voxkit.registration.table import ShiftTable, rounded
 from voxkit.registration.tissue import find_tissue
 from voxkit.registration.transform import Transform, wrapped
-from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
-from voxkit.runtime.streaming import distributable, map_source
+from voxkit.runtime.streaming import distributable
 
 _PATTERN_SAMPLES, _TISSUE_SAMPLES, _TRIAL_PAIRS = 12, 5, 6
-_LONGEST_RUN, _MOST_NAMED = 32, 20
 _BYTES_A_PIXEL = 56  # that a thread holds while matching: four pyramids, and the making of the next
 
 
@@ -59,11 +57,6 @@ def _spread(count: int, most: int) -> list[int]:
     return sorted(set(np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()))
 
 
-def _match_each(source: Source, pairs: Sequence[tuple[int, int]], options: MatchOptions, workers: int) -> list[Link]:
-    matched = map_source(functools.partial(match_pairs, options=options), source, ([pair] for pair in pairs), workers)
-    return [link for part in matched for link in part.links]
-
-
 def _is_cluttered(source: Source, options: MatchOptions) -> bool:
     """Whether slices show lines, labels or slides beside their tissue. The user's mask says that better."""
     layout, colours = options.layout, matched_channels(source, options.channel)
@@ -84,7 +77,7 @@ def _find_pattern(source: Source, options: MatchOptions, workers: int) -> FixedP
         return options.fixed_pattern
 
     def sure_matches(fixed_pattern: FixedPattern, pairs: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Match]:
-        links = _match_each(source, pairs, dataclasses.replace(options, fixed_pattern=fixed_pattern), workers)
+        links = match_each(source, pairs, dataclasses.replace(options, fixed_pattern=fixed_pattern), workers)
         return {link[:2]: link.match for link in links if link.match.confidence >= CONFIDENT}
 
     pairs = [pair for series in layout.series() for pair in itertools.pairwise(series)]
@@ -117,62 +110,23 @@ def _find_pattern(source: Source, options: MatchOptions, workers: int) -> FixedP
     )
 
 
-def _runs(layout: StackLayout, workers: int) -> list[range]:
-    """Long, since each run reads a few slices of the one before, but enough for all threads."""
-    parts = workers * math.ceil(layout.count / (_LONGEST_RUN * workers))
-    length = max(math.ceil(layout.count / parts), NEAR)
-    return [range(start, min(start + length, layout.count)) for start in range(0, layout.count, length)]
-
-
-def _within(links: Sequence[Link], series: range) -> list[Link]:
-    """Those of a series, counted from its start."""
-    return [Link(one - series.start, other - series.start, match) for one, other, match in links if other in series]
-
-
 def _solve(source: Source, series: range, matched: Matched, options: MatchOptions, workers: int) -> Solution:
     links, radius = [link for link in matched.links if link.moving in series], _radius(options.layout)
     if options.reference is not None:
         if series[options.reference] in matched.blank:
             raise VoxkitError(f"{source.name}: slice {series[options.reference]} is blank; choose another reference")
-        return solve_star(_within(links, series), len(series), options.reference)
+        return solve_star(links_within(links, series), len(series), options.reference)
     filled = sorted(set(series).difference(matched.blank))
-    links += _match_each(source, pairs_across_gaps(usable(links, radius), filled), options, workers)
-    return solve_chain(_within(links, series), len(series), options.rigid, radius)
+    links += match_each(source, pairs_across_gaps(usable(links, radius), filled), options, workers)
+    return solve_chain(links_within(links, series), len(series), options.rigid, radius)
 
 
-def _match_all(source: Source, options: MatchOptions, workers: int) -> Matched:
-    cluster, matched = current().cluster, Matched([], [], {})
-    runs = _runs(options.layout, cluster.threads if cluster else workers)
-    parts = map_source(functools.partial(match_run, options=options), source, runs, workers)
-    for part in tracked(parts, "Matching", len(runs)):
-        matched.links.extend(part.links)
-        matched.blank.extend(part.blank)
-        matched.thumbnails.update(part.thumbnails)
-    return matched
-
-
-def _find_flips(source: Source, same: Matched, options: MatchOptions, workers: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which slices lie face down, and how clear that is."""
-    mirrored, layout = _match_all(source, dataclasses.replace(options, mirror=True), workers), options.layout
-    if options.reference is None:
-        parts = [
-            settle_flips(_within(same.links, series), _within(mirrored.links, series), len(series))
-            for series in layout.series()
-        ]
-        flips, clear = map(np.concatenate, zip(*parts, strict=True))
-        return flips, clear
-    evidence = np.zeros((layout.count, 2))
-    for side, matched in enumerate((same, mirrored)):
-        for link in matched.links:
-            evidence[link.moving, side] = max(link.match.evidence, 0)
-    return evidence.argmax(1) == 1, np.array([clarity(max(pair), min(pair)) if pair.any() else 1 for pair in evidence])
-
-
-def _tabulate(solution: Solution, flips: np.ndarray, layout: StackLayout) -> ShiftTable:
-    shift, angle = solution.transforms
-    # Slices were mirrored about the middle of their binned frame, which may lack the last columns.
-    shift = shift - flips * np.exp(1j * angle) * 1j * (layout.frame[1] % layout.binning)
-    shapes = np.array([np.diag([1.0, 1 - 2 * flip, 1]) for flip in flips]) if flips.any() else None
+def _tabulate(solution: Solution, options: MatchOptions) -> ShiftTable:
+    layout, (shift, angle) = options.layout, solution.transforms
+    sizes = np.array([options.sizes(number) for number in range(layout.count)])
+    # Slices were mirrored and enlarged about the middle of their binned frame, which may lack the last pixels.
+    shift = shift + np.exp(1j * angle) * (((sizes - 1) * (np.array(layout.frame) % layout.binning) / 2) @ (1, 1j))
+    shapes = np.array([np.diag([*size, 1]) for size in sizes]) if (sizes != 1).any() else None
     columns = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle)), solution.confidence
     shifts, angles, confidence = map(rounded, columns)
     return ShiftTable(shifts, angles, confidence, solution.flagged, shapes=shapes)
@@ -201,11 +155,8 @@ def _checked(source: Source, table: ShiftTable, thumbnails: dict[int, np.ndarray
         own = {number: thumbnails[number] for number in series if number in thumbnails}
         worse += worsened(own, step, lambda number, points: table.to_original(number, layout.frame)(points))
     if worse:
-        named = ", ".join(map(str, worse[:_MOST_NAMED])) + f" and {len(worse) - _MOST_NAMED} more" * (
-            len(worse) > _MOST_NAMED
-        )
         warn(
-            f"{source.name}: after alignment, slice{'s' * (len(worse) > 1)} {named} and the one before agree less than "
+            f"{source.name}: after alignment, {named_slices(worse)} and the one before agree less than "
             f"they did; look at {option('report')}, and try {option('mask')}, {option('max_shift')} or another model"
         )
     return table._replace(flagged=table.flagged | np.isin(np.arange(layout.count), worse))
@@ -231,12 +182,21 @@ def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> Shif
     if layout.along != "c":  # what channels share in the same place is what they are matched by
         options = dataclasses.replace(options, isolate=_is_cluttered(source, options))
         options = dataclasses.replace(options, fixed_pattern=_find_pattern(source, options, workers))
-    matched = _match_all(source, options, workers)
-    thumbnails, flips, clear = matched.thumbnails, np.zeros(count, bool), np.ones(count)
+    matched = match_all(source, options, workers)
+    thumbnails, clear = matched.thumbnails, np.ones(count)
+    if plan.shape and plan.shape.model != "elastic" and (scales := find_scales(source, matched, options, workers)):
+        options = dataclasses.replace(options, scales=scales)
+        matched = match_all(source, options, workers)
     if plan.allow_flips:
-        flips, clear = _find_flips(source, matched, options, workers)
+        flips, clear = find_flips(source, matched, options, workers)
         options = dataclasses.replace(options, flipped=frozenset(np.flatnonzero(flips).tolist()))
-        matched = _match_all(source, options, workers) if flips.any() else matched
+        matched = match_all(source, options, workers) if flips.any() else matched
+    elif options.rigid and layout.along == "z":
+        clear -= suspect_flips(source, matched, options, workers)
+        if mirrored := np.flatnonzero(clear < CONFIDENT).tolist():
+            warn(
+                f"{source.name}: {named_slices(mirrored)} may lie face down; if so, give {option('allow_flips', True)}"
+            )
     solution = _joined([_solve(source, series, matched, options, workers) for series in layout.series()])
     confidence = np.minimum(solution.confidence, clear)
     solution = solution._replace(confidence=confidence, flagged=solution.flagged | (confidence < CONFIDENT))
@@ -244,7 +204,7 @@ def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> Shif
         solution = solution._replace(transforms=Transform(*(part * solution.placed for part in solution.transforms)))
     if plan.guide:
         solution = follow_guide(source, solution, plan.guide, options)
-    table = _tabulate(solution, flips, layout)
+    table = _tabulate(solution, options)
     if plan.shape:
         table = deform(source, table, solution.placed, options, plan.shape, plan.guide, workers)
     if plan.depth_drift:

@@ -9,7 +9,9 @@ import numpy as np
 
 from voxkit.core.source import Source
 from voxkit.registration.fixed_pattern import FixedPattern
+from voxkit.registration.interpolation import Warp, interpolate
 from voxkit.registration.pairwise import Match, SliceFeatures, match_pair
+from voxkit.registration.point_maps import shift_matrix
 from voxkit.registration.pyramid import build_pyramid
 from voxkit.registration.stack import StackLayout, read_greys
 from voxkit.registration.transform import Transform, centre_of
@@ -29,6 +31,12 @@ class MatchOptions:
     isolate: bool = False  # only the tissue is matched
     flipped: frozenset[int] = frozenset()  # slices that are mirrored left to right before they are matched
     mirror: bool = False  # the moving slice of each pair is mirrored too
+    scales: dict[int, float] = dataclasses.field(default_factory=dict)  # by which slices are enlarged first
+
+    def sizes(self, number: int) -> tuple[float, float]:
+        """What a slice's y and x are multiplied by before it is matched."""
+        scale = self.scales.get(number, 1.0)
+        return scale, -scale if number in self.flipped else scale
 
 
 class Link(NamedTuple):
@@ -84,7 +92,12 @@ def cleared_greys(source: Source, numbers: Sequence[int], options: MatchOptions)
     """The slices as they are matched."""
     greys = read_greys(source, numbers, options.layout, options.channel, options.batch, options.isolate)
     for number, grey in zip(numbers, map(options.fixed_pattern.clear, greys), strict=True):
-        yield grey[:, ::-1] if number in options.flipped else grey
+        if number in options.scales:
+            centre = (np.array(grey.shape) - 1) / 2
+            matrix = shift_matrix(centre) @ np.diag([*1 / np.array(options.sizes(number)), 1]) @ shift_matrix(-centre)
+            yield interpolate(grey, grey.shape, Warp(matrix), math.nan)
+        else:
+            yield grey[:, ::-1] if number in options.flipped else grey
 
 
 def _features(

@@ -26,7 +26,7 @@ _SEARCH_PIXELS, _TURNED_PIXELS, _SWEEP_PIXELS = 70_000, 20_000, 4_000
 _OUTLINE_PIXELS, _COARSE_PIXELS = 270_000, 16_000
 _FINALISTS = 3
 _RIVAL = 0.5  # of the best evidence: an answer with less is no rival
-_AMPLE = 40  # with less evidence, little of the detail is the same in both slices
+AMPLE = 40  # with less evidence, little of the detail is the same in both slices
 _UNMISTAKABLE = 100  # the height of a peak, in standard deviations
 _STRAINED = 0.1  # noise alone gives a strain of about half this
 _EVEN_ODDS = 0.7  # the significance that gives a confidence of one half
@@ -180,7 +180,7 @@ def _merged(answers: list[Match], fixed: SliceFeatures, moving: SliceFeatures) -
             groups.append((whole, [answer]))
     merged = []
     for whole, (answer, *others) in groups:
-        if others and fixed.has_ground and moving.has_ground and answer.evidence < _AMPLE:
+        if others and fixed.has_ground and moving.has_ground and answer.evidence < AMPLE:
             shift, angle = overlay(fixed.whole, moving.whole, whole, centre, fixed.rigid)[0]
             answer = answer._replace(transform=Transform(shift, wrapped(angle)))
         merged.append(answer)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from voxkit.core.errors import warn
 from voxkit.core.source import Source
 from voxkit.registration.point_maps import PointMap, grid_points, sample_grid
-from voxkit.registration.stack import StackLayout, background, matched_channels
+from voxkit.registration.stack import StackLayout, background, matched_channels, named_slices
 from voxkit.registration.table import ShiftTable
 from voxkit.registration.tissue import Tissue, find_tissue, shrunk
 from voxkit.runtime.progress import tracked
@@ -177,9 +177,7 @@ def plan_retouching(
     surveys = list(tracked(parts, "Finding tissue", layout.count))
     bare = [number for number, survey in enumerate(surveys) if not survey.outline]
     if remove_background and bare:
-        which = (
-            "any slice" if len(bare) == layout.count else f"slice{'s' * (len(bare) > 1)} {', '.join(map(str, bare))}"
-        )
+        which = "any slice" if len(bare) == layout.count else named_slices(bare)
         warn(f"{source.name}: no tissue on a plain ground was found in {which}, so nothing is removed there")
     outlined = 2 * len(bare) < layout.count
     level = np.median([survey.level for survey in surveys if survey.outline], 0) if outlined else None

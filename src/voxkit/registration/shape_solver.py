@@ -33,7 +33,8 @@ _GENERATORS = np.array(
 ).reshape(8, 3, 3)
 _SPREADS = np.array([0.03, 0.03, 0.06, 0.025, 0.025, 0.025, 0.1, 0.1])
 _BEND, _BEND_WIDTH = 0.01, 0.08  # the usual size of a bend, and of the area that bends together
-_TRUST, _CAP, _OUTLIER = 0.25, 3.0, 0.004
+_TRUST = 0.25  # the share of a flow's precision that is left beside the specimen's own change
+_CAP, _OUTLIER = 3.0, 0.004  # the most that a node counts against the usual; the least error that is ever an outlier
 _FEWEST, _BEYOND_CHANCE = 8, 6.0  # slices that can show a trend, and how much power makes it one
 _SAME = 0.95  # the likeness of pictures of one scene, whose slow changes are the camera's
 _ROUNDS, _STEPS = 4, 40
@@ -97,19 +98,19 @@ class _Problem:
         coefficients = self.cosines[0] @ pulls.reshape(-1, 2, *self.nodes) @ self.cosines[1].T * self.spectrum
         return np.c_[pulls @ self.basis.T, coefficients.reshape(self.count, -1)]
 
-    def exact_solver(self, precision: np.ndarray, terms: int) -> Callable[[np.ndarray], np.ndarray]:
-        """From the pull on each slice's first terms to their change, while all else stays."""
-        basis = self.basis[:terms].reshape(terms, 2, -1)
+    def _exact_solver(self, precision: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From the pull on each slice's terms to their change, while the bends stay."""
+        basis = self.basis.reshape(self.terms, 2, -1)
         products = np.einsum("iap,jbp->abpij", basis, basis)
         products = np.stack([products[0, 0], products[0, 1] + products[1, 0], products[1, 1]])
         blocks = np.tensordot(precision, products, 2), np.arange(len(precision)), np.arange(len(precision) + 1)
-        design = sparse.kron(self.differences, sparse.eye_array(terms), format="csr")
+        design = sparse.kron(self.differences, sparse.eye_array(self.terms), format="csr")
         exact = splu(sparse.csc_array(design.T @ sparse.bsr_array(blocks) @ design + sparse.eye_array(design.shape[1])))
         return lambda pull: exact.solve(pull.ravel()).reshape(pull.shape)
 
     def solve(self, precision: np.ndarray, pull: np.ndarray) -> np.ndarray:
         """The terms alone are solved exactly. With bends, that preconditions conjugate gradients."""
-        exact = self.exact_solver(precision, self.terms)
+        exact = self._exact_solver(precision)
         if self.spectrum is None:
             return exact(pull)
         along = 2 - 2 * np.cos(np.pi * np.arange(self.count) / self.count) + (self.differences.sum(1) > 0).mean()
@@ -176,9 +177,14 @@ def solve_shapes(links: Sequence[FlowLink], count: int, frame: tuple[int, int], 
         unknowns += problem.solve(precision, problem.gather(errors, precision) - unknowns)
     linked = sorted({end for link in links for end in link[:2]})
     if len(linked) >= _FEWEST and FIXED not in linked and np.median([link.flow.likeness for link in links]) < _SAME:
+        before, weights = (
+            problem.displacements(unknowns),
+            abs(problem.differences.T) @ np.sqrt(precision[:, 0] + precision[:, 2]),
+        )
         unknowns[linked, 3:] = _without_build_up(unknowns[linked, 3:])
-        errors, precision, _ = compare(True)
-        unknowns[:, :3] += problem.exact_solver(precision, 3)((problem.gather(errors, precision) - unknowns)[:, :3])
+        for number, lost in zip(linked, (before - problem.displacements(unknowns))[linked], strict=True):
+            roots = np.tile(np.sqrt(weights[number]), 2)  # the tissue as a whole stays where it was
+            unknowns[number, :3] += np.linalg.lstsq((problem.basis[:3] * roots).T, lost.ravel() * roots)[0]
     units = np.array([side, side, 1.0])
     return Shapes(
         problem.matrices(unknowns) * np.outer(units, 1 / units), problem.bends(unknowns) * side, misfits * side

@@ -12,6 +12,7 @@ from voxkit.core.geometry import whole
 from voxkit.core.source import Source
 from voxkit.registration.tissue import find_tissue
 
+_MOST_NAMED = 20
 _MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds its memory
 
 
@@ -109,6 +110,12 @@ def _narrowed(grey: np.ndarray) -> np.ndarray:
 def add_binned(plane: np.ndarray, binning: int, total: np.ndarray) -> None:
     for y, x in np.ndindex(binning, binning):
         np.add(total, plane[y::binning, x::binning][: total.shape[0], : total.shape[1]], out=total, casting="unsafe")
+
+
+def named_slices(numbers: Sequence[int]) -> str:
+    """For a message."""
+    more = f" and {len(numbers) - _MOST_NAMED} more" * (len(numbers) > _MOST_NAMED)
+    return f"slice{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}{more}"
 
 
 def background(plane: np.ndarray) -> Any:
