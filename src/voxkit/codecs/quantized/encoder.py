@@ -157,7 +157,9 @@ def _ladder(bound: ErrorBound, low: float, high: float, whole: bool, slack: floa
     if not max(-low, high) / unit < HIGHEST // 4 or widest / unit > WIDEST_STEP // 4:
         raise _UnsuitedError
     if bound.noise:
-        middles = bound.noise.ladder(bound.amount, whole)[1]
+        # The lowest value would have a rung of its own, which would draw in the dark voxels and cost bits.
+        middles = bound.noise._replace(low=bound.noise.low - unit).ladder(bound.amount, whole)[1][1:]
+        middles = middles if middles.size else np.array([low])
         first, last = np.searchsorted(middles, [low, high])
         heights = np.unique(np.rint(middles[max(0, first - _SPARE) : last + _SPARE] / unit)).astype(np.int64)
     else:
