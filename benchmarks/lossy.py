@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -15,6 +16,7 @@ import voxkit
 
 RATES = (0.1, 0.25, 0.5, 1.0)
 CODECS = ("auto", "wavelet", "dct")
+SETTINGS: list[dict[str, Any]] = [*({"codec": codec} for codec in CODECS), {"effort": "max"}]
 
 
 def volumes() -> Iterator[tuple[str, np.ndarray]]:
@@ -56,12 +58,12 @@ def quality() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, data in volumes():
             theirs, rows[name] = np.mean(sperr_psnr(name, data)), []
-            for codec in CODECS:
+            for options in SETTINGS:
                 dest = Path(folder, "a.ome.zarr")
-                done = [voxkit.compress(data, dest, codec=codec, bpv=rate, overwrite=True) for rate in RATES]
+                done = [voxkit.compress(data, dest, bpv=rate, overwrite=True, **options) for rate in RATES]
                 assert all(0.98 <= each.bits_per_voxel / rate <= 1 for each, rate in zip(done, RATES, strict=True))
                 rows[name].append(float(np.mean([each.psnr for each in done]) - theirs))
-    show(list(CODECS), rows, np.mean, "+.2f")
+    show([*CODECS, "auto, effort max"], rows, np.mean, "+.2f")
 
 
 def progressive() -> None:
@@ -96,18 +98,20 @@ def speed() -> None:
     for name, data in volumes():
         part = np.ascontiguousarray(data[0, 0, :64] if data[0, 0].size > 1e6 else data[:, 0])
         rows[name] = _speeds(part)
-    header = [*(f"encode {codec}" for codec in CODECS), "decode", "decode at 1/2", "decode at 1/4"]
+    header = [*(f"encode {codec}" for codec in CODECS), "decode", "decode at 1/2", "decode at 1/4", "decode max"]
     show(header, rows, geometric_mean, ".2f")
 
 
 def _speeds(data: np.ndarray) -> list[float]:
     parts = list(data.reshape(-1, *data.shape[-3:]).astype(np.float32))
     theirs, blob = [imagecodecs.sperr_encode(part, 0.5, "bpp") for part in parts], voxkit.encode(data, bpv=0.5)
+    best = voxkit.encode(data, bpv=0.5, effort="max")
     works: list[Callable[[], object]] = [
         lambda: [imagecodecs.sperr_encode(part, 0.5, "bpp", numthreads=1) for part in parts],
         *(lambda codec=codec: voxkit.encode(data, codec=codec, bpv=0.5, workers=1) for codec in CODECS),  # type: ignore[misc]
         lambda: [imagecodecs.sperr_decode(part, numthreads=1) for part in theirs],
         *(lambda factor=factor: voxkit.decode(blob, reduce=factor, workers=1) for factor in (1, 2, 4)),  # type: ignore[misc]
+        lambda: voxkit.decode(best, workers=1),
     ]
     times = np.min([[_seconds(work) for work in works] for _ in range(2)], axis=0)  # in turns, so that drift hits all
     return [*(times[0] / times[1:4]), *(times[4] / times[5:])]

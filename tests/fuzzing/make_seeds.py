@@ -13,9 +13,12 @@ from samples import noise
 
 from voxkit.codecs.bounded import encode_bounded, encode_to_noise
 from voxkit.codecs.brick import brick_codec, encode_brick
+from voxkit.codecs.filtered.encoder import with_filter
+from voxkit.codecs.filtered.features import FEATURES
 from voxkit.codecs.options import make_options
 from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.noise import Noise
+from voxkit.entropy.fields import FieldWriter
 
 SEEDS = Path(__file__).parent / "seeds"
 
@@ -93,6 +96,17 @@ def _corrected():
     yield _bounded(_MANY, "dct", cube=8)
 
 
+def _filtered():
+    """These bricks are too small for a fitted filter to pay, so the weights are made up."""
+    for sets, voxels in enumerate((_DEEP, _RGB, _HOLES, _WIDE), 1):
+        fields = FieldWriter()
+        fields.raw(np.array(50, "<f8").tobytes())
+        fields.varint(*[sets] * voxels.shape[1])
+        for channel in range(voxels.shape[1]):
+            fields.signed((noise((sets, FEATURES), channel) * 40 - 20).astype(int))
+        yield with_filter(_progressive(voxels, "auto"), bytes(fields.data))
+
+
 def _classic(codec, *variants):
     yield from (_brick(voxels, codec, bpv=3) for voxels in (_SLICES, _PICTURE, _MOVING))
     yield from (_brick(_MOVING, codec, bpv=2, variant=variant) for variant in variants)
@@ -108,6 +122,7 @@ _MAKERS = {
     "mixed": lambda: _transformed("auto", "haar,klt"),
     "quantized": _quantized,
     "corrected": _corrected,
+    "filtered": _filtered,
     "ezw": lambda: [*_classic("ezw", "two-ten", "plain"), _brick(_RGB, "ezw")],
     "rohr": lambda: [*_classic("rohr"), _brick(_RGB, "rohr")],
     "dwt-dct": lambda: _classic("dwt-dct", "drop-finest"),

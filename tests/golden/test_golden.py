@@ -44,6 +44,7 @@ STORES = {
     "quantized.ome.zarr": (DIM, {"noise_error": 2}),
     "quantized.h5": (FLOATS, {"codec": "predict", "max_error": 2}),
     "corrected.ome.zarr": (DIM, {"codec": "wavelet", "max_error": 20}),
+    "filtered.ome.zarr": (STACK, {"effort": "max", "bpv": 1}),
     **{f"{name}.ome.zarr": (COLOUR, {"codec": name, "bpv": 3}) for name, entry in CODECS.items() if entry.slices},
 }
 

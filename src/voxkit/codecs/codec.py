@@ -29,7 +29,7 @@ class Codec:
     slices: int = 0  # if not 0, each of its "cubes" is this many whole slices of a brick
     embedded: bool = False  # any prefix of a payload decodes
     progressive: bool = False  # its bricks are those of `codecs.progressive`, whose decoder also takes their ranges
-    corrected: bool = False  # each wraps such a brick, and adds the corrections that keep an error bound
+    wrapper: bool = False  # each adds to such a brick, which its decoder's `unwrapped` gives
     reducible: bool = False  # its decoder gives a half, a quarter or an eighth of the resolution for less work
     zoomable: bool = False  # its slices are defined at any resolution
     portable: bool = False  # it writes standard Zarr or HDF5 chunks in place of bricks

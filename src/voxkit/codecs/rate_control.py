@@ -9,16 +9,17 @@ import numpy as np
 from voxkit.codecs.bounded import encode_bounded, encode_to_noise
 from voxkit.codecs.brick import Brick, encode_brick, make_grid, most_overhead, pack_brick
 from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.filtered.encoder import BYTE_WORTH, fit_filter, with_filter
 from voxkit.codecs.interface import Coded, Payloads
 from voxkit.codecs.progressive.bit_planes import PASSES
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
 from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.noise import Noise
 from voxkit.codecs.progressive.streams import EmbeddedStreams, trace_streams
-from voxkit.codecs.quantized.decoder import without_corrections
 from voxkit.codecs.ranges import measure_ranges
 
 _CLOSE = 0.99  # of the error allowed: 0.09 dB
+_WRAPPING = 6  # the most bytes that a wrapper's fields add: a codec's number, and two lengths
 _FULL = 0.95  # of the bytes allowed: a slice coder that took as many ran out of them
 
 
@@ -66,7 +67,19 @@ def encode_within(
         embedded = embedded or encode_streams(voxels, options, brick_budget.tuned_level, brick_budget.reach)
         data = embedded.pack_within(brick_budget.size)
         surely_lossy = embedded.model.passes < PASSES or len(data) < embedded.totals[-1]
+        if fitted := _useful_filter(voxels, options, data):
+            room = brick_budget.size - len(fitted) - _WRAPPING
+            data = with_filter(embedded.pack_within(room), fitted) if room >= len(embedded.smallest) else data
     return data, Distortion(largest=math.inf) if surely_lossy and not recorded else error_of(voxels, data)
+
+
+def _useful_filter(voxels: np.ndarray, options: CodingOptions, data: bytes) -> bytes:
+    """At the effort max, a filter that is seen to repay its bytes, also once the voxels are rounded and clipped."""
+    if options.effort != "max" or options.reversible or not (fitted := fit_filter(voxels, data)):
+        return b""
+    threshold = Brick.from_bytes(data).decoder.model.threshold
+    before, after = (error_of(voxels, own).root / threshold for own in (data, with_filter(data, fitted)))
+    return fitted if before * before - after * after > BYTE_WORTH * len(fitted) else b""
 
 
 def error_of(voxels: np.ndarray, data: bytes) -> Distortion:
@@ -81,8 +94,9 @@ def _within_error(
     embedded = embedded or encode_streams(voxels, options, brick_budget.tuned_level, reach)
     short, long, best = -1, math.inf, None  # streams of `short` bytes are too few, and of `long` enough
     total = embedded.total_at(brick_budget.level)
+    fitted = _useful_filter(voxels, options, embedded.pack(total)) if options.effort == "max" else b""
     for attempt in range(40):
-        data = embedded.pack(total)
+        data = with_filter(embedded.pack(total), fitted) if fitted else embedded.pack(total)
         error = error_of(voxels, data)
         if error.root <= most:
             best, long = (data, error), total
@@ -114,7 +128,7 @@ def truncate_brick(brick: Brick, brick_budget: BrickBudget) -> bytes:
     if brick_budget.size is None or brick_budget.size >= brick.size or not brick.codec.truncatable:
         return brick.to_bytes()
     if brick.codec.progressive:
-        plain = without_corrections(brick) if brick.codec.corrected else brick
+        plain = brick.decoder.unwrapped(brick) if brick.codec.wrapper else brick
         return trace_streams(plain, brick_budget.level + 0.5).pack_within(brick_budget.size)
     whole = [bytes(payload) for payload in brick.payloads(numbers)]
     share = max(0, brick_budget.size - most_overhead(grid) - len(brick.model)) / max(1, sum(map(len, whole)))

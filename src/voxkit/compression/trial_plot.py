@@ -28,7 +28,7 @@ def draw_comparison(
     lossy = [(trial, crop) for trial, crop in zip(trials, crops, strict=True) if trial.bpv is not None]
     rows = 1 + -(-len(lossy) // _PAIRS)
     figure = Figure((2 * _PANEL * _PAIRS, 4 + (_PANEL + 0.2) * rows), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[4, (_PANEL + 0.2) * rows])
+    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, (_PANEL + 0.2) * rows]).ravel()
     curves, biases = above.subplots(1, 2)
     _draw_curves(curves, name, trials)
     _draw_biases(biases, [trial for trial, _ in lossy])

@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.codecs.codec import Codec
 from voxkit.codecs.interface import Grid, Payloads
 from voxkit.codecs.progressive.bases import Basis, basis_of
 from voxkit.codecs.progressive.bit_planes import decode_planes
 from voxkit.codecs.progressive.extras import restore_specials, unpack_corrections
 from voxkit.codecs.progressive.model import MIX_SCALE, TransformModel, split_payloads
 from voxkit.codecs.progressive.scan import SEGMENTS
+from voxkit.codecs.registry import codec_of
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape
+from voxkit.entropy.fields import FieldReader
 from voxkit.kernels.jit import int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import float_bits, load, store
@@ -170,6 +173,14 @@ def _clip_narrow(values: np.ndarray, scale: float, facts: np.ndarray, out: np.nd
                 store(values, z * PLANE + y * ROW + x, held + _ROUNDER - _ROUNDER)
                 for lane in range(x, min(width, x + WIDTH)):
                     out[z, y, lane] = int64(values[z * PLANE + y * ROW + lane])
+
+
+def read_wrapped(fields: FieldReader) -> tuple[Codec, memoryview]:
+    """The codec and the model of the transform-coded brick within a wrapper's."""
+    codec = codec_of(fields.varint())
+    if not codec.progressive or codec.wrapper:
+        raise DamageError("its brick claims an inner codec that its codec does not have")
+    return codec, fields.string()
 
 
 def make_decoder(model: memoryview, grid: Grid, ranges: np.ndarray | None = None) -> CubeDecoder:

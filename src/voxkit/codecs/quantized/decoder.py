@@ -7,9 +7,8 @@ import numpy as np
 
 from voxkit.codecs.binned import split_payloads
 from voxkit.codecs.brick import Brick, pack_brick
-from voxkit.codecs.codec import Codec
 from voxkit.codecs.interface import Coded, Grid, Payloads
-from voxkit.codecs.progressive.decoder import limits
+from voxkit.codecs.progressive.decoder import limits, read_wrapped
 from voxkit.codecs.progressive.extras import unpack_corrections
 from voxkit.codecs.quantized.model import ChannelQuantizer
 from voxkit.codecs.quantized.rungs import BITS, BLOCK, NODES, dither, height, node_of
@@ -67,8 +66,8 @@ class CorrectedDecoder(QuantizedDecoder):
     """Like a `CubeDecoder`. At a reduced resolution the corrections are left out."""
 
     def __init__(self, fields: FieldReader, grid: Grid, ranges: np.ndarray) -> None:
-        codec, model = _read_transform(fields)
-        self._transform = codec.make_decoder(model, grid, ranges)
+        self._codec, self._inner = read_wrapped(fields)
+        self._transform = self._codec.make_decoder(self._inner, grid, ranges)
         super().__init__(fields, grid)
         with np.errstate(all="ignore"):
             self._bounds = cube_bounds(ranges, self._bounds, grid.dtype)
@@ -84,6 +83,13 @@ class CorrectedDecoder(QuantizedDecoder):
                 own, rest = _split(rest)
                 counts.append(own._replace(data=data))
             self._add_rungs(rest, numbers, cubes, counts)
+
+    def unwrapped(self, brick: Brick) -> Brick:
+        payloads = brick.payloads(np.arange(brick.grid.count))
+        streams = [bytes(FieldReader(payload).string()) if payload else b"" for payload in payloads]
+        return Brick.from_bytes(
+            pack_brick(brick.grid, Coded(self._codec.name, bytes(self._inner), streams), brick.ranges)
+        )
 
 
 def _split(payloads: Payloads) -> tuple[Payloads, Payloads]:
@@ -103,21 +109,6 @@ def cube_bounds(ranges: np.ndarray, ends: np.ndarray, dtype: np.dtype) -> np.nda
 def make_decoder(model: memoryview, grid: Grid, ranges: np.ndarray | None = None) -> QuantizedDecoder:
     fields = FieldReader(model)
     return QuantizedDecoder(fields, grid) if ranges is None else CorrectedDecoder(fields, grid, ranges)
-
-
-def _read_transform(fields: FieldReader) -> tuple[Codec, memoryview]:
-    codec = codec_of(fields.varint())
-    if not codec.progressive or codec.corrected:
-        raise DamageError("its brick claims an inner codec that its codec does not have")
-    return codec, fields.string()
-
-
-def without_corrections(brick: Brick) -> Brick:
-    """The transform-coded brick within one of the codec `corrected`."""
-    codec, model = _read_transform(FieldReader(brick.model))
-    payloads = brick.payloads(np.arange(brick.grid.count))
-    streams = [bytes(FieldReader(payload).string()) if payload else b"" for payload in payloads]
-    return Brick.from_bytes(pack_brick(brick.grid, Coded(codec.name, bytes(model), streams), brick.ranges))
 
 
 @kernel
