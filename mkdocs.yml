@@ -26,6 +26,7 @@ nav:
   - Guide:
       - guide/compress.md
       - guide/lossy.md
+      - guide/mri-ct.md
       - guide/align.md
       - guide/clean.md
       - guide/fly-around.md

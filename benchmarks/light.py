@@ -23,7 +23,7 @@ import voxkit
 SIZES, FRAMES, THREADS, LIGHT = ((512, 512), (1920, 1080)), 36, 2, (-40, 40)
 PEER_FRAMES = 3  # of the orbit, evenly spread, since each takes seconds
 OPAQUE = [(0, 0, 0, 0, 0), (40, 0.3, 0.2, 0.2, 0), (90, 1, 0.9, 0.8, 0.6), (255, 1, 1, 1, 0.9)]
-HEADS = ("mri_t1_forrest_dicom", "ct_head_dicom")
+HEADS = {"mri_t1_forrest_dicom": 0.7, "ct_head_dicom": 1.0}  # and their default steps
 
 
 def peer() -> Any:
@@ -95,7 +95,7 @@ def step_errors() -> None:
         if path.exists():
             renderer = voxkit.Renderer(path)
             usual = renderer.render().astype(float)
-            renderer.update(step=0.7 / 8)
+            renderer.update(step=HEADS[path.name] / 8)
             errors = abs(usual - (fine := renderer.render()))
             rows.append([path.name, float(errors.mean()), float(errors[fine.any(axis=2)].mean())])
     print_table(["Volume", "Grey levels from an eighth of the step", "Where the volume shows"], rows)

@@ -16,6 +16,7 @@ const float FAR = 1e30;
 vec2 spans[REGIONS];
 float earlier[FIELDS];
 vec4 gradients[FIELDS];  // the mean one of the matter so far, and its weight
+vec2 lights_so_far[FIELDS];
 float clear;             // the share of light that comes through what lies before
 bool behind[LAYERS], ahead[LAYERS], faces[LAYERS];
 
@@ -137,12 +138,15 @@ void segment(int n, sampler3D values, sampler3D shape, sampler3D labels, bool ha
     }
     vec2 lit = vec2(1.0, 0.0);
     float opacity = 1.0 - exp(-depth), added = opacity * clear * clear;
-    if (depth > 0.0 && shaded) {
+    if (depth > 0.0 && (shaded || SOFT == 1)) {
         float part = max(added / (weight + added + 1e-30) - NEGLIGIBLE, 0.0) / (1.0 - NEGLIGIBLE);
         gradients[n] = vec4(weight > 0.0 ? gradients[n].xyz : vec3(0.0), weight + added);
-        if (part > 0.0) gradients[n].xyz = mix(gradients[n].xyz, gradient_at(shape, place), part);
+        if (part > 0.0) {
+            if (shaded) gradients[n].xyz = mix(gradients[n].xyz, gradient_at(shape, place), part);
+            lights_so_far[n] = shade(place, gradients[n].xyz * limits[n].x);
+        }
+        lit = lights_so_far[n];
     }
-    if (depth > 0.0 && (shaded || SOFT == 1)) lit = shade(place, gradients[n].xyz * limits[n].x);
     join(color_at(n, middle).rgb, opacity, lit, true_color);
 }
 
@@ -164,7 +168,7 @@ vec4 cast_ray(vec2 pixel) {
     begin = max(begin, 0.0);
     float zero = begin - jitter * offset(pixel), steps = begin - zero, len = 0.0, change = -FAR;
     for (int i = 0; i < REGIONS; i++) spans[i] -= zero;
-    for (int i = 0; i < FIELDS; i++) { earlier[i] = 0.0; gradients[i] = vec4(0.0); }
+    for (int i = 0; i < FIELDS; i++) { earlier[i] = 0.0; gradients[i] = vec4(0.0); lights_so_far[i] = vec2(0.0); }
     end = min(end - zero, 4e6);
     vec4 color = vec4(0.0);
     layer_sum = vec4(0.0);
@@ -178,12 +182,15 @@ vec4 cast_ray(vec2 pixel) {
 #define SEGMENT(n, values, shape, labels, has_labels, layer, how, shaded, true_color, ends) segment(n, values, shape, labels, has_labels, behind[layer], how, shaded, true_color, point, ray.stride, len); if (ends) end_layer(true_color);
         EACH_FIELD(SEGMENT)
         color += (1.0 - color.a) * total;
+        float added = total.a;
         if (crosses) {
             total = vec4(0.0);
 #define FACE(n, values, shape, labels, has_labels, layer, how, shaded, true_color, ends) if (faces[layer] && ahead[layer]) face(n, values, labels, has_labels, how, true_color, point); if (ends) end_layer(true_color);
             EACH_FIELD(FACE)
             color += (1.0 - color.a) * total;
+            added += (1.0 - added) * total.a;
         }
+        if (color.a > NEARLY_OPAQUE && added > DENSE) color /= color.a;
         for (int i = 0; i < LAYERS; i++) { behind[i] = ahead[i]; any_ahead = any_ahead || ahead[i]; }
         float next = any_ahead ? min(floor(steps) + 1.0, change) : change;
         len = min(next - steps, 1.0);

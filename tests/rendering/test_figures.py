@@ -151,6 +151,28 @@ def test_layers_lie_where_their_affines_say_and_hide_each_other(steps):
     assert image[30, 50, 2] > 200
 
 
+@pytest.mark.parametrize(
+    ("shape", "meta", "expected"),
+    [
+        (
+            (10, 10, 10),
+            {"spacing": dict.fromkeys("zyx", 2.0), "extra": {"translation": {"x": 5.5, "y": 0.5}}},
+            (10, 29, 20, 39),
+        ),
+        (
+            (10, 10, 10),
+            {"spacing": dict.fromkeys("zyx", 2000.0), "units": dict.fromkeys("zyx", "nanometer")},
+            (9, 28, 9, 28),
+        ),
+        ((10, 10, 10), {"spacing": dict.fromkeys("zyx", 4.1)}, (9, 50, 9, 50)),
+    ],
+)
+def test_layers_without_an_orientation_are_placed_by_their_steps(shape, meta, expected):
+    base = described(0 * SOLID, units=dict.fromkeys("zyx", "micrometer"))
+    layer = {"source": described(np.full(shape, 200, np.uint8), **meta), "transfer": BLUE}
+    assert np.allclose(outline(flat(base, transfer=RED, layers=[layer])), expected, atol=1)
+
+
 def test_a_layer_follows_the_cuts_unless_it_has_its_own():
     look = {"transfer": RED, "cut": ["centre", "x"]}
     for own, span in (({}, (10, 29)), ({"cut": []}, (10, 49)), ({"cut": [(0, 0, 30), "-x"]}, (10, 49))):

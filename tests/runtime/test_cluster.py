@@ -113,6 +113,13 @@ def test_slice_pairs_repairs_and_frames(same):
     here, there = same(voxkit.clean, "b.tif", "cleaned.tif", "voxkit.filters._cleaned.classify")
     assert here == there
     same(voxkit.render, stack, "frames", "voxkit.rendering.cpu.caster.Raycaster.cast", orbit=4, size=(24, 20))
+    layered = {
+        "labels": (np.asarray(stack) > np.median(stack)).astype("u1"),
+        "lighting": "soft",
+        "orbit": 2,
+        "size": 16,
+    }
+    same(voxkit.render, stack, "layered", "voxkit.rendering.cpu.caster.Raycaster.cast", **layered)
 
 
 def test_a_worker_is_killed_midway(cluster, tmp_path):

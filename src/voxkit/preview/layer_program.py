@@ -7,6 +7,7 @@ import numpy as np
 from vispy import gloo
 
 from voxkit.preview.program import joined_source, set_rows
+from voxkit.rendering.cpu.march_layers import DENSE, NEARLY_OPAQUE
 from voxkit.rendering.prepare import layer_records as columns
 from voxkit.rendering.prepare.layer_records import LayerOptics, Light, Regions
 from voxkit.rendering.prepare.layer_tables import LayerTables
@@ -40,6 +41,8 @@ def layers_source(optics: LayerOptics, regions: Regions, soft: bool) -> str:
         "NORMALIZE": int(optics.normalize),
         "FADING": f"{optics.fading:.6f}",
         "NEGLIGIBLE": f"{optics.negligible:.6f}",
+        "NEARLY_OPAQUE": NEARLY_OPAQUE,
+        "DENSE": DENSE,
         "SOFT": int(soft),
         "FIELDS": len(fields),
         "REGIONS": len(parts),

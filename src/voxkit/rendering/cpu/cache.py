@@ -38,7 +38,7 @@ class CacheKey(NamedTuple):
 
 class CubeCache:
     def __init__(self, contents: CacheKey, memory: int, stats: CacheStats) -> None:
-        self.contents, self._stats = contents, stats
+        self.contents, self._stats, self._memory = contents, stats, memory
         source, reach, paired = contents.source, contents.reach, contents.quantizer.narrow
         self._grid = tile_counts(source.shape[2:], (PAGE,) * 3)
         # Whole slices are best read in their order. Otherwise the longest axis leads, which leaves the fewest rims.
@@ -69,6 +69,11 @@ class CubeCache:
         self._used, self._loaded, self._frame = np.zeros(slots, np.int64), np.zeros(slots, np.int64), 0
         self._rims: dict[int, list[np.ndarray]] = {}
         self._in_order = self._rim_ends = self.pages.order
+
+    def suits(self, memory: int) -> bool:
+        """Whether it was made for this budget, or holds the whole volume within it."""
+        whole = len(self._slots) == len(self._table)
+        return memory == self._memory or (whole and self.pages.levels.nbytes + self.pages.cells.nbytes <= memory)
 
     def _divide(self, memory: int, slot_bytes: int) -> tuple[int, int]:
         """How many slots and rims the memory is for."""

@@ -77,8 +77,8 @@ class Raycaster:
             key = CacheKey(resolution.source, resolved.look.time, tables.quantizer, reach)
         share = 0.5 if len(layers) <= len(volume.layers) else 1 - MEMORY_SHARE * (resolved.look.lighting == "soft")
         memory = int(self._resources.limit * share)  # half, if another caster draws the other layers
-        contents = (key if key.source is resolution.source else (made.grid, made.voxels), memory)
-        if not self._cache or self._contents != contents:
+        contents = key if key.source is resolution.source else (made.grid, made.voxels)
+        if not self._cache or self._contents != contents or not self._cache.suits(memory):
             self._cache, before = None, None  # two caches at once would break the budget
             self._cache, self._contents = CubeCache(key, memory, self.stats), contents
         if not before or not _same_maps(before.tables, plan.tables):

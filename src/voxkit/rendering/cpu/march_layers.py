@@ -32,6 +32,8 @@ from voxkit.rendering.cpu.regions import FAR, find_spans, layers_at
 from voxkit.rendering.cpu.segments import FIELD_ROWS, SIDE, face, locate, over, segment
 from voxkit.rendering.prepare.layer_records import LayerOptics, Light, Regions
 
+# A ray that is nearly opaque, and in matter whose step is this dense, ends: the rest has the colour so far.
+NEARLY_OPAQUE, DENSE = 0.95, 0.25
 _LENGTH, _FIELDS = COMMON_ROWS, COMMON_ROWS + 1  # further rows of `Rays.state`
 _LEAPT, _CLEAR, _SHOWED = 0.0, 1.0, 2.0  # in the row MARK: what the ray's last sample was
 
@@ -110,6 +112,8 @@ def _advance(
             if any_lane(sampling & (faces != 0)):
                 added = over(added, face(pages, optics, locate(held, (z, y, x)), select(sampling, faces, 0)))
             color = over(color, added)
+            more = select((color[3] > NEARLY_OPAQUE) & (added[3] > DENSE), 1.0 / color[3], 1.0)
+            color = color[0] * more, color[1] * more, color[2] * more, color[3] * more
         mark = select(going, select(sampling & (ahead != 0), select(shows, _SHOWED, splat(_CLEAR)), _LEAPT), mark)
         length, steps = select(going, min(after - steps, 1.0), length), select(going, after, steps)
         going &= (steps <= end) & (color[3] < 1.0 - CLEAR_ENOUGH)

@@ -32,8 +32,9 @@ from voxkit.rendering.prepare.layer_records import LayerOptics, Light
 from voxkit.rendering.prepare.records import CUBIC, LINEAR, NEAREST, TABLE_SIZE
 
 SIDE = slot_side(1)
-# A field's rows of `Rays.state`: the last sample's table entry, the integral up to it, and the mean gradient.
-_INTEGRAL, _WEIGHT, _GRADIENT, FIELD_ROWS = WIDTH, 2 * WIDTH, 3 * WIDTH, 6
+# A field's rows of `Rays.state`: the last sample's table entry, the integral up to it, and the light so far.
+_INTEGRAL, _WEIGHT, _FACTOR, _HIGHLIGHT, _GRADIENT = range(WIDTH, 6 * WIDTH, WIDTH)
+FIELD_ROWS = 8
 
 Slot: TypeAlias = tuple[Lanes, Triple]  # the index of its page's first voxel in the cache, and that voxel's (z, y, x)
 Spot: TypeAlias = tuple[Lanes, Triple]  # `at` and `fractions`, as in interpolation.py
@@ -140,24 +141,38 @@ def _lit(layer: Four, lit: Lanes, gleam: Lanes, true_color: int) -> Four:
 
 
 @inline
-def _mean_gradient(pages: Pages, state: np.ndarray, row: int, spot: Spot, share: Lanes, begun: Lanes) -> Triple:
-    """That of the matter so far, after the one at `spot` has taken this `share` in it.
+def _light_so_far(
+    pages: Pages,
+    optics: LayerOptics,
+    light: Light,
+    rays: Rays,
+    field: int,
+    own: int,
+    place: Triple,
+    spot: Spot,
+    share: Lanes,
+    begun: Lanes,
+) -> tuple[Lanes, Lanes]:
+    """The factor and the highlight under the mean gradient of the matter so far, in which this place has a `share`.
 
     A sample's own gradient turns over in the middle of a thin bright layer, such as skin, and would draw rings there.
     """
+    state, row = rays.state, own + _GRADIENT
     z, y = select(begun, load(state, row), 0.0), select(begun, load(state, row + WIDTH), 0.0)
     x = select(begun, load(state, row + 2 * WIDTH), 0.0)
-    if any_lane(share > 0.0):
-        own = gradient_at(pages.levels, spot[0], SIDE, pages.paired, spot[1])
-        z, y, x = (
-            multiply_add(own[0] - z, share, z),
-            multiply_add(own[1] - y, share, y),
-            multiply_add(own[2] - x, share, x),
-        )
+    if optics.fields[field, columns.SHADED]:
+        at = spot[0] + optics.fields[field, columns.SHAPE] * SIDE**3
+        gz, gy, gx = gradient_at(pages.levels, at, SIDE, pages.paired, spot[1])
+        z, y, x = multiply_add(gz - z, share, z), multiply_add(gy - y, share, y), multiply_add(gx - x, share, x)
     store(state, row, z)
     store(state, row + WIDTH, y)
     store(state, row + 2 * WIDTH, x)
-    return z, y, x
+    return shade(light, rays.to_view, place, (z, y, x), optics.maps[field, columns.SHAPE_SCALE])
+
+
+@inline
+def _keep(state: np.ndarray, row: int, where: Lanes, values: Lanes) -> None:
+    store(state, row, select(where, values, load(state, row)))
 
 
 @inline
@@ -181,57 +196,58 @@ def segment(
     The fields' rows of the state begin at `row`. Where they are not `known`, the ray has leapt to this point.
     `clear` is the share of light that comes through what lies before.
     """
-    spot, total, layer, shows = locate(slot, point), _nothing(), _nothing(), splat(False)
+    spot, total, layer, shows, state = locate(slot, point), _nothing(), _nothing(), splat(False), rays.state
     matter, lit, gleam, found = splat(0.0), splat(0.0), splat(0.0), False
     for field in range(optics.fields.shape[0]):
         own, true_color = row + field * FIELD_ROWS * WIDTH, optics.fields[field, columns.TRUE_COLOR]
+        low, high = optics.maps[field, columns.FIRST_SHOWN], optics.maps[field, columns.LAST_SHOWN]
         entry = _entry(optics, field, _level(pages, optics, field, spot))
-        integral, depth = _integral(optics, field, entry)
-        earlier, earlier_integral = load(rays.state, own), load(rays.state, own + _INTEGRAL)
-        store(rays.state, own, select(sampling, entry, earlier))
-        store(rays.state, own + _INTEGRAL, select(sampling, integral, earlier_integral))
-        inside = sampling & ((layers & optics.fields[field, columns.LAYER_BIT]) != 0)
-        shows |= depth > 0.0
-        earlier, lost = select(known, earlier, entry), inside & ~known & (depth > 0.0)
-        if any_lane(lost):
-            level = _level(pages, optics, field, locate(slot, _back(pages, slot, point, step, length)))
-            earlier = select(lost, _entry(optics, field, level), earlier)
-            earlier_integral = select(lost, _integral(optics, field, earlier)[0], earlier_integral)
-        if optics.fields[field, columns.INTERPOLATION] == NEAREST:
-            earlier = entry
-        change = entry - earlier
-        changes = (abs(change) > 1.0) & (_index(entry) != _index(earlier))
-        depth = select(inside, max(select(changes, (integral - earlier_integral) / change, depth), 0.0) * length, 0.0)
-        weight = load(rays.state, own + _WEIGHT)
-        weight = select(sampling, select(known & (depth > 0.0), weight * (1.0 - optics.fading * length), 0.0), weight)
-        if true_color or any_lane(depth > 0.0):
+        earlier = select(known, load(state, own), entry)
+        _keep(state, own, sampling, entry)
+        if low > 0 and not true_color and not any_lane(sampling & (max(entry, earlier) >= low)):  # all clear
+            _keep(state, own + _INTEGRAL, sampling, splat(0.0))
+            _keep(state, own + _WEIGHT, sampling, splat(0.0))
+        else:
+            (integral, depth), earlier_integral = _integral(optics, field, entry), load(state, own + _INTEGRAL)
+            _keep(state, own + _INTEGRAL, sampling, integral)
+            inside = sampling & ((layers & optics.fields[field, columns.LAYER_BIT]) != 0)
+            shows, lost = shows | (depth > 0.0), inside & ~known & (depth > 0.0)
+            if any_lane(lost):
+                level = _level(pages, optics, field, locate(slot, _back(pages, slot, point, step, length)))
+                earlier = select(lost, _entry(optics, field, level), earlier)
+                earlier_integral = select(lost, _integral(optics, field, earlier)[0], earlier_integral)
+            if optics.fields[field, columns.INTERPOLATION] == NEAREST:
+                earlier = entry
+            changes = (abs(entry - earlier) > 1.0) & (_index(entry) != _index(earlier))
+            per_change = 1.0 / (entry - earlier)
+            depth = select(changes, (integral - earlier_integral) * per_change, depth)
+            depth = select(inside, max(depth, 0.0) * length, 0.0)
             # Colour and light are those of where the segment absorbs: the more it does, the nearer to its front.
-            low, high = optics.maps[field, columns.FIRST_SHOWN], optics.maps[field, columns.LAST_SHOWN]
             front, share = min(max(earlier, low), high), 1.0 / multiply_add(depth, 0.5, 2.0)
             middle = multiply_add(min(max(entry, low), high) - front, share, front)
-            share = min(max(select(changes, (middle - earlier) / change, share), 0.0), 1.0)
-            place = _back(pages, slot, point, step, (1.0 - share) * length)
-            near = locate(slot, place)
+            back = (1.0 - min(max(select(changes, (middle - earlier) * per_change, share), 0.0), 1.0)) * length
             if optics.fields[field, columns.LABELS] >= 0:
-                middle = _label(pages, optics, field, near)
+                middle = _label(pages, optics, field, locate(slot, _back(pages, slot, point, step, back)))
                 depth = select(middle > 0.0, depth, 0.0)
             opacity, found = _absorbed(depth), True
             layer = _joined(layer, _color(optics.colors, field, middle), opacity, true_color)
-            factor, highlight, gradient = splat(1.0), splat(0.0), _nothing()[:3]
-            if any_lane(depth > 0.0):
-                if optics.fields[field, columns.SHADED]:
-                    shape, added = near[0] + optics.fields[field, columns.SHAPE] * SIDE**3, opacity * clear * clear
-                    share = max(added / (weight + added + 1e-30) - optics.negligible, 0.0) / (1.0 - optics.negligible)
-                    gradient = _mean_gradient(pages, rays.state, own + _GRADIENT, (shape, near[1]), share, weight > 0.0)
-                    weight += added
-                if optics.fields[field, columns.SHADED] or light.soft:
-                    scale = optics.maps[field, columns.SHAPE_SCALE]
-                    factor, highlight = shade(light, rays.to_view, place, gradient, scale)
-                    # The state of a ray that takes no sample may hold anything.
-                    factor, highlight = select(depth > 0.0, factor, 0.0), select(depth > 0.0, highlight, 0.0)
+            factor, highlight = splat(1.0), splat(0.0)
+            if optics.fields[field, columns.SHADED] or light.soft:
+                weight = select(known & (depth > 0.0), load(state, own + _WEIGHT) * (1.0 - optics.fading * length), 0.0)
+                added, least = opacity * clear * clear, optics.negligible
+                share = max(added / (weight + added + 1e-30) - least, 0.0) * (1.0 / (1.0 - least))
+                if any_lane(share > 0.0):  # deeper in what is opaque, the light of its surface serves
+                    place, begun = _back(pages, slot, point, step, back), select(sampling, weight, 1.0) > 0.0
+                    factor, highlight = _light_so_far(
+                        pages, optics, light, rays, field, own, place, locate(slot, place), share, begun
+                    )
+                    _keep(state, own + _FACTOR, share > 0.0, factor)
+                    _keep(state, own + _HIGHLIGHT, share > 0.0, highlight)
+                _keep(state, own + _WEIGHT, sampling, weight + added)
+                factor = select(opacity > 0.0, load(state, own + _FACTOR), 0.0)
+                highlight = select(opacity > 0.0, load(state, own + _HIGHLIGHT), 0.0)
             matter, lit = matter + opacity, multiply_add(opacity, factor, lit)
             gleam = multiply_add(opacity, highlight, gleam)
-        store(rays.state, own + _WEIGHT, weight)
         if found and optics.fields[field, columns.ENDS_LAYER]:
             each = 1.0 / max(matter, 1e-20)
             total = over(_lit(layer, lit * each, gleam * each, true_color), total)

@@ -30,7 +30,7 @@ from voxkit.rendering.scene.look import INTERPOLATIONS, of_channel
 _FULL = 0xFFFF
 _HARD = 400.0  # the optical depth of a step through what is opaque
 _FINEST, _MOST_VOXELS = 4, 1 << 28  # for a finer layer, a voxel is divided this often at most, and within this total
-_FADING, _NEGLIGIBLE = 0.2, 0.05  # those of `LayerOptics`, for a step of one edge
+_FADING, _NEGLIGIBLE = 0.2, 0.1  # those of `LayerOptics`, for a step of one edge
 _THICK = 2.5  # slices this many edges apart show terraces, so their shape is smoothed for shading
 
 
@@ -163,6 +163,10 @@ def _value_fields(layer: ResolvedLayer, voxels: LayerVoxels, first: int, over: b
             order = slice(None, None, -1 if flipped else 1)
             table = tabulate(part, of_channel(resolved.look.opacity, channel, 1.0), False)
             table[-1, :3] = part[-1, 1:4]
+            if (
+                voxels.ramp
+            ):  # between thick slices the dim values are a mixture, whose darker colours would draw stripes
+                table[order][: TABLE_SIZE // 4, :3] = table[order][TABLE_SIZE // 4, :3]
             scale, shift = _entries(voxels, channel, *part[[0, -1], 0][order].tolist())
             face, low, high = _face(layer, channel, part, over)
             shape, shape_scale = (own + 1, (TABLE_SIZE - 1) / _FULL) if voxels.blur else (own, scale)
@@ -205,7 +209,7 @@ def make_layer_tables(prepared: PreparedVolume, layers: Sequence[ResolvedLayer],
         first,
         layers[0].given.normalize,
         min(_FADING * step, 1.0),
-        min(_NEGLIGIBLE * step, 0.1),
+        min(_NEGLIGIBLE * step, 0.15),
     )
     quantizer = voxels[0].quantizer if _is_plain(voxels, grid) else Quantizer((0.0,) * first, (1.0,) * first)
     return LayerTables(grid, voxels, optics, _cell_tables(optics, depths > 0, quantizer))

@@ -12,7 +12,7 @@ from voxkit.core.source import Source
 from voxkit.rendering.prepare.placement import moved
 from voxkit.rendering.prepare.quantizer import Quantizer
 
-_FULL = 0xFFFF
+_FULL, _SMALL_SLICE = 0xFFFF, 1 << 19
 LABEL_FULL = 0.5  # the inside of a label's shape, as a share of the levels; thin ones need more to show
 
 
@@ -40,6 +40,10 @@ class LayeredSource(Source):
         super().__init__(layers[0].source.name, shape, np.uint16, "czyx", Metadata())
         self._layers = layers
         self.chunk_shape = (1, shape[1], 32, 256, 256)
+        first = layers[0].source
+        by_slice = not first.partial_reads and first.chunk_shape[2] < 32 and first.chunk_shape[4] >= first.shape[4]
+        if by_slice and size[1] * size[2] <= _SMALL_SLICE:  # else each box would decode its slices again
+            self.chunk_shape = (1, shape[1], 16, *size[1:])
 
     def read(self, box: Box) -> np.ndarray:
         return np.stack([levels for layer in self._layers for levels in _on_grid(layer, box[2:])])[None, box[1]]
@@ -51,7 +55,11 @@ def _on_grid(layer: LayerVoxels, box: Box) -> list[np.ndarray]:
 
     matrix, size = np.reshape(layer.matrix, (4, 4)), np.array(layer.source.shape[2:])
     corners = moved(matrix, np.array(list(itertools.product(*((part.start, part.stop - 1) for part in box)))))
-    halo = np.array([_radius(deviation) + (4 if layer.ramp else 2) for deviation in layer.blur]) if layer.blur else 0
+    halo = (
+        np.array([_radius(deviation) for deviation in layer.blur]) + ((0, 4, 4) if layer.ramp else 2)
+        if layer.blur
+        else 0
+    )
     low = (np.floor(corners.min(axis=0)) - halo).clip(0, size - 1).astype(int)
     low -= low % 2 * bool(layer.ramp)  # so that every box halves the same voxels
     stop = (np.ceil(corners.max(axis=0)) + halo).clip(0, size - 1).astype(int) + 1

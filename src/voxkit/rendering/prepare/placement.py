@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
+from voxkit.core.ngff import translation
 from voxkit.core.source import Source
 from voxkit.formats.common.affine import in_unit
 
@@ -49,8 +50,15 @@ def placement(base: Source, layer: Source) -> np.ndarray:
         base.shape[2:] == layer.shape[2:],
     )
     steps, own_steps = _steps(base, unit), _steps(layer, unit)
+    starts = [translation(in_unit(source.meta, unit)) for source in (base, layer)]
+    start, own_start = (np.array([found.get(axis, 0.0) for axis in "zyx"]) for found in starts)
+    # A layer of the same shape with no translation was most likely saved by a tool that drops it.
+    shifted = own_start.any() or (start.any() and not same)
     if first is not None and second is not None:
         matrix = np.linalg.solve(second, first)
+    elif first is None and second is None and shifted:
+        steps, own_steps = (np.ones(3) if found is None else found for found in (steps, own_steps))
+        matrix = scaling(steps / own_steps, (start - own_start) / own_steps)
     elif same and (steps is None or own_steps is None or np.allclose(steps, own_steps, rtol=0.01)):
         matrix = np.eye(4)
     elif first is None and second is None and steps is not None and own_steps is not None:

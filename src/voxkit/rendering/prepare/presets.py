@@ -91,7 +91,8 @@ class TransferBuilder(VolumeSurvey):
         # A transfer function of the user's keeps the picture of plain sampling, unless it asks for more.
         chosen_for = not look.transfer and (surface or (preset == "confocal" and self._space.is_cut(look)))
         integrated = look.mode not in PROJECTIONS and bool(layered or soft or look.wedge or look.cut_box or chosen_for)
-        steps = (0.5, _STEP) if integrated else (0.25, 0.5)
+        thick = abs(self._space.matrix[0, 0]) >= 2.5 * self._space.edge and preset in SURFACE_PRESETS
+        steps = (0.5, 1.0 if thick else _STEP) if integrated else (0.25, 0.5)
         chosen: dict[str, Any] = {
             "shading": surface or (soft and preset != "solid"),
             "lighting": "soft" if soft else "headlight",
