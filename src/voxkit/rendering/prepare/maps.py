@@ -15,7 +15,7 @@ def map_range(look: Look, channel: int, values: np.ndarray) -> tuple[float, floa
     sizes = abs(values[values != 0]) if values.any() else np.ones(1)
     # A map that was thresholded before has a gap around 0, and all of it shows.
     least, most = float(sizes.min()), float(np.quantile(sizes, 0.9999))
-    least = least / 2 if least > 0.05 * most else float(np.quantile(sizes, 0.9))
+    least = least / 2 if least > 0.05 * most else max(float(np.quantile(sizes, 0.9)), 0.4 * most)
     if look.range:
         ends = of_channel(look.range, channel)
         least, most = least if min(ends) < 0 < max(ends) else min(map(abs, ends)), max(map(abs, ends))
