@@ -145,3 +145,13 @@ def test_sections_that_lie_face_down_are_mirrored(views, truth):
     assert (np.linalg.det(found.matrices) < 0).tolist() == [False, False, True, False]
     assert not found.flagged.any()
     assert abs(np.diff(found.volume[:, 20:-20, 20:-20], axis=0)).mean() < 1
+
+
+def test_a_cluster_gives_the_same_result(elastic):
+    distributed = pytest.importorskip("distributed")
+    stack = elastic[0][0, :2]
+    with distributed.Client(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None, set_as_default=False
+    ) as client:
+        there = voxkit.align(stack, model="elastic", normalize=True, scheduler=client)
+    assert np.array_equal(there.volume, voxkit.align(stack, model="elastic", normalize=True).volume)

@@ -34,6 +34,7 @@ from voxkit.registration.transform import Transform, wrapped
 from voxkit.runtime.resources import current
 from voxkit.runtime.streaming import distributable
 
+_GUESS = 0.05  # a slice with less confidence may lie on the wrong tissue, and is not bent to fit it
 _PATTERN_SAMPLES, _TISSUE_SAMPLES, _TRIAL_PAIRS = 12, 5, 6
 _BYTES_A_PIXEL = 56  # that a thread holds while matching: four pyramids, and the making of the next
 
@@ -206,7 +207,7 @@ def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> Shif
         solution = follow_guide(source, solution, plan.guide, options)
     table = _tabulate(solution, options)
     if plan.shape:
-        table = deform(source, table, solution.placed, options, plan.shape, plan.guide, workers)
+        table = deform(source, table, solution.placed & (confidence > _GUESS), options, plan.shape, plan.guide, workers)
     if plan.depth_drift:
         table = with_depth_drift(source, table, options, workers)
     if plan.keep_trend:

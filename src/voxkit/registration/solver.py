@@ -89,13 +89,16 @@ def _outliers(links: Sequence[Link], count: int) -> tuple[set[int], set[int]]:
         across[fixed + 1 : moving] = np.maximum(across[fixed + 1 : moving], match.quality)
         if moving == fixed + 1:
             steps[moving] = match.quality
-    misfits = set()
+    misfits, beside_ends = set(), set()
     for number in np.flatnonzero(own).tolist():
         sides = steps[max(number - NEAR, 0) : number].max(initial=0), steps[number + 2 :][:NEAR].max(initial=0)
-        one_sided = 0.3 if number in (0, count - 1) else 0.6 if number in (1, count - 2) else 0
-        if own[number] < max(0.65 * min(sides), 0.65 * across[number], one_sided * max(sides)):
+        if own[number] < max(0.65 * min(sides), 0.65 * across[number], 0.3 * max(sides) * (number in (0, count - 1))):
             misfits.add(number)
-    return misfits, {number for number in misfits if across[number] > 0.5 * own[number] or number in (0, count - 1)}
+        elif number in (1, count - 2) and own[number] < 0.6 * max(sides):  # with only one side to judge by
+            beside_ends.add(number)
+    return misfits | beside_ends, {
+        number for number in misfits if across[number] > 0.5 * own[number] or number in (0, count - 1)
+    }
 
 
 def _chain(links: Sequence[Link], count: int) -> tuple[Transform, np.ndarray]:
