@@ -35,8 +35,11 @@ class VolumeSurvey:
             if self._space.size.min() > 1 and (floor := noise_floor(values, self.sample.changes[channel], found)):
                 middle, spread = floor
                 indices, bright = bright_spots(self._source, channel, self._sign, middle + 5 * spread)
-                if len(bright) > 2:
-                    most = float(np.quantile(bright, 0.97))
+                most = float(np.quantile(bright, 0.97)) if len(bright) > 2 else None
+                # The brightest of a faint structure, as in a tomogram, are no puncta.
+                if most is None or (found.tail and most < middle + 12 * spread):
+                    indices = indices[:0]
+                else:
                     faintest = middle + max(4 * spread, 0.1 * (most - middle))
                     found = found._replace(most=most, peak=most, split=(middle + most) / 2, tail=(faintest, most))
             surveys.append((found, indices))
