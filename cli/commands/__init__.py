@@ -2,6 +2,7 @@
 
 SUMMARIES = {
     "align": "Bring the slices of a stack into line.",
+    "archive": "Archive a whole folder, so that every byte can be restored.",
     "clean": "Repair hot, dead and missing pixels.",
     "compare": "Try codecs and settings on a sample of a stack, and show what each does to it.",
     "compress": "Compress a stack into a store.",
@@ -9,6 +10,7 @@ SUMMARIES = {
     "demo": "Make a sample stack, compress it, verify it and fly around it.",
     "info": "Show a volume's shape, spacing and size.",
     "render": "Render a picture or a fly-around, with no display.",
+    "restore": "Restore the files of an archive, byte for byte.",
     "slices": "Draw three planes through a point, a montage, or a movie through the stack.",
     "verify": "Check and decode all of a store, and list all damage.",
     "view": "Look at a volume in a window, and set up a movie of it.",

@@ -1,12 +1,16 @@
 import json
-from typing import Any
+from typing import Annotated, Any
+
+from typer import Option
 
 import voxkit
+from voxkit.cli.archives import names_archive, print_summary, print_sums
 from voxkit.cli.console import error_text
 from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Json, Src
 from voxkit.cli.reading import open_volume
 from voxkit.core.byte_sizes import format_bytes
+from voxkit.core.errors import UsageError
 from voxkit.core.network import without_secrets
 from voxkit.formats.common.read_options import ReadKeywords
 
@@ -14,10 +18,22 @@ _PER_SLICE = {"positions": "uneven or tilted, each with its position", "slice_sc
 
 
 @with_flags(reading=ReadKeywords)
-def command(source: Src, *, as_json: Json = False, reading: Keywords) -> None:
-    """Show a volume's shape, spacing and size."""
+def command(
+    source: Src,
+    *,
+    as_json: Json = False,
+    sha256: Annotated[bool, Option("--sha256", help="List an archive's files as `sha256sum -c` reads them.")] = False,
+    reading: Keywords,
+) -> None:
+    """Show a volume's shape, spacing and size, or what an archive holds."""
     from voxkit.formats.common.selection import ChoiceError
 
+    whole = not reading and names_archive(source)
+    if sha256 and (as_json or not whole):
+        raise UsageError(f"{without_secrets(source)}: --sha256 takes an archive, and no other flag")
+    if whole:
+        _show_archive(dict(voxkit.info(source)), as_json, sha256)
+        return
     try:
         with open_volume(source, reading) as volume:
             facts: dict[str, Any] = dict(voxkit.info(volume))
@@ -33,6 +49,15 @@ def command(source: Src, *, as_json: Json = False, reading: Keywords) -> None:
     for label, text in _lines(facts).items():
         if text:
             print(f"  {label:<10}{text}")
+
+
+def _show_archive(facts: dict[str, Any], as_json: bool, sha256: bool) -> None:
+    if as_json:
+        print(json.dumps(facts, indent=2))
+    elif sha256:
+        print_sums(facts["files"])
+    else:
+        print_summary(facts)
 
 
 def _list(path: str, choices: list[str], as_json: bool) -> None:

@@ -4,10 +4,12 @@ from typing import Annotated
 from typer import Argument, Exit
 
 import voxkit
+from voxkit.cli.archives import names_archive
 from voxkit.cli.console import collecting_warnings, complain, error_text, note, print_json, show_warning, working
 from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Json, Quiet
 from voxkit.cli.reading import open_volume
+from voxkit.core.errors import UsageError, option
 from voxkit.core.network import without_secrets
 from voxkit.core.verdict import Verdict
 from voxkit.formats.common.read_options import ReadKeywords
@@ -15,23 +17,26 @@ from voxkit.formats.common.read_options import ReadKeywords
 
 @with_flags(options=voxkit.verify, reading=ReadKeywords)
 def command(
-    store: Annotated[str, Argument(metavar="STORE", help="A store or its URL.")],
+    store: Annotated[str, Argument(metavar="STORE", help="A store, its URL, or an archive.")],
     *,
     options: Keywords,
     reading: Keywords,
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Check and decode all of a store, and list all damage.
+    """Check and decode all of a store or an archive, and list all damage.
 
     With --against, the exit status speaks of the voxels alone. Metadata that differs, and whatever else the original
     holds, give warnings.
     """
     against = options.pop("against", None)
+    archived = names_archive(store)
+    if archived and reading:
+        raise UsageError(f"{store} is an archive, which is checked whole; leave out {option(next(iter(reading)))}")
     with (
         collecting_warnings() as warned,
         working(quiet),
-        open_volume(against, reading) if against else contextlib.nullcontext() as original,
+        open_volume(against, reading) if against and not archived else contextlib.nullcontext(against) as original,
     ):
         verdict = voxkit.verify(store, original, **options)
     store, against = without_secrets(store), against and without_secrets(against)
@@ -47,9 +52,14 @@ def command(
         lost = [[[part.start, part.stop] for part in region] for region in verdict.lost]
         print_json(facts | {"lost": lost, "warnings": warned})
     elif not quiet and not verdict.problems:
-        print(_summary(store, against, verdict, len(warned)))
+        print(_archive_summary(store, against) if archived else _summary(store, against, verdict, len(warned)))
     if verdict.problems:
         raise Exit(1)
+
+
+def _archive_summary(archive: str, against: str | None) -> str:
+    outcome = f", and it holds all that {against} holds" * bool(against)
+    return f"{archive} is sound: every file was rebuilt and has the right SHA-256{outcome}"
 
 
 def _summary(store: str, against: str | None, verdict: Verdict, warnings: int) -> str:

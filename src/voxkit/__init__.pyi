@@ -2,6 +2,8 @@ from . import datasets as datasets
 from . import filters as filters
 from .api.align import Alignment as Alignment
 from .api.align import align as align
+from .api.archive import Archived as Archived
+from .api.archive import archive as archive
 from .api.clean import Cleaned as Cleaned
 from .api.clean import clean as clean
 from .api.compare import compare as compare
@@ -16,6 +18,8 @@ from .api.open import open as open
 from .api.render import Rendered as Rendered
 from .api.render import render as render
 from .api.renderer import Renderer as Renderer
+from .api.restore import Restored as Restored
+from .api.restore import restore as restore
 from .api.search_wavelets import search_wavelets as search_wavelets
 from .api.slices import slices as slices
 from .api.verify import verify as verify

@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
 from voxkit.api.open import opened
+from voxkit.archives.members import archive_at
 from voxkit.core.arguments import SourceLike
 from voxkit.core.geometry import on_axes
 from voxkit.core.location import size_on_disk
@@ -40,6 +42,8 @@ class Info(TypedDict):
     error_estimated: NotRequired[bool]
     lossy_before: NotRequired[bool]
     levels: NotRequired[list[tuple[int, ...]]]
+    volumes: NotRequired[list[dict[str, object]]]
+    files: NotRequired[list[dict[str, object]]]
 
 
 def info(source: SourceLike) -> Info:
@@ -58,6 +62,8 @@ def info(source: SourceLike) -> Info:
         `brick`, `levels` and `lossy`, and a lossy one `psnr`, `largest_error` and `error_estimated`.
         A volume whose voxels were lossy before it was written has `lossy` and `lossy_before`, and the figures of the
         error if they are known.
+        An archive has only `path`, `raw_bytes`, `stored_bytes`, `volumes` (each with `name`, `detail` and `files`) and
+        `files` (each with `path`, `size`, `sha256` and `gunzipped`).
 
     Examples
     --------
@@ -66,6 +72,8 @@ def info(source: SourceLike) -> Info:
     >>> facts["axes"], facts["shape"], facts["lossy"]
     ('czyx', (2, 16, 48, 48), False)
     """
+    if archive := archive_at(source):
+        return cast(Info, _archive_facts(archive))
     with opened(source) as inner:
         volume, meta, size = Volume(inner), inner.meta, size_on_disk(inner.locations)
         facts: dict[str, Any] = {"path": inner.name, "axes": volume.axes, "shape": volume.shape}
@@ -84,3 +92,20 @@ def info(source: SourceLike) -> Info:
                     check_coding(mark := {"lossy": meta.extra["lossy"]})
                     facts |= recorded_error(mark)
         return cast(Info, facts)
+
+
+def _archive_facts(path: Path) -> dict[str, Any]:
+    from voxkit.archives.reader import Archive
+
+    manifest = Archive(path).manifest
+    sizes = [manifest.contents[entry.data].size for entry in manifest.files]
+    return {
+        "path": str(path),
+        "raw_bytes": sum(sizes),
+        "stored_bytes": size_on_disk([path]),
+        "volumes": [{"name": v.name, "detail": v.detail, "files": list(v.files)} for v in manifest.volumes],
+        "files": [
+            {"path": entry.path, "size": size, "sha256": entry.data, "gunzipped": entry.gunzipped}
+            for entry, size in zip(manifest.files, sizes, strict=True)
+        ],
+    }

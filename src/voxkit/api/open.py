@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from voxkit.archives.members import archive_at
 from voxkit.core.arguments import SourceLike
 from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.geometry import AXES, default_axes
@@ -120,6 +121,8 @@ def _reopened(location: Location, options: ReadOptions, lenient: bool, form: tup
 def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Source:
     if isinstance(location, Url):
         refuse_pattern(location, options)
+    if archive := archive_at(location):
+        return _archived(archive, options, lenient)
     try:
         store = open_store(location, lenient)
     except OSError as error:
@@ -135,6 +138,14 @@ def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Sourc
             f"it takes only {option('spacing')} and {option('resample')}"
         )
     return store
+
+
+def _archived(path: Path, options: ReadOptions, lenient: bool) -> Source:
+    from voxkit.archives.reader import Archive
+
+    if options.axes or options.shape or options.dtype or options.pattern is not None:
+        raise UsageError(f"{path} is an archive, which knows its axes and shapes; restore the files to set them")
+    return Archive(path).open_volume(options.select, lenient)
 
 
 def _require_finished(location: Location) -> None:

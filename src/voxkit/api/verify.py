@@ -1,10 +1,12 @@
 """`voxkit.verify`."""
 
 import contextlib
+import os
+from pathlib import Path
 from typing import Annotated
 
 from voxkit.core.arguments import SourceLike
-from voxkit.core.errors import warn
+from voxkit.core.errors import UsageError, option, warn
 from voxkit.core.options import Option, public
 from voxkit.core.verdict import Verdict
 from voxkit.runtime.options import Memory, Scheduler, Workers
@@ -27,7 +29,8 @@ def verify(
     Parameters
     ----------
     store : path or Volume
-        What `compress` wrote.
+        What `compress` or `archive` wrote. Each file of an archive is rebuilt and checked against its SHA-256, and
+        `against` is then the folder that was archived.
 
     Returns
     -------
@@ -42,11 +45,14 @@ def verify(
     []
     """
     from voxkit.api.open import opened
+    from voxkit.archives.members import archive_at
     from voxkit.runtime.budget import budget
     from voxkit.store.differences import metadata_differences, omissions
     from voxkit.store.verification import check_store, require_checksums
 
     with budget(workers, memory, scheduler), contextlib.ExitStack() as stack:
+        if archive := archive_at(store):
+            return _verify_archive(archive, against)
         source = stack.enter_context(opened(store, lenient=True))
         require_checksums(source)
         original = None if against is None else stack.enter_context(opened(against))
@@ -56,3 +62,12 @@ def verify(
     for line in () if verdict.problems else verdict.warnings:  # so that a pass is not taken for more than it is
         warn(line)
     return verdict
+
+
+def _verify_archive(archive: Path, against: SourceLike | None) -> Verdict:
+    from voxkit.archives.verification import check_archive
+    from voxkit.core.location import local
+
+    if against is not None and not isinstance(against, str | os.PathLike):
+        raise UsageError(f"{archive} is an archive, so {option('against')} takes the path that was archived")
+    return check_archive(archive, None if against is None else local(against))

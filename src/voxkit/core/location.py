@@ -242,7 +242,7 @@ def is_clutter(name: str) -> bool:
 
 def read_range(location: Location, start: int, stop: int) -> bytes:
     """Comes up short at the end of the file."""
-    if isinstance(location, Url):
+    if not isinstance(location, Path):
         return location.read_range(start, stop)
     with location.open("rb") as file:
         file.seek(start)

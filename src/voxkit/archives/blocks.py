@@ -1,0 +1,117 @@
+"""Blocks: the bytes of many files that are no voxels, packed together by a standard compressor."""
+
+import lzma
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numcodecs
+import numpy as np
+
+from voxkit.archives.manifest import METHODS, Block
+from voxkit.core.errors import DamageError, needs_newer
+from voxkit.output.staging import Stage
+from voxkit.runtime.resources import current
+
+BLOCK_BYTES = 1 << 22  # what restoring one small file unpacks, and what damage to one block can cost
+_PACKING_BYTES = 16 * BLOCK_BYTES  # that a thread holds
+_INCOMPRESSIBLE = 0.98
+_ZSTD_LEVEL = 9
+_LEAST_FOR_XZ = 1 << 15  # packed bytes, below which xz's gain does not repay its time
+_QUICK_LEVEL = 2
+_FLAT_RATIO = 12  # of labels and masks, where xz gains most on zstd
+
+
+def _pack(data: bytes) -> tuple[str, bytes]:
+    """zstd tells quickly what is worth xz's time."""
+    quick = bytes(numcodecs.Zstd(_ZSTD_LEVEL).encode(data))
+    if len(quick) > _INCOMPRESSIBLE * len(data):
+        return ("none", data) if len(quick) >= len(data) else ("zstd", quick)
+    if len(quick) < _LEAST_FOR_XZ:
+        return "zstd", quick
+    packed = lzma.compress(data, filters=[{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": BLOCK_BYTES}])
+    return ("xz", packed) if len(packed) < len(quick) else ("zstd", quick)
+
+
+def packs_smaller(files: Sequence[Path], size: int) -> bool:
+    """Whether blocks hold these files in less than `size`, as they may where planes repeat or are mostly flat."""
+    quick = sum(len(numcodecs.Zstd(_QUICK_LEVEL).encode(data)) for data in _joined(files))
+    flat = size * _FLAT_RATIO < sum(file.stat().st_size for file in files)
+    return quick < size or (flat and quick < 4 * size and sum(len(_pack(data)[1]) for data in _joined(files)) < size)
+
+
+def _joined(files: Sequence[Path]) -> Iterator[bytes]:
+    block = bytearray()
+    for path in files:
+        with path.open("rb") as file:
+            while data := file.read(BLOCK_BYTES - len(block)):
+                block += data
+                if len(block) == BLOCK_BYTES:
+                    yield bytes(block)
+                    block.clear()
+    if block:
+        yield bytes(block)
+
+
+def unpack(block: Block, data: bytes) -> bytes:
+    if zlib.crc32(data) != block.checksum:
+        raise DamageError(f"its block {block.member} {'fails its checksum' if data else 'is missing'}")
+    if block.method not in METHODS:
+        raise needs_newer(f"it has a block that is packed by {block.method[:20]!r}")
+    try:
+        if block.method == "xz":
+            data = lzma.LZMADecompressor(memlimit=1 << 28).decompress(data, block.size + 1)
+        elif block.method == "zstd":  # into a buffer, so that it cannot claim more
+            data = numcodecs.Zstd().decode(data, np.zeros(block.size, np.uint8)).tobytes()
+    except (lzma.LZMAError, RuntimeError, ValueError):
+        data = b""
+    if len(data) != block.size:
+        raise DamageError(f"its block {block.member} is not what it claims")
+    return data
+
+
+class BlockWriter:
+    """Gathers bytes into the blocks of a segment. They are packed several at a time, on threads or on the cluster."""
+
+    def __init__(self, stage: Stage, segment: int, blocks: dict[str, Block]) -> None:
+        self._stage, self._segment, self._blocks = stage, segment, blocks
+        self._full: list[tuple[str, bytes]] = []
+        self._open, self._number = bytearray(), 0
+
+    @property
+    def _member(self) -> str:
+        return f"{self._segment}/blocks/{self._number}"
+
+    def add(self, parts: Iterable[bytes]) -> tuple[tuple[str, int, int], ...]:
+        """Return where the bytes lie, as `Content.rest`."""
+        extents: dict[str, tuple[int, int]] = {}
+        for part in map(memoryview, parts):
+            while part:
+                count = min(len(part), BLOCK_BYTES - len(self._open))
+                start, length = extents.get(self._member, (len(self._open), 0))
+                extents[self._member] = start, length + count
+                self._open += part[:count]
+                part = part[count:]
+                if len(self._open) == BLOCK_BYTES:
+                    self._close_block()
+        return tuple((member, *extent) for member, extent in extents.items())
+
+    def _close_block(self) -> None:
+        self._full.append((self._member, bytes(self._open)))
+        self._open, self._number = bytearray(), self._number + 1
+        resources = current()
+        threads = resources.cluster.threads if resources.cluster else resources.workers
+        if len(self._full) >= min(2 * threads, resources.free // (8 * BLOCK_BYTES)):
+            self._write()
+
+    def _write(self) -> None:
+        resources = current().for_threads(_PACKING_BYTES, self._stage.destination.name)
+        full, self._full = self._full, []
+        for (member, data), (method, packed) in zip(full, resources.map(_pack, [d for _, d in full]), strict=True):
+            self._stage.put(self._stage.path, member.partition("/")[2], packed)
+            self._blocks[member] = Block(member, method, len(data), zlib.crc32(packed))
+
+    def flush(self) -> None:
+        if self._open:
+            self._close_block()
+        self._write()

@@ -1,0 +1,109 @@
+"""The folder that is archived: its entries, their hashes and their bytes. No link is followed."""
+
+import contextlib
+import gzip
+import hashlib
+import io
+import os
+import stat
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from voxkit.archives.manifest import FILE, FOLDER, LINK, Entry
+from voxkit.core.errors import VoxkitError
+from voxkit.runtime.progress import tracked
+
+NOT_GZIP = (gzip.BadGzipFile, EOFError, zlib.error)
+
+
+def shown(path: str) -> str:
+    """A name for one line of a message, whatever bytes it has."""
+    return path if path.isprintable() else ascii(path)
+
+
+def _stamp(status: os.stat_result) -> int:
+    return hash((status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino))
+
+
+class Tree:
+    """`source` is a folder, or one file. What cannot be read is in `problems`, by its path, and not in `entries`."""
+
+    def __init__(self, source: Path) -> None:
+        if not source.exists():
+            raise VoxkitError(f"{source} does not exist; check the name and the folder")
+        self.source, real = source, source.resolve()
+        self.root = real if real.is_dir() else real.parent
+        self.entries: dict[str, Entry] = {}
+        self.problems: dict[str, str] = {}
+        self.sizes: dict[str, int] = {}
+        self._stamps: dict[str, int] = {}
+        waiting = [""] if real.is_dir() else []
+        if not waiting:
+            self._add(real.name)
+        while waiting:
+            folder = waiting.pop()
+            with self.reading(folder or "."):
+                paths = [f"{folder}/{child.name}".lstrip("/") for child in sorted((self.root / folder).iterdir())]
+                waiting += [path for path in paths if self._add(path)][::-1]
+
+    def _add(self, path: str) -> bool:
+        """Return whether it is a folder."""
+        with self.reading(path):
+            status = (self.root / path).lstat()
+            kind = {stat.S_IFREG: FILE, stat.S_IFDIR: FOLDER, stat.S_IFLNK: LINK}.get(stat.S_IFMT(status.st_mode))
+            if kind is None:
+                self.reject(path, "is a device, a pipe or a socket, which has no bytes to keep; move it away")
+                return False
+            target = os.readlink(self.root / path) if kind == LINK else ""  # noqa: PTH115 (a Path would tidy it)
+            self.entries[path] = Entry(path, kind, stat.S_IMODE(status.st_mode), status.st_mtime_ns, target)
+            if kind == FILE:
+                self._stamps[path], self.sizes[path] = _stamp(status), status.st_size
+            return kind == FOLDER
+        return False
+
+    def reject(self, path: str, why: str) -> None:
+        self.problems.setdefault(path, f"{shown(str(self.root / path))} {why}")
+        if path in self.entries and self.entries[path].kind != FOLDER:
+            del self.entries[path]
+
+    @contextlib.contextmanager
+    def reading(self, path: str) -> Iterator[None]:
+        """A failure to read in this block costs only that entry."""
+        try:
+            yield
+        except OSError as error:
+            self.reject(path, f"cannot be read ({error.strerror or error}); check your access, and run again")
+
+    def files(self) -> list[Entry]:
+        return [entry for entry in self.entries.values() if entry.kind == FILE]
+
+    def open(self, entry: Entry) -> io.BufferedIOBase:
+        """The bytes that are archived of a file."""
+        return gzip.open(self.root / entry.path) if entry.gunzipped else (self.root / entry.path).open("rb")
+
+    def hashed(self, entry: Entry, gunzip: bool) -> Entry:
+        """With its SHA-256. A .gz file that does not unpack is hashed as it is."""
+        if gunzip and entry.path.lower().endswith(".gz") and self.sizes[entry.path]:
+            with contextlib.suppress(*NOT_GZIP), self.open(entry := entry._replace(gunzipped=True)) as file:
+                return entry._replace(data=_digest(file))
+        with self.open(entry := entry._replace(gunzipped=False)) as file:
+            return entry._replace(data=_digest(file))
+
+    def hash_all(self, gunzip: bool) -> None:
+        for entry in tracked(files := self.files(), "Hashing", len(files)):
+            with self.reading(entry.path):
+                self.entries[entry.path] = self.hashed(entry, gunzip)
+
+    def reject_changed(self) -> None:
+        for entry in self.files():
+            with self.reading(entry.path):
+                if _stamp((self.root / entry.path).lstat()) != self._stamps[entry.path]:
+                    self.reject(entry.path, "changed while it was read; run again once nothing writes to it")
+
+
+def _digest(file: io.BufferedIOBase) -> str:
+    digest = hashlib.sha256()
+    while data := file.read(1 << 16):
+        digest.update(data)
+    return digest.hexdigest()
