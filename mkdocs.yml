@@ -25,10 +25,11 @@ nav:
   - index.md
   - Guide:
       - guide/compress.md
+      - guide/archive.md
       - guide/lossy.md
-      - guide/mri-ct.md
       - guide/align.md
       - guide/clean.md
+      - guide/mri-ct.md
       - guide/fly-around.md
       - guide/figures.md
       - guide/preview.md
@@ -47,6 +48,7 @@ nav:
       - format/lossless.md
       - format/progressive.md
       - format/classic.md
+      - format/archives.md
   - Internals:
       - internals/architecture.md
       - internals/methods.md

@@ -8,6 +8,7 @@ import atexit
 import contextlib
 import gc
 import importlib
+import re
 import signal
 import sys
 import threading
@@ -24,6 +25,7 @@ from voxkit.cli.console import complain, escape_unprintable, show_warning, with_
 from voxkit.core.errors import UsageError, VoxkitError
 
 _STOPS, _INTERRUPTED = (signal.SIGINT, signal.SIGTERM), 130
+_STEPS = re.compile(r"even|[-=,.\dxyzte]*\d ?[^\W\d_]*")
 
 
 def _show_version(wanted: bool) -> None:
@@ -38,11 +40,19 @@ def _root(
     """Compress, align and render confocal, MRI and CT stacks. Start with: voxkit demo"""
 
 
+def _with_resample_value(words: list[str]) -> list[str]:
+    """`--resample` without steps means even. typer has no flag whose value may be left out."""
+    return [
+        "--resample=even" if word == "--resample" and not _STEPS.fullmatch(after) else word
+        for word, after in zip(words, [*words[1:], ""], strict=False)
+    ]
+
+
 class _Command(TyperCommand):
     allow_extra_args = True  # to be refused here in one line: a shell's pattern can make thousands
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        if extra := super().parse_args(ctx, args):
+        if extra := super().parse_args(ctx, _with_resample_value(args)):
             raise UsageError(
                 f"{extra[0]} is one argument too many; put quotes around a name with spaces, and for many slices "
                 "give their folder or a quoted pattern such as 'slices/*.tif'"
@@ -103,7 +113,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = show_warning
         try:
             words = sys.argv[1:] if arguments is None else arguments
-            make_app(commands.SUMMARIES if "demo" in words else words)(arguments, prog_name="voxkit")
+            # Left to read them itself, click would expand even a quoted glob on Windows.
+            make_app(commands.SUMMARIES if "demo" in words else words)(list(words), prog_name="voxkit")
         except VoxkitError as error:
             complain(with_flag_names(error))
             sys.exit(2 if isinstance(error, UsageError) else 1)

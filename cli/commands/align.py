@@ -8,6 +8,7 @@ from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Quiet, Src
 from voxkit.cli.reading import open_volume
 from voxkit.core.errors import UsageError
+from voxkit.core.network import without_secrets
 from voxkit.formats.common.read_options import ReadKeywords
 
 if TYPE_CHECKING:
@@ -28,7 +29,9 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Bring the slices of a stack into line."""
-    if not (written := [str(path) for path in (dest, options.get("shifts"), options.get("report")) if path]):
+    if not (
+        written := [without_secrets(str(path)) for path in (dest, options.get("shifts"), options.get("report")) if path]
+    ):
         raise UsageError(f"there is nowhere to put the alignment of {source}; give DST, --shifts or --report")
     with working(quiet), open_volume(source, reading) as volume:
         found = voxkit.align(volume, dest, **options)

@@ -7,6 +7,7 @@ from voxkit.cli.console import working
 from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Quiet, Src
 from voxkit.cli.reading import open_volume
+from voxkit.core.network import without_secrets
 from voxkit.formats.common.read_options import ReadKeywords
 
 
@@ -25,4 +26,4 @@ def command(
     if not quiet:
         share = f"{done.repaired} of {done.voxels} voxels ({done.repaired / done.voxels:.4%})"
         kinds = f"{done.hot} hot, {done.dead} dead, {done.missing} missing"
-        print(f"Wrote {dest}: repaired {share}: {kinds}")
+        print(f"Wrote {without_secrets(dest)}: repaired {share}: {kinds}")

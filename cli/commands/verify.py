@@ -67,6 +67,7 @@ def _summary(store: str, against: str | None, verdict: Verdict, warnings: int) -
     outcome = f", and every voxel equals {against}" if against else ""
     if verdict.psnr is not None and verdict.largest_error is not None:
         outcome = f", and lossy as it records; against {against}: {error_text(verdict.psnr, verdict.largest_error)}"
+        outcome += f", bias {verdict.bias:+.3g}"
     if against:
         outcome += "; this speaks of the voxels alone" + f", so read the warning{'s' * (warnings > 1)}" * bool(warnings)
     return f"{store} is sound (bricks: {bricks}){outcome}"

@@ -60,6 +60,7 @@ def test_a_damaged_block_costs_the_files_that_it_holds(tmp_path, run, monkeypatc
     assert lost(packed, run) == {"2.txt", "3.txt", "4.txt"}
 
 
+@pytest.mark.filterwarnings("default:.*manifest-a.xz is damaged")
 def test_either_copy_of_the_manifest_serves(packed, run):
     flip(packed / "1/manifest-a.xz", 100)
     status, _, err = run("restore", packed, packed.parent / "again")

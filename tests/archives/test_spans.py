@@ -18,7 +18,7 @@ from voxkit.archives.spans import as_rows, rows_in
 from voxkit.core.source import ArraySource
 
 DATA = blobs((6, 72, 80))
-COLOUR = np.stack([DATA, DATA[::-1], DATA[:, ::-1]], -1)
+COLOUR = np.stack([DATA, DATA[..., ::-1], DATA[:, ::-1]], -1)
 
 
 def hdf5(path):
@@ -87,8 +87,10 @@ def test_voxels_go_into_stores_that_open(tmp_path, name):
 @pytest.mark.parametrize("name", ["formats/nd2", "formats/gpl", "cases/scanners/siemens_mosaic"])
 def test_real_files(shared, tmp_path, name):
     done = voxkit.archive(shared / name, packed := tmp_path / "a.zip")
-    assert all(volume.store for volume in Archive(packed).manifest.volumes)
-    assert bytes_in_blocks(packed) < 0.7 * done.source_bytes
+    volumes = Archive(packed).manifest.volumes
+    assert all(volume.store for volume in volumes if "LUT.tif" not in volume.name)  # which xz packs smaller
+    voxels = sum(voxkit.open(packed, select=n).nbytes for n, volume in enumerate(volumes) if volume.store)
+    assert bytes_in_blocks(packed) <= done.source_bytes - 0.9 * voxels
     voxkit.restore(packed, tmp_path / "again")
     assert listing(tmp_path / "again") == listing(shared / name)
 
@@ -96,7 +98,7 @@ def test_real_files(shared, tmp_path, name):
 @settings(max_examples=25)
 @given(st.permutations(range(4)), st.integers(0, 7), st.integers(0, 9), st.binary(max_size=40))
 def test_planes_are_found_in_any_order_layout_and_pitch(tmp_path_factory, order, layout, padding, gap):
-    data, parts = noise((1, 2, 4, 20, 24)), []
+    data, parts = (noise((1, 2, 4, 20, 24)) * 60000).astype("u2"), []
     for z in order:
         pixels = data[0, :: -1 if layout & 2 else 1, z].astype(">u2" if layout & 1 else "<u2")
         parts += [

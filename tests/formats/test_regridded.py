@@ -108,3 +108,19 @@ def test_an_even_grid_is_left_alone_and_bad_steps_are_refused():
     for wrong in (0, -1, "fine", (1, 1, 1, 1), {"t": 2}, float("nan"), "1s", "1mm", 1e-4, 1e-300, ()):
         with pytest.raises(UsageError, match=r"resample|unit"):
             voxkit.open(data, resample=wrong)
+
+
+@pytest.mark.parametrize("codec", ["auto", "zstd"])
+def test_pyramids_leave_padding_out(tmp_path, codec):
+    data = np.where(blobs((6, 130, 130)) % 3 == 0, -2000, 100).astype("i2")
+    voxkit.compress(volume_of(data, extra={"padding": [-2000, -2000]}), tmp_path / "s.zarr", codec=codec, pyramid=True)
+    with voxkit.open(tmp_path / "s.zarr", select="1" if codec == "zstd" else None) as volume:
+        coarse = volume if codec == "zstd" else Volume(volume._source.coarser())
+        assert_same(coarse, data.reshape(3, 2, 65, 2, 65, 2).max(axis=(1, 3, 5)))
+
+
+def test_the_flag_needs_no_value(tmp_path, run):
+    voxkit.decompress(blobs((3, 5, 6)), path := tmp_path / "a.nrrd")
+    for words in ([path, "--resample"], ["--resample", path], [path, "--resample", "--select", "0"]):
+        assert "z=3 y=5" in run("info", *words).out
+    assert "z=5 y=5" in run("info", "--resample", "z=0.5", path).out

@@ -117,3 +117,10 @@ def test_nrrd_s_keys_are_kept_and_become_sidecars(tmp_path):
     assert_same(np.asarray(nibabel.load(tmp_path / "b.nii").dataobj).T, DATA)
     assert np.loadtxt(tmp_path / "b.bval").tolist() == [0, 1000, 250]
     assert np.loadtxt(tmp_path / "b.bvec").T.tolist() == [[0, 0, 0], [-0.8, -0.6, 0], [0, 0, 1]]
+
+
+def test_align_and_clean_write_sidecars_too(scan, tmp_path):
+    voxkit.clean(scan, tmp_path / "b.nii")
+    (tmp_path / "shifts.csv").write_text("slice,dy,dx\n" + "".join(f"{n},0,1\n" for n in range(3)))
+    voxkit.align(scan, tmp_path / "c.nii", along="t", apply=tmp_path / "shifts.csv")
+    assert texts_of(tmp_path / "b") == texts_of(tmp_path / "c") == TEXTS

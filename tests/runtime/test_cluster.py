@@ -85,6 +85,11 @@ def test_workers_read_and_write_the_same_bytes(same, name, options):
     same(voxkit.compress, "a.tif", name, "voxkit.runtime.streaming._read_slabs", pyramid=True, **options)
 
 
+def test_an_archive_is_coded_on_workers(same, tmp_path):
+    tifffile.imwrite("plain.tif", DATA[:, :200], imagej=True, metadata={"axes": "ZYX"})
+    same(voxkit.archive, "plain.tif", "b.voxkit", "voxkit.compression.brick_tasks.encode_within")
+
+
 def test_an_array_is_sent_brick_by_brick(same):
     same(voxkit.compress, DATA[:, :9], "b.zarr", "voxkit.compression.brick_tasks.encode_within")
 

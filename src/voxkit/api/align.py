@@ -244,6 +244,7 @@ def align(
 
     from voxkit.api.open import open, opened
     from voxkit.api.save import check_destination, save
+    from voxkit.api.sidecars import staged_sidecars
     from voxkit.core.location import local, locate
     from voxkit.core.requirements import require_storable
     from voxkit.core.volume import Volume
@@ -287,6 +288,8 @@ def align(
             read += beside
         if shifts is not None and (model == "elastic" if table is None else table.fields is not None):
             outputs = _outputs(dest=dest, shifts=shifts, report=report, fields=field_path(local(shifts)))
+        if dest is not None:
+            staging.enter_context(staged_sidecars(stack, outputs["dest"], overwrite, read))
         stages = {role: staging.enter_context(staged(path, overwrite, read)) for role, path in outputs.items()}
         if mask is not None:
             with opened(mask) as image:

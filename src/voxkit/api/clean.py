@@ -65,6 +65,7 @@ def clean(
     """
     from voxkit.api.open import opened
     from voxkit.api.save import check_destination, save
+    from voxkit.api.sidecars import staged_sidecars
     from voxkit.core.location import locate
     from voxkit.core.requirements import require_real_image, require_storable
     from voxkit.filters._cleaned import CleanedSource
@@ -77,7 +78,8 @@ def clean(
         require_real_image(stack, "clean")
         require_storable(stack, "missing", missing)
         cleaned = CleanedSource(stack, Criteria(threshold, dimensions, missing))
-        with staged(location, overwrite, stack.locations) as stage:
+        inputs = stack.locations
+        with staged_sidecars(cleaned, location, overwrite, inputs), staged(location, overwrite, inputs) as stage:
             save(cleaned, stage)
     hot, dead, gaps, unfilled = cleaned.counts.sum((0, 1, 2)).tolist()
     if unfilled:

@@ -124,7 +124,8 @@ def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Sourc
     if archive := archive_at(location):
         return _archived(archive, options, lenient)
     try:
-        store = open_store(location, lenient)
+        # Windows refuses to look for a file below a name that holds * or ?.
+        store = None if isinstance(location, Path) and is_glob(location) else open_store(location, lenient)
     except OSError as error:
         raise VoxkitError(f"{location} cannot be read: {error.strerror}; check the name and your access") from error
     if not store:

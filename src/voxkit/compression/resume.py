@@ -7,6 +7,7 @@ from voxkit.codecs.codec import CodingOptions
 from voxkit.compression.pyramid import plan_levels
 from voxkit.core.errors import VoxkitError
 from voxkit.core.location import Location
+from voxkit.core.lossy_mark import marked
 from voxkit.core.source import Source
 from voxkit.output.staging import is_unfinished, tidy
 from voxkit.store.registry import open_store
@@ -25,8 +26,9 @@ def finished_coding(
         if store := open_store(location):
             with contextlib.closing(store):
                 asked = {key: v for key, v in store.coding.items() if key not in ("progressive", "lossy", "noise")}
+                meta = marked(source.meta, source.coding)
                 found = asked, len(list(store.pyramid())), store.meta, store.axes
-                wanted = options.to_json(), len(plan_levels(source, pyramid)), source.meta, source.axes
+                wanted = options.to_json(), len(plan_levels(source, pyramid)), meta, source.axes
                 if found == wanted and not check_store(store, source).problems:
                     tidy(location)
                     return dict(store.coding)

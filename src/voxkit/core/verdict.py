@@ -20,3 +20,5 @@ class Verdict:
     """The largest difference of any voxel, where there is a `psnr`."""
     warnings: list[str] = dataclasses.field(default_factory=list)
     """One line for each difference from the original in metadata, and for what else only the original holds."""
+    bias: float | None = None
+    """The mean of the store less the original, where there is a `psnr`."""

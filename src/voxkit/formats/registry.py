@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from voxkit.core.errors import UsageError, VoxkitError, option, warn
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import reading
-from voxkit.formats.common.file_set import IMAGE_SUFFIXES, is_glob, is_zarr, members
+from voxkit.formats.common.file_set import IMAGE_SUFFIXES, STACK_SUFFIXES, is_glob, is_zarr, members
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.dicom import detection
 from voxkit.formats.dicom.detection import holds_dicom
@@ -36,6 +36,7 @@ _TIFF = _Format(
 _SLICES = _Format("slices.reader", "an image", (".png", ".jpg", ".jpeg", ".bmp"), magic=(b"\x89PNG", b"\xff\xd8\xff"))
 _DICOM = _Format("dicom.reader", "DICOM", (*detection.SUFFIXES, ".dcm.gz"), selects=True)
 _ZARR = _Format("zarr.reader", "Zarr", selects=True)
+_STACKS = _Format("slices.stacks", "stacks")
 _RAW = _Format("raw", "raw voxels")
 _HDF5 = _Format(
     "hdf5.reader", "HDF5", (".h5", ".hdf5", ".hdf", ".he5", ".ims", ".xml"), selects=True, magic=(b"\x89HDF",)
@@ -74,7 +75,7 @@ def open_file(path: Path, options: ReadOptions) -> Source:
     with reading(path, "a volume"):
         form = _format_of(path, options)
         form = _MINC if form is _HDF5 and _load(_MINC.module).is_minc2(path) and options.select is None else form
-    if form not in (_SLICES, _RAW) or path.is_file():
+    if form not in (_SLICES, _STACKS, _RAW) or path.is_file():
         refuse_pattern(path, options)
     if options.select not in (None, "0") and not form.selects:
         raise UsageError(f"{path} holds one volume; leave {option('select')} out")
@@ -136,6 +137,8 @@ def _format_of_set(path: Path, options: ReadOptions) -> _Format:
         return _TIFF if main_file(path) else _SLICES
     if path.is_dir() and any(map(holds_dicom, members(path, deep=True))):
         return _DICOM
+    if any(file.name.lower().endswith(STACK_SUFFIXES) for file in files):
+        return _STACKS
     raise VoxkitError(f"{path} holds no slices; voxkit looks for DICOM and {', '.join(IMAGE_SUFFIXES)} files")
 
 

@@ -188,7 +188,8 @@ class Sink(Container):
     def begin(self, description: Description) -> None:
         """Bricks then arrive in any order, from any thread. A sink travels to workers, so it keeps only the shapes."""
         levels = tuple(dataclasses.replace(level, heads=np.zeros(0, np.uint32)) for level in description.levels)
-        self.description = dataclasses.replace(description, levels=levels, meta=Metadata())
+        padding = {"padding": description.meta.padding} if description.meta.padding else {}  # for the next level
+        self.description = dataclasses.replace(description, levels=levels, meta=Metadata(extra=padding))
 
     @abstractmethod
     def put(self, level: int, index: Shape, data: bytes) -> None: ...

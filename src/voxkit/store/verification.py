@@ -91,7 +91,7 @@ def _report_differences(level: Source, original: Source, findings: list[_ChunkRe
             )
     if errors := [found.error for found in findings if found.error]:
         error = Distortion.sum(errors)
-        verdict.psnr, verdict.largest_error = error.psnr, error.largest
+        verdict.psnr, verdict.largest_error, verdict.bias = error.psnr, error.largest, error.bias
         if not verdict.problems and not is_recorded(level.coding, error):
             verdict.problems.append(
                 f"{level.name} differs from {original.name} by up to {error.largest:g}, with a PSNR of "

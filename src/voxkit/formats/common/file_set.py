@@ -11,6 +11,7 @@ from voxkit.core.errors import warn
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".lsm", ".stk", ".btf", ".tf8")
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".jpg", ".jpeg", ".bmp")
+STACK_SUFFIXES = (".czi", ".nd2", ".npy", ".mrc")  # besides TIFF, what a folder may hold a stack of in each file
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
 
 

@@ -13,7 +13,7 @@ from voxkit.core.geometry import AXES, Box, box_shape, on_axes, overlap, tiles, 
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.file_names import arrange
-from voxkit.formats.common.file_set import is_tiff
+from voxkit.formats.common.file_set import STACK_SUFFIXES, is_tiff, members
 from voxkit.formats.common.file_source import FileSource
 from voxkit.formats.common.omitted import other_files
 from voxkit.formats.common.read_options import ReadOptions
@@ -77,6 +77,10 @@ def _open_like(first: Source, options: ReadOptions, file: Path) -> Source:
     if any(not math.isclose(member.meta.spacing.get(a, 1), first.meta.spacing.get(a, 1), rel_tol=1e-3) for a in "zyx"):
         warn(f"{file.parent}: its stacks differ in spacing, and that of {Path(first.name).name} is used")
     return member
+
+
+def open_source(path: Path, options: ReadOptions) -> Source:
+    return open_stacks(path, [file for file in members(path) if file.name.lower().endswith(STACK_SUFFIXES)], options)
 
 
 def open_stacks(path: Path, files: list[Path], options: ReadOptions) -> Source:

@@ -90,6 +90,7 @@ def write(source: Source, stage: Stage, plan: list[Shape], labels: bool) -> None
     with using(current().for_threads(need, source.name, bytes_to_read(source))):
         _write_level(source, levels[0], "Writing", stage.resumed)
         for number in range(1, len(plan)):
+            levels[number - 1].meta = Metadata(extra={"padding": source.meta.padding})
             halved = DownsampledSource(levels[number - 1], halvings(plan[number], plan[number - 1]), labels)
             _write_level(halved, levels[number], f"Level {number}", stage.resumed)
     (_finish_hdf5 if is_hdf5_name(stage.path) else _finish_zarr)(source, stage, plan, levels)

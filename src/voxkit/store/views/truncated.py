@@ -1,5 +1,7 @@
 """Taking less from a progressive store than it holds, without encoding anything again."""
 
+import dataclasses
+
 import numpy as np
 
 from voxkit.codecs.brick import Brick
@@ -57,6 +59,8 @@ class TruncatedSource(DerivedSource):
                 f"{self.name} cannot be read at {bpv:g} bits per voxel, since too little of it is progressive; "
                 f"give a higher {option('bpv')}, or compress it with {option('bpv')} first"
             )
+        if any(budget != BrickBudget() for budget in budgets.values()):  # by how much is not known
+            self.meta = dataclasses.replace(self.meta, extra=self.meta.extra | {"lossy": {}})
         self.bricks: BrickReader = _TruncatedBricks(store.bricks, budgets)
 
     def read(self, box: Box) -> np.ndarray:
