@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -84,6 +85,6 @@ class RuntimeDocstrings(griffe.Extension):
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring and "Parameters\n---" in obj.docstring.value:
-            obj.docstring.value = inspect.getdoc(
-                pkgutil.resolve_name(f"{obj.module.path}:{obj.path[len(obj.module.path) + 1 :]}")
-            )
+            text = inspect.getdoc(pkgutil.resolve_name(f"{obj.module.path}:{obj.path[len(obj.module.path) + 1 :]}"))
+            # griffe would take the first of several choices in braces for the default.
+            obj.docstring.value = re.sub(r"(?m)^(\w+ : )\{(.*?)\}", r"\1Literal[\2]", text)

@@ -29,9 +29,8 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Bring the slices of a stack into line."""
-    if not (
-        written := [without_secrets(str(path)) for path in (dest, options.get("shifts"), options.get("report")) if path]
-    ):
+    outputs = (dest, options.get("shifts"), options.get("report"))
+    if not (written := [without_secrets(str(path)) for path in outputs if path]):
         raise UsageError(f"there is nowhere to put the alignment of {source}; give DST, --shifts or --report")
     with working(quiet), open_volume(source, reading) as volume:
         found = voxkit.align(volume, dest, **options)

@@ -90,7 +90,7 @@ def test_real_files(shared, tmp_path, name):
     volumes = Archive(packed).manifest.volumes
     assert all(volume.store for volume in volumes if "LUT.tif" not in volume.name)  # which xz packs smaller
     voxels = sum(voxkit.open(packed, select=n).nbytes for n, volume in enumerate(volumes) if volume.store)
-    assert bytes_in_blocks(packed) <= done.source_bytes - 0.9 * voxels
+    assert bytes_in_blocks(packed) <= done.source_bytes - 0.75 * voxels  # a blank plane has no anchor
     voxkit.restore(packed, tmp_path / "again")
     assert listing(tmp_path / "again") == listing(shared / name)
 

@@ -73,7 +73,7 @@ def restore(
         opened = Archive(path)
         for problem in opened.problems:
             warn(problem)
-        entries = select_entries(str(path), opened.manifest, None if names is None else list(map(os.fspath, names)))
+        entries = select_entries(str(path), opened.manifest, None if names is None else [os.fspath(n) for n in names])
         own = (
             path.resolve().relative_to(root.resolve()).as_posix()
             if path.resolve().is_relative_to(root.resolve())

@@ -2,13 +2,13 @@
 
 import lzma
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numcodecs
 import numpy as np
 
-from voxkit.archives.manifest import METHODS, Block
+from voxkit.archives.manifest import Block
 from voxkit.core.errors import DamageError, needs_newer
 from voxkit.output.staging import Stage
 from voxkit.runtime.resources import current
@@ -53,16 +53,21 @@ def _joined(files: Sequence[Path]) -> Iterator[bytes]:
         yield bytes(block)
 
 
+# By a block's method. Each stops at the size that the manifest claims.
+_UNPACKERS: dict[str, Callable[[bytes, int], bytes]] = {
+    "none": lambda data, _: data,
+    "xz": lambda data, size: lzma.LZMADecompressor(memlimit=1 << 28).decompress(data, size + 1),
+    "zstd": lambda data, size: numcodecs.Zstd().decode(data, np.zeros(size, np.uint8)).tobytes(),
+}
+
+
 def unpack(block: Block, data: bytes) -> bytes:
     if zlib.crc32(data) != block.checksum:
         raise DamageError(f"its block {block.member} {'fails its checksum' if data else 'is missing'}")
-    if block.method not in METHODS:
+    if block.method not in _UNPACKERS:
         raise needs_newer(f"it has a block that is packed by {block.method[:20]!r}")
     try:
-        if block.method == "xz":
-            data = lzma.LZMADecompressor(memlimit=1 << 28).decompress(data, block.size + 1)
-        elif block.method == "zstd":  # into a buffer, so that it cannot claim more
-            data = numcodecs.Zstd().decode(data, np.zeros(block.size, np.uint8)).tobytes()
+        data = _UNPACKERS[block.method](data, block.size)
     except (lzma.LZMAError, RuntimeError, ValueError):
         data = b""
     if len(data) != block.size:
@@ -83,9 +88,10 @@ class BlockWriter:
         return f"{self._segment}/blocks/{self._number}"
 
     def add(self, parts: Iterable[bytes]) -> tuple[tuple[str, int, int], ...]:
-        """Return where the bytes lie, as `Content.rest`."""
+        """Return where the bytes lie, as `FileContent.rest`."""
         extents: dict[str, tuple[int, int]] = {}
-        for part in map(memoryview, parts):
+        for data in parts:
+            part = memoryview(data)
             while part:
                 count = min(len(part), BLOCK_BYTES - len(self._open))
                 start, length = extents.get(self._member, (len(self._open), 0))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.archives.blocks import unpack
-from voxkit.archives.manifest import Content, Entry, Manifest
+from voxkit.archives.manifest import FileContent, Entry, Manifest
 from voxkit.archives.spans import MOST_REGION_BYTES, Span, as_rows, regions, rows_in
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape, tile_box, within
@@ -76,7 +76,7 @@ class ContentReader:
             return cause_of(error)
         return None
 
-    def _parts(self, content: Content) -> Iterator[Any]:
+    def _parts(self, content: FileContent) -> Iterator[Any]:
         rest = _Rest(self._block(member)[start : start + length] for member, start, length in content.rest)
         position = 0
         for region in regions(content.spans):

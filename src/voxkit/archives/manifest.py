@@ -15,7 +15,6 @@ from voxkit.core.errors import needs_newer
 VERSION = 1
 FILE, FOLDER, LINK = "file", "folder", "link"
 MOST_BLOCK_BYTES = 1 << 26
-METHODS = ("none", "zstd", "xz")
 _MOST_BYTES = 1 << 31  # of a manifest once it is unpacked: some ten million files
 MEMBER = re.compile(r"\d{1,9}/(blocks/\d{1,9}|volumes/[0-9a-f]{16}\.ome\.zarr)")
 
@@ -38,7 +37,7 @@ class Block(NamedTuple):
     checksum: int  # of its stored bytes
 
 
-class Content(NamedTuple):
+class FileContent(NamedTuple):
     """The bytes of one or more identical files: spans of voxels, and all the rest in order."""
 
     size: int
@@ -60,7 +59,7 @@ class VolumeRecord(NamedTuple):
 @dataclasses.dataclass
 class Manifest:
     entries: dict[str, Entry] = dataclasses.field(default_factory=dict)  # by path
-    contents: dict[str, Content] = dataclasses.field(default_factory=dict)  # by SHA-256
+    contents: dict[str, FileContent] = dataclasses.field(default_factory=dict)  # by SHA-256
     blocks: dict[str, Block] = dataclasses.field(default_factory=dict)  # by member
     volumes: list[VolumeRecord] = dataclasses.field(default_factory=list)
     unknown: list[Any] = dataclasses.field(default_factory=list)  # optional lines of a newer voxkit, kept
@@ -122,7 +121,7 @@ class Manifest:
             self.blocks[block.member] = block
         elif kind == "content":
             digest, size, rest, spans = _typed(fields, str, int, list, list)
-            content = Content(size, tuple(_typed(part, str, int, int) for part in rest), _unpacked_spans(spans))
+            content = FileContent(size, tuple(_typed(part, str, int, int) for part in rest), _unpacked_spans(spans))
             _require(re.fullmatch("[0-9a-f]{64}", digest) and self._backs(content), "size")
             self.contents[digest] = content
             digests.append(digest)
@@ -133,11 +132,11 @@ class Manifest:
             *words, files, store = _typed(fields, str, str, str, str | None, list, str | None)
             _require(store is None or MEMBER.fullmatch(store), "store")
             _require(all(self.entries[path].kind == FILE for path in files), "volume")
-            self.volumes.append(VolumeRecord(*words[:4], tuple(files), store))  # type: ignore[call-arg, arg-type]
+            self.volumes.append(VolumeRecord(*words[:4], tuple(files), store))  # type: ignore[call-arg]
         else:
             self.unknown.append(line)
 
-    def _backs(self, content: Content) -> bool:
+    def _backs(self, content: FileContent) -> bool:
         blocks = [self.blocks[member] for member, _, _ in content.rest]
         parts = zip(content.rest, blocks, strict=True)
         inside = all(0 <= start < start + length <= block.size for (_, start, length), block in parts)
@@ -158,7 +157,7 @@ def _unpacked_lines(data: bytes) -> Iterator[bytes]:
 
 def _packed_spans(spans: tuple[Span, ...]) -> list[list[Any]]:
     """Each number as its difference from that of the span before, so that a run of planes is one line over again."""
-    before = [(0,) * len(Span._fields), *spans]
+    before: list[tuple[Any, ...]] = [(0,) * len(Span._fields), *spans]
     return [
         [own if isinstance(own, str) else own - old for own, old in zip(span, last, strict=True)]
         for span, last in zip(spans, before, strict=False)

@@ -112,5 +112,5 @@ def write_zip(path: Path, members: Iterable[tuple[str, Path | ZipMember]]) -> No
         for name, location in members:
             archive.writestr(zipfile.ZipInfo(name), location.read_bytes())
     with zipfile.ZipFile(path) as archive:
-        if name := archive.testzip():
-            raise VoxkitError(f"{path.name}: {name} does not read back as it was written; check the disk")
+        if wrong := archive.testzip():
+            raise VoxkitError(f"{path.name}: {wrong} does not read back as it was written; check the disk")

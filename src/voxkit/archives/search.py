@@ -100,7 +100,8 @@ class _Search:
                     self._pitch = pitch
                     return self._take(piece.span.end, piece.checksum, span.offset, pitch)
         self._misses[anchor] += 1
-        if self._misses[anchor] >= _MOST_MISSES and self._by_anchor.pop(anchor, None):
+        if self._misses[anchor] >= _MOST_MISSES and anchor in self._by_anchor:
+            del self._by_anchor[anchor]
             self._table.remove(anchor)
         return None
 

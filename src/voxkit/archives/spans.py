@@ -32,7 +32,7 @@ class Span(NamedTuple):
     @property
     def box(self) -> Box:
         corner, shape = self[5:10], (1, self.channels, 1, self.height, self.width)
-        return tuple(slice(start, start + size) for start, size in zip(corner, shape, strict=True))  # type: ignore[operator]
+        return tuple(slice(start, start + size) for start, size in zip(corner, shape, strict=True))
 
     @property
     def rows(self) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 from voxkit.archives.blocks import BLOCK_BYTES, BlockWriter, packs_smaller
 from voxkit.archives.contents import ContentReader
 from voxkit.archives.discovery import Discovery, FoundVolume
-from voxkit.archives.manifest import FILE, FOLDER, Content, Entry, Manifest, VolumeRecord
+from voxkit.archives.manifest import FILE, FOLDER, FileContent, Entry, Manifest, VolumeRecord
 from voxkit.archives.reader import MANIFESTS
 from voxkit.archives.search import find_spans
 from voxkit.archives.spans import MOST_REGION_BYTES, Span, regions
@@ -186,7 +186,7 @@ class SegmentWriter:
         size: list[int] = []
         with contextlib.suppress(_UnreadableError):
             rest = self._blocks.add(self._rest_of(entry, spans, size))
-            self._new.contents[entry.data] = Content(size[0], rest, tuple(sorted(spans)))
+            self._new.contents[entry.data] = FileContent(size[0], rest, tuple(sorted(spans)))
             self._added.add(entry.data)
 
     def _rest_of(self, entry: Entry, spans: list[Span], size: list[int]) -> Iterator[bytes]:

@@ -127,7 +127,8 @@ def _check_transforms(options: CodingOptions) -> None:
         )
     if options.reversible and (filters not in ([], ["cdf53"]) or options.color not in ("auto", "none")):
         raise UsageError(
-            "only the wavelet cdf53, with color auto or none, is reversible; give a lossy option and no cdf53"
+            f"only the wavelet cdf53, with {option('color')} auto or none, is reversible; "
+            "give a lossy option and no cdf53"
         )
     if codec.slices and options.color == "klt":
         raise UsageError(f"the codec {options.codec.name} has no color klt; choose another, or use wavelet or dct")

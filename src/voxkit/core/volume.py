@@ -78,7 +78,7 @@ class Volume:
 
     @property
     def chunks(self) -> Shape:
-        """The shape of the pieces in which it is stored, such as bricks or slices. Reading by these is fastest."""
+        """The shape of the pieces in which it is stored, such as bricks, slices or rows. Read whole ones."""
         return on_axes(self._source.shape if self._source.in_memory else self._source.chunk_shape, self.axes)
 
     @property

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypedDict,
 
 from voxkit.core.arguments import Array
 from voxkit.core.checks import Point, flag, is_list, number, numbers_of, refuse, several
+from voxkit.core.errors import option
 from voxkit.core.options import Option, Record, declarations, known_keys, parse_numbers
 from voxkit.rendering.scene import colors, cuts
 
@@ -239,7 +240,7 @@ class Look(Record, keys=LookOptions):
                 if getattr(self, name):
                     refuse(name, getattr(self, name), "a transfer function sets that itself, so give only one of them")
         if self.color and self.colormap:
-            refuse("colormap", self.colormap, "color is given too, so leave one of them out")
+            refuse("colormap", self.colormap, f"{option('color')} is given too, so leave one of them out")
         if self.light and self.lighting == "headlight":
             refuse("light", self.light, "a headlight stays at the camera, so make the lighting soft")
         if self.mode in PROJECTIONS:

@@ -87,6 +87,10 @@ def _parsed(path: Path) -> Scene:
 
 def make_scene(scene: Scene | PathLike | None, options: Mapping[str, Any], keys: Any = RenderOptions) -> Scene:
     """A scene, that of a file or the default one, with `options` in place of its own values."""
+    if not isinstance(scene, Scene | str | os.PathLike | None):
+        refuse("scene", type(scene).__name__, "give a Scene, or the path of a scene file")
+    if "look" in options:
+        raise UsageError("look is no keyword here; give **look.options(), or a Scene that has the look")
     base = scene if isinstance(scene, Scene) else Scene() if scene is None else read_scene(Path(scene))
     given = known_keys(dict(options), "", declarations(keys))
     look, view, planes, rest = (
