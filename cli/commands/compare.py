@@ -73,8 +73,10 @@ def _print_biases(trials: list["voxkit.Trial"]) -> None:
 
 
 def _compress_command(source: str, stem: str, trial: "voxkit.Trial", camera: Any, reading: Keywords) -> str:
+    from voxkit.codecs.codec import AUTO
+
     bounds = {"max_error": trial.max_error, "noise_error": trial.noise_error}
-    flags: Keywords = {"codec": None if trial.codec == "auto" else trial.codec}
+    flags: Keywords = {"codec": None if trial.codec == AUTO.name else trial.codec}
     flags |= bounds if any(bounds.values()) else {"bpv": trial.bpv}
     flags |= {"camera": camera if trial.noise_error else None} | reading
     taken = Path(source).resolve() == Path(f"{stem}.ome.zarr").resolve()

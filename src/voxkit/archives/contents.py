@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.archives.blocks import unpack
-from voxkit.archives.manifest import FileContent, Entry, Manifest
+from voxkit.archives.manifest import Entry, FileContent, Manifest
 from voxkit.archives.spans import MOST_REGION_BYTES, Span, as_rows, regions, rows_in
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape, tile_box, within

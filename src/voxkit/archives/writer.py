@@ -15,7 +15,7 @@ import numpy as np
 from voxkit.archives.blocks import BLOCK_BYTES, BlockWriter, packs_smaller
 from voxkit.archives.contents import ContentReader
 from voxkit.archives.discovery import Discovery, FoundVolume
-from voxkit.archives.manifest import FILE, FOLDER, FileContent, Entry, Manifest, VolumeRecord
+from voxkit.archives.manifest import FILE, FOLDER, Entry, FileContent, Manifest, VolumeRecord
 from voxkit.archives.reader import MANIFESTS
 from voxkit.archives.search import find_spans
 from voxkit.archives.spans import MOST_REGION_BYTES, Span, regions
