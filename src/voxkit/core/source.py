@@ -63,6 +63,8 @@ class Source(ABC):
         self.name = name  # for messages
         self.shape: Shape = tuple(map(int, shape))
         self.dtype: np.dtype = np.dtype(dtype).newbyteorder("=")
+        if self.dtype.kind in "fc":  # on Windows longdouble is float64, but other libraries do not take it for that
+            self.dtype = np.dtype(self.dtype.str)
         self.axes = "".join(axis for axis in AXES if axis in axes)  # the others have size 1
         self.meta = meta
         self.files = tuple(files)  # every file that is read
