@@ -22,6 +22,8 @@ def open_store(location: Location, lenient: bool = False) -> StoreSource | None:
 
 def open_container(location: Location, lenient: bool = False) -> Container | None:
     """The store at `location`, or None if something else is there. See `Container.lenient`."""
+    if isinstance(location, Path) and not location.exists():  # such as a glob, which Windows takes for a bad name
+        return None
     # A web server does not tell files from folders.
     if not (is_hdf5_name(location) if isinstance(location, Url) else location.is_file()):
         return ZarrFolder(location, lenient) if holds_store(location) else None
