@@ -4,6 +4,7 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
+import pydicom
 import pytest
 from dicom_samples import image, item, save
 from pydicom import Dataset, dcmread, uid
@@ -207,3 +208,15 @@ def test_a_dicomdir_opens_the_files_that_it_lists(tmp_path):
     next(series.iterdir()).unlink()
     with pytest.raises(VoxkitError, match="lacks its member 98892001/CT5N"):
         voxkit.open(disc / "DICOMDIR", select=name)
+
+
+@pytest.mark.parametrize("length", [0, 100])
+def test_an_emptied_end_slice_without_a_suffix_is_named(tmp_path, length):
+    folder = shutil.copytree(
+        Path(pydicom.__file__).parent / "data/test_files/dicomdirtests/98892001/CT5N", tmp_path / "ct"
+    )
+    (folder / "notes.txt").touch()
+    assert voxkit.open(folder).shape[0] == 5
+    (folder / "3353").write_bytes((folder / "3353").read_bytes()[:length])
+    with pytest.raises(voxkit.VoxkitError, match="3353 is named like a slice"):
+        voxkit.open(folder)

@@ -124,3 +124,10 @@ def test_align_and_clean_write_sidecars_too(scan, tmp_path):
     (tmp_path / "shifts.csv").write_text("slice,dy,dx\n" + "".join(f"{n},0,1\n" for n in range(3)))
     voxkit.align(scan, tmp_path / "c.nii", along="t", apply=tmp_path / "shifts.csv")
     assert texts_of(tmp_path / "b") == texts_of(tmp_path / "c") == TEXTS
+
+
+def test_gradients_of_another_number_of_volumes_are_left_out(scan, tmp_path):
+    nibabel.Nifti1Image(DATA[0].T, np.eye(4)).to_filename(scan)
+    with pytest.warns(VoxkitWarning, match="does not fit a.nii, which has 1 volume"):
+        voxkit.decompress(scan, tmp_path / "b.nii")
+    assert texts_of(tmp_path / "b").keys() == {".json"}

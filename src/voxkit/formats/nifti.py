@@ -63,7 +63,8 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     extra: dict[str, Any] = {"nifti": {"header": base64.b64encode(zlib.compress(block)).decode()}} if is_nifti else {}
     for extension in _extensions(header, block[header.sizeof_hdr :]) if is_nifti else ():
         extra |= unpack_marks(extension[8:])
-    array, (texts, sidecars) = RawArray(open_bytes(body), shape, dtype, offset), read_sidecars(path)
+    array = RawArray(open_bytes(body), shape, dtype, offset)
+    texts, sidecars = read_sidecars(path, math.prod(header.get_data_shape()[3:]))
     meta = _metadata(header, is_nifti, extra | ({"sidecars": texts} if texts else {}))
     return FileSource(path, "NIfTI", array, letters, options, meta, [*sorted({head, body}), *sidecars])
 

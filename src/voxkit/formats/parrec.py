@@ -33,8 +33,12 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     head, body = _partner(path, ".par"), _partner(path, ".rec")
     with head.open(encoding="latin-1") as file, warnings.catch_warnings(action="ignore"):
         general, rows = parrec.parse_PAR_header(file)
-        header = parrec.PARRECHeader(general, rows)
-        affine = header.get_affine()
+        try:
+            header = parrec.PARRECHeader(general, rows)
+            affine = header.get_affine()
+        except parrec.PARRECError as error:
+            cause = " ".join(str(error).split())[:120]
+            raise VoxkitError(f"{head} does not describe one whole, even stack ({cause}); export it as DICOM") from None
     part = _chosen(path, general, rows, options)
     grid = _arranged(path, part.value)
     shape = (int(rows["index in REC file"].max()) + 1, *header.get_data_shape()[1::-1])
@@ -48,6 +52,8 @@ def open_source(path: Path, options: ReadOptions) -> Source:
 
     array = Stack(numbers.shape, shape[1:], slices.dtype, read)
     meta = _metadata(general, grid, affine)
+    if meta.extra["sidecars"].keys() & {".bval", ".bvec"} == {".bval"}:
+        warn(f"{head} gives no gradient directions, so it gets no .bvec; export it as PAR 4.1 or later, or as DICOM")
     source = FileSource(path, "PAR/REC", array, letters, options, meta, [head, body])
     source.omitted = ("other echoes or kinds of image",) * (grid.size < len(rows))
     return source

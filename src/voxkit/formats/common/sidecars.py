@@ -25,7 +25,7 @@ def sidecar_path(image: Path, suffix: str) -> Path:
     return image.with_name(_NIFTI_SUFFIX.sub("", image.name) + suffix)
 
 
-def read_sidecars(image: Path) -> tuple[dict[str, str], list[Path]]:
+def read_sidecars(image: Path, volumes: int) -> tuple[dict[str, str], list[Path]]:
     """Their texts, as they are unless they identify a person, and their files."""
     texts, files = {}, []
     for suffix in SUFFIXES:
@@ -39,6 +39,8 @@ def read_sidecars(image: Path) -> tuple[dict[str, str], list[Path]]:
             text = data.decode(json.detect_encoding(data))
             if suffix != ".json" and not table_of(text):
                 raise ValueError("it is no table of numbers")
+            if suffix != ".json" and np.size(table_of(text)) != volumes * (3 if suffix == ".bvec" else 1):
+                raise ValueError(f"it does not fit {image.name}, which has {volumes} volume{'s' * (volumes != 1)}")
             texts[suffix] = _anonymous(file, text) if suffix == ".json" else text
         except (ValueError, RecursionError, OSError) as error:
             warn(f"{file} cannot be read as a sidecar ({error}), so it is left out; mend it to keep it")

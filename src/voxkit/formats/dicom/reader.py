@@ -1,12 +1,13 @@
 """DICOM series and multi-frame files: choosing a volume, reading it, and where it lies."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from voxkit.core.errors import option, warn
+from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.geometry import Box, box_shape
 from voxkit.core.metadata import Metadata
 from voxkit.core.sidecars import extra_for_new_grid
@@ -61,12 +62,26 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     if options.axes and options.axes.find("z") != letters.find("z"):
         meta = dataclasses.replace(meta, extra=extra_for_new_grid(meta, same_slices=False, same_pixels=True))
     used = list(dict.fromkeys(frame.file.path for volume in grid for frame in volume))
+    if len(found) > 1:
+        _require_no_lost_slice(found, used)
     source = FileSource(path, "DICOM", array, letters, options, meta, used + [path] * is_directory_file(path))
     images = {frame.file.path for frame in every}
     volumes = [f"{part.frames[0].file.path.name} {part.name}".strip() for part in parts if part.frames is not frames]
     others = [file.name for file in found if file.absolute() not in images]
     source.omitted = listed("other DICOM volumes", volumes) + listed("other files", others)
     return source
+
+
+def _require_no_lost_slice(found: list[Path], used: list[Path]) -> None:
+    """Without a suffix, a slice that has lost its start looks like no DICOM file. Only its name tells."""
+
+    def kind(file: Path) -> tuple[Path, str]:
+        return file.absolute().parent, re.sub(r"\d+", "0", file.name)
+
+    kinds, slices = set(map(kind, used)), set(used)
+    for file in found:
+        if file.absolute() not in slices and kind(file) in kinds and not holds_dicom(file):
+            raise VoxkitError(f"{file} is named like a slice but is cut short or no DICOM; copy it again, or move it")
 
 
 def _chosen(path: Path, parts: list[SeriesPart], options: ReadOptions) -> SeriesPart:
