@@ -42,9 +42,10 @@ def measured(volume):
     "name",
     ["small.mnc", "tiny.mnc", "minc1_4d.mnc", "minc2_4d.mnc", "minc1-no-att.mnc", "test.mgz", "phantom_varscale.PAR"],
 )
-@pytest.mark.filterwarnings("ignore::ResourceWarning")  # nibabel leaves a REC file open
-def test_values_and_affine_are_nibabel_s(tmp_path, name):
+def test_values_and_affine_are_nibabel_s(tmp_path, request, name):
     theirs, minc = nibabel.load(NIBABEL / name), name.endswith(".mnc")
+    if name.endswith((".PAR", ".mgz")) and hasattr(theirs.dataobj.file_like, "close"):  # nibabel leaves it open
+        request.addfinalizer(theirs.dataobj.file_like.close)
     for file in NIBABEL.glob(f"{Path(name).stem}.*"):  # HDF5 cannot open one file with two kinds of locking
         shutil.copy(file, tmp_path)
     with voxkit.open(tmp_path / name) as volume:
