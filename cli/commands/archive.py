@@ -38,6 +38,8 @@ def command(
             print(
                 f"Every file of {source} was rebuilt from the archive and has the right SHA-256. Nothing was deleted."
             )
-        print("The archive holds all that the originals hold, patients' details included.")
+            print("The archive holds all that the originals hold, patients' details included.")
+        else:
+            print(f"Patients' details are archived too. Not archived: {len(done.problems)}, named above. Keep those.")
     if done.problems:
         raise Exit(1)

@@ -22,7 +22,9 @@ def command(
         done = voxkit.restore(source, dest, paths or None, **options)
     for problem in done.problems:
         complain(problem)
-    if not quiet:
+    if done.problems and not quiet:
+        print(f"{dest} is incomplete. Not restored: {len(done.problems)}, named above. Restored: {done.entries}")
+    elif not quiet:
         print(f"Restored into {dest}, each file with the right SHA-256. Files, folders and links: {done.entries}")
     if done.problems:
         raise Exit(1)

@@ -1,4 +1,5 @@
 import contextlib
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit
@@ -31,6 +32,8 @@ def command(
     """
     against = options.pop("against", None)
     archived = names_archive(store)
+    if "://" not in store and not Path(store).exists():  # before the original, which may be a whole study
+        voxkit.open(store).close()
     if archived and reading:
         raise UsageError(f"{store} is an archive, which is checked whole; leave out {option(next(iter(reading)))}")
     with (

@@ -38,6 +38,7 @@ def restored(archive, paths=None):
 
 
 @on_posix
+@pytest.mark.filterwarnings("ignore:.*links that lead out")
 def test_everything_comes_back(study, dest, tmp_path):
     (tmp_path / "secret").write_text("outside")
     for name, target in {"out": tmp_path / "secret", "loop": "loop", "folder": "day 1/"}.items():
@@ -225,3 +226,23 @@ def test_bad_destinations_get_one_line(study, tmp_path, run, name, message):
     status, _, err = run("archive", study, tmp_path / name)
     assert status and message in err and err.count("\n") == 1
     assert listing(tmp_path) == before
+
+
+@on_posix
+def test_a_link_that_leads_out_is_named(study, tmp_path):
+    (study / "inner").symlink_to("day 1")
+    (study / "outer").symlink_to("..")
+    with pytest.warns(voxkit.VoxkitWarning, match=r"lead out of it \(outer\)"):
+        voxkit.archive(study, tmp_path / "a.zip")
+
+
+def test_unrelated_pictures_are_not_listed_as_a_stack(tmp_path):
+    (study := tmp_path / "study").mkdir()
+    for number, width in enumerate((200, 200, 150)):
+        Image.fromarray((noise((100, width), number) * 255).astype("u1")).save(study / f"{number}.png")
+    assert voxkit.archive(study, tmp_path / "a.zip").volumes == 0
+
+
+def test_a_mistyped_archive_is_named_before_its_originals_are_read(study, tmp_path, run):
+    status, _, err = run("verify", tmp_path / "typo.voxkit", "--against", tmp_path)
+    assert status == 1 and "typo.voxkit" in err

@@ -82,6 +82,9 @@ def archive(
         manifest, tree = write_archive(local(source), path, make_options(effort=effort), **modes)
     if tree.problems:
         warn(f"{path} lacks {len(tree.problems)} of the files of {source}; keep those originals")
+    if links := tree.outward_links():
+        named = links[0] + f" and {len(links) - 1} more" * (len(links) > 1)
+        warn(f"{source} has links that lead out of it ({named}); what they point to is not archived, so keep that")
     files, size = manifest.files, sum(tree.sizes[entry.path] for entry in tree.files())
     gunzipped = sum(entry.gunzipped for entry in files)
     return Archived(

@@ -21,6 +21,7 @@ from voxkit.store.registry import open_store
 
 _ZARR_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup")
 _MOST_OPEN = 64  # scenes of one file that are searched for together
+_MOST_LOOSE = 200  # DICOM files that are taken one by one, where their folder does not open
 
 
 class FoundVolume(NamedTuple):
@@ -54,7 +55,8 @@ class Discovery:
                 )
             if dicoms := whole and [path for path in self._free(paths) if self._is_dicom(path)]:
                 yield self._batches(posixpath.join(folder, "*"), folder)
-                self._claimed.update(dicoms)
+                if len(dicoms) > _MOST_LOOSE or self._claimed.intersection(dicoms):
+                    self._claimed.update(dicoms)
             for suffix in sorted({posixpath.splitext(path)[1] for path in paths}) if whole else ():
                 images = [path for path in paths if suffix.lower() in IMAGE_SUFFIXES and path.endswith(suffix)]
                 if len(images) > 1 and self._free(images) and self._is_one_slice(images[0]):

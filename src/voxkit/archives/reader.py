@@ -39,7 +39,9 @@ class Archive:
                     manifest, sound = manifest or parsed, sound or data
             except ValueError as error:
                 cause = str(error)
-                self.problems.append(f"{path}: {name} is damaged ({cause}); its other copy serves, so copy the archive")
+                self.problems.append(
+                    f"{path}: {name} is damaged ({cause}); its other copy serves, and an update mends it"
+                )
         if manifest is None:
             raise DamageError(f"{path}: both copies of its manifest are damaged ({cause}); restore it from a backup")
         self.manifest = manifest

@@ -78,6 +78,12 @@ class Tree:
     def files(self) -> list[Entry]:
         return [entry for entry in self.entries.values() if entry.kind == FILE]
 
+    def outward_links(self) -> list[str]:
+        """Those that lead to something which exists outside the tree."""
+        targets = {e.path: os.path.realpath(self.root / e.path) for e in self.entries.values() if e.kind == LINK}
+        outside = [path for path, target in targets.items() if not Path(target).is_relative_to(self.root)]
+        return [shown(path) for path in outside if os.path.exists(targets[path])]  # noqa: PTH110 (it never raises)
+
     def open(self, entry: Entry) -> io.BufferedIOBase:
         """The bytes that are archived of a file."""
         return gzip.open(self.root / entry.path) if entry.gunzipped else (self.root / entry.path).open("rb")

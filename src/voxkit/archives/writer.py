@@ -58,6 +58,7 @@ class SegmentWriter:
         self._blocks = BlockWriter(stage, number, self._new.blocks)
         self._added: set[str] = set()  # the contents of this segment
         self._stores: dict[str, str | None] = {}  # by the key of a volume
+        self._unreadable: set[str] = set()  # the keys of volumes that open, and then fail
         self._intact = [volume for volume in old.volumes if self._is_unchanged(volume)]
 
     def locate(self, member: str) -> Any:
@@ -106,7 +107,9 @@ class SegmentWriter:
             fresh = {key: found for key, found in zip(keys, batch, strict=True) if key not in self._stores}
             for path, found_spans in self._add_stores(fresh).items():
                 spans[path] += found_spans
-            self._new.volumes += [f.record._replace(store=self._stores[k]) for k, f in zip(keys, batch, strict=True)]
+            for key, found in zip(keys, batch, strict=True):
+                if key not in self._unreadable:
+                    self._new.volumes.append(found.record._replace(store=self._stores[key]))
         for path in sorted(filter(spans.get, spans), key=lambda path: spans[path][0][2:]):
             if (entry := self._tree.entries.get(path)) and entry.data not in self._added:
                 self._add_content(entry, spans[path])
@@ -135,6 +138,7 @@ class SegmentWriter:
             except InterruptedWorkError:
                 raise
             except Exception:  # of a reader, on a file that is odd or damaged
+                self._unreadable.update(members.values())
                 return {}
             spanned = sorted({span.store for own in spans.values() for span in own})
             written = [member for member in spanned if self._write_store(volumes[member][1], member)]

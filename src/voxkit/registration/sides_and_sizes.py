@@ -65,7 +65,7 @@ def find_scales(source: Source, matched: Matched, options: MatchOptions, workers
     """By how much to enlarge slices so that each is about as large as its partner. Only weak pairs are tried."""
     links = list(_next_links(matched).values()) if options.reference is None else matched.links
     weak = [(link.fixed, link.moving, link.match.evidence) for link in links if link.match.evidence < AMPLE]
-    logs = np.zeros(options.layout.count)
+    logs: np.ndarray = np.zeros(options.layout.count)
     for (_, moving, _), scale in zip(
         weak, map_source(functools.partial(_best_scale, options=options), source, weak, workers), strict=True
     ):
