@@ -33,6 +33,7 @@ Result = TypeVar("Result")
 
 _NOISE_SAMPLES = 1 << 19
 _SUITED_RATES = (0.15, 0.45)  # transforms are chosen within these, so that a cut store is as good as a new one
+_ALL_RATES = (0.1, 4)  # at the effort max, which gives that up for the rate that was asked
 _AHEAD = 0.5  # levels that the trial pass codes past the guess, at the least
 _PSNR_MARGIN = 0.02  # dB
 
@@ -98,7 +99,8 @@ def plan_bricks(bricks: SourceBricks, options: CodingOptions, budget: int | None
         return plan
     plan, reach = RatePlan(), math.ceil(expected + _AHEAD)
     voxels = math.prod(bricks.source.shape)
-    least, most = (level_of_size([guessed], int(rate * voxels / 8)) for rate in _SUITED_RATES)
+    suited = _ALL_RATES if options.effort == "max" else _SUITED_RATES
+    least, most = (level_of_size([guessed], int(rate * voxels / 8)) for rate in suited)
     tuned_level = float(np.clip(expected, least, most))
     while True:
         curves = _trial_pass(bricks, functools.partial(_encode_trial, options, tuned_level, reach), plan)
