@@ -81,7 +81,8 @@ def test_flags_and_keywords_share_their_names():
 
     for name in COMMANDS.keys() - {"demo", "view"}:
         function = voxkit.search_wavelets if name == "wavelets" else getattr(voxkit, name)
-        own = {flag[2:].replace("-", "_") for flag in flags(COMMANDS[name])} - {"quiet", "json"} - keywords(voxkit.open)
+        own = {flag[2:].replace("-", "_") for flag in flags(COMMANDS[name])} - keywords(voxkit.open)
+        own -= {"quiet", "json", "sha256"}  # which say only how to print
         assert own == keywords(function) | ({"against"} if name == "verify" else set()), name
 
 

@@ -8,11 +8,11 @@ SUMMARIES = {
     "compress": "Compress a stack into a store.",
     "decompress": "Write a store, or any volume, as an ordinary file.",
     "demo": "Make a sample stack, compress it, verify it and fly around it.",
-    "info": "Show a volume's shape, spacing and size.",
+    "info": "Show a volume's shape, spacing and size, or what an archive holds.",
     "render": "Render a picture or a fly-around, with no display.",
     "restore": "Restore the files of an archive, byte for byte.",
     "slices": "Draw three planes through a point, a montage, or a movie through the stack.",
-    "verify": "Check and decode all of a store, and list all damage.",
+    "verify": "Check and decode all of a store or an archive, and list all damage.",
     "view": "Look at a volume in a window, and set up a movie of it.",
     "wavelets": "Rank the 4-tap wavelets, for compress --variant.",
 }

@@ -98,6 +98,7 @@ def test_a_truncated_store_keeps_its_first_cubes(tmp_path, name):
     assert not lost[:32].any()
 
 
+@pytest.mark.filterwarnings("ignore:.npy cannot tell")
 def test_a_lossy_store_is_salvaged_as_it_decoded(tmp_path):
     voxkit.compress(DATA, store := tmp_path / "a.zarr", max_error=3)
     before = np.asarray(voxkit.open(store))
