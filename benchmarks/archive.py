@@ -20,6 +20,7 @@ from volumes import ON_CORPUS, SHARED, chosen, open_volume, shared_module
 import voxkit
 
 PEERS = {"xz": ["xz", "-6", "-T1"], "zstd": ["zstd", "-19", "--single-thread", "-q"]}
+ZYX = {"imagej": True, "metadata": {"axes": "ZYX"}}
 
 
 def studies(folder: Path) -> Iterator[tuple[str, Path]]:
@@ -68,10 +69,10 @@ def small_files(study: Path, count: int) -> None:
 def stacks(study: Path, count: int) -> None:
     """Of 100 MB each."""
     study.mkdir()
-    noise = np.random.default_rng(0).poisson(100, (1024 + 48 * count, 1024)).astype(np.uint16)
+    random = np.random.default_rng(0)
     for number in range(count):
-        planes = (noise[48 * number + z :][:1024] for z in range(48))
-        tifffile.imwrite(study / f"stack{number}.tif", planes, shape=(48, 1024, 1024), dtype="u2", imagej=True)
+        planes = (random.integers(80, 120, (1024, 1024), np.uint16) for _ in range(48))
+        tifffile.imwrite(study / f"stack{number}.tif", planes, shape=(48, 1024, 1024), dtype="u2", **ZYX)
 
 
 def command(*arguments: object) -> tuple[float, float]:

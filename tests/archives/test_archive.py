@@ -240,7 +240,8 @@ def test_unrelated_pictures_are_not_listed_as_a_stack(tmp_path):
     (study := tmp_path / "study").mkdir()
     for number, width in enumerate((200, 200, 150)):
         Image.fromarray((noise((100, width), number) * 255).astype("u1")).save(study / f"{number}.png")
-    assert voxkit.archive(study, tmp_path / "a.zip").volumes == 0
+    assert voxkit.archive(study, tmp_path / "a.zip").volumes == 3
+    assert voxkit.open(tmp_path / "a.zip", select="2.png").shape == (100, 150)
 
 
 def test_a_mistyped_archive_is_named_before_its_originals_are_read(study, tmp_path, run):

@@ -37,7 +37,7 @@ def packs_smaller(files: Sequence[Path], size: int) -> bool:
     """Whether blocks hold these files in less than `size`, as they may where planes repeat or are mostly flat."""
     quick = sum(len(numcodecs.Zstd(_QUICK_LEVEL).encode(data)) for data in _joined(files))
     flat = size * _FLAT_RATIO < sum(file.stat().st_size for file in files)
-    return quick < size or (flat and quick < 4 * size and sum(len(_pack(data)[1]) for data in _joined(files)) < size)
+    return quick < size or (flat and quick < 2 * size and sum(len(_pack(data)[1]) for data in _joined(files)) < size)
 
 
 def _joined(files: Sequence[Path]) -> Iterator[bytes]:

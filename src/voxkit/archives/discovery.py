@@ -21,6 +21,7 @@ from voxkit.store.registry import open_store
 
 _ZARR_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup")
 _MOST_OPEN = 64  # scenes of one file that are searched for together
+_MOST_CHANNELS = 4  # of a slice; more are likely a stack's planes
 _MOST_LOOSE = 200  # DICOM files that are taken one by one, where their folder does not open
 
 
@@ -65,6 +66,12 @@ class Discovery:
                 if self._free([path]):  # headers come first, and claim their data files
                     yield self._batches(path, path)
 
+    def take_apart(self, record: VolumeRecord) -> bool:
+        """Offer the files of a folder of slices one by one, as it does not read. Return whether it is such a folder."""
+        if of_slices := len(record.files) > 1 and posixpath.basename(record.path).startswith("*."):
+            self._claimed.difference_update(record.files)
+        return of_slices
+
     def _free(self, paths: list[str]) -> list[str]:
         return [path for path in paths if path not in self._claimed and not posixpath.basename(path).startswith("._")]
 
@@ -75,7 +82,7 @@ class Discovery:
 
     def _is_one_slice(self, path: str) -> bool:
         with contextlib.suppress(Exception), contextlib.closing(open_original(self._tree.root / path, None)) as source:
-            return source.shape[0] * source.shape[2] == 1
+            return source.shape[0] * source.shape[2] == 1 and source.shape[1] <= _MOST_CHANNELS
         return False
 
     def _batches(self, path: str, name: str) -> Iterator[list[FoundVolume]]:

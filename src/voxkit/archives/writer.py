@@ -68,8 +68,9 @@ class SegmentWriter:
     def write(self) -> Manifest:
         """Every file of the tree has been rebuilt from the archive, with the right hash, when this returns."""
         self._stores = {self._key(volume, self._old.entries): volume.store for volume in self._intact}
-        for group in Discovery(self._tree, {path for volume in self._intact for path in volume.files}).groups():
-            self._add_group(group)
+        discovery = Discovery(self._tree, {path for volume in self._intact for path in volume.files})
+        for group in discovery.groups():
+            self._add_group(group, discovery)
         files = self._tree.files()
         for entry in tracked(files, "Packing", len(files)):
             if entry.data not in self._new.contents:
@@ -98,7 +99,7 @@ class SegmentWriter:
         files = sorted((path.rpartition("/")[2] * (len(volume.files) > 1), entries[path].data) for path in volume.files)
         return hashlib.sha256(repr((files, volume.detail)).encode()).hexdigest()[:16]
 
-    def _add_group(self, batches: Iterator[list[FoundVolume]]) -> None:
+    def _add_group(self, batches: Iterator[list[FoundVolume]], discovery: Discovery) -> None:
         spans: dict[str, list[Span]] = collections.defaultdict(list)
         for batch in batches:
             if not all(path in self._tree.entries for path in batch[0].record.files):
@@ -108,7 +109,7 @@ class SegmentWriter:
             for path, found_spans in self._add_stores(fresh).items():
                 spans[path] += found_spans
             for key, found in zip(keys, batch, strict=True):
-                if key not in self._unreadable:
+                if not (key in self._unreadable and discovery.take_apart(found.record)):
                     self._new.volumes.append(found.record._replace(store=self._stores[key]))
         for path in sorted(filter(spans.get, spans), key=lambda path: spans[path][0][2:]):
             if (entry := self._tree.entries.get(path)) and entry.data not in self._added:
