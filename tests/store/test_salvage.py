@@ -158,7 +158,7 @@ def test_differences_from_the_original_are_all_listed(store):
 
 def test_a_newer_version_says_to_upgrade(store, run):
     document = json.loads((store / "zarr.json").read_text())
-    document["attributes"]["voxkit"]["version"] += 1
+    document["attributes"]["voxkit"]["version"] = 99
     (store / "zarr.json").write_text(json.dumps(document))
     for command in (["info", store], ["verify", store], ["decompress", store, store.with_name("b.tif"), "--salvage"]):
         outcome = run(*command)

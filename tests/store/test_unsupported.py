@@ -122,3 +122,41 @@ def test_a_newer_byte_string():
     blob[end : end + 4] = struct.pack("<I", zlib.crc32(blob[:end]))
     with pytest.raises(voxkit.UnsupportedFormatError):
         voxkit.decode(blob)
+
+
+def description(store):
+    if store.suffix == ".h5":
+        with h5py.File(store) as file:
+            return json.loads(file["voxkit/description"][...].tobytes())
+    return json.loads((store / "zarr.json").read_text())["attributes"]["voxkit"]
+
+
+@pytest.mark.parametrize(
+    ("options", "version"),
+    [
+        ({}, 1),
+        ({"max_error": 0.5}, 1),  # loses nothing of integers
+        ({"max_error": 8}, 2),
+        ({"noise_error": 1}, 2),
+    ],
+    ids=str,
+)
+def test_a_store_declares_the_newer_codecs_that_its_bricks_have(tmp_path, options, version):
+    for name in ("a.zarr", "a.h5"):
+        voxkit.compress(DATA, tmp_path / name, **options)
+    number = (tmp_path / "a.zarr/0/c/0/0/0").read_bytes()[8]
+    for own in map(description, (tmp_path / "a.zarr", tmp_path / "a.h5")):
+        assert (own["version"], own.get("required")) == (version, [f"codec{number}"] if version > 1 else None)
+    assert voxkit.encode(DATA, **options)[3] == version
+
+
+def test_a_cut_that_keeps_bricks_whole_declares_them(tmp_path):
+    voxkit.compress(DATA, tmp_path / "a.zarr", codec="wavelet", max_error=8)
+    with pytest.warns(voxkit.VoxkitWarning, match="reached"):
+        voxkit.compress(tmp_path / "a.zarr", tmp_path / "b.zarr", bpv=15)
+    assert description(tmp_path / "b.zarr")["required"] == description(tmp_path / "a.zarr")["required"] == ["codec8"]
+
+
+def test_a_camera_needs_version_2_even_without_loss(tmp_path):
+    voxkit.compress(np.zeros((4, 8, 8), "u2"), tmp_path / "a.zarr", noise_error=1, camera=(2, 100))
+    assert description(tmp_path / "a.zarr")["version"] == 2

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.codecs.brick import Brick, brick_codec, head_checksum, make_grid
-from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.codec import Codec, CodingOptions
 from voxkit.codecs.progressive.distortion import Distortion, measure_error
 from voxkit.codecs.progressive.streams import EmbeddedStreams
 from voxkit.codecs.rate_control import BrickBudget, encode_within, truncate_brick
@@ -25,7 +25,7 @@ class WrittenBrick(NamedTuple):
     brick_index: Shape
     size: int
     checksum: int
-    truncatable: bool
+    codec: Codec
     error: Distortion | None
 
 
@@ -75,7 +75,7 @@ def _write(sink: Sink, level: int, index: Shape, data: bytes, error: Distortion 
 
 
 def _written(index: Shape, data: bytes, error: Distortion | None) -> WrittenBrick:
-    return WrittenBrick(index, len(data), head_checksum(data), brick_codec(data).truncatable, error)
+    return WrittenBrick(index, len(data), head_checksum(data), brick_codec(data), error)
 
 
 def _error_note(level: int, index: Shape) -> str:

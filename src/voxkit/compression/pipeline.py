@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, brick_shape, make_grid, most_overhead
-from voxkit.codecs.codec import RATES, CodingOptions
+from voxkit.codecs.codec import RATES, Codec, CodingOptions
 from voxkit.codecs.options import require_fitting
 from voxkit.codecs.progressive.distortion import Distortion
 from voxkit.codecs.rate_control import BrickBudget
+from voxkit.codecs.registry import CODECS
 from voxkit.compression.brick_tasks import WrittenBrick, bytes_to_encode, find_written, write_encoded, write_truncated
 from voxkit.compression.pyramid import plan_levels
 from voxkit.compression.rate_allocation import RatePlan, SourceBricks, plan_bricks
@@ -28,6 +29,7 @@ from voxkit.runtime.streaming import bytes_to_read, map_source, map_tiles
 from voxkit.store.blob import BlobSink
 from voxkit.store.coding_record import longest_record, record, record_truncation
 from voxkit.store.container import Description, Level, Sink
+from voxkit.store.features import codec_features
 from voxkit.store.source import StoreSource
 from voxkit.store.views.truncated import plan_truncation
 
@@ -41,14 +43,15 @@ class _LevelState:
 
     def __init__(self, level: Level) -> None:
         self._level, self.done = level, np.zeros(level.heads.shape, bool)
-        self.size, self.progressive = 0, False  # whether any brick can be cut
+        self.size = 0
+        self.codecs: set[Codec] = set()
         self._errors: dict[Shape, Distortion] = {}
 
     def add(self, bricks: Iterable[WrittenBrick | None], label: str) -> None:
         for written in filter(None, tracked(bricks, label, self.done.size - int(self.done.sum()))):
             self._level.heads[written.brick_index], self.done[written.brick_index] = written.checksum, True
             self.size += written.size
-            self.progressive |= written.truncatable
+            self.codecs.add(written.codec)
             self._errors |= {written.brick_index: written.error} if written.error else {}
 
     def lacks(self, index: Shape) -> bool:
@@ -68,7 +71,9 @@ class _StoreBudget:
         self._rate, self._planned, self._options = rate, planned, options
         longest = longest_record(options, planned.dtype.kind == "f" or planned.dtype.itemsize > 2, cut_from)
         self._allowed = int(min(rate * math.prod(planned.levels[0].shape) / 8, 2**62))
-        self.spent = sink.overhead(dataclasses.replace(planned, coding=longest))
+        # A store that is cut down may keep bricks of any codec whole.
+        codecs = (codec for codec in CODECS.values() if cut_from or (codec.progressive and not options.codec.slices))
+        self.spent = sink.overhead(dataclasses.replace(planned, coding=longest, required=codec_features(codecs)))
 
     def share(self, number: int) -> int:
         """Of the level that is written next. A tiny level's heads take more than its voxels' share, at any rate."""
@@ -114,7 +119,7 @@ def write_store(
     resources = _share_memory(source, planned, options)
     rate = options.bpv or (options.ratio and 8 * source.dtype.itemsize / options.ratio)
     budget = _StoreBudget(rate, sink, planned, options, before) if rate and source.nbytes else None
-    coding = planned.coding
+    coding, required = planned.coding, planned.required
     sink.begin(planned)
     for number, level in enumerate(planned.levels):
         share, state = budget.share(number) if budget else None, _LevelState(level)
@@ -131,12 +136,13 @@ def write_store(
                 coding = record_truncation(options, before or {}, state.error or Distortion())
             else:
                 plan = _encode_level(source, sink, number, options, share, state)
-                coding = record(options, state.progressive, state.error, plan.noise)
+                coding = record(options, any(codec.truncatable for codec in state.codecs), state.error, plan.noise)
+        required |= codec_features(state.codecs)
         if budget:
             budget.spent += state.size
     if budget:
         budget.check(source.name, "lossy" in coding)
-    description = dataclasses.replace(planned, coding=coding)
+    description = dataclasses.replace(planned, coding=coding, required=required)
     sink.finish(description)
     return description
 

@@ -11,7 +11,8 @@ from voxkit.core.errors import DamageError, UnsupportedFormatError, needs_newer
 from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
 from voxkit.core.metadata import Metadata
 from voxkit.entropy.fields import FieldReader, FieldWriter
-from voxkit.store.container import VERSION, Container, Description, Level, Sink
+from voxkit.store.container import Container, Description, Level, Sink
+from voxkit.store.features import VERSION
 from voxkit.store.validation import is_possible
 
 _MAGIC = b"VXK"
@@ -23,7 +24,8 @@ def _head(description: Description, entries: Iterable[tuple[int, int]]) -> bytes
     fields, level = FieldWriter(), description.levels[0]
     fields.raw(_MAGIC)
     axes = sum(1 << AXES.index(axis) for axis in description.axes)
-    fields.varint(VERSION, axes, DTYPES.index(description.dtype), *level.shape, *level.brick)
+    version = VERSION if description.required else 1
+    fields.varint(version, axes, DTYPES.index(description.dtype), *level.shape, *level.brick)
     for length, checksum in entries:
         fields.varint(length)
         fields.raw(checksum.to_bytes(4, "little"))

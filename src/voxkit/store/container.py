@@ -14,10 +14,9 @@ from voxkit.core.file_stamps import changed, closed
 from voxkit.core.geometry import Shape, tile_counts
 from voxkit.core.metadata import Metadata
 from voxkit.output.staging import Stage
+from voxkit.store.features import FEATURES, VERSION
 from voxkit.store.validation import check_coding, check_levels, check_metadata
 
-VERSION = 1
-FEATURES: frozenset[str] = frozenset()  # those that this release can read, of what a store may list as "required"
 _KEYS = ("version", "required", "axes", "dtype", "levels", "coding", "metadata", "checksum")
 HDF5_NOTE = b"Compressed by voxkit. Install it, then use voxkit.open, or import voxkit.plugins.hdf5 before using h5py."
 
@@ -44,6 +43,12 @@ class Description:
     meta: Metadata
     coding: dict[str, Any]  # how it was compressed, for people to read; bricks decode without it
     unknown: dict[str, Any] = dataclasses.field(default_factory=dict)  # optional keys of a newer voxkit, kept
+    required: frozenset[str] = frozenset()  # the features that a reader must know
+
+    @property
+    def version(self) -> int:
+        """The lowest that will do. voxkit 0.1 takes the numbers of `camera` for damage."""
+        return VERSION if self.required or "camera" in self.coding else 1
 
     @property
     def checksum_slack(self) -> int:
@@ -61,7 +66,8 @@ class Description:
             for level in self.levels
         ]
         fields = {"axes": self.axes, "dtype": self.dtype.name, "levels": levels, "coding": self.coding}
-        return {"version": VERSION, **fields, "metadata": self.meta.to_json(), **self.unknown}
+        needs = {"version": self.version} | ({"required": sorted(self.required)} if self.required else {})
+        return {**needs, **fields, "metadata": self.meta.to_json(), **self.unknown}
 
     @classmethod
     def from_json(cls, name: str, fields: dict[str, Any], head_bytes: list[bytes]) -> "Description":
@@ -83,7 +89,8 @@ class Description:
             check_metadata(meta, levels[0].shape)
             check_coding(fields["coding"])
             unknown = {key: value for key, value in fields.items() if key not in _KEYS}
-            return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"], unknown)
+            required = frozenset(map(str, fields.get("required", ())))
+            return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"], unknown, required)
         except (LookupError, TypeError, ValueError, ZeroDivisionError, AttributeError, OverflowError) as error:
             raise DamageError(f"{name}: its metadata is malformed ({error!r}); restore it from a backup") from None
 
