@@ -17,6 +17,7 @@ import voxkit
 from voxkit.archives import blocks, tree, writer
 from voxkit.archives.reader import Archive
 from voxkit.runtime.progress import reporting
+from voxkit.runtime.resources import current
 
 on_posix = pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names and links")
 
@@ -247,3 +248,29 @@ def test_unrelated_pictures_are_not_listed_as_a_stack(tmp_path):
 def test_a_mistyped_archive_is_named_before_its_originals_are_read(study, tmp_path, run):
     status, _, err = run("verify", tmp_path / "typo.voxkit", "--against", tmp_path)
     assert status == 1 and "typo.voxkit" in err
+
+
+@on_posix
+def test_a_private_study_comes_back_private(study, dest, tmp_path):
+    study.chmod(0o700)
+    os.utime(study, ns=(0, 10**18))
+    voxkit.archive(study, dest)
+    (mine := tmp_path / "mine").mkdir(0o750)
+    for folder in (new := tmp_path / "new", mine):
+        voxkit.restore(dest, folder)
+    assert (new.stat().st_mode & 0o777, new.stat().st_mtime_ns) == (0o700, 10**18)
+    assert mine.stat().st_mode & 0o777 == 0o750
+
+
+def test_another_time_is_a_warning(study, dest):
+    voxkit.archive(study, dest)
+    os.utime(study / "notes.txt", (0, 0))
+    with pytest.warns(voxkit.VoxkitWarning, match=r"notes.txt, but another time or mode"):
+        assert voxkit.verify(dest, study).problems == []
+
+
+def test_a_volume_that_needs_more_memory_is_kept_and_named(study, dest, monkeypatch):
+    monkeypatch.setattr(writer, "find_spans", lambda *_: current().require(10**10, "it", "for a slice"))
+    with pytest.warns(voxkit.VoxkitWarning, match=r"(head.nii|cells.tif) is kept as bytes.*memory='\d+MB'"):
+        assert voxkit.archive(study, dest).volumes == 2
+    assert restored(dest) == listing(study)

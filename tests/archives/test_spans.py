@@ -6,12 +6,14 @@ import numpy as np
 import pydicom
 import pytest
 import tifffile
+from dicom_samples import image, save
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import assert_same, blobs, noise
 from studies import listing
 
 import voxkit
+from voxkit.archives import blocks, writer
 from voxkit.archives.reader import Archive
 from voxkit.archives.search import find_spans
 from voxkit.archives.spans import as_rows, rows_in
@@ -111,3 +113,43 @@ def test_planes_are_found_in_any_order_layout_and_pitch(tmp_path_factory, order,
     assert [span.z for span in sorted(spans)] == order
     for span in spans:
         assert np.array_equal(rows_in(np.frombuffer(whole, np.uint8), 0, span), as_rows(data[span.box], span.layout))
+
+
+def test_time_points_that_repeat_are_stored_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "quickly_packed", lambda _: 10**9)  # as for a series that is longer than a block
+    changed = DATA.copy()
+    changed[0, 0, 0] += 1  # not in the slice that is looked at first
+    times = [DATA, DATA[::-1], DATA, DATA[::-1], changed]
+    images = [
+        image(plane, (0, 0, z), InstanceNumber=6 * t + z, TemporalPositionIdentifier=t)
+        for t, stack in enumerate(times)
+        for z, plane in enumerate(stack)
+    ]
+    done = voxkit.archive(study := save(tmp_path / "study", images), packed := tmp_path / "a.voxkit")
+    (store,) = packed.glob("1/volumes/*")
+    assert_same(voxkit.open(store)[:], np.stack([DATA, DATA[::-1], changed]))
+    assert bytes_in_blocks(packed) == done.source_bytes - 5 * DATA.nbytes
+    with voxkit.open(packed) as volume:
+        assert_same(volume[:], np.stack(times))
+    voxkit.restore(packed, tmp_path / "again")
+    assert listing(tmp_path / "again") == listing(study)
+
+
+@pytest.mark.parametrize("smaller", ["bytes", "store"])
+def test_a_flat_volume_is_kept_in_the_smaller_way(tmp_path, monkeypatch, smaller):
+    labels = (blobs((16, 96, 96)) > np.median(DATA) + 3 * DATA.std()).astype("u2")
+    tifffile.imwrite(path := tmp_path / "labels.tif", labels, imagej=True, metadata={"axes": "ZYX"})
+    claimed = 9000 if smaller == "bytes" else 100
+    monkeypatch.setattr(writer, "size_on_disk", lambda _: claimed)
+    monkeypatch.setattr(writer, "quickly_packed", lambda _: claimed + 1)  # too near to tell
+    voxkit.archive(path, packed := tmp_path / "a.voxkit")
+    assert (bytes_in_blocks(packed) > labels.nbytes) == (smaller == "bytes") != any(packed.glob("1/volumes/*"))
+    assert len(list(packed.glob("1/blocks/*"))) == 1 and voxkit.verify(packed, path).problems == []
+
+
+@pytest.mark.parametrize("sizes", [[10], [5000, 0, 70], [999] * 30, [40_000]])
+def test_a_few_blocks_tell_the_packed_size(tmp_path, monkeypatch, sizes):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1000)
+    for number, size in enumerate(sizes):
+        (tmp_path / str(number)).write_bytes(np.random.default_rng(number).bytes(size))
+    assert blocks.quickly_packed(sorted(tmp_path.iterdir())) == pytest.approx(sum(sizes), rel=0.03, abs=20)

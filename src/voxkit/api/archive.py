@@ -1,5 +1,6 @@
 """`voxkit.archive`."""
 
+import collections
 import dataclasses
 from typing import Annotated
 
@@ -85,8 +86,7 @@ def archive(
     if links := tree.outward_links():
         named = links[0] + f" and {len(links) - 1} more" * (len(links) > 1)
         warn(f"{source} has links that lead out of it ({named}); what they point to is not archived, so keep that")
-    files, size = manifest.files, sum(tree.sizes[entry.path] for entry in tree.files())
-    gunzipped = sum(entry.gunzipped for entry in files)
+    counts, size = collections.Counter(e.gunzipped for e in manifest.files()), sum(map(tree.size_of, tree.files()))
     return Archived(
-        len(files), len(manifest.volumes), size, size_on_disk([path]), gunzipped, tuple(tree.problems.values())
+        counts.total(), len(manifest.volumes), size, size_on_disk([path]), counts[True], tuple(tree.problems.values())
     )

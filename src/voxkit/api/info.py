@@ -98,7 +98,7 @@ def _archive_facts(path: Path) -> dict[str, Any]:
     from voxkit.archives.reader import Archive
 
     manifest = Archive(path).manifest
-    sizes = [manifest.contents[entry.data].size for entry in manifest.files]
+    sizes = [manifest.contents[entry.data].size for entry in manifest.files()]
     return {
         "path": str(path),
         "raw_bytes": sum(sizes),
@@ -106,6 +106,6 @@ def _archive_facts(path: Path) -> dict[str, Any]:
         "volumes": [{"name": v.name, "detail": v.detail, "files": list(v.files)} for v in manifest.volumes],
         "files": [
             {"path": entry.path, "size": size, "sha256": entry.data, "gunzipped": entry.gunzipped}
-            for entry, size in zip(manifest.files, sizes, strict=True)
+            for entry, size in zip(manifest.files(), sizes, strict=True)
         ],
     }

@@ -52,13 +52,14 @@ def verify(
 
     with budget(workers, memory, scheduler), contextlib.ExitStack() as stack:
         if archive := archive_at(store):
-            return _verify_archive(archive, against)
-        source = stack.enter_context(opened(store, lenient=True))
-        require_checksums(source)
-        original = None if against is None else stack.enter_context(opened(against))
-        verdict = check_store(source, original)
-        if original:
-            verdict.warnings = metadata_differences(original, source) + omissions(original, source.name)
+            verdict = _verify_archive(archive, against)
+        else:
+            source = stack.enter_context(opened(store, lenient=True))
+            require_checksums(source)
+            original = None if against is None else stack.enter_context(opened(against))
+            verdict = check_store(source, original)
+            if original:
+                verdict.warnings = metadata_differences(original, source) + omissions(original, source.name)
     for line in () if verdict.problems else verdict.warnings:  # so that a pass is not taken for more than it is
         warn(line)
     return verdict

@@ -1,8 +1,11 @@
 """Blocks: the bytes of many files that are no voxels, packed together by a standard compressor."""
 
+import collections
+import itertools
 import lzma
+import math
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numcodecs
@@ -19,7 +22,7 @@ _INCOMPRESSIBLE = 0.98
 _ZSTD_LEVEL = 9
 _LEAST_FOR_XZ = 1 << 15  # packed bytes, below which xz's gain does not repay its time
 _QUICK_LEVEL = 2
-_FLAT_RATIO = 12  # of labels and masks, where xz gains most on zstd
+_SAMPLED_BLOCKS = 4
 
 
 def _pack(data: bytes) -> tuple[str, bytes]:
@@ -33,24 +36,19 @@ def _pack(data: bytes) -> tuple[str, bytes]:
     return ("xz", packed) if len(packed) < len(quick) else ("zstd", quick)
 
 
-def packs_smaller(files: Sequence[Path], size: int) -> bool:
-    """Whether blocks hold these files in less than `size`, as they may where planes repeat or are mostly flat."""
-    quick = sum(len(numcodecs.Zstd(_QUICK_LEVEL).encode(data)) for data in _joined(files))
-    flat = size * _FLAT_RATIO < sum(file.stat().st_size for file in files)
-    return quick < size or (flat and quick < 2 * size and sum(len(_pack(data)[1]) for data in _joined(files)) < size)
-
-
-def _joined(files: Sequence[Path]) -> Iterator[bytes]:
-    block = bytearray()
-    for path in files:
-        with path.open("rb") as file:
-            while data := file.read(BLOCK_BYTES - len(block)):
-                block += data
-                if len(block) == BLOCK_BYTES:
-                    yield bytes(block)
-                    block.clear()
-    if block:
-        yield bytes(block)
+def quickly_packed(files: Sequence[Path]) -> int:
+    """About how many bytes a quick compressor makes of these files, by a few blocks from all over them."""
+    sizes = [file.stat().st_size for file in files]
+    stride = BLOCK_BYTES * max(1, math.ceil(sum(sizes) / (_SAMPLED_BLOCKS * BLOCK_BYTES)))
+    samples = collections.defaultdict[int, bytearray](bytearray)
+    for path, size, start in zip(files, sizes, itertools.accumulate(sizes, initial=0), strict=False):
+        for block in range(start - start % stride, start + size, stride):
+            if (count := block + BLOCK_BYTES - max(block, start)) > 0:
+                with path.open("rb") as file:
+                    file.seek(max(0, block - start))
+                    samples[block] += file.read(count)
+    packed = sum(len(numcodecs.Zstd(_QUICK_LEVEL).encode(data)) for data in samples.values())
+    return packed * sum(sizes) // max(1, sum(map(len, samples.values())))
 
 
 # By a block's method. Each stops at the size that the manifest claims.
@@ -81,7 +79,7 @@ class BlockWriter:
     def __init__(self, stage: Stage, segment: int, blocks: dict[str, Block]) -> None:
         self._stage, self._segment, self._blocks = stage, segment, blocks
         self._full: list[tuple[str, bytes]] = []
-        self._open, self._number = bytearray(), 0
+        self._open, self._number, self._written = bytearray(), 0, 0
 
     @property
     def _member(self) -> str:
@@ -116,8 +114,11 @@ class BlockWriter:
         for (member, data), (method, packed) in zip(full, resources.map(_pack, [d for _, d in full]), strict=True):
             self._stage.put(self._stage.path, member.partition("/")[2], packed)
             self._blocks[member] = Block(member, method, len(data), zlib.crc32(packed))
+            self._written += len(packed)
 
-    def flush(self) -> None:
+    def flush(self) -> int:
+        """Return how many bytes have been written in all."""
         if self._open:
             self._close_block()
         self._write()
+        return self._written

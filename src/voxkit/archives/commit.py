@@ -50,10 +50,10 @@ def write_archive(
         )
         manifest = writer.write()
         if zipped:
-            earlier = old.members.files_under(manifest.stores | manifest.blocks.keys()) if old else ()
+            used = manifest.members()
+            earlier = old.members.files_under(used) if old else ()
             first, second = ((f"{number}/{name}", root / str(number) / name) for name in MANIFESTS)
-            own = Members(root).files_under(manifest.stores | manifest.blocks.keys())
-            write_zip(local(stage.path), itertools.chain([first], earlier, own, [second]))
+            write_zip(local(stage.path), itertools.chain([first], earlier, Members(root).files_under(used), [second]))
         elif not in_place:
             stage.put(root, MARKER, MARKER_TEXT)
     if in_place:
@@ -63,7 +63,7 @@ def write_archive(
 
 def _remove_superseded(dest: Path, last: int, manifest: Manifest) -> None:
     """Only what has one of voxkit's own names goes. If this is cut short, the next run does it."""
-    used = manifest.stores | manifest.blocks.keys()
+    used = manifest.members()
     for segment in (dest / str(number) for number in range(1, last)):
         if segment.is_symlink() or not segment.is_dir():
             continue

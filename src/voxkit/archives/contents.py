@@ -4,18 +4,20 @@ import collections
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, ValuesView
 from typing import Any
 
 import numpy as np
 
 from voxkit.archives.blocks import unpack
+from voxkit.archives.disk_dict import DiskDict
 from voxkit.archives.manifest import Entry, FileContent, Manifest
 from voxkit.archives.spans import MOST_REGION_BYTES, Span, as_rows, regions, rows_in
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape, tile_box, within
 from voxkit.core.location import read_or_empty
 from voxkit.core.source import Source
+from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current
 from voxkit.store.source import StoreSource
 from voxkit.store.zarr_folder import ZarrFolder
@@ -49,15 +51,16 @@ class ContentReader:
         self._slabs: collections.OrderedDict[tuple[str, Shape], np.ndarray | None] = collections.OrderedDict()
         self._room = current().free // 3
 
-    def in_order(self, files: list[Entry]) -> list[Entry]:
-        """So that each slab and block is decoded about once."""
+    def in_order(self, files: Iterable[Entry]) -> ValuesView[Entry]:
+        """So that each slab and block is decoded about once, and identical files follow each other."""
 
-        def position(entry: Entry) -> tuple[Any, ...]:
-            content = self._manifest.contents[entry.data]
-            voxels = [(span.store, span.t, span.z, span.c) for span in content.spans[:1]]
-            return voxels, [(len(member), member, start) for member, start, _ in content.rest[:1]], entry.data
+        def position(entry: Entry) -> str:
+            content = self._manifest.contents.get(entry.data, FileContent(0, ()))
+            voxels = "".join(f"{span.store}{span.t:12}{span.z:12}{span.c:12}" for span in content.spans[:1])
+            rest = "".join(f"{member:>32}{start:12}" for member, start, _ in content.rest[:1])
+            return f"{voxels} {rest}{entry.data}"
 
-        return sorted(files, key=position)
+        return DiskDict((f"{position(entry)}{number:12}", entry) for number, entry in enumerate(files)).values()
 
     def read(self, digest: str) -> Iterator[Any]:
         """Buffers of the content's bytes. Raises `DamageError`, at the latest after the last, if they are not right."""
@@ -68,8 +71,14 @@ class ContentReader:
         if check.hexdigest() != digest:
             raise DamageError("it does not have the SHA-256 that the manifest records")
 
-    def damage(self, digest: str) -> str | None:
-        """What is wrong with a content, if anything is."""
+    def damaged(self, files: Iterable[Entry], step: str) -> Iterator[tuple[Entry, str]]:
+        """Rebuild the files, and give those that do not come back right, each with the cause."""
+        ordered, damage = self.in_order(files), functools.lru_cache(1)(self._damage)
+        return ((entry, cause) for entry in tracked(ordered, step, len(ordered)) if (cause := damage(entry.data)))
+
+    def _damage(self, digest: str) -> str | None:
+        if digest not in self._manifest.contents:
+            return "it was not packed"
         try:
             collections.deque(self.read(digest), maxlen=0)
         except DamageError as error:

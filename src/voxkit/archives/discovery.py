@@ -1,15 +1,16 @@
 """The volumes among the files of a tree."""
 
-import collections
 import contextlib
+import itertools
 import posixpath
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from voxkit.archives.disk_dict import DiskDict
 from voxkit.archives.manifest import FILE, VolumeRecord
-from voxkit.archives.tree import Tree
+from voxkit.archives.tree import Tree, parents_of
 from voxkit.core.geometry import on_axes
 from voxkit.core.location import files_under
 from voxkit.core.source import Source
@@ -39,25 +40,29 @@ def open_original(path: Path, select: str | None) -> Source:
 class Discovery:
     """Each group is the volumes that one file, or one set of files, holds. Those of `known` files are passed over."""
 
-    def __init__(self, tree: Tree, known: set[str]) -> None:
-        self._tree, self._claimed = tree, set(known)
+    def __init__(self, tree: Tree, known: Iterable[str]) -> None:
+        self._tree, self._claimed = tree, DiskDict[None]()
+        self._claim(known)
+
+    def _claim(self, paths: Iterable[str]) -> None:
+        self._claimed.update((path, None) for path in paths)
 
     def groups(self) -> Iterator[Iterator[list[FoundVolume]]]:
         """A group comes in batches that share their files. Use each before asking for the next, which closes it."""
-        folders: dict[str, list[str]] = collections.defaultdict(list)
-        for entry in self._tree.files():
-            folders[posixpath.dirname(entry.path)].append(entry.path)
-        whole = self._tree.source.is_dir()
-        for folder, paths in sorted(folders.items()):
-            if whole and any(posixpath.basename(path) in _ZARR_DOCUMENTS for path in self._free(paths)):
+        by_folder = DiskDict((f"{posixpath.dirname(e.path)}\0{e.path}", e.path) for e in self._tree.files())
+        whole, zarrs = self._tree.source.is_dir(), set[str]()
+        for folder, group in itertools.groupby(by_folder.values(), posixpath.dirname):
+            if zarrs.intersection(parents_of(folder)):
+                continue
+            paths = list(group)
+            if whole and self._free([path for path in paths if posixpath.basename(path) in _ZARR_DOCUMENTS]):
                 yield self._batches(folder or ".", folder)
-                self._claimed.update(
-                    p for name in folders if f"{name}/".startswith(f"{folder}/") for p in folders[name]
-                )
+                zarrs.add(folder)
+                continue
             if dicoms := whole and [path for path in self._free(paths) if self._is_dicom(path)]:
                 yield self._batches(posixpath.join(folder, "*"), folder)
-                if len(dicoms) > _MOST_LOOSE or self._claimed.intersection(dicoms):
-                    self._claimed.update(dicoms)
+                if len(dicoms) > _MOST_LOOSE or self._free(dicoms) != dicoms:
+                    self._claim(dicoms)
             for suffix in sorted({posixpath.splitext(path)[1] for path in paths}) if whole else ():
                 images = [path for path in paths if suffix.lower() in IMAGE_SUFFIXES and path.endswith(suffix)]
                 if len(images) > 1 and self._free(images) and self._is_one_slice(images[0]):
@@ -69,7 +74,8 @@ class Discovery:
     def take_apart(self, record: VolumeRecord) -> bool:
         """Offer the files of a folder of slices one by one, as it does not read. Return whether it is such a folder."""
         if of_slices := len(record.files) > 1 and posixpath.basename(record.path).startswith("*."):
-            self._claimed.difference_update(record.files)
+            for path in record.files:
+                del self._claimed[path]
         return of_slices
 
     def _free(self, paths: list[str]) -> list[str]:
@@ -118,7 +124,7 @@ class Discovery:
         if not files or not all(file in entries and entries[file].kind == FILE for file in files):
             source.close()
             return []
-        self._claimed.update(files)
+        self._claim(files)
         detail = f"{source.axes} {sizes(on_axes(source.shape, source.axes))} {source.dtype}"
         return [
             FoundVolume(

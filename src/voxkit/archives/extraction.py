@@ -3,18 +3,20 @@
 import contextlib
 import errno
 import gzip
+import itertools
 import os
 import re
 import shutil
 import stat
 import sys
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from voxkit.archives.contents import ContentReader, cause_of
+from voxkit.archives.disk_dict import DiskDict
 from voxkit.archives.manifest import FILE, FOLDER, LINK, Entry, Manifest
-from voxkit.archives.tree import shown
+from voxkit.archives.tree import parents_of, shown
 from voxkit.core.byte_sizes import format_bytes
 from voxkit.core.errors import DamageError, UsageError, VoxkitError, option
 from voxkit.output.atomic import sync
@@ -22,26 +24,23 @@ from voxkit.runtime.progress import tracked
 from voxkit.runtime.threads import run_all
 
 _NOT_ON_WINDOWS = re.compile(r'.*[\\:*?"<>|\x01-\x1f].*|.*[. ]|(con|prn|aux|nul|com\d|lpt\d) *(\..*)?', re.I | re.S)
-_SYNCS_AT_ONCE = 8
+_SYNCS_AT_ONCE, _MOST_UNSYNCED = 8, 4096
 
 
 class _RefusedError(Exception):
     """Why one entry is not written."""
 
 
-def select_entries(name: str, manifest: Manifest, paths: Sequence[str] | None) -> list[Entry]:
+def select_entries(name: str, manifest: Manifest, paths: Sequence[str] | None) -> Collection[Entry]:
     """All, or these files and folders with what is in them and the folders that they lie in."""
     if paths is None:
-        return list(manifest.entries.values())
+        return manifest.entries.values()
     wanted = {Path(path).as_posix() for path in paths}
-    if missing := sorted(wanted - manifest.entries.keys() - {"."}):
+    if missing := sorted(path for path in wanted - {"."} if path not in manifest.entries):
         raise UsageError(f"{name} holds no {shown(missing[0])}; give a path from the archived folder, as info lists it")
-    above = {parent for path in wanted for parent in _parents(path)}
-    return [e for path, e in manifest.entries.items() if path in above or wanted & {".", path, *_parents(path)}]
-
-
-def _parents(path: str) -> list[str]:
-    return [path[: slash.start()] for slash in re.finditer("/", path)]
+    above = {parent for path in wanted for parent in parents_of(path)}
+    chosen = (e for e in manifest.entries.values() if e.path in above or wanted & {".", e.path, *parents_of(e.path)})
+    return DiskDict((entry.path, entry) for entry in chosen).values()
 
 
 def _is_plain(path: str) -> bool:
@@ -68,16 +67,20 @@ def _is_real_folder(status: os.stat_result) -> bool:
 
 
 def extract(
-    manifest: Manifest, contents: ContentReader, entries: list[Entry], root: Path, overwrite: bool
+    manifest: Manifest, contents: ContentReader, entries: Collection[Entry], root: Path, overwrite: bool
 ) -> list[str]:
     """Return a line for each entry that could not be written. No file is left half written."""
     problems = [_line(e, "has a name that is no path below the folder here") for e in entries if not _is_plain(e.path)]
-    entries = [entry for entry in entries if _is_plain(entry.path)]
-    _require_room(manifest, entries, root, overwrite)
-    root.mkdir(parents=True, exist_ok=True)
-    target = _Target(root)
-    folders, files, links = ([entry for entry in entries if entry.kind == kind] for kind in (FOLDER, FILE, LINK))
-    for entry in tracked([*folders, *contents.in_order(files), *links], "Restoring", len(entries)):
+
+    def plain(*kinds: str) -> Iterator[Entry]:
+        return (entry for entry in entries if entry.kind in kinds and _is_plain(entry.path))
+
+    _require_room(manifest, plain(FOLDER, FILE, LINK), root, overwrite)
+    target = _Target(root, manifest.top)
+    ordered = itertools.chain(plain(FOLDER), contents.in_order(plain(FILE)), plain(LINK))
+    for done, entry in enumerate(tracked(ordered, "Restoring", len(entries) - len(problems))):
+        if done % _MOST_UNSYNCED == 0:
+            target.finish_files()
         try:
             target.write(entry, contents)
         except DamageError as error:
@@ -90,7 +93,8 @@ def extract(
                     f"{root} is full; make room, and run again with {option('overwrite', True)}"
                 ) from None
             problems.append(_line(entry, f"cannot be written ({getattr(error, 'strerror', None) or error})"))
-    target.finish(folders)
+    target.finish_files()
+    target.finish_folders()
     return problems
 
 
@@ -98,42 +102,45 @@ def _line(entry: Entry, why: str) -> str:
     return f"{shown(entry.path)} {why}; it was not restored"
 
 
-def _require_room(manifest: Manifest, entries: list[Entry], root: Path, overwrite: bool) -> None:
+def _require_room(manifest: Manifest, entries: Iterator[Entry], root: Path, overwrite: bool) -> None:
     if root.exists() and not root.is_dir():
         raise VoxkitError(f"{root} is a file; name a folder to restore into")
-    for entry in entries if root.exists() and not overwrite else ():
+    size = 0
+    for entry in () if overwrite else entries:
+        size += manifest.contents[entry.data].size if entry.kind == FILE and not entry.gunzipped else 0
         with contextlib.suppress(OSError):  # a name that is too long is told when it is written
             if (status := _status(root / entry.path)) and not (entry.kind == FOLDER and _is_real_folder(status)):
                 raise VoxkitError(
                     f"{shown(str(root / entry.path))} exists; choose another folder, "
                     f"or pass {option('overwrite', True)} to replace it"
                 )
-    size = sum(manifest.contents[entry.data].size for entry in entries if entry.kind == FILE and not entry.gunzipped)
     free = shutil.disk_usage(next(folder for folder in (root, *root.absolute().parents) if folder.exists())).free
-    if size > free and not overwrite:
+    if size > free:
         raise VoxkitError(f"{root} has room for {format_bytes(free)}, not {format_bytes(size)}; choose another place")
 
 
 class _Target:
-    def __init__(self, root: Path) -> None:
-        self._root, self._folders, self._made_folders = root, {""}, set[str]()
-        self._written: set[tuple[int, int]] = set()  # by inode, which shows names that a file system takes for one
+    def __init__(self, root: Path, top: tuple[int, int] | None) -> None:
+        self._root = root
+        self._folders = {"": None if root.exists() else top}  # with a mode and a time only if it is made here
+        self._written = DiskDict[None]()  # by inode, which shows names that a file system takes for one
         self._unsynced: list[tuple[Path, Entry]] = []
+        root.mkdir(parents=True, exist_ok=True)
 
-    def _make_folder(self, path: str) -> None:
-        for folder in (*_parents(path), path):
+    def _make_folder(self, path: str, stamp: tuple[int, int] | None = None) -> None:
+        for folder in (*parents_of(path), path):
             if folder not in self._folders:
                 if (status := _status(self._root / folder)) is None:
                     (self._root / folder).mkdir()
-                    self._made_folders.add(folder)
                 elif not _is_real_folder(status):
                     raise _RefusedError(f"needs the folder {shown(folder)}, where a file or a link stands")
-                self._folders.add(folder)
+                self._folders[folder] = stamp if folder == path and status is None else None
 
     def write(self, entry: Entry, contents: ContentReader) -> None:
-        self._make_folder(entry.path if entry.kind == FOLDER else entry.path.rpartition("/")[0])
         if entry.kind == FOLDER:
+            self._make_folder(entry.path, (entry.mode, entry.time))
             return
+        self._make_folder(entry.path.rpartition("/")[0])
         with self._replacing(path := self._root / entry.path) as temporary:
             if entry.kind == LINK:
                 temporary.symlink_to(entry.data)
@@ -151,7 +158,7 @@ class _Target:
     @contextlib.contextmanager
     def _replacing(self, path: Path) -> Iterator[Path]:
         if status := _status(path):
-            if (status.st_dev, status.st_ino) in self._written:
+            if _inode(status) in self._written:
                 raise _RefusedError("has a name that this file system takes for that of another file")
             if _is_real_folder(status):
                 raise _RefusedError("has the name of a folder that is there")
@@ -161,20 +168,28 @@ class _Target:
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
-        self._written.add(((status := path.lstat()).st_dev, status.st_ino))
+        self._written[_inode(path.lstat())] = None
 
-    def finish(self, folders: list[Entry]) -> None:
+    def finish_files(self) -> None:
         """Modes come last, as they may forbid writing. Set-user-ID would lend a program the restorer's rights."""
         run_all(sync, (path for path, _ in self._unsynced), _SYNCS_AT_ONCE)
-        run_all(sync, (self._root / folder for folder in self._folders), _SYNCS_AT_ONCE)
         for path, entry in self._unsynced:
             with contextlib.suppress(OSError):  # some file systems have no modes
                 path.chmod(entry.mode & 0o1777)
-        for entry in sorted(folders, reverse=True):
-            if entry.path in self._made_folders:
+        self._unsynced.clear()
+
+    def finish_folders(self) -> None:
+        run_all(sync, (self._root / folder for folder in self._folders), _SYNCS_AT_ONCE)
+        for folder in sorted(self._folders, reverse=True):
+            if stamp := self._folders[folder]:
+                mode, time = stamp
                 with contextlib.suppress(OSError, OverflowError):
-                    os.utime(self._root / entry.path, ns=(entry.time, entry.time))
-                    (self._root / entry.path).chmod(entry.mode & 0o3777)
+                    os.utime(self._root / folder, ns=(time, time))
+                    (self._root / folder).chmod(mode & 0o3777)
+
+
+def _inode(status: os.stat_result) -> str:
+    return f"{status.st_dev} {status.st_ino}"
 
 
 def _private(path: str, flags: int) -> int:

@@ -3,12 +3,14 @@
 import collections
 import dataclasses
 import io
+import itertools
 import json
 import lzma
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from voxkit.archives.disk_dict import DiskDict
 from voxkit.archives.spans import Span
 from voxkit.core.errors import needs_newer
 
@@ -58,43 +60,47 @@ class VolumeRecord(NamedTuple):
 
 @dataclasses.dataclass
 class Manifest:
-    entries: dict[str, Entry] = dataclasses.field(default_factory=dict)  # by path
-    contents: dict[str, FileContent] = dataclasses.field(default_factory=dict)  # by SHA-256
+    entries: DiskDict[Entry] = dataclasses.field(default_factory=DiskDict)  # by path
+    contents: DiskDict[FileContent] = dataclasses.field(default_factory=DiskDict)  # by SHA-256
     blocks: dict[str, Block] = dataclasses.field(default_factory=dict)  # by member
     volumes: list[VolumeRecord] = dataclasses.field(default_factory=list)
     unknown: list[Any] = dataclasses.field(default_factory=list)  # optional lines of a newer voxkit, kept
+    top: tuple[int, int] | None = None  # the mode and the time of the archived folder itself
 
-    @property
-    def files(self) -> list[Entry]:
-        return [entry for entry in self.entries.values() if entry.kind == FILE]
+    def files(self) -> Iterator[Entry]:
+        return (entry for entry in self.entries.values() if entry.kind == FILE)
 
-    @property
     def stores(self) -> set[str]:
         spanned = {span.store for content in self.contents.values() for span in content.spans}
         return spanned | {volume.store for volume in self.volumes if volume.store}
 
+    def members(self) -> set[str]:
+        return self.stores() | self.blocks.keys()
+
     def prune(self) -> None:
         """Drop the contents and blocks that no file needs."""
-        self.contents = {entry.data: self.contents[entry.data] for entry in self.files}
+        self.contents = DiskDict((entry.data, self.contents[entry.data]) for entry in self.files())
         used = {block for content in self.contents.values() for block, _, _ in content.rest}
         self.blocks = {member: block for member, block in self.blocks.items() if member in used}
 
     def to_bytes(self) -> bytes:
         packer = lzma.LZMACompressor(preset=2)  # higher ones gain little on hashes
-        parts = [packer.compress(json.dumps(line, separators=(",", ":")).encode() + b"\n") for line in self._lines()]
-        return b"".join([*parts, packer.flush()])
+        lines = map(json.JSONEncoder(separators=(",", ":")).encode, self._lines())
+        return b"".join([*filter(None, (packer.compress(f"{line}\n".encode()) for line in lines)), packer.flush()])
 
     def _lines(self) -> Iterator[Any]:
         yield {"format": "voxkit archive", "version": VERSION}
         yield from (["block", *block] for block in self.blocks.values())
-        numbers: dict[str, int] = {}
-        for digest, content in self.contents.items():
-            numbers[digest] = len(numbers)
+        numbers, count = DiskDict[int](), itertools.count()
+        for digest in (entry.data for entry in self.files() if entry.data not in numbers):
+            numbers[digest], content = next(count), self.contents[digest]
             yield ["content", digest, content.size, content.rest, _packed_spans(content.spans)]
         for entry in self.entries.values():
             data = numbers[entry.data] if entry.kind == FILE else entry.data
             yield [entry.kind, entry.path, entry.mode, entry.time, data, int(entry.gunzipped)]
         yield from (["volume", *volume] for volume in self.volumes)
+        if self.top:
+            yield ["top", *self.top]
         yield from self.unknown
 
     @classmethod
@@ -103,17 +109,18 @@ class Manifest:
         manifest = cls()
         try:
             lines = map(json.loads, _unpacked_lines(data))
-            head, digests = next(lines), list[str]()
+            head, digests, count = next(lines), DiskDict[str](), itertools.count()
             if head["version"] > VERSION or head.get("required"):
                 collections.deque(_unpacked_lines(data), maxlen=0)  # its checksum comes at the end
                 raise needs_newer(f"{name} is an archive of version {head['version']}")
             for line in lines:
-                manifest._add(name, line, digests)
+                manifest._add(line, digests, count)
         except (lzma.LZMAError, EOFError, StopIteration, LookupError, TypeError, RecursionError) as error:
             raise ValueError(str(error) or "it is empty") from None
         return manifest
 
-    def _add(self, name: str, line: list[Any], digests: list[str]) -> None:
+    def _add(self, line: list[Any], digests: DiskDict[str], count: Iterator[int]) -> None:
+        """`digests` has those of the contents so far, by their numbers from `count`."""
         kind, *fields = line
         if kind == "block":
             block = Block(*_typed(fields, str, str, int, int))
@@ -124,15 +131,18 @@ class Manifest:
             content = FileContent(size, tuple(_typed(part, str, int, int) for part in rest), _unpacked_spans(spans))
             _require(re.fullmatch("[0-9a-f]{64}", digest) and self._backs(content), "size")
             self.contents[digest] = content
-            digests.append(digest)
+            digests[str(next(count))] = digest
         elif kind in (FILE, FOLDER, LINK):
             path, mode, time, data, gunzipped = _typed(fields, str, int, int, int if kind == FILE else str, int)
-            self.entries[path] = Entry(path, kind, mode, time, digests[data] if kind == FILE else data, bool(gunzipped))
+            data = digests[str(data)] if kind == FILE else data
+            self.entries[path] = Entry(path, kind, mode, time, data, bool(gunzipped))
         elif kind == "volume":
             *words, files, store = _typed(fields, str, str, str, str | None, list, str | None)
             _require(store is None or MEMBER.fullmatch(store), "store")
-            _require(all(self.entries[path].kind == FILE for path in files), "volume")
+            _require(all(isinstance(path, str) and self.entries[path].kind == FILE for path in files), "volume")
             self.volumes.append(VolumeRecord(*words[:4], tuple(files), store))  # type: ignore[call-arg]
+        elif kind == "top":
+            self.top = _typed(fields, int, int)
         else:
             self.unknown.append(line)
 

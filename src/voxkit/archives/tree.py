@@ -5,11 +5,13 @@ import gzip
 import hashlib
 import io
 import os
+import re
 import stat
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from voxkit.archives.disk_dict import DiskDict
 from voxkit.archives.manifest import FILE, FOLDER, LINK, Entry
 from voxkit.core.errors import VoxkitError
 from voxkit.runtime.progress import tracked
@@ -22,8 +24,13 @@ def shown(path: str) -> str:
     return path if path.isprintable() else ascii(path)
 
 
-def _stamp(status: os.stat_result) -> int:
-    return hash((status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino))
+def parents_of(path: str) -> list[str]:
+    """The folders that an entry lies in, from the outermost on."""
+    return [path[: slash.start()] for slash in re.finditer("/", path)]
+
+
+def _stamp(status: os.stat_result) -> tuple[int, int]:
+    return status.st_size, hash((status.st_mtime_ns, status.st_ctime_ns, status.st_ino))
 
 
 class Tree:
@@ -34,18 +41,16 @@ class Tree:
             raise VoxkitError(f"{source} does not exist; check the name and the folder")
         self.source, real = source, source.resolve()
         self.root = real if real.is_dir() else real.parent
-        self.entries: dict[str, Entry] = {}
-        self.problems: dict[str, str] = {}
-        self.sizes: dict[str, int] = {}
-        self._stamps: dict[str, int] = {}
+        self.entries, self.problems = DiskDict[Entry](), dict[str, str]()
+        self._stamps = DiskDict[tuple[int, int]]()  # of each file, with its size first
+        self.top = (stat.S_IMODE(real.stat().st_mode), real.stat().st_mtime_ns) if real.is_dir() else None
         waiting = [""] if real.is_dir() else []
         if not waiting:
             self._add(real.name)
         while waiting:
             folder = waiting.pop()
-            with self.reading(folder or "."):
-                paths = [f"{folder}/{child.name}".lstrip("/") for child in sorted((self.root / folder).iterdir())]
-                waiting += [path for path in paths if self._add(path)][::-1]
+            with self.reading(folder or "."), os.scandir(self.root / folder) as children:
+                waiting += filter(self._add, (f"{folder}/{child.name}".lstrip("/") for child in children))
 
     def _add(self, path: str) -> bool:
         """Return whether it is a folder."""
@@ -58,7 +63,7 @@ class Tree:
             target = os.readlink(self.root / path) if kind == LINK else ""  # noqa: PTH115 (a Path would tidy it)
             self.entries[path] = Entry(path, kind, stat.S_IMODE(status.st_mode), status.st_mtime_ns, target)
             if kind == FILE:
-                self._stamps[path], self.sizes[path] = _stamp(status), status.st_size
+                self._stamps[path] = _stamp(status)
             return kind == FOLDER
         return False
 
@@ -75,8 +80,13 @@ class Tree:
         except OSError as error:
             self.reject(path, f"cannot be read ({error.strerror or error}); check your access, and run again")
 
-    def files(self) -> list[Entry]:
-        return [entry for entry in self.entries.values() if entry.kind == FILE]
+    def files(self, step: str | None = None) -> Iterator[Entry]:
+        """In the order of their paths. With the name of a `step`, its progress is reported."""
+        entries = tracked(self.entries.values(), step, len(self.entries)) if step else self.entries.values()
+        return (entry for entry in entries if entry.kind == FILE)
+
+    def size_of(self, entry: Entry) -> int:
+        return self._stamps[entry.path][0]
 
     def outward_links(self) -> list[str]:
         """Those that lead to something which exists outside the tree."""
@@ -90,14 +100,14 @@ class Tree:
 
     def hashed(self, entry: Entry, gunzip: bool) -> Entry:
         """With its SHA-256. A .gz file that does not unpack is hashed as it is."""
-        if gunzip and entry.path.lower().endswith(".gz") and self.sizes[entry.path]:
+        if gunzip and entry.path.lower().endswith(".gz") and self.size_of(entry):
             with contextlib.suppress(*NOT_GZIP), self.open(entry := entry._replace(gunzipped=True)) as file:
                 return entry._replace(data=_digest(file))
         with self.open(entry := entry._replace(gunzipped=False)) as file:
             return entry._replace(data=_digest(file))
 
     def hash_all(self, gunzip: bool) -> None:
-        for entry in tracked(files := self.files(), "Hashing", len(files)):
+        for entry in self.files("Hashing"):
             with self.reading(entry.path):
                 self.entries[entry.path] = self.hashed(entry, gunzip)
 

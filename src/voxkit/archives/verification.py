@@ -16,14 +16,10 @@ from voxkit.store.zarr_folder import ZarrFolder
 
 def check_archive(path: Path, original: Path | None) -> Verdict:
     archive = Archive(path)
-    verdict, contents, causes = Verdict(list(archive.problems)), archive.contents(), dict[str, str | None]()
-    files = contents.in_order(archive.manifest.files)
-    for entry in tracked(files, "Rebuilding", len(files)):
-        if entry.data not in causes:
-            causes[entry.data] = contents.damage(entry.data)
-        if cause := causes[entry.data]:
-            verdict.problems.append(f"{path} has lost {shown(entry.path)}, as {cause}")
-    for member in sorted(archive.manifest.stores):  # rebuilding needs neither all voxels nor the metadata
+    verdict = Verdict(list(archive.problems))
+    for entry, cause in archive.contents().damaged(archive.manifest.files(), "Rebuilding"):
+        verdict.problems.append(f"{path} has lost {shown(entry.path)}, as {cause}")
+    for member in sorted(archive.manifest.stores()):  # rebuilding needs neither all voxels nor the metadata
         try:
             own = check_store(StoreSource(ZarrFolder(archive.locate(member), lenient=True)), None)
         except DamageError as error:
@@ -31,18 +27,24 @@ def check_archive(path: Path, original: Path | None) -> Verdict:
         verdict.problems += own.problems
         verdict.codecs += own.codecs
     if original is not None:
-        verdict.problems += _differences(archive, Tree(original))
+        _compare(archive, Tree(original), verdict)
     return verdict
 
 
-def _differences(archive: Archive, tree: Tree) -> list[str]:
-    """Of all that the tree has. The archive may hold more."""
-    lines, entries = [], list(tree.entries.values())
-    for entry in tracked(entries, "Comparing", len(entries)):
+def _compare(archive: Archive, tree: Tree, verdict: Verdict) -> None:
+    """All that the tree has. The archive may hold more."""
+    touched = 0
+    for entry in tracked(tree.entries.values(), "Comparing", len(tree.entries)):
+        kept, name = archive.manifest.entries.get(entry.path), shown(str(tree.root / entry.path))
         with tree.reading(entry.path):
-            if difference := _difference(tree, entry, archive.manifest.entries.get(entry.path)):
-                lines.append(f"{shown(str(tree.source / entry.path))} {difference} {archive.path}; update the archive")
-    return [*lines, *tree.problems.values()]
+            if difference := _difference(tree, entry, kept):
+                verdict.problems.append(f"{name} {difference} {archive.path}; update the archive")
+            elif kept and entry.kind == FILE and (entry.mode, entry.time) != (kept.mode, kept.time):
+                touched, example = touched + 1, name
+    verdict.problems += tree.problems.values()
+    if touched:
+        files = example + f" and {touched - 1} more" * (touched > 1)
+        verdict.warnings.append(f"{archive.path} has the bytes of {files}, but another time or mode; update it")
 
 
 def _difference(tree: Tree, entry: Entry, kept: Entry | None) -> str | None:

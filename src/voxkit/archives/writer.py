@@ -6,34 +6,36 @@ import dataclasses
 import hashlib
 import shutil
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from voxkit.archives.blocks import BLOCK_BYTES, BlockWriter, packs_smaller
+from voxkit.archives.blocks import BLOCK_BYTES, BlockWriter, quickly_packed
 from voxkit.archives.contents import ContentReader
 from voxkit.archives.discovery import Discovery, FoundVolume
+from voxkit.archives.disk_dict import DiskDict
 from voxkit.archives.manifest import FILE, FOLDER, Entry, FileContent, Manifest, VolumeRecord
 from voxkit.archives.reader import MANIFESTS
+from voxkit.archives.repeats import without_repeats
 from voxkit.archives.search import find_spans
 from voxkit.archives.spans import MOST_REGION_BYTES, Span, regions
-from voxkit.archives.tree import NOT_GZIP, Tree
+from voxkit.archives.tree import NOT_GZIP, Tree, parents_of, shown
 from voxkit.codecs.brick import DTYPES
 from voxkit.codecs.codec import CodingOptions
 from voxkit.compression.pipeline import write_store
-from voxkit.core.errors import InterruptedWorkError, VoxkitError
+from voxkit.core.errors import InterruptedWorkError, VoxkitError, template_of, warn
 from voxkit.core.geometry import on_axes
 from voxkit.core.location import local, remove, size_on_disk
 from voxkit.core.source import ArraySource, Source
 from voxkit.output.staging import Stage
-from voxkit.runtime.progress import tracked
-from voxkit.runtime.resources import current, using
+from voxkit.runtime.resources import MemoryLimitError, current, using
 from voxkit.runtime.streaming import read_whole
 from voxkit.store.zarr_folder import ZarrSink
 
 _LEAST_VOLUME_BYTES = 1 << 14  # below which a store's own metadata outweighs its gain
+_FLAT_RATIO = 12  # of labels and masks, where xz may halve what a quick compressor makes
 
 
 class _UnreadableError(Exception):
@@ -54,9 +56,10 @@ class SegmentWriter:
     ) -> None:
         self._tree, self._stage, self._number, self._coding = tree, stage, number, coding
         self._old, self._locate_old = old, locate_old
-        self._new = Manifest({}, dict(old.contents), dict(old.blocks), [], old.unknown)
+        self._new = Manifest(DiskDict(), DiskDict(old.contents.items()), dict(old.blocks), [], old.unknown)
+        self._new.top = tree.top or old.top
         self._blocks = BlockWriter(stage, number, self._new.blocks)
-        self._added: set[str] = set()  # the contents of this segment
+        self._added = DiskDict[None]()  # the contents of this segment
         self._stores: dict[str, str | None] = {}  # by the key of a volume
         self._unreadable: set[str] = set()  # the keys of volumes that open, and then fail
         self._intact = [volume for volume in old.volumes if self._is_unchanged(volume)]
@@ -68,11 +71,10 @@ class SegmentWriter:
     def write(self) -> Manifest:
         """Every file of the tree has been rebuilt from the archive, with the right hash, when this returns."""
         self._stores = {self._key(volume, self._old.entries): volume.store for volume in self._intact}
-        discovery = Discovery(self._tree, {path for volume in self._intact for path in volume.files})
+        discovery = Discovery(self._tree, (path for volume in self._intact for path in volume.files))
         for group in discovery.groups():
             self._add_group(group, discovery)
-        files = self._tree.files()
-        for entry in tracked(files, "Packing", len(files)):
+        for entry in self._tree.files("Packing"):
             if entry.data not in self._new.contents:
                 self._add_content(entry, [])
         if failed := self._check(self._tree.files()):
@@ -84,9 +86,10 @@ class SegmentWriter:
         data = self._new.to_bytes()
         for name in MANIFESTS:
             self._stage.put(self._stage.path, name, data)
-        if Manifest.from_bytes(self._stage.destination.name, (self._stage.path / name).read_bytes()) != self._new:
-            raise VoxkitError(f"{self._stage.destination}: its manifest does not read back; check the disk")
-        return self._new
+        with contextlib.suppress(ValueError):
+            if Manifest.from_bytes(self._stage.destination.name, (self._stage.path / name).read_bytes()) == self._new:
+                return self._new
+        raise VoxkitError(f"{self._stage.destination}: its manifest does not read back; check the disk")
 
     def _is_unchanged(self, volume: VolumeRecord) -> bool:
         """A file that has left the tree stays in the archive."""
@@ -94,7 +97,7 @@ class SegmentWriter:
         return all(now.get(path, old[path]).data == old[path].data for path in volume.files)
 
     @staticmethod
-    def _key(volume: VolumeRecord, entries: dict[str, Entry]) -> str:
+    def _key(volume: VolumeRecord, entries: Mapping[str, Entry]) -> str:
         """Copies of a volume share it. Names count too, as they order slices."""
         files = sorted((path.rpartition("/")[2] * (len(volume.files) > 1), entries[path].data) for path in volume.files)
         return hashlib.sha256(repr((files, volume.detail)).encode()).hexdigest()[:16]
@@ -106,8 +109,13 @@ class SegmentWriter:
                 continue
             keys = [self._key(found.record, self._tree.entries) for found in batch]
             fresh = {key: found for key, found in zip(keys, batch, strict=True) if key not in self._stores}
-            for path, found_spans in self._add_stores(fresh).items():
-                spans[path] += found_spans
+            self._stores |= dict.fromkeys(fresh)
+            try:
+                for path, found_spans in self._add_stores(fresh).items():
+                    spans[path] += found_spans
+            except MemoryLimitError as error:
+                way = template_of(error).rpartition("; ")[2]
+                warn(f"{shown(batch[0].record.name)} is kept as bytes, which may be larger; for a store, {way}")
             for key, found in zip(keys, batch, strict=True):
                 if not (key in self._unreadable and discovery.take_apart(found.record)):
                     self._new.volumes.append(found.record._replace(store=self._stores[key]))
@@ -117,7 +125,6 @@ class SegmentWriter:
 
     def _add_stores(self, fresh: dict[str, FoundVolume]) -> dict[str, list[Span]]:
         """Write the stores of volumes that share their files, and return the spans by path."""
-        self._stores |= dict.fromkeys(fresh)
         members = {
             f"{self._number}/volumes/{key}.ome.zarr": key for key in fresh if _is_worth_a_store(fresh[key].source)
         }
@@ -136,29 +143,39 @@ class SegmentWriter:
                 paths = stack.enter_context(self._plain_files(list(files.values())))
                 volumes = {member: (own, _held(own) if held else own) for member, own in sources.items()}
                 spans = find_spans(volumes, paths)
-            except InterruptedWorkError:
+                spanned = sorted({span.store for own in spans.values() for span in own})
+                needed = {member: without_repeats(volumes[member][1], member, spans) for member in spanned}
+            except (InterruptedWorkError, MemoryLimitError):
                 raise
             except Exception:  # of a reader, on a file that is odd or damaged
                 self._unreadable.update(members.values())
                 return {}
-            spanned = sorted({span.store for own in spans.values() for span in own})
-            written = [member for member in spanned if self._write_store(volumes[member][1], member)]
+            written = {member: source for member, source in needed.items() if self._write_store(source, member)}
             if not written or self._kept_as_bytes(spans, paths, written):
                 return {}
-        self._stores |= {members[member]: member for member in written}
+        self._stores |= {members[member]: member for member in written if written[member] is volumes[member][1]}
         return {path: [span for span in own if span.store in written] for path, own in spans.items()}
 
-    def _kept_as_bytes(self, spans: dict[str, list[Span]], paths: dict[str, Path], stores: list[str]) -> bool:
+    def _kept_as_bytes(self, spans: dict[str, list[Span]], paths: dict[str, Path], stores: dict[str, Source]) -> bool:
         """Pack the files whole if that beats their stores. Those of one place go side by side, as they may repeat."""
         order = sorted(paths, key=lambda path: [(span.z, span.c, span.t) for span in spans[path][:1]])
         size = size_on_disk([self.locate(member) for member in stores])
-        with contextlib.suppress(OSError):
-            if not packs_smaller([paths[path] for path in order], size):
-                return False
-        for entry in filter(None, map(self._tree.entries.get, order)):
-            if entry.data not in self._new.contents:
-                self._add_content(entry, [])
-        return True
+        flat = size * _FLAT_RATIO < sum(source.nbytes for source in stores.values())
+        try:
+            quick = quickly_packed([paths[path] for path in order])
+        except OSError:
+            return False
+        if quick >= size * (1 + flat):
+            return False
+        entries = [e for e in map(self._tree.entries.get, order) if e and e.data not in self._new.contents]
+        before = self._blocks.flush() if quick >= size else None  # only packing them will tell
+        for entry in entries:
+            self._add_content(entry, [])
+        if before is None or self._blocks.flush() - before < size:
+            return True
+        for entry in entries:
+            del self._new.contents[entry.data], self._added[entry.data]
+        return False
 
     @contextlib.contextmanager
     def _plain_files(self, entries: list[Entry]) -> Iterator[dict[str, Path]]:
@@ -179,7 +196,7 @@ class SegmentWriter:
         """A store is named for its files' hashes, so the bricks of an interrupted run are those of the same voxels."""
         try:
             write_store(source, ZarrSink(dataclasses.replace(self._stage, path=self.locate(member))), self._coding)
-        except InterruptedWorkError:
+        except (InterruptedWorkError, MemoryLimitError):
             raise
         except VoxkitError:
             return False
@@ -192,7 +209,7 @@ class SegmentWriter:
         with contextlib.suppress(_UnreadableError):
             rest = self._blocks.add(self._rest_of(entry, spans, size))
             self._new.contents[entry.data] = FileContent(size[0], rest, tuple(sorted(spans)))
-            self._added.add(entry.data)
+            self._added[entry.data] = None
 
     def _rest_of(self, entry: Entry, spans: list[Span], size: list[int]) -> Iterator[bytes]:
         """The bytes that no span covers. At the end, `size` gets that of the whole."""
@@ -209,15 +226,12 @@ class SegmentWriter:
         self._tree.reject(entry.path, "changed while it was read; run again once nothing writes to it")
         raise _UnreadableError
 
-    def _check(self, files: list[Entry]) -> list[Entry]:
+    def _check(self, files: Iterable[Entry]) -> list[Entry]:
         """Return those that do not come back right."""
         self._blocks.flush()
         self._tree.reject_changed()
-        files = [entry for entry in files if entry.path in self._tree.entries]
-        reader = ContentReader(self._new, self.locate)
-        distinct = reader.in_order(list({e.data: e for e in files if e.data in self._new.contents}.values()))
-        sound = {entry.data for entry in tracked(distinct, "Checking", len(distinct)) if not reader.damage(entry.data)}
-        return [entry for entry in files if entry.data not in sound]
+        files = (entry for entry in files if entry.path in self._tree.entries)
+        return [entry for entry, _ in ContentReader(self._new, self.locate).damaged(files, "Checking")]
 
     def _mend(self, failed: list[Entry]) -> None:
         """A copy may have changed since it was hashed, or the archive's earlier content may be damaged."""
@@ -232,22 +246,18 @@ class SegmentWriter:
     def _list_entries(self) -> None:
         """What has become a file or a link takes the place of a folder with all that was in it."""
         now = self._tree.entries
-
-        def stays(path: str) -> bool:
-            parent = path.rpartition("/")[0]
-            return not parent or ((parent not in now or now[parent].kind == FOLDER) and stays(parent))
-
-        kept = {path: entry for path, entry in self._old.entries.items() if path not in now and stays(path)}
-        live = {entry.data for entry in now.values()}
-        for entry in kept.values():  # this run has checked only the contents of the tree
-            if entry.kind == FILE and entry.data not in live:
-                self._new.contents[entry.data] = self._old.contents[entry.data]
-        self._new.entries = dict(sorted((kept | now).items()))
+        self._new.entries.update((entry.path, entry) for entry in now.values())
+        live = DiskDict((entry.data, None) for entry in (self._tree.files() if self._old.entries else ()))
+        for entry in self._old.entries.values():
+            if entry.path not in now and all(now[p].kind == FOLDER for p in parents_of(entry.path) if p in now):
+                self._new.entries[entry.path] = entry
+                if entry.kind == FILE and entry.data not in live:  # this run has checked only the contents of the tree
+                    self._new.contents[entry.data] = self._old.contents[entry.data]
 
     def _list_volumes(self) -> None:
         """An earlier volume stays unless a new one has all its files."""
         fresh = [volume for volume in self._new.volumes if all(path in self._tree.entries for path in volume.files)]
-        taken = {path for volume in fresh for path in volume.files}
+        taken = {path for volume in fresh for path in volume.files} if self._intact else set()
         kept = [v for v in self._intact if not taken.issuperset(v.files) and all(map(self._new.entries.get, v.files))]
         counts, self._new.volumes = collections.Counter[str](), []
         for volume in [*kept, *fresh]:
@@ -257,7 +267,7 @@ class SegmentWriter:
 
     def _remove_unused(self) -> None:
         """Those of an interrupted run, and of files that were left out."""
-        used, root = self._new.stores | self._new.blocks.keys(), local(self._stage.path)
+        used, root = self._new.members(), local(self._stage.path)
         for path in list(root.glob("*/*")):
             if f"{self._number}/{path.relative_to(root).as_posix()}" not in used:
                 remove(path)

@@ -27,6 +27,10 @@ _THREADS_SHARE = 0.7  # of the memory; slabs of voxels have what the threads lea
 Reporter: TypeAlias = Callable[[str, int, int], None]  # label, steps done, steps in all
 
 
+class MemoryLimitError(VoxkitError):
+    """The work needs more memory than it was given. The message ends with how much would do."""
+
+
 class Executor(Protocol):
     """What a job sees of a cluster."""
 
@@ -58,7 +62,7 @@ class Resources:
             # Up to half of what is added may be claimed by other parts of the job.
             megabytes = 10 * math.ceil((self.limit + (need - self.free) * (2 if self.claimed else 1)) / 10**7)
             size = f"{megabytes}MB"
-            raise VoxkitError(f"{name} needs more memory {purpose}; give {option('memory', size)}")
+            raise MemoryLimitError(f"{name} needs more memory {purpose}; give {option('memory', size)}")
 
     def claiming(self, size: int) -> "Resources":
         return dataclasses.replace(self, claimed=self.claimed + size)
