@@ -50,21 +50,26 @@ def _parsed(declaration: Declaration, given: Any) -> Any:
 def with_flags(**groups: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command a flag for each option of these functions or `TypedDict`s.
 
-    The command's parameter with a group's name receives the options that have a value, as keywords.
+    The command's parameter with a group's name receives the options that have a value, as keywords. A name that
+    two groups have belongs to the first.
     """
+    options: dict[str, list[Declaration]] = {}
+    for name, owner in groups.items():
+        taken = {own.name for earlier in options.values() for own in earlier}
+        options[name] = [own for own in declarations(owner).values() if own.name not in taken]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         parameters = []
         for name, parameter in inspect.signature(command).parameters.items():
             if name in groups:
-                parameters += [_parameter(own) for own in declarations(groups[name]).values()]
+                parameters += [_parameter(own) for own in options[name]]
             else:
                 parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
 
         @functools.wraps(command)
         def wrapper(**arguments: Any) -> None:
-            for name, owner in groups.items():
-                given = [(own, arguments.pop(own.name)) for own in declarations(owner).values()]
+            for name, group in options.items():
+                given = [(own, arguments.pop(own.name)) for own in group]
                 arguments[name] = {own.name: _parsed(own, value) for own, value in given if value not in (None, [])}
             command(**arguments)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from voxkit.archives.members import archive_at
 from voxkit.core.arguments import SourceLike
+from voxkit.core.array_files import is_instance
 from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.geometry import AXES, default_axes
 from voxkit.core.location import Location, Url, locate
@@ -33,6 +34,9 @@ from voxkit.formats.common.read_options import (
     Unit,
 )
 from voxkit.formats.common.regridded import regridded
+from voxkit.formats.common.subset import subset_of
+from voxkit.formats.common.subset_options import Channels, Region, Time
+from voxkit.formats.common.xarray_source import xarray_source
 from voxkit.formats.registry import open_file, refuse_pattern
 from voxkit.formats.zarr.remote import open_url
 from voxkit.output.staging import partial_folder
@@ -51,13 +55,20 @@ def open(
     dtype: RawDtype = None,
     pattern: Pattern = None,
     resample: Resample = None,
+    channels: Channels = None,
+    time: Time = None,
+    region: Region = None,
 ) -> Volume:
     """Open a file, a folder of slices, a store or an array as a lazy volume.
+
+    `channels`, `time` and `region` give a view of a part, in which every voxel keeps its place. As in numpy, a single
+    channel or time point has no axis, and a list of one has. `region` counts the voxels before `resample`.
 
     Parameters
     ----------
     source : path, Volume or array
         A path may be a glob, or the fsspec URL of a store. An array whose axes have no names has the last of "tczyx".
+        An xarray's coordinates give the spacing, the units, the position and the names of the channels.
 
     Returns
     -------
@@ -71,13 +82,17 @@ def open(
     ('zyx', 2.0, 'micrometer')
     >>> volume[0, :2, :2].shape
     (2, 2)
+    >>> voxkit.open(volume, region={"z": slice(1, 3)}).shape
+    (2, 8, 8)
     """
-    given = (select, axes, spacing, unit, shape, dtype, pattern, resample)
+    given = (select, axes, spacing, unit, shape, dtype, pattern, resample, channels, time, region)
     options = ReadOptions(*cast(Any, given))  # checked, and so plain
     if isinstance(source, Volume):
-        if options != ReadOptions(resample=options.resample):
+        if options != ReadOptions(
+            resample=options.resample, channels=options.channels, time=options.time, region=options.region
+        ):
             raise UsageError(f"{source._source.name} is already open; give axes and spacing when you first open it")
-        return Volume(regridded(source._source, options.resample)) if options.resample else source
+        return source if options == ReadOptions() else Volume(_view(source._source, options, borrowed=True))
     return Volume(_source(source, options))
 
 
@@ -99,14 +114,18 @@ def _source(source: Any, options: ReadOptions, lenient: bool = False) -> Source:
     inner = _array_source(source, options) if location is None else _source_at(location, options, lenient)
     if options.spacing or options.unit:
         inner.meta = respaced(inner.meta, inner.axes, options.spacing, options.unit)
-    if options.resample:
-        with contextlib.ExitStack() as failing:
-            failing.callback(inner.close)
-            inner = regridded(inner, options.resample)
-            failing.pop_all()
+    with contextlib.ExitStack() as failing:
+        failing.callback(inner.close)
+        inner = _view(inner, options)
+        failing.pop_all()
     if location is not None:
         inner.reopen = functools.partial(_reopened, location.absolute(), options, lenient, (inner.shape, inner.dtype))
     return inner
+
+
+def _view(source: Source, options: ReadOptions, borrowed: bool = False) -> Source:
+    part = subset_of(source, options, borrowed=borrowed) if options.takes_part else source
+    return regridded(part, options.resample) if options.resample else part
 
 
 def _reopened(location: Location, options: ReadOptions, lenient: bool, form: tuple[Any, ...]) -> Source:
@@ -135,8 +154,8 @@ def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Sourc
     if for_files or options.axes not in (None, store.axes):
         store.close()
         raise UsageError(
-            f"{location} is a store, which knows its axes and shape; "
-            f"it takes only {option('spacing')} and {option('resample')}"
+            f"{location} is a store, which knows its axes and shape; it takes only "
+            f"{', '.join(map(option, ('spacing', 'channels', 'time', 'region')))} and {option('resample')}"
         )
     return store
 
@@ -160,9 +179,13 @@ def _require_finished(location: Location) -> None:
 def _array_source(source: Any, options: ReadOptions) -> Source:
     if options.select or options.shape or options.dtype or options.pattern is not None:
         raise UsageError("select, shape, dtype and pattern are for files; leave them out for an array")
+    if is_instance(source, "xarray", "Dataset"):
+        raise UsageError(f"an xarray Dataset is no volume; give one of its variables: {', '.join(map(str, source))}")
     array = source if hasattr(source, "shape") and hasattr(source, "dtype") else np.asarray(source)
     if not all(isinstance(size, int | np.integer) for size in array.shape):
         raise UsageError("the array does not know its shape; for dask, call compute_chunk_sizes() first")
+    if is_instance(array, "xarray", "DataArray"):
+        return xarray_source(array, options)
     names = "".join(str(name).lower() for name in axis_names(array))
     named = len(array.shape) == len(names) == len(set(names) & set(AXES))
     order = options.axes or (named and names) or default_axes("the array", len(array.shape))

@@ -8,7 +8,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from types import EllipsisType
-from typing import Any, SupportsIndex, TypeAlias
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,6 +17,10 @@ from voxkit.core.errors import VoxkitWarning
 from voxkit.core.geometry import AXES, Shape, on_axes
 from voxkit.core.metadata import Channel
 from voxkit.core.source import Source, reopening_same
+
+if TYPE_CHECKING:
+    import dask.array
+    import xarray
 
 Index: TypeAlias = SupportsIndex | slice | EllipsisType
 _PIECE_BYTES = 1 << 26  # read at once for a slicing with steps
@@ -155,6 +159,44 @@ class Volume:
         if copy is False:
             raise ValueError("a Volume cannot become an array without a copy")
         return np.asarray(self[...], dtype)
+
+    def to_dask(self) -> "dask.array.Array":
+        """The stored values as a lazy dask array. Keep the volume open until it is computed.
+
+        Returns
+        -------
+        dask.array.Array
+            Its chunks are `chunks`. Where a file is kept in rows, they are slices.
+
+        Examples
+        --------
+        >>> volume = voxkit.open(np.arange(24).reshape(2, 3, 4))
+        >>> int(volume.to_dask().max().compute())
+        23
+        """
+        from voxkit.core.lazy_arrays import as_dask
+
+        return as_dask(self, self._source)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """`to_dask` with named dimensions and physical coordinates. `voxkit.open` takes it back, or any part of it.
+
+        Returns
+        -------
+        xarray.DataArray
+            Its dimensions are `axes`. A coordinate is the centre of a voxel, in the attribute `units`, or a channel's
+            name. The values are the stored ones; `xarray.decode_cf` applies `scale_factor` and `add_offset`.
+
+        Examples
+        --------
+        >>> volume = voxkit.open(np.zeros((3, 8, 8), np.uint16), spacing=(2, 0.5, 0.5), unit="um")
+        >>> array = volume.to_xarray()
+        >>> array.z.values.tolist(), array.z.units
+        ([0.0, 2.0, 4.0], 'micrometer')
+        """
+        from voxkit.core.lazy_arrays import as_xarray
+
+        return as_xarray(self.to_dask(), self._source)
 
     def close(self) -> None:
         """Close the files behind the volume, after which it cannot be read. A `with` block does it too."""

@@ -12,6 +12,7 @@ from voxkit.core.arguments import DType
 from voxkit.core.checks import is_list, refuse
 from voxkit.core.errors import UsageError
 from voxkit.core.options import Option
+from voxkit.formats.common.subset_options import Channels, Picks, Region, Spans, Time
 
 
 def _spacing(name: str, spacing: Any) -> dict[str, float]:
@@ -126,7 +127,7 @@ Resample: TypeAlias = Annotated[
 
 
 class ReadKeywords(TypedDict, total=False):
-    """Those that every command takes as flags. The text of `--spacing` holds the unit."""
+    """Every command takes them as flags, unless it has its own of that name. The text of `--spacing` holds the unit."""
 
     select: Select
     axes: Axes
@@ -135,6 +136,9 @@ class ReadKeywords(TypedDict, total=False):
     dtype: RawDtype
     pattern: Pattern
     resample: Resample
+    channels: Channels
+    time: Time
+    region: Region
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,3 +153,10 @@ class ReadOptions:
     dtype: str | None = None
     pattern: str | None = None
     resample: GridSteps | None = None
+    channels: Picks | None = None
+    time: Picks | None = None
+    region: Spans | None = None
+
+    @property
+    def takes_part(self) -> bool:
+        return (self.channels, self.time, self.region) != (None, None, None)
