@@ -83,7 +83,8 @@ def test_flags_and_keywords_share_their_names():
         function = voxkit.search_wavelets if name == "wavelets" else getattr(voxkit, name)
         own = {flag[2:].replace("-", "_") for flag in flags(COMMANDS[name])} - keywords(voxkit.open)
         own -= {"quiet", "json", "sha256"}  # which say only how to print
-        assert own == keywords(function) | ({"against"} if name == "verify" else set()), name
+        wanted = keywords(function) - keywords(voxkit.open)  # render has its own channels and time
+        assert own == wanted | ({"against"} if name == "verify" else set()), name
 
 
 def test_the_version_is_the_projects(run):

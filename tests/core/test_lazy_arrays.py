@@ -1,16 +1,18 @@
 """To dask and xarray, and back."""
 
+import doctest
 import sys
 
 import nibabel
 import numpy as np
 import pytest
-import xarray
 import zarr
 from dicom_samples import image, save
 from samples import assert_same, blobs
 
 import voxkit
+
+xarray = pytest.importorskip("xarray")
 
 DATA = blobs((2, 6, 7, 8))
 
@@ -35,6 +37,13 @@ def test_dask_takes_a_file_of_rows_by_slices(tmp_path):
     with voxkit.open(tmp_path / "a.raw", shape=DATA.shape, dtype="uint16", axes="czyx") as volume:
         assert volume.to_dask().chunksize == (1, 1, 7, 8)
         assert_same(volume.to_dask().compute(), DATA)
+
+
+@pytest.mark.parametrize("method", [voxkit.Volume.to_dask, voxkit.Volume.to_xarray])
+def test_examples_run(method):
+    test = doctest.DocTestParser().get_doctest(method.__doc__, {"voxkit": voxkit, "np": np}, method.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
 
 
 def test_a_missing_library_is_named(monkeypatch):
@@ -94,6 +103,7 @@ def test_uneven_tilted_slices_go_there_and_back(tmp_path):
     save(tmp_path / "ct", [image(p, (0, z / 4, z), RescaleSlope=z + 1, RescaleIntercept=0) for p, z in slices])
     with voxkit.open(tmp_path / "ct") as volume:
         np.testing.assert_allclose(volume.to_xarray().z, heights)
+        np.testing.assert_allclose(voxkit.open(volume, region="z=2:").to_xarray().z, heights[2:])
         back = voxkit.open(volume.to_xarray()[1:5])
         np.testing.assert_allclose(back.positions, [(0, -z / 4, z) for z in heights[1:5]])
         assert back.slope.ravel().tolist() == [2, 3, 8, 13]

@@ -129,7 +129,6 @@ def test_uneven_slices_keep_their_own_place_and_scaling(tmp_path):
         assert (view.slope, view.intercept, view.spacing["z"]) == (3, -5, 5)
         np.testing.assert_allclose(view.positions, [(-1, -1, z) for z in heights[3:]])
         np.testing.assert_allclose(view.affine @ (0, 0, 2, 1), (-1, -1, 17, 1))
-        np.testing.assert_allclose(view.to_xarray().z, heights[3:])
     with voxkit.open(tmp_path / "ct", region="z=1:4") as view:
         assert view.slope.ravel().tolist() == slopes[1:4]
 

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -31,6 +31,21 @@ def subset_of(source: Source, options: ReadOptions, *, borrowed: bool = False) -
     subset = Subset((times, channels, *_ranges(source, options.region)), axes)
     everything = all(len(own) == n and own == range(n) for own, n in zip(subset.indices, source.shape, strict=True))
     return source if everything and axes == source.axes and not borrowed else SubsetSource(source, subset, borrowed)
+
+
+def same_part(view: Source, other: Source) -> Source:
+    """Of a volume on the grid of the view's whole, such as its labels, the same time points and region.
+
+    Any other volume comes back as it is.
+    """
+    if not (subset := getattr(view, "subset", None)):
+        return other
+    whole: Source = cast(SubsetSource, view)._inner
+    other = same_part(whole, other)
+    if (other.shape[0], other.shape[2:]) != (whole.shape[0], whole.shape[2:]):
+        return other
+    axes = other.axes if "t" in view.axes else other.axes.replace("t", "")
+    return SubsetSource(other, Subset((subset.indices[0], range(other.shape[1]), *subset.indices[2:]), axes))
 
 
 def _indices(source: Source, name: str, picks: Picks | None, size: int, names: list[str]) -> Sequence[int]:
@@ -86,7 +101,7 @@ class SubsetSource(DerivedSource):
     def __init__(self, inner: Source, subset: Subset, borrowed: bool = False) -> None:
         meta = subset_metadata(inner.meta, inner.shape, subset.indices, subset.axes)
         super().__init__(inner, tuple(map(len, subset.indices)), meta)
-        self.axes, self._subset, self._borrowed = subset.axes, subset, borrowed
+        self.axes, self.subset, self._borrowed = subset.axes, subset, borrowed
         self.reopen = reopening(inner, SubsetSource, subset)
         self.chunk_shape = tuple(max(1, min(pair)) for pair in zip(inner.chunk_shape, self.shape, strict=True))
         self.serial, self.computed, self.partial_reads = inner.serial, inner.computed, inner.partial_reads
@@ -97,14 +112,14 @@ class SubsetSource(DerivedSource):
 
     def _inner_box(self, box: Box) -> Box:
         return tuple(
-            slice(own[part.start], own[part.stop - 1] + 1) for own, part in zip(self._subset.indices, box, strict=True)
+            slice(own[part.start], own[part.stop - 1] + 1) for own, part in zip(self.subset.indices, box, strict=True)
         )
 
     def read(self, box: Box) -> np.ndarray:
         if self._one_box:
             return self._inner.read(self._inner_box(box))
         out, space = np.empty(box_shape(box), self.dtype), self._inner_box(box)[2:]
-        runs = (_runs(self._subset.indices[n][box[n]], self._inner.chunk_shape[n]) for n in (0, 1))
+        runs = (_runs(self.subset.indices[n][box[n]], self._inner.chunk_shape[n]) for n in (0, 1))
         for (at_t, times), (at_c, channels) in itertools.product(*runs):
             voxels = self._inner.read((*(slice(min(own), max(own) + 1) for own in (times, channels)), *space))
             out[at_t, at_c] = voxels[np.ix_(*(np.subtract(own, min(own)) for own in (times, channels)))]
@@ -116,7 +131,7 @@ class SubsetSource(DerivedSource):
         return list(map(self.read, boxes)) if self.partial_reads else super().read_many(boxes)
 
     def _inner_slice(self, t: int, z: int) -> tuple[int, int]:
-        return self._subset.indices[0][t], self._subset.indices[2][z]
+        return self.subset.indices[0][t], self.subset.indices[2][z]
 
     def slice_size(self, t: int, z: int) -> tuple[int, int]:
         return self._inner.slice_size(*self._inner_slice(t, z)) if self.slice_files else super().slice_size(t, z)
@@ -127,7 +142,7 @@ class SubsetSource(DerivedSource):
     def read_slice(self, t: int, z: int) -> np.ndarray:
         if not self.slice_files:
             return super().read_slice(t, z)
-        return self._inner.read_slice(*self._inner_slice(t, z))[list(self._subset.indices[1])]
+        return self._inner.read_slice(*self._inner_slice(t, z))[list(self.subset.indices[1])]
 
     def coarser(self) -> Source | None:
         """Only while the region cuts through none of the level's voxels."""
@@ -135,16 +150,16 @@ class SubsetSource(DerivedSource):
             return None
         level, spans = found[1].source, []
         for own, factor, fine, size in zip(
-            self._subset.indices[2:], found[1].factors, self._inner.shape[2:], level.shape[2:], strict=True
+            self.subset.indices[2:], found[1].factors, self._inner.shape[2:], level.shape[2:], strict=True
         ):
             start, stop = own[0], own[-1] + 1
             spans.append(range(start // factor, size if stop == fine else stop // factor))
             if start % factor or (stop % factor and stop < fine) or not spans[-1]:
                 return None
-        return SubsetSource(level, Subset((*self._subset.indices[:2], *spans), self.axes), True)
+        return SubsetSource(level, Subset((*self.subset.indices[:2], *spans), self.axes), True)
 
     def identity(self) -> str | None:
-        return (own := self._inner.identity()) and repr((own, self._subset))
+        return (own := self._inner.identity()) and repr((own, self.subset))
 
     def close(self) -> None:
         if not self._borrowed:

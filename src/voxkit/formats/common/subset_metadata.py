@@ -13,7 +13,7 @@ import numpy as np
 
 from voxkit.core.geometry import Shape
 from voxkit.core.metadata import Channel, Metadata
-from voxkit.core.ngff import TRANSLATION
+from voxkit.core.ngff import IMAGE_LABEL, TRANSLATION
 from voxkit.core.sidecars import extra_for_new_grid, json_text, sidecars_of, table_of, table_text
 
 _PRIMARIES = (Channel("red", (1.0, 0.0, 0.0)), Channel("green", (0.0, 1.0, 0.0)), Channel("blue", (0.0, 0.0, 1.0)))
@@ -30,7 +30,7 @@ def subset_metadata(meta: Metadata, shape: Shape, indices: Sequence[Sequence[int
     cut = {axis for axis, own, size in zip("tczyx", indices, shape, strict=True) if own != range(size)}
     times, channels, slices = indices[:3]
     extra = extra_for_new_grid(meta, same_slices="z" not in cut, same_pixels=not cut & {"y", "x"})
-    extra |= {key: meta.extra[key] for key in (TRANSLATION, "ome", "imagej") if key in meta.extra}
+    extra |= {key: meta.extra[key] for key in (TRANSLATION, IMAGE_LABEL, "ome", "imagej") if key in meta.extra}
     if "mrc" in meta.extra and not cut & {"z", "y", "x"}:
         extra["mrc"] = meta.extra["mrc"]
     part = _in_space(dataclasses.replace(meta, extra=extra), slices, indices[3][0], indices[4][0], "z" in cut)
@@ -130,7 +130,8 @@ def _of_channels(meta: Metadata, picks: Sequence[int], count: int) -> Metadata:
         extra["imagej"] = _without(imagej, "min", "max", *lists) | {key: own for key, own in lists.items() if own}
     rgb = meta.rgb and picks == range(3)
     channels = meta.channels or ((*_PRIMARIES, Channel("alpha"))[:count] if meta.rgb and not rgb else ())
-    return dataclasses.replace(meta, channels=tuple(picked(channels)), rgb=rgb, extra=extra)
+    windows = picked(meta.windows or ()) or None
+    return dataclasses.replace(meta, channels=tuple(picked(channels)), rgb=rgb, extra=extra, windows=windows)
 
 
 def _nifti_part(whole: Metadata, part: Metadata, first_time: int, cut: set[str]) -> dict[str, str]:
