@@ -25,6 +25,7 @@ nav:
   - index.md
   - Guide:
       - guide/compress.md
+      - guide/serve.md
       - guide/archive.md
       - guide/lossy.md
       - guide/align.md

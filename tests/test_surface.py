@@ -15,6 +15,7 @@ from voxkit.plugins.zarr import VoxkitCodec
 from voxkit.rendering.scene.camera import View
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import Keyframe, Scene
+from voxkit.server.serve import serve
 
 HERE = Path(__file__).parent
 MADE_BY_USERS = (voxkit.Renderer, voxkit.Camera, voxkit.Look, voxkit.Scene)
@@ -80,7 +81,7 @@ def test_flags_and_keywords_share_their_names():
         return {p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY}
 
     for name in COMMANDS.keys() - {"demo", "view"}:
-        function = voxkit.search_wavelets if name == "wavelets" else getattr(voxkit, name)
+        function = {"wavelets": voxkit.search_wavelets, "serve": serve}.get(name) or getattr(voxkit, name)
         own = {flag[2:].replace("-", "_") for flag in flags(COMMANDS[name])} - keywords(voxkit.open)
         own -= {"quiet", "json", "sha256"}  # which say only how to print
         wanted = keywords(function) - keywords(voxkit.open)  # render has its own channels and time

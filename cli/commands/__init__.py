@@ -11,6 +11,7 @@ SUMMARIES = {
     "info": "Show a volume's shape, spacing and size, or what an archive holds.",
     "render": "Render a picture or a fly-around, with no display.",
     "restore": "Restore the files of an archive, byte for byte.",
+    "serve": "Show volumes as plain OME-Zarr over HTTP, for Fiji, napari and Neuroglancer.",
     "slices": "Draw three planes through a point, a montage, or a movie through the stack.",
     "verify": "Check and decode all of a store or an archive, and list all damage.",
     "view": "Look at a volume in a window, and set up a movie of it.",

@@ -1,0 +1,1 @@
+"""Showing volumes as plain OME-Zarr over HTTP."""
