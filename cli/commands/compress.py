@@ -7,7 +7,7 @@ import voxkit
 from voxkit.cli.console import collecting_warnings, error_text, print_json, working
 from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Json, Quiet, Src
-from voxkit.cli.reading import open_volume
+from voxkit.cli.reading_parts import open_unless_plate
 from voxkit.core.byte_sizes import format_bytes
 from voxkit.core.network import without_secrets
 from voxkit.formats.common.read_options import ReadKeywords
@@ -26,11 +26,12 @@ def command(
     """Compress a stack into a store.
 
     It is lossless unless a lossy option is given. With --bpv or --ratio, a SRC that is itself a progressive store is
-    cut down to the smaller size without being encoded again.
+    cut down to the smaller size without being encoded again. An OME-Zarr keeps its labels, and a plate stays a plate.
+    A DST such as IMAGE.ome.zarr/labels/NAME attaches SRC to that image as labels.
     """
-    with collecting_warnings() as warned, working(quiet), open_volume(source, reading) as volume:
+    with collecting_warnings() as warned, working(quiet), open_unless_plate(source, reading) as volume:
         done = voxkit.compress(volume, dest, **options)
-        lossy_before = "lossy" in volume._source.coding or "lossy" in volume._source.meta.extra
+        lossy_before = _was_lossy(volume)
     dest = without_secrets(dest)
     if as_json:
         facts = {"store": dest, **dataclasses.asdict(done), "bits_per_voxel": done.bits_per_voxel}
@@ -45,3 +46,14 @@ def command(
             print(f"Lossy: {error_text(done.psnr, done.largest_error, done.error_estimated)}")
         if lossy_before and not done.error_estimated:
             print("Its source was lossy already, and the store is marked so.")
+
+
+def _was_lossy(source: "voxkit.Volume | str") -> bool:
+    from voxkit.api.parts import opened_parts
+
+    with opened_parts(source, nested=isinstance(source, str)) as parts:
+        for part in parts.volumes.values():
+            with part.open() as volume:
+                if "lossy" in volume.coding or "lossy" in volume.meta.extra:
+                    return True
+    return False

@@ -7,7 +7,7 @@ import voxkit
 from voxkit.cli.console import complain, working
 from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Quiet, Src
-from voxkit.cli.reading import open_volume
+from voxkit.cli.reading_parts import open_unless_plate
 from voxkit.formats.common.read_options import ReadKeywords
 
 
@@ -22,7 +22,9 @@ def command(
 ) -> None:
     """Write a store, or any volume, as an ordinary file."""
     # Opening refuses damaged metadata, which salvaging can often do without.
-    opening = contextlib.nullcontext(source) if options["salvage"] and not reading else open_volume(source, reading)
+    opening = (
+        contextlib.nullcontext(source) if options["salvage"] and not reading else open_unless_plate(source, reading)
+    )
     with working(quiet), opening as volume:
         done = voxkit.decompress(volume, dest, **options)
     for problem in done.problems:

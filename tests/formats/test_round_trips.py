@@ -98,7 +98,7 @@ def test_other_libraries_read_what_is_written(tmp_path):
         assert (file["volume"].compression, list(file["volume"].attrs["element_size_um"])) == ("gzip", [2, 0.5, 0.25])
         assert_same(file["volume"][...], data)
     codecs = json.loads((tmp_path / "a.zarr/0/zarr.json").read_text())["codecs"]
-    assert [codec["name"] for codec in codecs] == ["bytes", "zstd"]
+    assert [codec["name"] for codec in codecs[0]["configuration"]["codecs"]] == ["bytes", "blosc", "crc32c"]
     assert_same(zarr.open_array(tmp_path / "a.zarr/0", mode="r")[...], data)
     assert mrcfile.validate(tmp_path / "a.mrc")
     with mrcfile.open(tmp_path / "a.mrc") as file:
@@ -119,7 +119,7 @@ def test_standard_codecs_with_a_pyramid(tmp_path, name):
         with warnings.catch_warnings(action="ignore"):
             from ome_zarr_models.v05 import Image
         assert len(Image.from_zarr(zarr.open_group(tmp_path / name, mode="r")).datasets[0]) == 3
-        (tmp_path / name / "0/c/0/1/0").unlink()
+        (tmp_path / name / "0/c/0/0/0").unlink()
         with pytest.raises(VoxkitError, match="lacks its member"):
             np.asarray(voxkit.open(tmp_path / name))
 

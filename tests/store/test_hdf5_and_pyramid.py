@@ -40,8 +40,6 @@ def test_labels_are_not_averaged(tmp_path):
     labels = (noise((4, 4, 40)) * 9).astype("u1") * 20
     data = labels.repeat(2, 0).repeat(2, 1).repeat(2, 2)
     data[::2, ::2, ::2] = 255
-    with pytest.raises(voxkit.UsageError, match="give pyramid too"):
-        voxkit.compress(data, tmp_path / "a.zarr", labels=True)
     voxkit.compress(data, tmp_path / "a.zarr", pyramid=True, labels=True)
     assert_same(level(tmp_path / "a.zarr", 1)[0], labels)
 

@@ -46,7 +46,8 @@ def test_no_flipped_bit_gives_wrong_voxels(tmp_path, name):
                 with voxkit.open(store) as volume:
                     assert volume.spacing == {"z": 2, "y": 1, "x": 1}
                     assert_same(volume, SMALL)
-                assert name == "a.h5"  # which has bytes that only other programs read
+                text = file.read_bytes()  # HDF5 has bytes that only other programs read, and viewers may edit omero
+                assert name == "a.h5" or text.rfind(b"}]}]") < at < text.index(b'"voxkit":')
             except voxkit.VoxkitError:
                 refused += 1
             flip(file, at)
@@ -139,9 +140,8 @@ def test_standard_chunks_are_verified_and_salvaged(tmp_path):
     for name in ("a.zarr", "a.h5"):
         voxkit.compress(DATA, tmp_path / name, codec="zstd")
         assert not voxkit.verify(tmp_path / name, DATA).problems
-    (tmp_path / "a.zarr/0/c/1/0/0").unlink()
-    flip(tmp_path / "a.zarr/0/c/0/0/2", 999)
-    assert salvage(tmp_path / "a.zarr").sum() == 40 * 40 * 128
+    flip(tmp_path / "a.zarr/0/c/0/0/0", 999)
+    assert salvage(tmp_path / "a.zarr").sum() == 40 * 40 * 64  # one chunk of the shard
     with h5py.File(tmp_path / "a.h5") as file:
         at = file["volume"].id.get_chunk_info(0).byte_offset
     flip(tmp_path / "a.h5", at + 999)

@@ -1,5 +1,6 @@
 """`voxkit.compress`."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Annotated
@@ -19,15 +20,14 @@ from voxkit.codecs.options import (
     make_options,
 )
 from voxkit.core.arguments import PathLike, SourceLike
-from voxkit.core.errors import UsageError, option
 from voxkit.core.options import Option, public
-from voxkit.output.options import Overwrite, Resume
+from voxkit.output.options import OmeVersion, Overwrite, Resume
 from voxkit.runtime.options import Memory, Scheduler, Workers
 
 
 @dataclasses.dataclass(frozen=True)
 class Compressed:
-    """What `compress` wrote."""
+    """What `compress` wrote. Sizes count labels and all images of a plate, and the error is the worst of any."""
 
     voxels: int
     raw_bytes: int
@@ -66,7 +66,10 @@ def compress(
     variant: Variant = None,
     color: Color = "auto",
     pyramid: Annotated[bool, Option("Add coarser levels, for viewers.")] = False,
-    labels: Annotated[bool, Option("Coarser levels hold the commonest value, not the mean.")] = False,
+    labels: Annotated[
+        bool, Option("It is a label image. Coarser levels hold the commonest value, not the mean.")
+    ] = False,
+    ome_version: OmeVersion = "0.5",
     workers: Workers = None,
     memory: Memory = None,
     scheduler: Scheduler = None,
@@ -81,9 +84,10 @@ def compress(
     Parameters
     ----------
     source : path, Volume or array
-        Anything that `open` takes.
+        Anything that `open` takes, or an OME-Zarr plate. An OME-Zarr that is written as one keeps its labels.
     dest : path
-        The store, named `*.ome.zarr` or `*.h5`. It may be an fsspec URL.
+        The store, named `*.ome.zarr` or `*.h5`. It may be an fsspec URL. `IMAGE.ome.zarr/labels/NAME` attaches
+        `source` to that image as labels.
 
     Returns
     -------
@@ -98,30 +102,32 @@ def compress(
     >>> voxkit.compress(cells, "near.ome.zarr", max_error=2).largest_error
     2.0
     """
-    from voxkit.api.open import opened
-    from voxkit.api.save import save
-    from voxkit.compression.resume import finished_coding
+    from voxkit.api.attach import LabelledImage
+    from voxkit.api.compress_job import CompressJob, worst_error
+    from voxkit.api.parts import opened_parts
+    from voxkit.api.save import check_ome_version, is_zarr_name, save_parts
     from voxkit.core.location import locate, size_on_disk
-    from voxkit.core.requirements import require_image
-    from voxkit.output.fingerprint import fingerprint
     from voxkit.output.staging import staged
     from voxkit.runtime.budget import budget
-    from voxkit.store.coding_record import recorded_error
     from voxkit.store.registry import require_store_name
 
     targets = {"bpv": bpv, "ratio": ratio, "psnr": psnr, "max_error": max_error, "noise_error": noise_error}
     options = make_options(codec, effort, cube, variant=variant, color=color, camera=camera, **targets)
-    if labels and not pyramid:
-        raise UsageError(
-            f"{option('labels')} says how a pyramid is made; give {option('pyramid')} too, or leave it out"
-        )
-    require_store_name(location := locate(dest))
-    with budget(workers, memory, scheduler), opened(source) as volume:
-        require_image(volume, "compress")
-        coding = finished_coding(location, volume, options, pyramid, labels) if resume else None
-        if coding is None:
-            job = fingerprint(volume, (options, pyramid, labels), resume)
-            with staged(location, overwrite, volume.locations, job, resume) as stage:
-                coding = save(volume, stage, options, pyramid=pyramid, labels=labels)
-        sizes = volume.nbytes, size_on_disk([location]), size_on_disk(volume.locations) or None
-        return Compressed(math.prod(volume.shape), *sizes, **recorded_error(coding))
+    version: str = ome_version
+    if image := LabelledImage.of(location := locate(dest)):
+        options, pyramid, labels, version = image.coding(options), image.pyramid, True, image.ome_version
+    else:
+        require_store_name(location)
+    store = image.store_name if image else location
+    check_ome_version(version, store, options)
+    with budget(workers, memory, scheduler), opened_parts(source, nested=not image and is_zarr_name(location)) as parts:
+        job = CompressJob(parts, options, pyramid, labels, version, image.fitted if image else None)
+        with image.listing() if image else contextlib.nullcontext():
+            records = job.finished_records(location) if resume else None
+            if records is None:
+                in_place = not parts.groups and not image
+                with staged(location, overwrite, parts.locations, job.fingerprint(resume), resume, in_place) as stage:
+                    stage = dataclasses.replace(stage, destination=store)
+                    records = save_parts(parts, stage, options, pyramid=pyramid, labels=labels, ome_version=version)
+        sizes = job.raw_bytes, size_on_disk([location]), size_on_disk(parts.locations) or None
+        return Compressed(job.voxels, *sizes, **worst_error(records))

@@ -10,7 +10,7 @@ from voxkit.core.arguments import PathLike, SourceLike
 from voxkit.core.errors import UsageError, option, warn
 from voxkit.core.options import Option, public
 from voxkit.core.verdict import Verdict
-from voxkit.output.options import Overwrite
+from voxkit.output.options import OmeVersion, Overwrite
 from voxkit.runtime.options import Memory, Scheduler, Workers
 from voxkit.store.options import Deblock, ReadBpv, Reduce, Zoom
 
@@ -35,6 +35,7 @@ def decompress(
     zoom: Zoom = None,
     deblock: Deblock = False,
     salvage: Annotated[bool, Option("Write every sound cube of a damaged store, and 0 for the rest.")] = False,
+    ome_version: OmeVersion = "0.5",
     workers: Workers = None,
     memory: Memory = None,
     scheduler: Scheduler = None,
@@ -47,7 +48,8 @@ def decompress(
     Parameters
     ----------
     source : path, Volume or array
-        Anything that `open` takes.
+        Anything that `open` takes. An OME-Zarr that is written as one keeps its labels, and may be a plate, unless
+        `reduce` or another option changes the voxels.
     dest : path
         Its suffix picks the format. No suffix means a folder of slices. A NIfTI file gets the volume's BIDS
         sidecars beside it, if it has any: `.json`, `.bval` and `.bvec`.
@@ -65,8 +67,8 @@ def decompress(
     >>> voxkit.info("half.ome.tif")["shape"]
     (2, 8, 24, 24)
     """
-    from voxkit.api.open import opened
-    from voxkit.api.save import check_destination, save
+    from voxkit.api.parts import opened_parts
+    from voxkit.api.save import check_destination, check_ome_version, is_zarr_name, save, save_parts
     from voxkit.api.sidecars import staged_sidecars
     from voxkit.core.geometry import box_shape
     from voxkit.core.location import locate
@@ -78,19 +80,26 @@ def decompress(
     from voxkit.store.views.selection import select_view
 
     check_destination(location := locate(dest))
-    if salvage and (bpv, reduce, zoom, deblock) != (None, 1, None, False):
+    check_ome_version(ome_version, location, portable := CodingOptions(PORTABLE))
+    as_it_is = (bpv, reduce, zoom, deblock) == (None, 1, None, False)
+    if salvage and not as_it_is:
         others = ", ".join(map(option, ("bpv", "reduce", "zoom", "deblock")))
         raise UsageError(f"{option('salvage')} reads a store as it is; leave out {others}")
-    verdict = Verdict()
-    with budget(workers, memory, scheduler), opened(source, lenient=salvage) as volume:
-        require_image(volume, "write")
-        view = select_view(volume, bpv, reduce, zoom, deblock)
-        inputs = volume.locations
-        with staged_sidecars(view, location, overwrite, inputs), staged(location, overwrite, inputs) as stage:
-            if salvage:
-                require_checksums(volume)
-                view = SalvagedSource(volume, check_level(volume, None, verdict))
-            save(view, stage, CodingOptions(PORTABLE))
+    verdict, nested = Verdict(), as_it_is and not salvage and is_zarr_name(location)
+    with budget(workers, memory, scheduler), opened_parts(source, nested=nested, lenient=salvage) as parts:
+        if parts.groups:
+            with staged(location, overwrite, parts.locations, in_place=False) as stage:
+                save_parts(parts, stage, portable, ome_version=ome_version)
+            return Decompressed()
+        with parts.volumes[""].open() as volume:
+            require_image(volume, "write")
+            view = select_view(volume, bpv, reduce, zoom, deblock)
+            inputs = volume.locations
+            with staged_sidecars(view, location, overwrite, inputs), staged(location, overwrite, inputs) as stage:
+                if salvage:
+                    require_checksums(volume)
+                    view = SalvagedSource(volume, check_level(volume, None, verdict))
+                save(view, stage, portable, ome_version=ome_version)
     if verdict.lost:
         count = sum(math.prod(box_shape(region)) for region in verdict.lost)
         warn(f"{volume.name} has lost {count} of its {math.prod(volume.shape)} voxels; they are 0 in {location}")

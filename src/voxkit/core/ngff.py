@@ -17,6 +17,8 @@ _RGB = ("FF0000", "00FF00", "0000FF")
 TRANSLATION = "translation"
 # A key of `Metadata.extra` and of the attributes. It marks a label image, and has its colours and properties.
 IMAGE_LABEL = "image-label"
+PARTS = "voxkit_parts"  # an attribute of a group that voxkit wrote: the folders in it that were written with it
+CHUNK_CHECKSUMS = "chunks.crc32"  # a file in each array of OME-Zarr 0.4, whose chunks have none of their own
 
 
 def is_label_image(meta: Metadata) -> bool:

@@ -2,20 +2,24 @@
 
 import contextlib
 import fnmatch
+import functools
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.location import Location, Url, is_clutter, read_or_empty, read_range, resolved
+from voxkit.core.ngff import CHUNK_CHECKSUMS, PARTS
 
 SIGNATURE = "voxkit"  # in the first bytes of each picture of a folder, so that a user's own is never taken for ours
 _GROUP, _HEADS = "zarr.json", "heads.crc32"
 _OWN_PICTURE = re.compile(r"(frame|slice)(_[tcz]?\d+)+\.(png|tif)")
 _NUMBER = "(0|[1-9][0-9]*)"
 _CHUNK = re.compile(f"c(/{_NUMBER}){{0,5}}")
+_LABEL = re.compile("((?:.*/)?labels/[^/]+)/")
 _SIGNED_BYTES = 2048
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ZeroDivisionError, RecursionError)
 
@@ -62,6 +66,11 @@ def require_free(dest: Location, overwrite: bool) -> None:
     if not overwrite:
         raise VoxkitError(f"{dest} exists; choose another name, or pass {option('overwrite', True)} to replace it")
     if target.is_dir() and (name := _foreign_entry(target)):
+        if (label := _LABEL.match(name)) and _layout(target / label[1]):
+            raise VoxkitError(
+                f"{dest} has {label[1]}, which was attached later and would be lost, so it stays; "
+                "move that out, or choose another name"
+            )
         raise VoxkitError(
             f"{dest} is a folder with files that voxkit did not write, such as {name}, so it stays; "
             "move those out, or choose another name"
@@ -85,13 +94,20 @@ def _entries(folder: Location, prefix: str = "") -> Iterator[str]:
             yield prefix + child.name
 
 
+class _Layout(NamedTuple):
+    """What voxkit writes into one group."""
+
+    version: int  # of Zarr
+    levels: dict[str, list[int] | None]  # each with its count of files along each axis
+    parts: list[str]  # groups
+
+
 def _foreign_entry(folder: Location) -> str | None:
     """None for a store with nothing added, and for a folder of nothing but pictures that voxkit signed."""
-    levels = {str(number): _chunk_counts(folder / str(number)) for number in range(_level_count(folder))}
+    layout_of = functools.cache(_layout)
     for name in _entries(folder):
-        if levels:
-            level, slash, rest = name.partition("/")
-            own = name == _GROUP or bool(slash and level in levels and _is_level_entry(rest, levels[level]))
+        if layout_of(folder):
+            own = _is_store_entry(folder, name, layout_of)
         else:
             own = bool(_OWN_PICTURE.fullmatch(name)) and SIGNATURE.encode() in read_range(
                 folder / name, 0, _SIGNED_BYTES
@@ -101,31 +117,52 @@ def _foreign_entry(folder: Location) -> str | None:
     return None
 
 
-def _level_count(folder: Location) -> int:
-    """0 unless the folder is a store of voxkit's, sound or not."""
-    text = read_or_empty(folder / _GROUP)
-    with contextlib.suppress(*_MALFORMED):
-        attributes = json.loads(text)["attributes"]
+def _is_store_entry(folder: Location, name: str, layout_of: Callable[[Location], _Layout | None]) -> bool:
+    if not (layout := layout_of(folder)):
+        return False
+    child, slash, rest = name.partition("/")
+    if not slash:
+        return name in ("", *([_GROUP] if layout.version == 3 else [".zgroup", ".zattrs"]))
+    if child in layout.levels:
+        return _is_level_entry(rest, layout.levels[child], layout.version)
+    return child in layout.parts and _is_store_entry(folder / child, rest, layout_of)
+
+
+def _layout(folder: Location) -> _Layout | None:
+    """None unless the folder is a store of voxkit's, sound or not, or a group that it wrote."""
+    text, version, count = read_or_empty(folder / _GROUP), 3, 0
+    try:
+        attributes, version = (json.loads(text)["attributes"], 3) if text else (_document(folder / ".zattrs"), 2)
+        if PARTS in attributes:
+            return _Layout(version, {}, list(attributes[PARTS]))
         if "voxkit_metadata" in attributes:
-            return len(attributes["ome"]["multiscales"][0]["datasets"])
-        return len(attributes["voxkit"]["levels"])
-    count = 0
-    while (folder / str(count) / _HEADS).is_file():
-        count += 1
-    return count
+            count = len(attributes.get("ome", attributes)["multiscales"][0]["datasets"])
+        else:
+            count = len(attributes["voxkit"]["levels"])
+    except _MALFORMED:
+        version = 3
+        while (folder / str(count) / _HEADS).is_file():
+            count += 1
+    levels = {str(number): _chunk_counts(folder / str(number), version) for number in range(count)}
+    return _Layout(version, levels, ["labels"]) if levels else None
 
 
-def _chunk_counts(level: Location) -> list[int] | None:
+def _document(file: Location) -> Any:
+    return json.loads(read_or_empty(file))
+
+
+def _chunk_counts(level: Location, version: int) -> list[int] | None:
     with contextlib.suppress(*_MALFORMED):
-        array = json.loads(read_or_empty(level / _GROUP))
-        steps = array["chunk_grid"]["configuration"]["chunk_shape"]
+        array = _document(level / (_GROUP if version == 3 else ".zarray"))
+        steps = array["chunk_grid"]["configuration"]["chunk_shape"] if version == 3 else array["chunks"]
         return [-(-size // step) for size, step in zip(array["shape"], steps, strict=True)]
     return None
 
 
-def _is_level_entry(name: str, counts: list[int] | None) -> bool:
-    if name in ("", _GROUP, _HEADS):
+def _is_level_entry(name: str, counts: list[int] | None, version: int = 3) -> bool:
+    if name in ("", *([_GROUP, _HEADS] if version == 3 else [".zarray", CHUNK_CHECKSUMS])):
         return True
+    name = name if version == 3 else f"c/{name}"
     if not _CHUNK.fullmatch(name.removesuffix("/")):
         return False
     index = [int(part) for part in name.removesuffix("/").split("/")[1:]]

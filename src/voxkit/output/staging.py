@@ -58,6 +58,16 @@ class Stage:
                 "choose a folder that all workers share, or a URL"
             ) from None
 
+    def below(self, path: str) -> "Stage":
+        """For a store that lies in this one."""
+        if not path:
+            return self
+        work = self.work / "parts" / uuid.uuid5(uuid.NAMESPACE_URL, ascii(path)).hex
+        if isinstance(work, Path):
+            work.parent.mkdir(exist_ok=True)
+            work.mkdir(exist_ok=True)
+        return dataclasses.replace(self, path=self.path / path, work=work)
+
     def note(self, name: str, value: Any) -> None:
         """Keep a result, as JSON, for a run that resumes this one."""
         self.put(self.work, name, json.dumps(value).encode())
@@ -97,10 +107,12 @@ def staged(
     sources: Sequence[Location] = (),
     job: dict[str, Any] | None = None,
     resume: bool = False,
+    in_place: bool = True,
 ) -> Iterator[Stage]:
     """What lies at the stage's path at the end of the block becomes `dest`.
 
     `job` is all that decides the output, as JSON. With it, interrupted work stays, and `resume` takes it up.
+    `in_place` lets a new store at a URL grow where it will stay. It must then hold nothing but levels.
     """
     target, folder = resolved(dest), partial_folder(dest)
     require_apart(dest, folder, sources)
@@ -115,7 +127,7 @@ def staged(
                 target.parent.mkdir(parents=True, exist_ok=True)
             require_held = stack.enter_context(locked(folder, dest))
             recover_swap(target, folder)
-            stage = _make_stage(dest, folder, overwrite, json.loads(json.dumps(job)), resume)
+            stage = _make_stage(dest, folder, overwrite, json.loads(json.dumps(job)), resume, in_place)
         except OSError as error:
             raise VoxkitError(f"{dest} cannot be written: {error.strerror}; choose another place") from None
         started, keep = time.monotonic(), False
@@ -190,7 +202,9 @@ def _is_open_in_place(target: Location, record: dict[str, Any]) -> bool:
     return isinstance(target, Url) and bool(record.get("in_place")) and not (target / _GROUP).exists()
 
 
-def _make_stage(dest: Location, folder: Location, overwrite: bool, job: dict[str, Any] | None, resume: bool) -> Stage:
+def _make_stage(
+    dest: Location, folder: Location, overwrite: bool, job: dict[str, Any] | None, resume: bool, in_place: bool
+) -> Stage:
     target, record = resolved(dest), _read_record(folder)
     unfinished = _is_open_in_place(target, record)
     if not record.get("job") or (record["in_place"] and not unfinished):
@@ -211,7 +225,7 @@ def _make_stage(dest: Location, folder: Location, overwrite: bool, job: dict[str
                 f"another time, {option('resume', True)} keeps the finished work"
             )
             _discard(target, folder)
-        in_place = isinstance(target, Url) and target.suffix.lower() == ".zarr" and not target.exists()
+        in_place = in_place and isinstance(target, Url) and target.suffix.lower() == ".zarr" and not target.exists()
         record = {"job": job, "run": uuid.uuid4().hex[:12], "in_place": in_place}
         write_whole(folder, _RECORD, json.dumps(record).encode(), folder)
     run = folder / record["run"]

@@ -9,10 +9,21 @@ from voxkit.formats.common.selection import Choice
 _NAMED = 5
 
 
+class _Listing(str):
+    names: Sequence[str]  # of which it shows the first few
+
+
 def listed(noun: str, names: Sequence[str]) -> tuple[str, ...]:
     """One phrase, or none if there are no names."""
     more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-    return (f"{noun} ({', '.join(names[:_NAMED])}{more})",) if names else ()
+    phrase = _Listing(f"{noun} ({', '.join(names[:_NAMED])}{more})")
+    phrase.names = names
+    return (phrase,) if names else ()
+
+
+def names_in(omitted: Iterable[str]) -> list[str]:
+    """All that the phrases stand for."""
+    return [name for phrase in omitted for name in getattr(phrase, "names", [phrase])]
 
 
 def other_choices(choices: Sequence[Choice], chosen: Choice, noun: str) -> tuple[str, ...]:

@@ -5,17 +5,20 @@ import dataclasses
 import json
 import math
 import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 
 from voxkit.core.errors import VoxkitError
-from voxkit.core.geometry import Box, tiles
-from voxkit.core.location import Location, read_range
-from voxkit.core.metadata import Channel, Metadata
-from voxkit.core.ngff import TRANSLATION, translation
+from voxkit.core.geometry import Box, Shape, tile_counts, tiles
+from voxkit.core.location import Location, read_or_empty, read_range
+from voxkit.core.lossy_mark import marked
+from voxkit.core.metadata import Channel, Metadata, sound_windows
+from voxkit.core.ngff import CHUNK_CHECKSUMS, IMAGE_LABEL, TRANSLATION, translation, value_limits
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import missing_member, reading
 from voxkit.formats.common.export import KEY, unpack
@@ -56,7 +59,7 @@ def _others(root: Path, array: Path) -> Iterator[str]:
         for child in sorted(folder.iterdir(), key=lambda child: natural_key(child.name)):
             if child.is_dir() and not is_clutter(child.name) and not any(level.is_relative_to(child) for level in own):
                 inner = _attributes(child).get("labels") if child.name == "labels" else None
-                name = child.relative_to(root).as_posix()
+                name = child.relative_to(folder if folder == array.parent else root).as_posix()
                 yield from [f"{name}/{label}" for label in inner] if isinstance(inner, list) and inner else [name]
 
 
@@ -68,9 +71,13 @@ class _ZarrSource(FileSource):
         array = _open(path, folder)
         refuse_pickles(path, array)
         letters, meta = _described(folder, array)
-        self.checksummed = KEY in _attributes(folder.parent)
-        chunks = EveryChunk(path, folder, array) if self.checksummed else array
+        attributes = _attributes(folder.parent)
+        chunks = EveryChunk(path, folder, array) if KEY in attributes else array
         super().__init__(path, "Zarr", chunks, letters, options, meta)
+        self.checksummed = KEY in attributes and chunks.checksummed
+        self.meta = dataclasses.replace(self.meta, windows=ome_windows(attributes, self))
+        finest = [scales["datasets"][0]["path"] for scales in attributes.get("multiscales", ())]
+        self.image_group = folder.parent if finest[:1] == [folder.name] and not options.axes else None
 
     def coarser(self) -> Source | None:
         """A level that cannot be opened ends the pyramid, as the finer ones serve without it."""
@@ -99,14 +106,23 @@ class EveryChunk:
     def __init__(self, name: object, folder: Location, array: Any) -> None:
         self._name, self._folder, self._array = name, folder, array
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+        self._file_shape = array.shards or array.chunks
+        self._checksums = read_or_empty(folder / CHUNK_CHECKSUMS) if array.metadata.zarr_format == 2 else b""
+        self.checksummed = array.metadata.zarr_format == 3 or bool(self._checksums)
 
     def __getitem__(self, box: Box) -> Any:
-        for index, _ in tiles(self.shape, self.chunks, box):
+        for index, _ in tiles(self.shape, self._file_shape, box):
+            file = self._folder / (key := self._array.metadata.encode_chunk_key(index))
             try:
-                read_range(self._folder / (key := self._array.metadata.encode_chunk_key(index)), 0, 1)
+                data = file.read_bytes() if self._checksums else read_range(file, 0, 1)
             except (FileNotFoundError, NotADirectoryError):
                 raise missing_member(self._name, f"chunk {key}") from None
+            if not data or (self._checksums and zlib.crc32(data) != self._checksum(index)):
+                raise ValueError(f"its chunk {key} was edited or damaged")
         return self._array[box]
+
+    def _checksum(self, index: Shape) -> int:
+        return int(np.frombuffer(self._checksums, "<u4").reshape(tile_counts(self.shape, self._file_shape))[index])
 
 
 def refuse_pickles(name: object, array: Any) -> None:
@@ -154,15 +170,24 @@ def _described(folder: Path, array: Any) -> tuple[str, Metadata]:
         for scales in attributes.get("multiscales", ()):
             for number, level in enumerate(scales["datasets"]):
                 if parent / level["path"] == folder:
-                    letters, meta = ome_description(attributes, scales, level, array)
-                    if not number or KEY not in attributes:
-                        return letters, with_embedded(attributes.get(KEY), meta)
-                    finest = ome_description(attributes, scales, scales["datasets"][0], array)[1]
-                    return letters, level_metadata(with_embedded(attributes[KEY], finest), meta.spacing)
+                    return level_description(attributes, scales, number, array)
     return letters_of(axis_names(array), array.shape), Metadata()
 
 
-def with_embedded(text: str | None, native: Metadata) -> Metadata:
+def level_description(
+    attributes: dict[str, Any], scales: dict[str, Any], number: int, array: Any
+) -> tuple[str, Metadata]:
+    letters, meta = _ome_description(attributes, scales, scales["datasets"][number], array)
+    embedded = attributes.get(KEY)
+    if own := attributes.get("voxkit"):  # a store in a plate, whose bricks zarr decodes
+        embedded = json.dumps({"axes": letters, **marked(Metadata.from_json(own["metadata"]), own["coding"]).to_json()})
+    if not number or not embedded:
+        return letters, _with_embedded(embedded, meta)
+    finest = _ome_description(attributes, scales, scales["datasets"][0], array)[1]
+    return letters, level_metadata(_with_embedded(embedded, finest), meta.spacing)
+
+
+def _with_embedded(text: str | None, native: Metadata) -> Metadata:
     """The translation is the file's own, as another tool may have moved the image."""
     meta = unpack(text, native)[0]
     before, now = translation(meta), translation(native)
@@ -182,7 +207,7 @@ def _start(letters: str, changes: list[dict[str, Any]]) -> dict[str, float]:
     return {axis: at for axis, at in zip(letters, start, strict=True) if axis in "tzyx" and at and math.isfinite(at)}
 
 
-def ome_description(
+def _ome_description(
     attributes: dict[str, Any], scales: dict[str, Any], level: dict[str, Any], array: Any
 ) -> tuple[str, Metadata]:
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in scales.get("axes", "tczyx")]
@@ -199,4 +224,17 @@ def ome_description(
     channels = tuple(Channel(str(channel.get("label") or ""), hex_color(channel.get("color"))) for channel in shown)
     usable = {axis: abs(step) for axis, step in spacing.items() if 0 < abs(step) < math.inf}
     start = {axis: at / usable.get(axis, 1.0) for axis, at in _start(letters, changes).items()}
-    return letters, Metadata(spacing, units, channels=channels, extra={TRANSLATION: start} if start else {})
+    extra: dict[str, Any] = {TRANSLATION: start} if start else {}
+    if isinstance(label := attributes.get(IMAGE_LABEL), dict):
+        finite = json.loads(json.dumps(label), parse_constant=lambda _: None)  # no store can hold NaN
+        extra[IMAGE_LABEL] = {key: value for key, value in finite.items() if key != "version"}
+    return letters, Metadata(spacing, units, channels=channels, extra=extra)
+
+
+def ome_windows(attributes: dict[str, Any], source: Source) -> list[list[float]] | None:
+    """Those that somebody chose."""
+    with contextlib.suppress(LookupError, TypeError):
+        windows = [[shown["window"]["start"], shown["window"]["end"]] for shown in attributes["omero"]["channels"]]
+        if len(windows) == source.shape[1] and list(value_limits(source.dtype)) not in windows:
+            return sound_windows(windows)
+    return None

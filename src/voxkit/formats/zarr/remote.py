@@ -6,24 +6,23 @@ A web server need not list a folder, so only what the attributes name is found.
 import contextlib
 import dataclasses
 import functools
-import json
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.core.geometry import Box, box_shape, overlap, tiles, within
-from voxkit.core.location import RemoteError, Url, is_hdf5_name, read_or_empty
+from voxkit.core.location import Location, RemoteError, Url, is_hdf5_name
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.formats.common.errors import missing_member, reading
 from voxkit.formats.common.export import KEY
 from voxkit.formats.common.file_source import FileSource, axis_names, letters_of
-from voxkit.formats.common.levels import level_metadata
 from voxkit.formats.common.read_options import ReadOptions
 from voxkit.formats.common.selection import Choice, choose
+from voxkit.formats.zarr.groups import ZarrNode, optional_node, read_node
 
 _MOST_DEPTH, _MOST_SERIES = 3, 10_000
 
@@ -36,58 +35,40 @@ def open_url(url: Url, options: ReadOptions) -> Source:
     return source
 
 
-@dataclasses.dataclass
-class _ZarrNode:
-    """A group or an array."""
-
-    url: Url
-    version: int
-    attributes: dict[str, Any]  # OME-Zarr 0.5 keeps under "ome" what 0.4 kept at the top; here all is at the top
-    is_array: bool
-
-
-def _node(url: Url) -> _ZarrNode | None:
-    if text := read_or_empty(url / "zarr.json"):
-        attributes = (document := json.loads(text)).get("attributes") or {}
-        return _ZarrNode(url, 3, attributes | attributes.get("ome", {}), "shape" in document)
-    text, is_array = read_or_empty(url / ".zattrs"), bool(read_or_empty(url / ".zarray"))
-    return _ZarrNode(url, 2, json.loads(text or "{}"), is_array) if text or is_array else None
-
-
-def _below(url: Url, path: str) -> Url:
+def _below(url: Location, path: str) -> Location:
     if ".." in path.split("/"):
         raise VoxkitError(f"{url} names {path}, which lies outside it; give that part's own URL")
     return url / path.strip("/")
 
 
-def _images(node: _ZarrNode, depth: int = 0) -> Iterator[_ZarrNode]:
+def _images(node: ZarrNode, depth: int = 0) -> Iterator[ZarrNode]:
     """Itself, or those of a plate, a well or a collection of series."""
     attributes = node.attributes
     if node.is_array or attributes.get("multiscales"):
         yield node
     elif depth < _MOST_DEPTH:
-        for part in attributes.get("plate", {}).get("wells", []) + attributes.get("well", {}).get("images", []):
-            if not (child := _node(_below(node.url, part["path"]))):
-                raise missing_member(node.url, part["path"])
+        for part in node.members:
+            if not (child := read_node(_below(node.location, part))):
+                raise missing_member(node.location, part)
             yield from _images(child, depth + 1)
         for number in range(_MOST_SERIES * ("bioformats2raw.layout" in attributes and "plate" not in attributes)):
-            if not (child := _node(node.url / str(number))):
+            if not (child := read_node(node.location / str(number))):
                 break
             yield from _images(child, depth + 1)
 
 
 def _zarr(url: Url, options: ReadOptions) -> Source | None:
-    named = _node(_below(url, options.select)) if options.select else None
-    if not (start := named or _node(url)):
+    named = read_node(_below(url, options.select)) if options.select else None
+    if not (start := named or read_node(url)):
         return None
-    choices = [Choice(str(image.url)[len(str(url)) + 1 :] or ".", "", image) for image in _images(start)]
+    choices = [Choice(str(image.location)[len(str(url)) + 1 :] or ".", "", image) for image in _images(start)]
     image = choose(url, choices, None if named else options.select, "arrays").value
     group, number = image, 0
     if image.is_array and (parent := _parent(image)):
         paths = [level["path"] for level in parent.attributes["multiscales"][0]["datasets"]]
-        group, number = (parent, paths.index(image.url.name)) if image.url.name in paths else (image, 0)
+        group, number = (parent, paths.index(image.location.name)) if image.location.name in paths else (image, 0)
     source = _RemoteZarrSource(url, group, number, options)
-    labels = None if image.is_array else _optional_node(image.url / "labels")
+    labels = None if image.is_array else optional_node(image.location / "labels")
     source.omitted = (
         *(f"the image {choice.name}" for choice in choices if choice.value is not image),
         *([f"the other parts beside {options.select}"] if named and not image.is_array else []),
@@ -96,50 +77,36 @@ def _zarr(url: Url, options: ReadOptions) -> Source | None:
     return source
 
 
-def _optional_node(url: Url) -> _ZarrNode | None:
-    """Some servers forbid what they do not have."""
-    try:
-        return _node(url)
-    except RemoteError as error:
-        if not error.refused:
-            raise
-    return None
-
-
-def _parent(array: _ZarrNode) -> _ZarrNode | None:
-    parent = _optional_node(array.url.parent) if array.url.parent != array.url else None
+def _parent(array: ZarrNode) -> ZarrNode | None:
+    parent = optional_node(array.location.parent) if array.location.parent != array.location else None
     return parent if parent and parent.attributes.get("multiscales") else None
 
 
 class _RemoteZarrSource(FileSource):
     """A level of an image, or a plain array."""
 
-    def __init__(self, url: Url, node: _ZarrNode, number: int, options: ReadOptions) -> None:
+    def __init__(self, url: Url, node: ZarrNode, number: int, options: ReadOptions) -> None:
         import zarr
 
-        from voxkit.formats.zarr.reader import EveryChunk, ome_description, refuse_pickles, with_embedded
+        from voxkit.formats.zarr.reader import EveryChunk, level_description, ome_windows, refuse_pickles
         from voxkit.formats.zarr.url_store import UrlStore
 
         self._opening = url, node, number, options
         self._levels = [] if node.is_array else node.attributes["multiscales"][0]["datasets"]
-        folder = node.url if node.is_array else _below(node.url, self._levels[number]["path"])
+        folder = node.location if node.is_array else _below(node.location, self._levels[number]["path"])
         try:
-            array = zarr.open_array(UrlStore(folder), mode="r", zarr_format=3 if node.version == 3 else 2)
+            array = zarr.open_array(UrlStore(cast(Url, folder)), mode="r", zarr_format=3 if node.version == 3 else 2)
         except FileNotFoundError:
             raise missing_member(url, folder.name) from None
         refuse_pickles(url, array)
         letters, meta = letters_of(axis_names(array), array.shape), Metadata()
         if self._levels:
-            scales = node.attributes["multiscales"][0]
-            letters, meta = ome_description(node.attributes, scales, self._levels[number], array)
-            if not number:
-                meta = with_embedded(node.attributes.get(KEY), meta)
-            elif KEY in node.attributes:
-                finest = ome_description(node.attributes, scales, self._levels[0], array)[1]
-                meta = level_metadata(with_embedded(node.attributes[KEY], finest), meta.spacing)
-        self.checksummed = KEY in node.attributes
-        chunks = EveryChunk(url, folder, array) if self.checksummed else array
+            letters, meta = level_description(node.attributes, node.attributes["multiscales"][0], number, array)
+        chunks = EveryChunk(url, folder, array) if KEY in node.attributes else array
         super().__init__(url, "Zarr", chunks, letters, options, meta)
+        self.checksummed = KEY in node.attributes and chunks.checksummed
+        self.meta = dataclasses.replace(self.meta, windows=ome_windows(node.attributes, self))
+        self.image_group = node.location if self._levels and not number and not options.axes else None
 
     def coarser(self) -> Source | None:
         """A level that is missing or unsound ends the pyramid, as the finer ones serve without it."""
