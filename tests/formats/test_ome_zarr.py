@@ -101,6 +101,15 @@ def test_shards_hold_many_chunks_and_do_not_depend_on_threads(monkeypatch):
     assert contents("1.zarr") == contents("2.zarr")
 
 
+def test_no_larger_than_zarrs_own_blosc():
+    data = blobs((64, 64, 128)) + (noise((64, 64, 128)) * 40).astype("u2")
+    blosc = zarr.codecs.BloscCodec(cname="zstd", clevel=5, shuffle="shuffle")
+    zarr.create_array("peer.zarr", data=data, chunks=(64, 64, 64), compressors=blosc)
+    voxkit.compress(data, "a.zarr", codec="zstd")
+    own, peer = (sum(map(len, contents(folder).values())) for folder in ("a.zarr/0/c", "peer.zarr/c"))
+    assert own <= peer + 44  # the index and the checksums
+
+
 def test_a_terabyte_is_few_files():
     for shape in ((1, 2, 1000, 16000, 16000), (5000, 2, 200, 512, 512), (2 * 10**6, 1, 1, 512, 512)):
         shard = chunks.shard_shape(shape, chunks.chunk_shape(shape), 2)

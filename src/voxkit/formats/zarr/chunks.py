@@ -17,6 +17,7 @@ _LEAST_SHARD, _MOST_SHARD, _SHARDS = 1 << 23, 1 << 25, 256  # bytes of voxels; a
 _ABSENT = 2**64 - 1
 # Level, shuffle and block size. Each chunk's header says which it has, so every reader takes any mixture.
 _TRIALS = ((LEVEL, 1, 0), (LEVEL, 2, 1 << 20), (1, 1, 1 << 20))
+_SMALL_TRIALS = ((7, 1, 0), *_TRIALS)  # a chunk of less than half the usual size has less to learn from
 
 
 def chunk_shape(shape: Shape) -> Shape:
@@ -42,9 +43,9 @@ def shard_shape(shape: Shape, chunk: Shape, itemsize: int) -> Shape:
 def encode_chunk(voxels: np.ndarray) -> bytes:
     """Which shuffle is smaller depends on the noise, so each is tried. Threads would make the bytes vary."""
     common: dict[str, Any] = {"compressor": "zstd", "typesize": voxels.itemsize, "numthreads": 1}
-    plain = voxels.tobytes()
+    trials = _SMALL_TRIALS if 2 * voxels.size < math.prod(_CHUNK) else _TRIALS
     tried = (
-        imagecodecs.blosc_encode(plain, n, shuffle=shuffle, blocksize=size, **common) for n, shuffle, size in _TRIALS
+        imagecodecs.blosc_encode(voxels, n, shuffle=shuffle, blocksize=size, **common) for n, shuffle, size in trials
     )
     return bytes(min(tried, key=len))
 
