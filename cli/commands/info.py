@@ -110,4 +110,13 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
         **_coding_lines(facts),
         "bricks": "brick" in facts and sizes(facts["brick"]),
         "pyramid": "; ".join(map(sizes, facts.get("levels", [])[1:])),
+        "state": not facts.get("finished", True) and "unfinished: it is being written, or its writer was stopped",
+        "unwritten": _regions(facts["axes"], facts.get("unwritten", [])),
     }
+
+
+def _regions(axes: str, regions: list[list[list[int]]]) -> str:
+    named = (
+        ", ".join(f"{a} {start}:{stop}" for a, (start, stop) in zip(axes, box, strict=True)) for box in regions[:3]
+    )
+    return "; ".join(named) + f"; and {len(regions) - 3} more, which --json lists" * (len(regions) > 3)

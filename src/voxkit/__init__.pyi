@@ -9,6 +9,7 @@ from .api.clean import clean as clean
 from .api.compare import compare as compare
 from .api.compress import Compressed as Compressed
 from .api.compress import compress as compress
+from .api.create import create as create
 from .api.decode import decode as decode
 from .api.decompress import Decompressed as Decompressed
 from .api.decompress import decompress as decompress
@@ -22,6 +23,7 @@ from .api.restore import Restored as Restored
 from .api.restore import restore as restore
 from .api.search_wavelets import search_wavelets as search_wavelets
 from .api.slices import slices as slices
+from .api.store_writer import StoreWriter as StoreWriter
 from .api.verify import verify as verify
 from .core.errors import DamageError as DamageError
 from .core.errors import UnsupportedFormatError as UnsupportedFormatError

@@ -17,7 +17,7 @@ from voxkit.codecs.registry import CODECS
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.entropy.fields import FieldWriter
 from voxkit.rendering.scene.scene import frame_count
-from voxkit.store import zarr_folder
+from voxkit.store import zarr_documents
 from voxkit.store.container import Description, Level
 
 
@@ -84,7 +84,7 @@ class DescriptionTarget:
         meta = Metadata({"z": 2.0}, {"z": "meter"}, np.eye(4).tolist(), channels, True, 2.0, 1.0, None, rows, {"a": {}})
         lossy = {"peak": 255, "rms": 1.5, "largest": 4}
         coding = {"codec": "auto", "variant": ["haar"], "progressive": True, "lossy": lossy, "noise": [[1.0, 2.0]]}
-        files = zarr_folder._documents(Description("czyx", brick.grid.dtype, (level,), meta, coding))
+        files = zarr_documents.documents(Description("czyx", brick.grid.dtype, (level,), meta, coding))
         for name, content in (files | {"0/c/0/0/0/0": data}).items():
             (self._root / name).parent.mkdir(parents=True, exist_ok=True)
             (self._root / name).write_bytes(content)
@@ -95,7 +95,7 @@ class DescriptionTarget:
 
     def sealed(self, own):
         ome = self._group["attributes"]["ome"]
-        own = own | {"checksum": zarr_folder._checksum(ome, own, [self._array])}
+        own = own | {"checksum": zarr_documents.checksum_of(ome, own, [self._array])}
         return json.dumps(self._group | {"attributes": {"ome": ome, "voxkit": own}}).encode()
 
     def mutant(self, random):

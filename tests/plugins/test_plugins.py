@@ -7,6 +7,7 @@ import npe2
 import numpy as np
 import pytest
 import zarr
+from crashing import contents
 from hypothesis import given
 from hypothesis.extra.numpy import basic_indices
 from ome_zarr_models.v05.image import Image
@@ -88,3 +89,43 @@ def test_the_napari_reader(folder, name):
     assert (kind, settings["scale"], settings["multiscale"], len(levels)) == ("image", [2, 0.5, 0.5], True, 4)
     assert not isinstance(levels[0], np.ndarray)
     assert_same(levels[0][3], DATA[1, 3])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda array: array.append(DATA[:1]),
+        lambda array: array.resize((2, 9, 40, 100)),
+        lambda array: array.__setitem__(..., 0),  # zarr would delete the chunks
+    ],
+    ids=["append", "shrink", "clear"],
+)
+def test_zarr_leaves_a_store_unharmed(folder, change):
+    before = contents(folder / "a.ome.zarr")
+    with pytest.raises(voxkit.UsageError, match="resume=True"):
+        change(zarr.open(folder / "a.ome.zarr")["0"])
+    assert contents(folder / "a.ome.zarr") == before
+
+
+@pytest.mark.parametrize("shards", [None, (16, 40, 64)])
+def test_an_error_bound_holds_through_many_writes_by_zarr(tmp_path, shards):
+    data, codec = DATA[0, :, :, :50], VoxkitCodec(max_error=25, effort="fast")
+    layout = {"chunks": (8, 40, 32), "shards": shards, "serializer": codec, "compressors": None}
+    zarr.create_array(tmp_path, data=data, **layout)
+    array, data = zarr.open(tmp_path), np.concatenate([data, data[:2] + 7])
+    assert 15 < abs(array[...].astype(int) - data[:9]).max() <= 25
+    array.append(data[9:])
+    for z in range(3):
+        array[z, :, 5] = data[z, :, 5] = 4000 + z
+    if not shards:  # where zarr itself cannot
+        array.oindex[3, [1, 7], 30:34] = data[3, [1, 7], 30:34] = 9 * np.arange(8).reshape(2, 4)
+        array.vindex[[0, 9], [2, 3], [4, 40]] = data[[0, 9], [2, 3], [4, 40]] = [700, 900]
+    assert abs(array[...].astype(int) - data).max() <= 25
+
+
+def test_an_error_bound_is_refused_where_it_could_not_be_kept(tmp_path):
+    array = zarr.create_array(tmp_path, shape=(4, 4), dtype="u2", serializer=VoxkitCodec(noise_error=1, camera=(2, 0)))
+    with pytest.raises(voxkit.UsageError, match="compressors=None"):
+        array[...] = 1
+    with pytest.raises(voxkit.UsageError, match="contradict"):
+        VoxkitCodec(max_error=1, noise_error=1)

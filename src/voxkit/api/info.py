@@ -11,6 +11,7 @@ from voxkit.core.arguments import SourceLike
 from voxkit.core.geometry import on_axes
 from voxkit.core.location import size_on_disk
 from voxkit.core.volume import Volume
+from voxkit.store.bricks import bricks_of
 from voxkit.store.coding_record import recorded_error
 from voxkit.store.validation import check_coding
 
@@ -42,6 +43,8 @@ class Info(TypedDict):
     error_estimated: NotRequired[bool]
     lossy_before: NotRequired[bool]
     levels: NotRequired[list[tuple[int, ...]]]
+    finished: NotRequired[bool]
+    unwritten: NotRequired[list[list[list[int]]]]
     volumes: NotRequired[list[dict[str, object]]]
     files: NotRequired[list[dict[str, object]]]
 
@@ -60,6 +63,8 @@ def info(source: SourceLike) -> Info:
         `path`, `axes`, `shape`, `dtype`, `spacing`, `units`, `rgb`, `channels`, `affine`, `slope`, `intercept`,
         `slice_scaling`, `positions`, `raw_bytes`, `stored_bytes` and `bits_per_voxel`. A store also has `coding`,
         `brick`, `levels` and `lossy`, and a lossy one `psnr`, `largest_error` and `error_estimated`.
+        It is `finished` unless `create` has not closed it, and `unwritten` has the regions that were never written,
+        each as a start and a stop along every axis.
         A volume whose voxels were lossy before it was written has `lossy` and `lossy_before`, and the figures of the
         error if they are known.
         An archive has only `path`, `raw_bytes`, `stored_bytes`, `volumes` (each with `name`, `detail` and `files`) and
@@ -85,6 +90,11 @@ def info(source: SourceLike) -> Info:
         if inner.coding:
             facts |= {"coding": dict(inner.coding), "brick": volume.chunks, **recorded_error(inner.coding)}
             facts["levels"] = [on_axes(level.shape, inner.axes) for level in inner.pyramid()]
+        if bricks := bricks_of(inner):
+            description = bricks.container.description
+            gaps = description.written.unwritten if description.written else ()
+            facts["finished"] = not description.unfinished
+            facts["unwritten"] = [[[part.start, part.stop] for part in on_axes(box, inner.axes)] for box in gaps]
         if "lossy" in meta.extra:
             facts |= {"lossy": True, "lossy_before": True}
             if "lossy" not in inner.coding:

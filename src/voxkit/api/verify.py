@@ -59,7 +59,7 @@ def verify(
             original = None if against is None else stack.enter_context(opened(against))
             verdict = check_store(source, original)
             if original:
-                verdict.warnings = metadata_differences(original, source) + omissions(original, source.name)
+                verdict.warnings += metadata_differences(original, source) + omissions(original, source.name)
     for line in () if verdict.problems else verdict.warnings:  # so that a pass is not taken for more than it is
         warn(line)
     return verdict

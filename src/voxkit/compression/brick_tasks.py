@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxkit.codecs.brick import Brick, brick_codec, head_checksum, make_grid
+from voxkit.codecs.bounded import encode_bounded, encode_to_noise
+from voxkit.codecs.brick import Brick, brick_codec, encode_brick, head_checksum, make_grid
 from voxkit.codecs.codec import Codec, CodingOptions
-from voxkit.codecs.progressive.distortion import Distortion, measure_error
+from voxkit.codecs.progressive.distortion import Distortion, finite_range, measure_error
+from voxkit.codecs.progressive.noise import Noise, fit_noise, sample_noise
 from voxkit.codecs.progressive.streams import EmbeddedStreams
 from voxkit.codecs.rate_control import BrickBudget, encode_within, truncate_brick
 from voxkit.core.errors import DamageError
@@ -17,6 +19,7 @@ from voxkit.core.source import Source
 from voxkit.store.container import Sink
 
 _FIXED_BYTES = 10**7
+_NOISE_SAMPLES = 1 << 15  # of each channel of a brick
 
 
 class WrittenBrick(NamedTuple):
@@ -48,6 +51,21 @@ def write_encoded(
     share: tuple[BrickBudget, EmbeddedStreams | bytes | None],
 ) -> WrittenBrick:
     return _write(sink, level, index, *encode_within(voxels, options, *share, recorded=sink.keeps_record))
+
+
+def encode_alone(voxels: np.ndarray, options: CodingOptions, padding: tuple[float, float] | None = None) -> bytes:
+    """Without loss or within an error bound, where the rest of the volume is not known. The noise is fitted to it."""
+    if options.max_error is not None:
+        return encode_bounded(voxels, options, options.max_error, padding)
+    if options.noise_error is not None:
+        return encode_to_noise(voxels, options, [_noise(own, options.camera) for own in voxels.swapaxes(0, 1)], padding)
+    return encode_brick(voxels, options)
+
+
+def _noise(channel: np.ndarray, camera: tuple[float, ...] | None) -> Noise:
+    extent = finite_range(channel)
+    fitted = fit_noise(sample_noise(channel, 1 if camera else _NOISE_SAMPLES), float(extent.low), float(extent.high))
+    return fitted.of_camera(*camera) if camera else fitted
 
 
 def write_truncated(sink: Sink, store: Source, share: tuple[Shape, BrickBudget]) -> WrittenBrick:

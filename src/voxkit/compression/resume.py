@@ -10,6 +10,7 @@ from voxkit.core.location import Location
 from voxkit.core.lossy_mark import marked
 from voxkit.core.source import Source
 from voxkit.output.staging import is_unfinished, tidy
+from voxkit.store.coding_record import MEASURED
 from voxkit.store.registry import open_store
 from voxkit.store.verification import check_store
 
@@ -25,11 +26,15 @@ def finished_coding(
     with contextlib.suppress(VoxkitError, OSError):
         if store := open_store(location):
             with contextlib.closing(store):
-                asked = {key: v for key, v in store.coding.items() if key not in ("progressive", "lossy", "noise")}
+                asked = {key: v for key, v in store.coding.items() if key not in MEASURED}
                 meta = marked(source.meta, source.coding)
                 found = asked, len(list(store.pyramid())), store.meta, store.axes
                 wanted = options.to_json(), len(plan_levels(source, pyramid)), meta, source.axes
-                if found == wanted and not check_store(store, source).problems:
+                if (
+                    found == wanted
+                    and not store.bricks.container.description.unfinished
+                    and not check_store(store, source).problems
+                ):
                     tidy(location)
                     return dict(store.coding)
     return None

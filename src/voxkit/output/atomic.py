@@ -8,7 +8,9 @@ import itertools
 import os
 import sys
 import threading
-from collections.abc import Iterator
+import time
+import uuid
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from voxkit.core.location import Location, Url, files_under
@@ -19,6 +21,7 @@ _GROUP = "zarr.json"  # without it a folder does not open
 _AT_ONCE = 8  # syncs or copies, which wait rather than compute
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # the second is also macOS's RENAME_SWAP
 _FLUSH_SECONDS = 0.1
+_TRIES = 100
 
 
 def sync(path: Path, last: bool = True) -> None:
@@ -58,9 +61,32 @@ def _full_sync(descriptor: int) -> bool:
 def sync_tree(location: Location) -> None:
     if isinstance(location, Path):
         folders = (Path(folder) for folder, _, _ in os.walk(location))
-        run_all(functools.partial(sync, last=False), itertools.chain(files_under([location]), folders), _AT_ONCE)
+        sync_all(itertools.chain(files_under([location]), folders))
         if location.exists():
             sync(location)
+
+
+def sync_all(paths: Iterable[Path]) -> None:
+    """A last `sync` must follow."""
+    run_all(functools.partial(sync, last=False), paths, _AT_ONCE)
+
+
+def replace(fresh: Path, target: Path) -> None:
+    """Windows refuses while a reader has either file open, which a reader of a store does only for a moment."""
+    for _ in range(_TRIES if sys.platform == "win32" else 0):
+        with contextlib.suppress(PermissionError):
+            fresh.replace(target)
+            return
+        time.sleep(_FLUSH_SECONDS)
+    fresh.replace(target)
+
+
+def replace_durably(target: Path, data: bytes, spare: Path) -> None:
+    """By way of the folder `spare`. Even a power cut leaves the old file or the new."""
+    (temporary := spare / f"{uuid.uuid4().hex}.tmp").write_bytes(data)
+    sync(temporary)
+    replace(temporary, target)
+    sync(target.parent)
 
 
 @contextlib.contextmanager

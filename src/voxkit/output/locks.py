@@ -25,7 +25,7 @@ def locked(folder: Location, dest: Location) -> contextlib.AbstractContextManage
     return _leased(folder, dest) if isinstance(folder, Url) else _flocked(folder, dest)
 
 
-def _busy(dest: Location, more: str = "") -> VoxkitError:
+def busy(dest: Location, more: str = "") -> VoxkitError:
     return VoxkitError(f"{dest} is being written by another voxkit; wait for it to end{more}, or choose another name")
 
 
@@ -65,7 +65,7 @@ def _lock(descriptor: int, dest: Location) -> None:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise _busy(dest) from None
+            raise busy(dest) from None
         warn(f"{dest} lies on a file system without locks ({error.strerror}); see that nothing else writes to it")
 
 
@@ -85,7 +85,7 @@ def _leased(folder: Url, dest: Location) -> Iterator[Callable[[], None]]:
 
     def require_held() -> None:
         if holder().get("token") != own["token"]:
-            raise _busy(dest)
+            raise busy(dest)
 
     def renew() -> None:
         while not ended.wait(_RENEW_SECONDS):
@@ -95,12 +95,12 @@ def _leased(folder: Url, dest: Location) -> Iterator[Callable[[], None]]:
 
     if other := holder():
         if time.time() - other["time"] < _LEASE_SECONDS and (other["host"] != own["host"] or _runs(other["process"])):
-            raise _busy(dest, f" ({_LEASE_SECONDS} s more if it was killed)")
+            raise busy(dest, f" ({_LEASE_SECONDS} s more if it was killed)")
         lease.remove()
     try:
         write(True)
     except FileExistsError:
-        raise _busy(dest) from None
+        raise busy(dest) from None
     renewing = threading.Thread(target=renew, name="voxkit-lease", daemon=True)
     renewing.start()
     try:

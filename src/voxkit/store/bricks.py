@@ -8,7 +8,7 @@ import numpy as np
 
 from voxkit.codecs.brick import Brick, CubeDamageError
 from voxkit.core.errors import DamageError, UnsupportedFormatError, option
-from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tile_box, tiles, within
+from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tiles, within
 from voxkit.core.source import Source
 from voxkit.runtime.resources import current
 from voxkit.runtime.threads import run_all
@@ -25,14 +25,10 @@ class BrickReader:
         self.cached = functools.lru_cache(max(1, _KEPT_HEADS // self.level.brick[1]))(self.open)
 
     def box(self, index: Shape) -> Box:
-        return tile_box(self.level.shape, self.level.brick, index)
+        return self.level.box(index)
 
     def open(self, index: Shape) -> Brick:
-        brick = Brick(self.container.brick(self.number, index))
-        fits = (brick.grid.shape, brick.grid.dtype) == (box_shape(self.box(index)), self.container.description.dtype)
-        if not fits or (self.container.finished and brick.checksum != self.level.heads[index]):
-            raise DamageError("its brick belongs to another place or another store")
-        return brick
+        return self.container.open_brick(self.number, index)
 
     def read(self, boxes: Sequence[Box]) -> list[np.ndarray]:
         """The voxels of each box. Only the cubes that they touch are fetched and decoded."""

@@ -9,6 +9,7 @@ from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.progressive.distortion import Distortion, psnr_of
 from voxkit.codecs.progressive.noise import Noise
 
+MEASURED = ("progressive", "lossy", "noise")  # the keys that are no options
 _LARGEST = sys.float_info.max
 _WIDEST = 1.2345678901234567e-100
 

@@ -11,13 +11,14 @@ import numpy as np
 from voxkit.codecs.brick import DTYPES, Brick, ReadRange
 from voxkit.core.errors import DamageError, needs_newer
 from voxkit.core.file_stamps import changed, closed
-from voxkit.core.geometry import Shape, tile_counts
+from voxkit.core.geometry import Box, Shape, box_shape, tile_box, tile_counts
 from voxkit.core.metadata import Metadata
 from voxkit.output.staging import Stage
-from voxkit.store.features import FEATURES, VERSION
+from voxkit.store.features import FEATURES, UNFINISHED, VERSION
 from voxkit.store.validation import check_coding, check_levels, check_metadata
+from voxkit.store.write_record import WriteRecord
 
-_KEYS = ("version", "required", "axes", "dtype", "levels", "coding", "metadata", "checksum")
+_KEYS = ("version", "required", "axes", "dtype", "levels", "coding", "metadata", "written", "checksum")
 HDF5_NOTE = b"Compressed by voxkit. Install it, then use voxkit.open, or import voxkit.plugins.hdf5 before using h5py."
 
 
@@ -34,6 +35,14 @@ class Level:
     def head_bytes(self) -> bytes:
         return self.heads.astype("<u4").tobytes()
 
+    def box(self, index: Shape) -> Box:
+        return tile_box(self.shape, self.brick, index)
+
+    def reach(self, index: Shape) -> Box:
+        """The voxels of level 0 that a brick stands for, or would in a larger volume."""
+        steps = (size * factor for size, factor in zip(self.brick, self.factors, strict=True))
+        return tuple(slice(place * step, (place + 1) * step) for place, step in zip(index, steps, strict=True))
+
 
 @dataclasses.dataclass(frozen=True)
 class Description:
@@ -44,6 +53,21 @@ class Description:
     coding: dict[str, Any]  # how it was compressed, for people to read; bricks decode without it
     unknown: dict[str, Any] = dataclasses.field(default_factory=dict)  # optional keys of a newer voxkit, kept
     required: frozenset[str] = frozenset()  # the features that a reader must know
+    written: WriteRecord | None = None  # if it was written piece by piece
+
+    @property
+    def unfinished(self) -> bool:
+        return UNFINISHED in self.required
+
+    def is_complete(self, level: int, index: Shape) -> bool:
+        """Whether no voxel can be added to a brick."""
+        return not self.written or self.written.is_complete(self.levels[0].shape, self.levels[level].reach(index))
+
+    def is_absent(self, level: int, index: Shape) -> bool:
+        """Whether a brick has no file since it was never written, as against one that is lost."""
+        if not (self.unfinished and self.written) or self.levels[level].heads[index]:
+            return False
+        return self.written.is_blank(self.levels[0].shape, self.levels[level].reach(index))
 
     @property
     def version(self) -> int:
@@ -67,14 +91,16 @@ class Description:
         ]
         fields = {"axes": self.axes, "dtype": self.dtype.name, "levels": levels, "coding": self.coding}
         needs = {"version": self.version} | ({"required": sorted(self.required)} if self.required else {})
-        return {**needs, **fields, "metadata": self.meta.to_json(), **self.unknown}
+        written = {"written": self.written.to_json()} if self.written else {}
+        return {**needs, **fields, "metadata": self.meta.to_json(), **written, **self.unknown}
 
     @classmethod
     def from_json(cls, name: str, fields: dict[str, Any], head_bytes: list[bytes]) -> "Description":
         """The caller checks `fields` and `head_bytes` against their checksums."""
         levels = []
         try:
-            check_levels(fields["axes"], fields["levels"])
+            required = frozenset(map(str, fields.get("required", ())))
+            check_levels(fields["axes"], fields["levels"], may_be_empty=UNFINISHED in required)
             for level, data in zip(fields["levels"], head_bytes, strict=True):
                 shape, brick, factors = (tuple(level[key]) for key in ("shape", "brick", "factors"))
                 counts = tile_counts(shape, brick)
@@ -89,8 +115,10 @@ class Description:
             check_metadata(meta, levels[0].shape)
             check_coding(fields["coding"])
             unknown = {key: value for key, value in fields.items() if key not in _KEYS}
-            required = frozenset(map(str, fields.get("required", ())))
-            return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"], unknown, required)
+            written = None
+            if "written" in fields or UNFINISHED in required:
+                written = WriteRecord.from_json(fields["written"], fields["axes"], fields["levels"])
+            return cls(fields["axes"], dtype, tuple(levels), meta, fields["coding"], unknown, required, written)
         except (LookupError, TypeError, ValueError, ZeroDivisionError, AttributeError, OverflowError) as error:
             raise DamageError(f"{name}: its metadata is malformed ({error!r}); restore it from a backup") from None
 
@@ -145,6 +173,8 @@ class Container(ABC):
             try:
                 found.heads[index] = Brick(self.brick(number, index)).checksum
             except DamageError:
+                if self.description.is_absent(number, index):
+                    continue
                 if not found.heads[index]:  # neither the list nor the brick has it, so looking further is in vain
                     return
         if zlib.crc32(found.head_bytes) == checksum:
@@ -158,6 +188,17 @@ class Container(ABC):
     @abstractmethod
     def brick(self, level: int, index: Shape) -> ReadRange:
         """A reader of one brick's bytes, for any thread. Reading raises `DamageError` if the brick is missing."""
+
+    def open_brick(self, level: int, index: Shape) -> Brick:
+        return self.placed(Brick(self.brick(level, index)), level, index)
+
+    def placed(self, brick: Brick, number: int, index: Shape) -> Brick:
+        """The brick, if it is the one that belongs there."""
+        level = self.description.levels[number]
+        fits = (brick.grid.shape, brick.grid.dtype) == (box_shape(level.box(index)), self.description.dtype)
+        if not fits or (self.finished and brick.checksum != level.heads[index]):
+            raise DamageError("its brick belongs to another place or another store")
+        return brick
 
     def overhead(self, description: Description) -> int:
         """A close bound on the bytes that this kind of store needs besides its bricks."""

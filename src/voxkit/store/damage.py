@@ -13,6 +13,7 @@ from voxkit.core.file_stamps import UnavailableError
 from voxkit.core.geometry import Box, Shape, box_shape, describe_box, overlap, tile_box, tiles, within
 from voxkit.core.location import RemoteError
 from voxkit.core.source import DerivedSource, Source, reopening
+from voxkit.store.box_set import joined
 from voxkit.store.bricks import BrickReader, bricks_of
 
 
@@ -76,15 +77,10 @@ def _by_cubes(brick: Brick) -> tuple[np.ndarray, list[Loss]]:
 
 def merged(losses: Iterable[Loss]) -> list[Loss]:
     """With neighbours that have one cause joined into larger boxes."""
-    found = list(losses)
-    for axis in reversed(range(5)):
-        rows: dict[object, list[Loss]] = {}
-        for box, cause in sorted(found, key=lambda loss: loss.box[axis].start):
-            row = rows.setdefault((cause, *((p.start, p.stop) for a, p in enumerate(box) if a != axis)), [])
-            if row and row[-1].box[axis].stop == box[axis].start:
-                box = (*box[:axis], slice(row.pop().box[axis].start, box[axis].stop), *box[axis + 1 :])
-            row.append(Loss(box, cause))
-        found = [loss for row in rows.values() for loss in row]
+    boxes: dict[str, list[Box]] = {}
+    for box, cause in losses:
+        boxes.setdefault(cause, []).append(box)
+    found = (Loss(box, cause) for cause, own in boxes.items() for box in joined(own))
     return sorted(found, key=lambda loss: [part.start for part in loss.box])
 
 

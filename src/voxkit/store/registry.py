@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from voxkit.core.errors import UsageError
+from voxkit.core.errors import UsageError, warn
 from voxkit.core.location import Location, Url, is_hdf5_name, is_store_name, read_range
 from voxkit.output.staging import Stage
 from voxkit.store.container import HDF5_NOTE, Container, Sink
@@ -17,6 +17,9 @@ def open_store(location: Location, lenient: bool = False) -> StoreSource | None:
     store = StoreSource(container)
     store.files, store.url = ((location.absolute(),), None) if isinstance(location, Path) else ((), location)
     store.omitted = container.additions()
+    written = container.description.written
+    if written and written.unwritten and not lenient:
+        warn(written.missing(store.name, store.axes))
     return store
 
 

@@ -26,7 +26,9 @@ class StoreSource(Source):
         description, self.bricks = container.description, BrickReader(container, level)
         meta = coarsened(description.meta, self.bricks.level.factors)
         super().__init__(container.name, self.bricks.level.shape, description.dtype, description.axes, meta)
-        self.chunk_shape, self.pyramid_level = self.bricks.level.brick, level
+        # A store that grew can be shorter than its bricks.
+        self.chunk_shape = tuple(min(n, size or n) for n, size in zip(self.bricks.level.brick, self.shape, strict=True))
+        self.pyramid_level = level
         self.coding, self.problems = description.coding, () if level else container.problems
         self.scratch_bytes = _FIXED_BYTES + math.prod(self.chunk_shape) * (6 + 3 * self.dtype.itemsize)  # measured
 

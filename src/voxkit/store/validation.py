@@ -28,13 +28,14 @@ def is_possible(axes: str, shape: Shape, brick: Shape) -> bool:
     )
 
 
-def check_levels(axes: Any, levels: Any) -> None:
+def check_levels(axes: Any, levels: Any, may_be_empty: bool = False) -> None:
     """Raises `ValueError`, or for a value of the wrong kind what using it raises. So do the other checks."""
     _require("axes", axes == "".join(axis for axis in AXES if axis in axes))
     _require("number of levels", 0 < len(levels) <= _MOST_LEVELS)
     for number, level in enumerate(levels):
         shape, brick, factors = (tuple(level[key]) for key in ("shape", "brick", "factors"))
-        _require("shape", all(type(size) is int and size > 0 for size in shape + brick + factors))
+        _require("shape", all(type(size) is int for size in shape + brick + factors))
+        _require("shape", min(brick + factors if may_be_empty else shape + brick + factors) > 0)
         _require("shape", is_possible(axes, shape, brick) and shape == tile_counts(levels[0]["shape"], factors))
         _require("factors", max(factors[:2]) == 1 and max(factors) <= (_LONGEST_AXIS if number else 1))
     _require("size", sum(math.prod(tile_counts(level["shape"], level["brick"])) for level in levels) <= _MOST_BRICKS)
@@ -64,6 +65,25 @@ def check_coding(coding: dict[str, Any]) -> None:
         else:
             sound = key != "variant" or (isinstance(value, list) and all(map(_is_text, value)))
         _require("coding", sound)
+
+
+def check_write_record(fields: dict[str, Any], axes: str, levels: list[dict[str, Any]]) -> None:
+    shape, counts = levels[0]["shape"], [tile_counts(level["shape"], level["brick"]) for level in levels]
+    _require("token", _is_text(fields["token"]))
+    _require("growing axis", fields.get("grows", "") in ("", *axes))
+    _require("planes", _is_index(fields.get("planes", 0), max(1, shape[2])))
+    for box in fields.get("unwritten", ()):
+        spans = zip(box, shape, strict=True)
+        _require("region", all(_is_index(stop, size + 1) and _is_index(start, stop) for (start, stop), size in spans))
+    for level, *index in fields.get("provisional", ()):
+        _require("brick", _is_index(level, len(levels)) and len(index) == len(AXES))
+        _require("brick", all(map(_is_index, index, counts[level])))
+    error = fields.get("error", [0] * 5)
+    _require("error", _is_list(error, 5, _is_number) and min(error[:3]) >= 0)
+
+
+def _is_index(value: Any, count: int) -> bool:
+    return type(value) is int and 0 <= value < count
 
 
 def _require(what: str, sound: object) -> None:

@@ -20,7 +20,7 @@ from voxkit.runtime.handles import Handle
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.resources import current, using
 from voxkit.runtime.streaming import bytes_to_read, handle_of, map_source, map_tiles
-from voxkit.store.bricks import describe_damage
+from voxkit.store.bricks import bricks_of, describe_damage
 from voxkit.store.coding_record import is_recorded
 from voxkit.store.damage import Loss, check_chunk, merged
 
@@ -36,12 +36,24 @@ class _ChunkResult(NamedTuple):
 def check_store(source: Source, original: Source | None) -> Verdict:
     if original and (original.shape, original.dtype) != (source.shape, source.dtype):
         raise VoxkitError(f"{Volume(source)} and {Volume(original)} differ; give the store's own source")
-    verdict = Verdict()
+    verdict = Verdict(warnings=_incomplete(source))
     with unchanging(original) if original else contextlib.nullcontext():
         check_level(source, original, verdict)
     for level in itertools.islice(source.pyramid(), 1, None):
         check_level(level, None, verdict)
     return verdict
+
+
+def _incomplete(source: Source) -> list[str]:
+    if not (bricks := bricks_of(source)) or not (written := bricks.container.description.written):
+        return []
+    lines = [written.missing(source.name, source.axes)] if written.unwritten else []
+    if bricks.container.description.unfinished:
+        lines.append(
+            f"{source.name} is unfinished, and was checked as of its last flush; "
+            "if its writer was stopped, go on with it or close it through voxkit.create"
+        )
+    return lines
 
 
 def require_checksums(source: Source) -> None:
