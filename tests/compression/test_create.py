@@ -230,11 +230,12 @@ def test_never_written_is_not_lost(path, small_bricks, run, finished):
     assert verdict.problems == [] and "never written" in verdict.warnings[0]
     assert (facts["unwritten"], facts["finished"]) == ([[[10, 20], [0, 24], [0, 70]]], finished)
     assert "z 10:20" in run("info", path).out
-    (path / "0/c/1/0/0").unlink()
+    lost = (path / "0/c/1/0/0").rename(path.with_name("lost"))
     for reader in (voxkit.open(path), zarr.open(path / "0", mode="r")):
         with pytest.raises(voxkit.DamageError, match="missing"):
             reader[8]
     assert voxkit.verify(path).lost == [np.s_[8:16, 0:16, 0:32]]
+    lost.rename(path / "0/c/1/0/0")
     out.close()
 
 
