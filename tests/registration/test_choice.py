@@ -19,6 +19,21 @@ def test_a_repeating_pattern_is_in_doubt(views, scene):
     assert voxkit.align(stack).flagged[1]
 
 
+def test_a_coarse_pattern_is_in_doubt_though_one_period_on_it_overlaps_far_less(views):
+    board = ndimage.gaussian_filter(np.indices((256, 256)) // 25 % 2 * 1.0, (0, 1, 1))
+    stack = views([(0, 0), (22, 24)], size=(140, 140), image=(board[0] - 0.5) * (board[1] - 0.5))
+    assert voxkit.align(stack).flagged[1]
+
+
+def test_a_slice_that_most_of_its_links_want_elsewhere_is_in_doubt():
+    def link(i, j):
+        angle = 0.5 * (j + 2 * i - 14) if 5 in (i, j) else 0.0
+        return Link(i, j, Match(Transform(0j, angle), 100, 100, 0.99, np.eye(3)))
+
+    found = solve_chain([link(i, j) for j in range(11) for i in range(max(j - 3, 0), j)], 11, True, 100)
+    assert np.flatnonzero(found.flagged).tolist() == [5]
+
+
 @pytest.mark.parametrize("misled", [1, 4, 7])
 def test_the_series_overrules_a_pair_that_prefers_a_half_turn(misled):
     angles = np.random.default_rng(0).uniform(-3, 3, 8)

@@ -72,10 +72,12 @@ def with_holes(stack):
         (with_holes, 0.05),
         (lambda stack: stack + np.random.default_rng(6).normal(0, 15, stack.shape[1:]), 0.3),
         (lambda stack: stack * np.float32(1e-25), 0.02),
+        (lambda stack: (stack.clip(0, 255) - 128) * np.float32(2.6e36), 0.02),
+        (lambda stack: stack.astype(float) * 1e305, 0.02),
         (lambda stack: (stack * 100).astype(np.int64) + 10**12, 0.02),
         (lambda stack: stack > 128, 0.2),
     ],
-    ids=["noise", "blur", "light", "dust", "grid", "holes", "sensor", "tiny", "offset", "bool"],
+    ids=["noise", "blur", "light", "dust", "grid", "holes", "sensor", "tiny", "huge", "vast", "offset", "bool"],
 )
 def test_spoilt_slices_align(views, truth, spoil, tolerance):
     assert error(voxkit.align(spoil(views(truth))).shifts, truth) < tolerance
@@ -224,10 +226,11 @@ def test_binned_slices_give_moves_in_whole_frame_pixels(views, truth, monkeypatc
     assert found.angles[1] == pytest.approx(140, abs=0.1)
 
 
-def test_links_do_not_depend_on_how_the_work_is_split(views, truth):
+@pytest.mark.parametrize("rigid", [False, True])
+def test_links_do_not_depend_on_how_the_work_is_split(views, truth, rigid):
     stack = noisy(views(truth), 0.3)
     source, options = pickle.loads(
-        pickle.dumps((ArraySource("s", stack, "zyx"), MatchOptions(StackLayout("z", 8, 8, (97, 115)))))
+        pickle.dumps((ArraySource("s", stack, "zyx"), MatchOptions(StackLayout("z", 8, 8, (97, 115)), rigid)))
     )
     together = match_run(source, range(8), options).links
     apart = [link for run in (range(1), range(1, 6), range(6, 8)) for link in match_run(source, run, options).links]

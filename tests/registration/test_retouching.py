@@ -69,3 +69,16 @@ def test_missing_sections_keep_their_place(tmp_path, unmoved):
     assert sum("2 of 6 planes" in str(warning.message) for warning in caught) == 1
     assert found[:2] == ([30, 60, 0, 0, 150, 180], [30, 60, 90, 120, 150, 180])
     assert found[2:] == ([30, 60, 60, 150, 150, 180], [30, 60, 150, 180])
+    with pytest.warns(voxkit.VoxkitWarning):
+        result = voxkit.align(tmp_path / "cuts", apply=unmoved(4))
+    assert (result.files, result.shifts.shape) == (("s1.png", "s2.png", "s5.png", "s6.png"), (4, 2))
+    assert result.volume[:, 4, 4][result.planes].tolist() == [30, 60, 150, 180]
+
+
+def test_values_near_the_limits_of_their_type_stay_finite_or_are_refused(section, unmoved):
+    stack = section[60:200, 60:200] * np.array([1, 1, 0.5])[:, None, None] * 65000
+    stack[2, 70, 70] = 65000
+    assert np.isfinite(voxkit.align(stack.astype(np.float16), apply=unmoved(3), normalize=True).volume).all()
+    assert np.isfinite(voxkit.align((stack * 1e25).astype(np.float32), apply=unmoved(3), normalize=True).volume).all()
+    with pytest.raises(voxkit.VoxkitError, match="beyond 1e30"):
+        voxkit.align(stack * 1e30, apply=unmoved(3), normalize=True)

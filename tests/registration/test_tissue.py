@@ -39,6 +39,21 @@ def test_a_slide_on_a_dark_table_is_looked_into(views, section):
     assert ndimage.distance_transform_edt(stain < 0.05)[tissue.body].max() < 9
 
 
+def test_tissue_is_found_under_light_as_uneven_as_it_is_dark(views, section):
+    stain, (y, x) = views([(0, 0)], size=SIZE, image=section)[0], np.mgrid[-1:1:160j, -1:1:200j]
+    tissue = find_tissue(((200 + 16 * x - 8 * y * y) * np.exp(-0.3 * stain))[None])
+    assert tissue.body[stain > 0.3].mean() > 0.99
+    assert ndimage.distance_transform_edt(stain < 0.05)[tissue.body].max() < 9
+
+
+def test_tissue_that_leaves_the_frame_is_named(section):
+    """The first slice stays put, with a fifth of its oval beyond the left edge."""
+    stack = np.stack([section[78:188, left : left + 130] for left in (107, 70)])
+    with pytest.warns(voxkit.VoxkitWarning, match=r"(1[5-9]|2[0-5])% of the tissue leaves the frame in slice 1;"):
+        voxkit.align(stack)
+    assert voxkit.align(stack, frame="pad").volume[1].sum() == pytest.approx(stack[1].sum(), rel=0.01)
+
+
 def test_a_frame_full_of_detail_has_no_ground(scene):
     assert find_tissue(scene[None]) is None
 

@@ -60,6 +60,8 @@ class Alignment:
     """In planes: how far each time point or channel is moved along z. Zero for sections."""
     matrices: "np.ndarray" = dataclasses.field(default=_UNSET, repr=False)
     """(slices, 3, 3): from (y, x, 1) in each slice to the pixels of `volume`. It is all but the elastic part."""
+    planes: "np.ndarray" = dataclasses.field(default=_UNSET, repr=False)
+    """Where each slice lies in `volume`, along the aligned axis. It skips the planes of missing sections."""
     _maps: "Callable[[int, int], PointMap]" = dataclasses.field(default=_UNSET, repr=False)
 
     def to_aligned(self, points: "ArrayLike", slice: int) -> "np.ndarray":
@@ -295,7 +297,8 @@ def align(
             with opened(mask) as image:
                 options = dataclasses.replace(options, fixed_pattern=inputs.read_mask(image, layout))
         if table is None:
-            plan = AlignmentPlan(allow_flips, truth, shape, inputs.has_depth_drift(stack, layout), keep_trend)
+            in_depth = inputs.has_depth_drift(stack, layout)
+            plan = AlignmentPlan(allow_flips, truth, shape, in_depth, keep_trend, frame == "keep")
             table = estimate(stack, options, plan)
         table, files, retouching = (
             table.in_whole_pixels() if whole_pixels else table,
@@ -309,7 +312,8 @@ def align(
         if places is not None and not fill_gaps:
             warn(
                 f"{stack.name}: the files' numbers leave {places[-1] + 1 - layout.count} of {places[-1] + 1} planes "
-                f"empty; give {option('fill_gaps', True)} or {option('close_gaps', True)} for a stack without gaps"
+                f"empty; give {option('fill_gaps', True)} to fill them, or {option('close_gaps', True)} for one plane "
+                "to each file"
             )
         how = Resampling(
             frame, whole_pixels or labels, 0 if fill is None and labels else fill, places, fill_gaps, retouching
@@ -327,7 +331,8 @@ def align(
             write_report(local(stages["report"].path), stack, layout, table, options.channel, aligned.chunk_shape[2])
     dz = np.zeros(layout.count) if table.dz is None else table.dz
     found = table.shifts, table.angles, table.confidence, table.flagged
-    return Alignment(*found, files, Volume(aligned), dz, aligned.matrices(), aligned.to_original)
+    planes = np.arange(layout.count) % layout.length if places is None else places
+    return Alignment(*found, files, Volume(aligned), dz, aligned.matrices(), planes, aligned.to_original)
 
 
 def _outputs(**paths: PathLike | None) -> "dict[str, Location]":

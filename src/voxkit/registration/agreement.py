@@ -1,4 +1,4 @@
-"""The last check of an alignment: whether neighbours are less alike than they were before it."""
+"""The last checks of an alignment: whether neighbours are less alike than before, and whether tissue is cut off."""
 
 import itertools
 import math
@@ -7,10 +7,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy import ndimage
 
-from voxkit.registration.tissue import shrunk
+from voxkit.registration.point_maps import PointMap
+from voxkit.registration.tissue import find_tissue, shrunk
 
 _SIDE = 96
 _LOSS = 0.05  # of correlation, which resampling and a smaller overlap do not explain
+_CUT_OFF = 0.03  # of a slice's tissue
 
 
 def thumbnail_step(frame: tuple[int, ...]) -> int:
@@ -37,9 +39,42 @@ def _still(thumbnails: list[np.ndarray]) -> np.ndarray:
     return spread < 0.2 * np.median(spread)
 
 
-def worsened(
-    thumbnails: Mapping[int, np.ndarray], step: int, to_source: Callable[[int, np.ndarray], np.ndarray]
-) -> list[int]:
+def _centres(shape: tuple[int, ...], step: int) -> np.ndarray:
+    return np.moveaxis(np.indices(shape), 0, -1) * step + (step - 1) / 2
+
+
+def cut_off(
+    thumbnails: Mapping[int, np.ndarray], step: int, to_source: Callable[[int], PointMap], frame: tuple[int, int]
+) -> dict[int, float]:
+    """The slices whose tissue lies on a plain ground and leaves the frame, with the share of it that does."""
+    if not thumbnails:
+        return {}
+    still = _still(list(thumbnails.values()))
+    shares = {n: _share_cut_off(thumbnails[n], still, step, to_source(n), frame) for n in sorted(thumbnails)}
+    return {number: share for number, share in shares.items() if share}
+
+
+def _share_cut_off(
+    thumbnail: np.ndarray, still: np.ndarray, step: int, to_source: PointMap, frame: tuple[int, int]
+) -> float:
+    image = thumbnail.astype(np.float32)
+    rim = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
+    image[still] = ground = np.median(rim)
+    strong = (contrast := np.abs(image - ground)) > (least := 0.2 * np.percentile(contrast, 99))
+    if not strong.any() or np.median(np.abs(rim - ground)) > least:
+        return 0.0
+
+    def share(mask: np.ndarray) -> float:
+        places = to_source.inverse()(_centres(mask.shape, step)[mask][::3])
+        outside = float(((places < -0.5) | (places > np.array(frame) - 0.5)).any(1).mean())
+        return outside * (outside > _CUT_OFF)
+
+    # Finding the tissue takes longer, so it is only done where something strong is lost.
+    tissue = find_tissue(image[None]) if share(strong) else None
+    return share(tissue.outline) if tissue else 0.0
+
+
+def worsened(thumbnails: Mapping[int, np.ndarray], step: int, to_source: Callable[[int], PointMap]) -> list[int]:
     """The slices that correlate less with the one before than they did, both as they are and without uneven light.
 
     A thumbnail's pixel has `step` of the slice's, and `to_source` takes a slice's aligned (y, x) to its original ones.
@@ -52,8 +87,7 @@ def worsened(
     def views(number: int) -> list[tuple[np.ndarray, np.ndarray]]:
         image = thumbnails[number].astype(float)
         image[still] = image[~still].mean()
-        points = np.moveaxis(np.indices(image.shape), 0, -1) * step + (step - 1) / 2
-        places = np.moveaxis(to_source(number, points) - (step - 1) / 2, -1, 0) / step
+        places = np.moveaxis(to_source(number)(_centres(image.shape, step)) - (step - 1) / 2, -1, 0) / step
         smooth = ndimage.gaussian_filter(image, 0.8)
         return [
             (view, ndimage.map_coordinates(view, places, order=1, cval=np.nan))

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from voxkit.registration.links import NEAR, Link
+from voxkit.registration.links import NEAR, Link, route_tolerance
 from voxkit.registration.pairwise import Match
 from voxkit.registration.transform import Transform
 
@@ -33,7 +33,7 @@ def _answers(link: Link) -> tuple[Match, ...]:
 
 def _agreeing(link: Link, step: Transform, radius: float) -> Match | None:
     """The answer of a link that is this step, as nearly as two routes between bent sections agree."""
-    back, tolerance = step.inverse(), 3 + 0.12 * radius
+    back, tolerance = step.inverse(), route_tolerance(radius)
     gaps = [answer.transform.after(back).displacement(radius) for answer in _answers(link)]
     return _answers(link)[int(np.argmin(gaps))] if min(gaps) < tolerance else None
 
@@ -113,7 +113,7 @@ def _step(link: Link, places: dict[int, Transform], radius: float) -> Match | No
 def _weighed(links: Sequence[Link]) -> list[Link]:
     """Where most sections were mounted the same way up, a large turn needs far more evidence than a small one."""
     angles = np.abs([link.match.transform.angle for link in links])
-    doubt, usual = np.interp(np.mean(angles < np.pi / 4), (0.4, 0.7), (0.0, 0.5)), 0.05 + 3 * np.median(angles)
+    doubt, usual = np.interp(np.mean(angles < np.pi / 4), (0.4, 0.7), (0.0, 0.5)), 0.05 + 2 * np.median(angles)
 
     def weighed(match: Match) -> Match:
         evidence = match.evidence * (1 - doubt * (1 - math.exp(-((match.transform.angle / usual) ** 2) / 2)))
@@ -143,8 +143,12 @@ def settle(links: Sequence[Link], count: int, radius: float) -> tuple[list[Link]
             _clarity_of(own, {number}, places, radius),
             _clarity_of(across, set(range(number, number + NEAR)), places, radius),
         )
-    chosen = {link[:2]: _step(link, places, radius) for link in chosen_from}
-    return [link._replace(match=chosen.get(link[:2]) or link.match) for link in links], clear
+    # A link that has no such answer is outvoted, and is the last to be trusted.
+    chosen = {
+        link[:2]: _step(link, places, radius) or link.match._replace(evidence=0.1 * link.match.evidence)
+        for link in chosen_from
+    }
+    return [link._replace(match=chosen.get(link[:2], link.match)) for link in links], clear
 
 
 def settle_flips(same: Sequence[Link], mirrored: Sequence[Link], count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -133,11 +133,14 @@ def deform(
         matrices, bends, misfits = solve_shapes(links, len(series), small, shape.model, shape.stiffness)
         own = slice(series.start, series.stop)
         flagged[own] = _judged(links, misfits * step, table.confidence[own], flagged[own])
-        for number in {series[end] for link in links for end in link[:2] if end != FIXED}:
-            index = number - series.start
+        linked = sorted({end for link in links for end in link[:2]} - {FIXED})
+        if reference is None:  # a slice without flows goes with its neighbours, to which it was matched
+            entries = [np.interp(range(len(series)), linked, entry) for entry in matrices[linked].reshape(-1, 9).T]
+            matrices = np.stack(entries, 1).reshape(-1, 3, 3)
+        for index, number in enumerate(series):
             change = shift_matrix(small_centre) @ matrices[index] @ shift_matrix(-small_centre)
             linear, backs[number] = backs[number, :2, :2].copy(), backs[number] @ from_small @ change @ to_small
-            if shape.model == "elastic":
+            if shape.model == "elastic" and index in linked:
                 # The field is kept in the slice's own frame, so that it follows a shift or angle that is edited.
                 places = MatrixMap(to_small @ np.linalg.inv(backs[number]))(nodes)
                 field = step * sample_grid(bends[index], small, places, 3) @ linear.T

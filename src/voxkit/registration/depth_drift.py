@@ -13,7 +13,7 @@ from voxkit.registration.interpolation import Warp, interpolate
 from voxkit.registration.links import MatchOptions, partners
 from voxkit.registration.point_maps import shift_matrix
 from voxkit.registration.solver import CONFIDENT
-from voxkit.registration.stack import matched_channels, read_slices
+from voxkit.registration.stack import matched_channels, read_slices, tamed
 from voxkit.registration.table import ShiftTable, rounded
 from voxkit.registration.tissue import shrunk
 from voxkit.runtime.progress import tracked
@@ -34,7 +34,7 @@ def _details(source: Source, number: int, matrix: np.ndarray, options: MatchOpti
     warp, shape = Warp(np.linalg.inv(matrix @ enlarge) @ enlarge), tuple(side // step for side in layout.frame)
     colours, planes = matched_channels(source, number if layout.along == "c" else options.channel), []
     for pixels in read_slices(source, layout.planes(number, source.shape[2]), options.batch):
-        grey = shrunk(pixels[colours], step).sum(0, float)
+        grey = shrunk(tamed(pixels[colours]), step).sum(0, float)
         known = np.isfinite(grey)
         grey = np.where(known, grey - (grey[known].mean() if known.any() else 0), 0)
         detail = ndimage.gaussian_filter(grey, 0.6) - ndimage.uniform_filter(grey, 15)

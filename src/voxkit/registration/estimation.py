@@ -9,7 +9,7 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.source import Source
-from voxkit.registration.agreement import thumbnail_step, worsened
+from voxkit.registration.agreement import cut_off, thumbnail_step, worsened
 from voxkit.registration.deformation import ShapeOptions, deform
 from voxkit.registration.depth_drift import with_depth_drift
 from voxkit.registration.fixed_pattern import FixedPattern, find_fixed_pattern
@@ -27,7 +27,7 @@ from voxkit.registration.solver import (
     usable,
     without_trend,
 )
-from voxkit.registration.stack import StackLayout, matched_channels, named_slices, read_greys, read_slices
+from voxkit.registration.stack import StackLayout, matched_channels, named_slices, read_greys, read_slices, tamed
 from voxkit.registration.table import ShiftTable, rounded
 from voxkit.registration.tissue import find_tissue
 from voxkit.registration.transform import Transform, wrapped
@@ -48,6 +48,7 @@ class AlignmentPlan:
     shape: ShapeOptions | None = None
     depth_drift: bool = False
     keep_trend: int | None = None
+    keeps_frame: bool = True
 
 
 def _radius(layout: StackLayout) -> float:
@@ -64,7 +65,7 @@ def _is_cluttered(source: Source, options: MatchOptions) -> bool:
     groups = [layout.planes(number, source.shape[2]) for number in _spread(layout.count, _TISSUE_SAMPLES)]
     if options.fixed_pattern.hidden is not None or len(groups[0]) > 1:
         return False
-    found = (find_tissue(pixels[colours]) for pixels in read_slices(source, [group[0] for group in groups], 1))
+    found = (find_tissue(tamed(one[colours])) for one in read_slices(source, [group[0] for group in groups], 1))
     return 3 * sum(bool(tissue and tissue.cluttered) for tissue in found) >= len(groups)
 
 
@@ -154,13 +155,22 @@ def _checked(source: Source, table: ShiftTable, thumbnails: dict[int, np.ndarray
     step, worse = thumbnail_step(layout.binned_frame) * layout.binning, []
     for series in layout.series():
         own = {number: thumbnails[number] for number in series if number in thumbnails}
-        worse += worsened(own, step, lambda number, points: table.to_original(number, layout.frame)(points))
+        worse += worsened(own, step, lambda number: table.to_original(number, layout.frame))
     if worse:
         warn(
             f"{source.name}: after alignment, {named_slices(worse)} and the one before agree less than "
             f"they did; look at {option('report')}, and try {option('mask')}, {option('max_shift')} or another model"
         )
     return table._replace(flagged=table.flagged | np.isin(np.arange(layout.count), worse))
+
+
+def _warn_if_cut_off(source: Source, table: ShiftTable, thumbnails: dict[int, np.ndarray], layout: StackLayout) -> None:
+    step = thumbnail_step(layout.binned_frame) * layout.binning
+    if shares := cut_off(thumbnails, step, lambda number: table.to_original(number, layout.frame), layout.frame):
+        warn(
+            f"{source.name}: up to {max(shares.values()):.0%} of the tissue leaves the frame in "
+            f"{named_slices(list(shares))}; give {option('frame', 'pad')} to keep it"
+        )
 
 
 def matching_workers(source: Source, layout: StackLayout) -> tuple[int, int]:
@@ -179,7 +189,7 @@ def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> Shif
         return ShiftTable(np.zeros((count, 2)), np.zeros(count), np.ones(count), np.zeros(count, bool))
     source = distributable(source)
     workers, batch = matching_workers(source, layout)
-    options = dataclasses.replace(options, batch=batch)
+    options = dataclasses.replace(options, batch=batch, bent=bool(plan.shape and plan.shape.model == "elastic"))
     if layout.along != "c":  # what channels share in the same place is what they are matched by
         options = dataclasses.replace(options, isolate=_is_cluttered(source, options))
         options = dataclasses.replace(options, fixed_pattern=_find_pattern(source, options, workers))
@@ -212,4 +222,6 @@ def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> Shif
         table = with_depth_drift(source, table, options, workers)
     if plan.keep_trend:
         table = _without_trend(table, layout, plan.keep_trend)
+    if plan.keeps_frame:
+        _warn_if_cut_off(source, table, thumbnails, layout)
     return _checked(source, table, thumbnails, layout)

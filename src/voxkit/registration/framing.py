@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from voxkit.core.downsampled import moved_translation
 from voxkit.core.errors import VoxkitError, option
 from voxkit.core.metadata import Metadata
-from voxkit.core.ngff import TRANSLATION
 from voxkit.core.source import Source
 from voxkit.registration.point_maps import MatrixMap
 from voxkit.registration.stack import StackLayout
@@ -85,9 +85,7 @@ def find_window(source: Source, layout: StackLayout, table: ShiftTable, frame: s
 
 def with_origin(meta: Metadata, origin: list[int]) -> Metadata:
     """Keep each voxel where it is in space, though the first is now another."""
-    if start := meta.extra.get(TRANSLATION):
-        moved = {axis: start.get(axis, 0) + int(step) for axis, step in zip("zyx", origin, strict=True) if step}
-        meta = dataclasses.replace(meta, extra=meta.extra | {TRANSLATION: start | moved})
+    meta = dataclasses.replace(meta, extra=meta.extra | moved_translation(meta, origin, (1, 1, 1)))
     if meta.affine is None or not any(origin):
         return meta
     affine = np.array(meta.affine)

@@ -104,11 +104,23 @@ def geometry_at(step: int, centre: complex, transform: Transform) -> tuple[compl
     return centre / step, complex(np.exp(1j * back.angle)), complex(back.of(-centre) + centre) / step
 
 
+@kernel
+def _invert(curvature: np.ndarray, rigid: bool, out: np.ndarray) -> None:
+    """By cofactors, as a call to LAPACK takes longer than comparing small slices."""
+    ridge = 1e-4 * (curvature[0, 0] + curvature[1, 1]) + 1e-12
+    a, b, d = curvature[0, 0] + ridge, curvature[0, 1], curvature[1, 1] + ridge
+    c, e, f = (curvature[0, 2], curvature[1, 2], curvature[2, 2] + ridge) if rigid else (0.0, 0.0, 1.0)
+    scale = 1 / (a * (d * f - e * e) + b * (c * e - b * f) + c * (b * e - c * d))
+    out[0, 0], out[1, 1], out[2, 2] = (d * f - e * e) * scale, (a * f - c * c) * scale, (a * d - b * b) * scale * rigid
+    out[0, 1] = out[1, 0] = (c * e - b * f) * scale
+    out[0, 2] = out[2, 0] = (b * e - c * d) * scale
+    out[1, 2] = out[2, 1] = (b * c - a * e) * scale
+
+
 def invert(curvature: np.ndarray, rigid: bool) -> np.ndarray:
     """The 3×3 inverse over the free unknowns. A ridge keeps still what nothing decides, such as along stripes."""
-    inverse, free = np.zeros((3, 3)), 2 + rigid
-    ridge = 1e-4 * (curvature[0, 0] + curvature[1, 1]) + 1e-12
-    inverse[:free, :free] = np.linalg.inv(curvature[:free, :free] + ridge * np.eye(free))
+    inverse = np.empty((3, 3))
+    _invert(curvature, rigid, inverse)
     return inverse
 
 

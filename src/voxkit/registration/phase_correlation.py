@@ -1,14 +1,14 @@
 """Candidates for the transform between two slices, from phase correlation of small copies (Nový 3.2.2)."""
 
+import cmath
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft, ndimage
 
-from voxkit.kernels.jit import kernel
-from voxkit.registration.interpolation import Warp, interpolate
-from voxkit.registration.point_maps import rigid_matrix
+from voxkit.kernels.jit import kernel, uint64
 from voxkit.registration.pyramid import Pyramid
 from voxkit.registration.transform import Transform, centre_of
 
@@ -63,6 +63,21 @@ def _highest_peaks(surface: np.ndarray, reach: float, peaks: np.ndarray) -> None
                 peaks[rank, 0], peaks[rank, 1], peaks[rank, 2] = value, dy, dx
 
 
+@kernel
+def _turn(padded: np.ndarray, centre: complex, turn: complex, out: np.ndarray) -> None:
+    """Bilinear, into the corner of `out`. `padded` has a rim of one zero."""
+    height, width = padded.shape[0] - 2, padded.shape[1] - 2
+    for y in range(height):
+        for x in range(width):
+            point = (complex(y, x) - centre) * turn + centre + complex(1, 1)
+            if 0 <= point.real < height + 1 and 0 <= point.imag < width + 1:
+                top, left = int(point.real), int(point.imag)
+                upper, lower, u = padded[uint64(top)], padded[uint64(top + 1)], point.imag - left
+                above = upper[uint64(left)] + u * (upper[uint64(left + 1)] - upper[uint64(left)])
+                below = lower[uint64(left)] + u * (lower[uint64(left + 1)] - lower[uint64(left)])
+                out[y, x] = above + (point.real - top) * (below - above)
+
+
 def _peaks(surface: np.ndarray, count: int, reach: float = math.inf) -> np.ndarray:
     peaks = np.full((count, 3), -np.inf)
     _highest_peaks(np.ascontiguousarray(surface, np.float32), float(reach), peaks)
@@ -95,11 +110,11 @@ class Thumbnail:
     def spectrum(self) -> np.ndarray:
         return fft.rfft2(self.image, self.size)
 
-    def turned_spectrum(self, angle: float) -> np.ndarray:
-        if not angle:
-            return self.spectrum
-        warp = Warp(rigid_matrix(self.centre * (1 - np.exp(-1j * angle)), -angle))
-        return fft.rfft2(interpolate(self.image, self.image.shape, warp, 0.0), self.size)
+    def turned_spectra(self, angles: Sequence[float]) -> np.ndarray:
+        padded, images = np.pad(self.image, 1), np.zeros((len(angles), *self.size), np.float32)
+        for angle, image in zip(angles, images, strict=True):
+            _turn(padded, self.centre, cmath.exp(-1j * angle), image)
+        return fft.rfft2(images)
 
     @functools.cached_property
     def log_polar(self) -> np.ndarray:
@@ -114,23 +129,29 @@ class Thumbnail:
         return fft.rfft(rings / (rings.mean(1, keepdims=True) + 1e-20) - 1)
 
 
-def _correlate(fixed: Thumbnail, spectrum: np.ndarray, whitening: float) -> np.ndarray:
-    product = np.empty_like(spectrum)
+def _correlate(fixed: Thumbnail, spectra: np.ndarray, whitening: float) -> np.ndarray:
+    products = np.empty_like(spectra)
     # Without a floor, frequencies that hold only rounding errors would count as much as the rest.
-    floor = 1e-3 * float(np.abs(fixed.spectrum[::4, ::4] * spectrum[::4, ::4]).mean()) + 1e-20
-    _cross_power(fixed.spectrum.ravel(), spectrum.ravel(), round(4 * whitening), floor, product.ravel())
-    return fft.irfft2(product, fixed.size, overwrite_x=True)
+    floor = 1e-3 * float(np.abs(fixed.spectrum[::4, ::4] * spectra[:, ::4, ::4]).mean()) + 1e-20
+    for spectrum, product in zip(spectra, products, strict=True):
+        _cross_power(fixed.spectrum.ravel(), spectrum.ravel(), round(4 * whitening), floor, product.ravel())
+    return fft.irfft2(products, fixed.size, overwrite_x=True)
 
 
-def find_shifts(fixed: Thumbnail, moving: Thumbnail, angle: float, reach: float) -> list[Transform]:
-    """Likely transforms of `moving` onto `fixed`, at a given angle and of at most `reach` pixels."""
-    spectrum = moving.turned_spectrum(angle)
-    shifts: list[complex] = []
-    for whitening, count in _TURNED_WHITENINGS if angle else _WHITENINGS:
-        for _, y, x in _peaks(_correlate(fixed, spectrum, whitening), count, reach / fixed.step + 1):
-            if all(abs(complex(y, x) - other) > 1.5 for other in shifts):
-                shifts.append(complex(y, x))
-    return [Transform(shift * fixed.step, angle) for shift in shifts]
+def find_shifts(fixed: Thumbnail, moving: Thumbnail, reach: float, angles: Sequence[float] = ()) -> list[Transform]:
+    """Likely transforms of `moving` onto `fixed` of at most `reach` pixels: at these angles, or else unturned."""
+    spectra = moving.turned_spectra(angles) if angles else moving.spectrum[None]
+    found: list[list[complex]] = [[] for _ in spectra]
+    for whitening, count in _TURNED_WHITENINGS if angles else _WHITENINGS:
+        for surface, shifts in zip(_correlate(fixed, spectra, whitening), found, strict=True):
+            for _, y, x in _peaks(surface, count, reach / fixed.step + 1).tolist():
+                if all(abs(complex(y, x) - other) > 1.5 for other in shifts):
+                    shifts.append(complex(y, x))
+    return [
+        Transform(shift * fixed.step, angle)
+        for angle, shifts in zip(angles or [0.0], found, strict=True)
+        for shift in shifts
+    ]
 
 
 def sharp_spectrum(image: np.ndarray) -> np.ndarray:
@@ -159,6 +180,7 @@ def angles_from_spectra(fixed: Thumbnail, moving: Thumbnail) -> list[float]:
 
 def angles_from_sweep(fixed: Thumbnail, moving: Thumbnail) -> list[float]:
     """Likely angles by trying all round: for sections so unlike that only their outlines match."""
-    angles = np.arange(_SWEEP) * 2 * np.pi / _SWEEP
-    heights = np.array([[_correlate(fixed, moving.turned_spectrum(angle), 0.25).max() for angle in angles]])
+    spectra = moving.turned_spectra([step * 2 * np.pi / _SWEEP for step in range(_SWEEP // 2)])
+    # Half a turn conjugates a spectrum, but for a shift.
+    heights = _correlate(fixed, np.concatenate([spectra, spectra.conj()]), 0.25).max((1, 2))[None]
     return list(_peaks(heights, _ANGLES_KEPT)[:, 2] * 2 * np.pi / _SWEEP)

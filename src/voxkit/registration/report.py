@@ -74,12 +74,13 @@ def _plot_worst(plots: Sequence[Axes], sampler: _Sampler) -> None:
     layout, table = sampler.layout, sampler.table
     step = math.ceil(max(layout.frame) / _OVERLAY_SIDE)
     points = np.moveaxis(np.mgrid[: layout.frame[0] : step, : layout.frame[1] : step], 0, -1)
-    worst = np.lexsort((table.confidence, ~table.flagged))[: _WORST * (layout.length > 1)].tolist()
+    worst: dict[tuple[int, ...], int] = {}  # by pair, as the first two slices have the same
+    for number in np.lexsort((table.confidence, ~table.flagged))[: 2 * _WORST * (layout.length > 1)].tolist():
+        worst.setdefault((number - 1, number) if number % layout.length else (number, number + 1), number)
     for plot in plots:
         plot.set_axis_off()
-    for plot, number in zip(plots, worst, strict=False):
-        other = number - 1 if number % layout.length else number + 1
-        pair = sorted((number, other))
+    for plot, (pair, number) in zip(plots, worst.items(), strict=False):
+        other = sum(pair) - number
         greys = {
             one: sampler.values(one, pixels, points, True).mean(-1)
             for one, pixels in zip(pair, sampler.middle_planes(pair, True), strict=True)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from voxkit.core.errors import warn
+from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.source import Source
 from voxkit.registration.point_maps import PointMap, grid_points, sample_grid
-from voxkit.registration.stack import StackLayout, background, matched_channels, named_slices
+from voxkit.registration.stack import StackLayout, background, excess_bits, matched_channels, named_slices
 from voxkit.registration.table import ShiftTable
-from voxkit.registration.tissue import Tissue, find_tissue, shrunk
+from voxkit.registration.tissue import Tissue, find_tissue, fit_ground, quadratic, shrunk
 from voxkit.runtime.progress import tracked
 from voxkit.runtime.streaming import map_source
 
@@ -40,15 +40,6 @@ class _PackedMask(NamedTuple):
     step: int
 
 
-def _quadratic(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The surface that fits each channel best. It stays flat in the ways that the weights leave open."""
-    y, x = np.meshgrid(*[np.linspace(-1, 1, _NODES)] * 2, indexing="ij")
-    terms = np.stack([np.ones_like(y), y, x, y * y, x * x, x * y]).reshape(6, -1)
-    weighted = terms * weights.ravel() / (weights.sum() + 1e-20)
-    system = weighted @ terms.T + np.diag([1e-12, 1e-4, 1e-4, 1e-3, 1e-3, 1e-3])
-    return (np.linalg.solve(system, weighted @ values.reshape(len(values), -1).T).T @ terms).reshape(values.shape)
-
-
 def _on_grid(image: np.ndarray, step: int, frame: tuple[int, int]) -> np.ndarray:
     """Local means of an image that is binned by `step`."""
     places = np.moveaxis((grid_points((_NODES, _NODES), frame) + 0.5) / step - 0.5, -1, 0)
@@ -58,6 +49,11 @@ def _on_grid(image: np.ndarray, step: int, frame: tuple[int, int]) -> np.ndarray
 
 def _survey(source: Source, plane: tuple[int, int], frame: tuple[int, int]) -> _Survey:
     pixels = source.read_slice(*plane)[matched_channels(source, None)]
+    if excess_bits(pixels):
+        raise VoxkitError(
+            f"{source.name} has values beyond 1e30; scale them down or make them NaN, "
+            f"or leave out {option('normalize')} and {option('remove_background')}"
+        )
     tissue: Tissue | None = find_tissue(pixels)
     step = tissue.step if tissue else min(math.ceil(max(frame) / 512), *pixels.shape[1:])
     small = shrunk(pixels, step)
@@ -70,12 +66,8 @@ def _survey(source: Source, plane: tuple[int, int], frame: tuple[int, int]) -> _
     if not tissue:
         return _Survey(values.astype(np.float32), ground.astype(np.float32), level, reached.astype(float), None)
     share, bare = _on_grid(tissue.outline * 1.0, step, frame), _on_grid(tissue.body * 1.0, step, frame) < 0.01
-    # The fit grows outward from the tissue, over all the ground that is like what it has so far.
-    weights = bare & reached & ndimage.maximum_filter(~bare, 5)
-    for _ in range(4 if weights.any() else 0):
-        errors = np.abs(values - ground).sum(0)
-        weights = bare & reached & (errors <= 3 * np.median(errors[weights])) & ndimage.maximum_filter(weights, 13)
-        ground = _quadratic(values, weights * 1.0)
+    if (beside := bare & reached & ndimage.maximum_filter(~bare, 5)).any():
+        ground = fit_ground(values, bare & reached, beside)
     mask = _PackedMask(np.packbits(tissue.outline, 1), tissue.outline.shape[1], step)
     return _Survey(values.astype(np.float32), ground.astype(np.float32), level, share * reached, mask)
 
@@ -140,6 +132,8 @@ def _tents(count: int, side: int) -> np.ndarray:
 def _stored(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind in "iu":
         values = np.rint(values).clip(np.iinfo(dtype).min, np.nextafter(np.iinfo(dtype).max + 1.0, 0))
+    else:
+        values = np.where(np.isinf(values), values, values.clip(np.finfo(dtype).min, np.finfo(dtype).max))
     return values.astype(dtype)
 
 
@@ -154,7 +148,7 @@ def _evening(
     if not outlined:  # tissue fills the frame, so it has to show the light itself
         for gain, strength, share in zip(gains, strengths, shares, strict=True):
             mean = (strength * share).sum((1, 2), keepdims=True) / (share.sum() + 1e-20) + 1e-30
-            gain /= np.clip(_quadratic(strength / mean, share), 0.4, 2.5)
+            gain /= np.clip(quadratic(strength / mean, share), 0.4, 2.5)
     weights = shares[:, None] ** 4
     means = (strengths * gains * weights).sum((2, 3)) / (weights.sum((2, 3)) + 1e-20)
     if not (filled := means.any(1)).any():
@@ -176,10 +170,13 @@ def plan_retouching(
     parts = map_source(functools.partial(_survey, frame=layout.frame), source, planes, workers)
     surveys = list(tracked(parts, "Finding tissue", layout.count))
     bare = [number for number, survey in enumerate(surveys) if not survey.outline]
-    if remove_background and bare:
-        which = "any slice" if len(bare) == layout.count else named_slices(bare)
-        warn(f"{source.name}: no tissue on a plain ground was found in {which}, so nothing is removed there")
     outlined = 2 * len(bare) < layout.count
+    if bare and (undone := ["removed"] * remove_background + ["evened out"] * (normalize and outlined)):
+        which = "any slice" if len(bare) == layout.count else named_slices(bare)
+        warn(
+            f"{source.name}: no tissue on a plain ground was found in {which}, "
+            f"so nothing is {' or '.join(undone)} there"
+        )
     level = np.median([survey.level for survey in surveys if survey.outline], 0) if outlined else None
     grounds, gains = _evening(surveys, outlined, table, layout, source.meta.rgb) if normalize else (None, None)
     outlines = [survey.outline for survey in surveys] if remove_background else None

@@ -13,6 +13,7 @@ from voxkit.registration.pairwise import AMPLE
 from voxkit.runtime.streaming import map_source
 
 _DIP, _AROUND = 0.85, 4  # of the evidence between this many slices on either side
+_DIP_IF_BENT = 0.7  # bends alone make the evidence vary
 _SCALES = 1.12 ** np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 
 
@@ -42,10 +43,10 @@ def suspect_flips(source: Source, matched: Matched, options: MatchOptions, worke
     links, suspicion, tried = _next_links(matched), np.zeros(options.layout.count), []
     for number, link in links.items():
         around = [links[n].match.evidence for n in range(number - _AROUND, number + _AROUND + 1) if n in links]
-        if link.match.evidence < _DIP * np.percentile(around, 80):
+        if link.match.evidence < (_DIP_IF_BENT if options.bent else _DIP) * np.percentile(around, 80):
             tried.append(link[:2])
     for _, moving, match in match_each(source, tried, dataclasses.replace(options, mirror=True), workers):
-        odd = clarity(match.evidence, links[moving].match.evidence)
+        odd = clarity(match.evidence, links[moving].match.evidence, options.bent)
         suspicion[moving] = odd * (1 - suspicion[moving - 1])  # one slice explains the pairs on both its sides
     return suspicion
 

@@ -11,7 +11,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.linalg import spsolve
 
 from voxkit.registration.choice import clarity, settle
-from voxkit.registration.links import NEAR, Link
+from voxkit.registration.links import NEAR, Link, route_tolerance
 from voxkit.registration.pairwise import FAINTEST, merit
 from voxkit.registration.transform import Transform, wrapped
 
@@ -178,6 +178,16 @@ def _without_wild_turns(transforms: Transform, sure: np.ndarray) -> Transform:
     return Transform(*(np.where(wild, *pair) for pair in zip(beside, transforms, strict=True)))
 
 
+def _limit_by_votes(confidence: np.ndarray, transforms: Transform, links: Sequence[Link], radius: float) -> None:
+    """A round section fits at many angles. Where most of a slice's sure links want it elsewhere, it is in doubt."""
+    if sure := [link for link in links if link.match.confidence >= CONFIDENT]:
+        agree = _disagreements(transforms, sure).displacement(radius) < route_tolerance(radius)
+        ends = np.array([link[:2] for link in sure])
+        votes, ayes = (np.bincount(part.ravel(), minlength=len(confidence)) for part in (ends, ends[agree]))
+        outvoted = (votes >= NEAR) & (2 * ayes < votes)
+        confidence[outvoted] = np.minimum(confidence[outvoted], ayes[outvoted] / votes[outvoted])
+
+
 def _confidence(transforms: Transform, links: Sequence[Link], all_links: Sequence[Link], radius: float) -> np.ndarray:
     """For each slice, that of the best link that agrees with where it lies. One that is unused counts if it is weak."""
     confidence = np.zeros(len(transforms.shift))
@@ -220,6 +230,7 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
     confidence = _confidence(transforms, links, all_links, radius)
     placed = (roots >= 0) | (confidence >= _USABLE)
     _limit_by_cuts(confidence, sound, left_out)
+    _limit_by_votes(confidence, transforms, sound, radius)
     confidence = np.minimum(confidence, clear)
     transforms = _without_wild_turns(transforms, confidence >= _USABLE)
     flagged = (confidence < CONFIDENT) | np.isin(np.arange(count), list(misfits))

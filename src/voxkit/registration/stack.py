@@ -12,7 +12,7 @@ from voxkit.core.geometry import whole
 from voxkit.core.source import Source
 from voxkit.registration.tissue import find_tissue
 
-_MOST_NAMED = 20
+_MOST_NAMED, _MOST_BITS = 20, 100
 _MOST_PIXELS = 4_200_000  # larger slices are binned for matching, which bounds its memory
 
 
@@ -81,15 +81,27 @@ def read_greys(
     for number, group in zip(numbers, planes, strict=True):
         colours = matched_channels(source, number if layout.along == "c" else channel)
         grey = np.zeros(layout.binned_frame, np.result_type(source.dtype, np.float32))
-        for pixels in itertools.islice(slices, len(group)):
+        for pixels in (tamed(channels[colours]) for channels in itertools.islice(slices, len(group))):
             height, width = (side // layout.binning for side in pixels.shape[1:])
             grey[height:], grey[:, width:] = np.nan, np.nan
             with np.errstate(over="ignore", invalid="ignore"):
-                for plane in _summed_if_bytes(pixels[colours]):
+                for plane in _summed_if_bytes(pixels):
                     add_binned(plane, layout.binning, grey[:height, :width])
-            if isolate and (tissue := find_tissue(pixels[colours])):
+            if isolate and (tissue := find_tissue(pixels)):
                 tissue.isolate(grey, layout.binning)
         yield grey if grey.dtype == np.float32 else _narrowed(grey)
+
+
+def excess_bits(pixels: np.ndarray) -> int:
+    """How many bits to take off values so large that sums of them could overflow float32; mostly 0."""
+    if pixels.dtype.kind != "f":
+        return 0
+    largest = np.abs(pixels).max(initial=0, where=np.isfinite(pixels))
+    return _MOST_BITS * max((math.frexp(largest)[1] - 1) // _MOST_BITS, 0)
+
+
+def tamed(pixels: np.ndarray) -> np.ndarray:
+    return np.ldexp(pixels, -bits) if (bits := excess_bits(pixels)) else pixels
 
 
 def _summed_if_bytes(channels: np.ndarray) -> np.ndarray:

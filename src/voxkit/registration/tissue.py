@@ -1,7 +1,7 @@
 """Telling the tissue in a photograph from its ground, and from slide edges, labels, rulers and lines."""
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -14,7 +14,8 @@ _SMALLEST_PIECE = 0.01  # of the largest
 _SQUARE = 0.65  # of an outline runs in two directions at right angles, if it is that of a slide or a label
 
 
-class Tissue(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tissue:
     """The masks are those of the slice when it is binned by `step`."""
 
     step: int
@@ -22,7 +23,17 @@ class Tissue(NamedTuple):
     body: np.ndarray  # the same with a narrow margin
     marks: np.ndarray  # lines and writing that lie over the body
     around: np.ndarray  # a ring of bare ground
-    cluttered: bool  # something that was made by hand lies beside the body
+    beside: np.ndarray  # all that is clear of the body
+    stain: np.ndarray  # 0 on the ground and 1 on usual tissue
+    bright_field: bool
+    labelled: bool  # a label or a slide was seen
+
+    @property
+    def cluttered(self) -> bool:
+        """Whether something that was made by hand lies beside the body."""
+        slopes = ndimage.morphological_gradient(self.stain, 3)
+        edges = self.beside & (slopes > max(0.08, 4 * float(np.median(slopes[self.around]))))
+        return bool(self.labelled or (self.bright_field and edges.sum() > 4 * max(edges.shape)) or _has_line(edges))
 
     def enlarged(self, mask: np.ndarray, shape: tuple[int, ...], binning: int = 1) -> np.ndarray:
         """One of the masks for the slice binned by `binning`, which has this shape."""
@@ -142,6 +153,37 @@ def _locate(smooth: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray] | N
     return _sorted_out(np.any(pieces, 0), smooth[:1], np.zeros(1))[0], region
 
 
+def quadratic(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The surface that fits each channel best. It stays flat in the ways that the weights leave open."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in weights.shape), indexing="ij")
+    terms = np.stack([np.ones_like(y), y, x, y * y, x * x, x * y]).reshape(6, -1)
+    weighted = terms * weights.ravel() / (weights.sum() + 1e-20)
+    system = weighted @ terms.T + np.diag([1e-12, 1e-4, 1e-4, 1e-3, 1e-3, 1e-3])
+    return (np.linalg.solve(system, weighted @ values.reshape(len(values), -1).T).T @ terms).reshape(values.shape)
+
+
+def fit_ground(values: np.ndarray, bare: np.ndarray, beside: np.ndarray) -> np.ndarray:
+    """The light on the ground of a coarse (c, y, x) image.
+
+    The fit grows outward from `beside` the tissue, over all that is `bare` and like what it has so far.
+    """
+    weights, reach = beside, max(bare.shape) // 8
+    ground = np.zeros_like(values) + np.median(values[:, beside], 1)[:, None, None]
+    for _ in range(4):
+        errors = np.abs(values - ground).sum(0)
+        weights = bare & (errors <= 3 * np.median(errors[weights])) & _grown(weights, reach)
+        ground = quadratic(values, weights * 1.0)
+    return ground
+
+
+def _evenly_lit(stain: np.ndarray, bare: np.ndarray, ring: np.ndarray) -> np.ndarray:
+    skip = max(stain.shape) // 48 + 1
+    if not ring[::skip, ::skip].any():
+        return stain
+    light = fit_ground(stain[None, ::skip, ::skip], bare[::skip, ::skip], ring[::skip, ::skip])[0]
+    return stain - ndimage.zoom(light, np.divide(stain.shape, light.shape), order=1)
+
+
 def find_tissue(pixels: np.ndarray) -> Tissue | None:
     """In a (c, y, x) slice. None unless something solid lies on a plain ground, which may be bright or dark."""
     step = math.ceil(max(pixels.shape[1:]) / _SIDE)
@@ -161,8 +203,9 @@ def find_tissue(pixels: np.ndarray) -> Tissue | None:
     colour = smooth[:, core].mean(1) - ground
     if not (strength := float(colour @ colour)):
         return None
-    # 0 on the ground and 1 on usual tissue. What lies round a slide is mostly below 0.
+    # What lies round a slide is mostly below 0.
     stain = ((smooth - ground[:, None, None]) * (colour / strength).astype(np.float32)[:, None, None]).sum(0)
+    stain = _evenly_lit(stain, region & ~_grown(core, reach), ring)
     spread = 1.48 * float(np.median(np.abs(stain[ring])))
     if spread > _PLAIN or not (mask := _solid((stain > max(_PALEST, 3 * spread)) & region, reach)).any():
         return None
@@ -171,15 +214,12 @@ def find_tissue(pixels: np.ndarray) -> Tissue | None:
     if not (around := _grown(body, 2 * reach) & ~body & region).any():
         return None
     beside = ~_grown(body, reach)
-    bright_field = colour.sum() < 0
+    bright_field = bool(colour.sum() < 0)
     # Ink is dark in every colour, and a stain is not.
     ink = (-small.max(0) if bright_field else small.min(0)) / np.float32(math.sqrt(strength / len(small)))
     marks = _marks(ink, body, beside, reach)
-    if not (cluttered := labelled or not region.all()):
-        slopes = ndimage.morphological_gradient(stain, 3)
-        edges = beside & (slopes > max(0.08, 4 * float(np.median(slopes[around]))))
-        cluttered = (bright_field and edges.sum() > 4 * max(edges.shape)) or _has_line(edges)
-    return Tissue(step, ~_grown(~body, reach), body, marks, around, bool(cluttered))
+    outline = ~_grown(~body, reach)
+    return Tissue(step, outline, body, marks, around, beside, stain, bright_field, labelled or not region.all())
 
 
 def _marks(stain: np.ndarray, body: np.ndarray, beside: np.ndarray, reach: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Rigid transforms in the plane. A point is the complex number y + ix, counted from the centre of the frame."""
 
+import cmath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +13,25 @@ class Transform(NamedTuple):
     angle: Any = 0.0
 
     def of(self, point: Any) -> Any:
-        return np.exp(1j * self.angle) * point + self.shift
+        return _turn(self.angle) * point + self.shift
 
     def after(self, first: "Transform") -> "Transform":
         return Transform(self.of(first.shift), self.angle + first.angle)
 
     def inverse(self) -> "Transform":
-        return Transform(-np.exp(-1j * self.angle) * self.shift, -self.angle)
+        return Transform(-_turn(-self.angle) * self.shift, -self.angle)
 
     def at(self, index: Any) -> "Transform":
         return Transform(self.shift[index], self.angle[index])
 
     def displacement(self, radius: float) -> Any:
         """About how far it takes a point that lies `radius` from the centre."""
-        return np.hypot(np.abs(self.shift), radius * wrapped(self.angle))
+        return abs(abs(self.shift) + 1j * (radius * wrapped(self.angle)))
+
+
+def _turn(angle: Any) -> Any:
+    """Without numpy for one angle, which is several times as fast."""
+    return cmath.rect(1, angle) if isinstance(angle, float) else np.exp(1j * angle)
 
 
 def wrapped(angle: Any) -> Any:
