@@ -1,5 +1,6 @@
-"""Alignment beside scikit-image and pystackreg, and pixel repair. Name the parts to run, or none for all."""
+"""Alignment beside scikit-image and pystackreg, and pixel repair. Name parts to run, or none for all but `large*`."""
 
+import contextlib
 import itertools
 import subprocess
 import sys
@@ -21,6 +22,16 @@ from volumes import ON_CORPUS, chosen, load_volume, shared_module
 import voxkit
 
 SEEDS = (11, 12)
+OTHER_WARPED = (
+    "confocal_celegans_8bit",
+    "confocal_nucleus_conf_wf",
+    "float_cryoet_tomo",
+    "labels_macaque_atlas",
+    "twophoton_mouse_brain",
+    "mri_t1_raw_dicom",
+    "ct_head_dicom",
+    "em_isbi2012",
+)
 PAPER_JOB = 248, 1554, 2069
 
 
@@ -102,28 +113,51 @@ def precision() -> None:
     print_table(["image", "shift, px", "scikit-image, px", "rigid, px", "rigid, degrees"], rows)
 
 
+def warped_stacks(title: str, names: Iterable[str]) -> None:
+    """Neighbour and place errors in pixels, and how many slices are flagged."""
+    module, rows = shared_module("warped"), {}
+
+    def errors(name: str, harsh: bool) -> list[float]:
+        stack, tissue = module.warp(name, harsh, SEEDS[1])
+        with warnings.catch_warnings(action="ignore"):
+            found = voxkit.align(voxkit.open(stack, axes="czyx"), model="elastic", channel=0, fill=np.nan)
+        return [*module.score(np.asarray(found.volume), tissue), int(found.flagged.sum())]
+
+    for name in names:
+        rows[name] = errors(name, False) + errors(name, True)
+    columns = zip(*rows.values(), strict=True)
+    rows["geometric mean"] = ["" if index % 3 == 2 else geometric_mean(part) for index, part in enumerate(columns)]
+    header = [title, "clean, neighbours", "place", "flagged", "harsh, neighbours", "place", "flagged"]
+    print_table(header, [[name, *row] for name, row in rows.items()])
+
+
 def warped() -> None:
-    """Neighbour and place errors in pixels, and the CPU time against pystackreg's affine."""
+    if ON_CORPUS:
+        warped_stacks("warped stack", shared_module("warped").STACKS)
+
+
+def warped_others() -> None:
+    if ON_CORPUS:
+        warped_stacks("other warped stack", OTHER_WARPED)
+
+
+def elastic_speed() -> None:
+    """Finding the transforms of the harsh warped stacks, on one thread."""
     if not ON_CORPUS:
         return
     from pystackreg import StackReg
 
-    module, rows = shared_module("warped"), {}
-    voxkit.align(voxkit.datasets.sections((3, 96, 128))[0], model="elastic").volume[:]
+    module, rows = shared_module("warped"), []
+    voxkit.align(voxkit.datasets.sections((3, 96, 128))[0], model="elastic")
     for name in module.STACKS:
-        rows[name] = []
-        for harsh in (False, True):
-            stack, tissue = module.warp(name, harsh, SEEDS[0])
-            start = time.process_time()
-            found = voxkit.align(voxkit.open(stack, axes="czyx"), model="elastic", channel=0, fill=np.nan, workers=1)
-            ours = time.process_time() - start
-            rows[name] += module.score(np.asarray(found.volume), tissue)
-        start = time.process_time()
-        StackReg(StackReg.AFFINE).register_stack(stack[0], reference="previous")
-        rows[name].append(ours / (time.process_time() - start))
-    rows["geometric mean"] = list(map(geometric_mean, zip(*rows.values(), strict=True)))
-    header = ["warped stack", "clean, neighbours", "place", "harsh, neighbours", "place", "time against pystackreg"]
-    print_table(header, [[name, *row] for name, row in rows.items()])
+        stack, start = module.warp(name, True, SEEDS[0])[0][0], time.perf_counter()
+        voxkit.align(stack, model="elastic", workers=1)
+        ours, start = time.perf_counter() - start, time.perf_counter()
+        StackReg(StackReg.AFFINE).register_stack(stack, reference="previous")
+        theirs = time.perf_counter() - start
+        rows.append([name, ours, theirs, ours / theirs])
+    rows.append(["geometric mean", *map(geometric_mean, list(zip(*rows, strict=True))[1:])])
+    print_table(["warped stack", "elastic, s", "pystackreg's affine, s", "ratio"], rows)
 
 
 def scattered(stack: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +177,7 @@ def scattered(stack: np.ndarray, random: np.random.Generator) -> tuple[np.ndarra
 
 def flags() -> None:
     """A slice is off if its tissue lies over 5 pixels (RMS) from where it should, against each of the four nearest."""
-    random, rows = np.random.default_rng(SEEDS[0]), []
+    random, rows = np.random.default_rng(13), []
     for name in shared_module("warped").STACKS if ON_CORPUS else ["sections"]:
         stack = load(name).mean(0, np.float32)
         stack = stack[max(len(stack) // 2 - 8, 0) :][:16]
@@ -219,7 +253,11 @@ def peak_megabytes(*arguments: object) -> float:
     run = subprocess.run(
         [sys.executable, "-c", code, *map(str, arguments), "-q"], capture_output=True, text=True, check=True
     )
-    return int(run.stdout.split("VmHWM:")[1].split()[0]) * 1.024e-3
+    return peak_in(run.stdout)
+
+
+def peak_in(status: str) -> float:
+    return int(status.split("VmHWM:")[1].split()[0]) * 1.024e-3
 
 
 def paper_shifts() -> np.ndarray:
@@ -249,6 +287,42 @@ def paper() -> None:
     print_table(["voxkit, s", "scikit-image, s", "ratio", "voxkit, px", "scikit-image, px", "into a store, MB"], [row])
 
 
+def write_large_photographs(count: int, folder: Path) -> None:
+    """JPEG files of 12 megapixels: eight sample sections, enlarged and turned, to and fro."""
+    small, random = np.asarray(voxkit.datasets.sections((24, 375, 500))[0])[:, 8:16], np.random.default_rng(0)
+    for z in range(count):
+        path, first = folder / f"{z:03}.jpg", min(z % 14, -z % 14)
+        if z > first:
+            path.hardlink_to(folder / f"{first:03}.jpg")
+        else:
+            picture = Image.fromarray(np.moveaxis(small[:, z], 0, -1))
+            turned = picture.rotate(random.uniform(-5, 5), Image.Resampling.BICUBIC, fillcolor=picture.getpixel((0, 0)))
+            turned.resize((4000, 3000)).save(path, quality=90)
+
+
+def large(count: int = 200, on_dask: bool = False) -> None:
+    """Elastic alignment into a store within `--memory 1GB`. The cluster is one process with two threads."""
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as running:
+        (folder := Path(name, "photos")).mkdir()
+        write_large_photographs(count, folder)
+        arguments = ["align", folder, Path(name, "aligned.ome.zarr"), "--model", "elastic", "--memory", "1GB"]
+        if on_dask:
+            from distributed import Client
+
+            client = running.enter_context(Client(n_workers=1, threads_per_worker=2, dashboard_address=None))
+            arguments += ["--scheduler", client.scheduler.address]
+        start = time.perf_counter()
+        row = [count, round(peak_megabytes(*arguments)), "", round(time.perf_counter() - start)]
+        if on_dask:
+            (status,) = client.run(Path("/proc/self/status").read_text).values()
+            row[2] = round(peak_in(status))
+    print_table(["photographs", "command, MB", "Dask worker, MB", "seconds"], [row])
+
+
+def large_on_dask() -> None:
+    large(on_dask=True)
+
+
 def repair() -> None:
     """One voxel in 1000 is set to the stack's maximum, one to zero and one to NaN."""
     random, rows = np.random.default_rng(0), []
@@ -265,6 +339,7 @@ def repair() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shaken, others, warped, flags, precision, misaligned, paper, repair)}
-    for part in sys.argv[1:] or parts:
+    usual = shaken, others, warped, warped_others, elastic_speed, flags, precision, misaligned, paper, repair
+    parts = {part.__name__: part for part in (*usual, large, large_on_dask)}
+    for part in sys.argv[1:] or [part.__name__ for part in usual]:
         parts[part]()
