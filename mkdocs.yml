@@ -26,6 +26,7 @@ nav:
   - Guide:
       - guide/compress.md
       - guide/serve.md
+      - guide/write.md
       - guide/archive.md
       - guide/lossy.md
       - guide/align.md

@@ -239,7 +239,7 @@ CELLS = (np.arange(140) // 9 % 2 * 100 + np.zeros((2, 4, 6, 1))).astype("u2")
 def labelled(tmp_path):
     voxkit.decompress(voxkit.open(blobs(CELLS.shape), axes="tzyx", spacing=(4, 1, 1)), path := tmp_path / "a.zarr")
     zarr.create_group(path / "labels", attributes={"ome": {"version": "0.5", "labels": ["cells"]}})
-    voxkit.decompress(voxkit.open(CELLS, axes="tzyx"), tmp_path / "cells.zarr")
+    voxkit.decompress(voxkit.open(CELLS, axes="tzyx", spacing=(4, 1, 1)), tmp_path / "cells.zarr")
     (tmp_path / "cells.zarr").rename(path / "labels/cells")
     return path
 
@@ -261,8 +261,25 @@ def test_a_view_is_served_with_its_part_of_the_labels(labelled):
         with serve(view) as server:
             assert_same(read_with_zarr(f"{server.url}/labels/cells", "0.5"), CELLS[1, ..., 5:])
         assert view[0].shape == (6, 135)  # the caller's volume stays open
-    with voxkit.open(labelled, resample=2) as other, pytest.warns(voxkit.VoxkitWarning, match="without its labels"):
+    with voxkit.open(labelled, resample=2) as other, pytest.warns(voxkit.VoxkitWarning, match="without labels/cells"):
         serve(other).close()
+
+
+@each_version
+def test_a_plate_stays_a_plate(labelled, tmp_path, version):
+    wells = [{"path": "A/1", "rowIndex": 0, "columnIndex": 0}]
+    layout = {"rows": [{"name": "A"}], "columns": [{"name": "1"}], "wells": wells, "version": "0.5"}
+    plate = zarr.create_group(tmp_path / "plate.zarr", attributes={"ome": {"version": "0.5", "plate": layout}})
+    plate.create_group("A/1", attributes={"ome": {"version": "0.5", "well": {"images": [{"path": "0"}]}}})
+    labelled.rename(tmp_path / "plate.zarr/A/1/0")
+    voxkit.compress(tmp_path / "plate.zarr", tmp_path / "store.zarr")
+    with serve(tmp_path / "store.zarr") as server:
+        (url,) = server.urls(version)
+        assert_same(read_with_zarr(f"{url}/A/1/0/labels/cells", version), CELLS)
+        assert_same(read_with_zarr(f"{url}/A/1/0", version), blobs(CELLS.shape))
+        group = zarr.open_group(url, mode="r")
+        assert (list(group), list(group["A"])) == (["A"], ["1"])
+        pytest.importorskip(f"ome_zarr_models.v0{version[-1]}").HCS.from_zarr(group)
 
 
 def test_a_stored_pyramid_is_used_unless_it_holds_means_of_labels(tmp_path):

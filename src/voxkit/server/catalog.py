@@ -1,28 +1,35 @@
-"""The volumes of a server, by the names in their URLs. A path is only ever looked up here, never on the disk."""
+"""The volumes of a server, by the paths in their URLs. A path is only ever looked up here, never on the disk."""
 
 import contextlib
-import copy
-import dataclasses
 import functools
 import itertools
 import re
 import threading
 from collections.abc import Callable
+from typing import Any, TypeAlias, cast
 
-from voxkit.api.layers import own_labels
 from voxkit.api.open import open as open_volume
 from voxkit.api.open import opened
+from voxkit.api.parts import opened_parts, plate_at
 from voxkit.core.arguments import SourceLike
-from voxkit.core.errors import VoxkitError, template_of, warn
+from voxkit.core.errors import warn
 from voxkit.core.network import without_secrets
-from voxkit.core.ngff import TRANSLATION, is_label_image
 from voxkit.core.source import Source
 from voxkit.core.volume import Volume
+from voxkit.formats.common.errors import reading
 from voxkit.formats.common.export import warn_of_losses
+from voxkit.formats.common.omitted import names_in
 from voxkit.formats.common.selection import ChoiceError
-from voxkit.formats.common.subset import same_part
+from voxkit.formats.common.subset import same_part, whole_of
+from voxkit.formats.zarr.groups import ZarrNode, group_documents, plate_groups
 from voxkit.server.block_cache import BlockCache
-from voxkit.server.image import VERSIONS, Caches, Entry, ServedImage
+from voxkit.server.image import VERSIONS, Caches, Entry, ServedImage, in_folder
+
+Folder: TypeAlias = tuple[str, ...]  # a volume's name, and the folders below that
+
+
+def _below(folder: Folder, path: str) -> Folder:
+    return (*folder, *filter(None, path.split("/")))
 
 
 class Catalog:
@@ -30,56 +37,77 @@ class Catalog:
 
     def __init__(self, labels: bool, workers: int, memory: int) -> None:
         self.titles: dict[str, str] = {}
-        self._images: dict[str, ServedImage] = {}
-        self._unopened: dict[str, Callable[[], Volume]] = {}
-        self._labels = labels
+        self._groups: dict[Folder, dict[str, Any]] = {}  # the attributes of those that are no image
+        self._images: dict[Folder, ServedImage] = {}
+        self._on_demand: dict[Folder, Callable[[], Volume]] = {}  # a plate or an archive may have thousands
+        self._labels, self._opening, self._open = labels, threading.Lock(), contextlib.ExitStack()
         self._caches = Caches(BlockCache(memory - memory // 4, workers), BlockCache(memory // 4))
-        self._opening, self._open = threading.Lock(), contextlib.ExitStack()
 
     def add(self, given: SourceLike) -> None:
-        """Of a file with several volumes, each is opened when it is first asked for: a plate has thousands."""
+        if plate := plate_at(given):
+            return self._add_plate(self._named(str(given), _stem(str(given))), plate)
         try:
             source = self._open.enter_context(opened(given))
         except ChoiceError as error:
             for number, choice in enumerate(error.choices):
-                name = self._named(f"{given} [{number}] {choice}", f"{_stem(str(given))}-{number}")
-                self._unopened[name] = functools.partial(open_volume, given, select=f"dataset {number}")
+                folder = self._named(f"{given} [{number}] {choice}", f"{_stem(str(given))}-{number}")
+                self._on_demand[folder] = functools.partial(open_volume, given, select=f"dataset {number}")
         else:
-            name = self._named(source.name, _stem(source.name) if source.locations else "volume")
-            self._images[name] = self._image(source, as_stored=not isinstance(given, Volume))
+            self._add_image(self._named(source.name, _stem(source.name) if source.locations else "volume"), source)
 
-    def _named(self, title: str, stem: str) -> str:
+    def _named(self, title: str, stem: str) -> Folder:
         names = (f"{stem}{f'_{count}' * (count > 1)}.ome.zarr" for count in itertools.count(1))
         name = next(name for name in names if name not in self.titles)
         self.titles[name] = without_secrets(title)
-        return name
+        return (name,)
 
-    def _image(self, source: Source, as_stored: bool) -> ServedImage:
+    def _add_plate(self, folder: Folder, plate: ZarrNode) -> None:
+        with reading(plate.location, "a plate"):
+            groups, images = plate_groups(plate)
+        for path, attributes in groups.items():
+            self._groups[well := _below(folder, path)] = attributes
+            for depth in range(1, len(well)):
+                self._groups.setdefault(well[:depth], {})
+        for path in images:
+            self._on_demand[_below(folder, path)] = functools.partial(open_volume, cast(Any, plate.location / path))
+
+    def _add_image(self, folder: Folder, source: Source) -> None:
         image = ServedImage(source, self._caches, self._labels)
         warn_of_losses(source, "OME-Zarr", "gradients time")
-        for name, location in {} if self._labels or is_label_image(source.meta) else own_labels(source).items():
-            try:
-                labels = _fitted(same_part(source, self._open.enter_context(opened(location))), source, as_stored)
-                image.labels[name] = ServedImage(labels, self._caches, True, image.plan)
-            except VoxkitError as error:
-                warn(f"{source.name} is served without its labels {name!r}: {template_of(error)}")
-        return image
+        with opened_parts(Volume(whole_of(source))) as parts:
+            for path, part in parts.volumes.items():
+                if part.is_label:
+                    labels = same_part(source, self._open.enter_context(part.open()))
+                    self._images[_below(folder, path)] = ServedImage(labels, self._caches, True, image.plan)
+            self._groups |= {_below(folder, path): attributes for path, attributes in parts.groups.items()}
+        if left := [n for n in names_in(source.omitted) if n.startswith("labels/") and n not in parts.volumes]:
+            cause = next(iter(parts.problems), "give their own path to serve them beside it")
+            warn(f"{source.name} is served without {', '.join(left)}; {cause}")
+        self._images[folder] = image
 
     def find(self, path: list[str]) -> Entry | None:
         """`path` is a version, a volume's name, and what lies in that."""
-        match path:
-            case []:
-                return [f"{version}/" for version in VERSIONS]
-            case [version] if version in VERSIONS:
-                return [f"{name}/" for name in self.titles]
-            case [version, name, *rest] if version in VERSIONS and name in self.titles:
-                if name not in self._images:
-                    with self._opening:
-                        if name not in self._images:
-                            volume = self._open.enter_context(self._unopened[name]())
-                            self._images[name] = self._image(volume._source, as_stored=True)
-                return self._images[name].find(rest, version)
-        return None
+        if not path:
+            return in_folder({}, [], VERSIONS)
+        version, *path = path
+        if version not in VERSIONS or not path:
+            return in_folder({}, [], list(self.titles)) if version in VERSIONS else None
+        folders = [tuple(path[:depth]) for depth in range(len(path), 0, -1)]
+        for folder in folders:
+            if folder in self._on_demand and folder not in self._images:
+                with self._opening:
+                    if folder not in self._images:
+                        self._add_image(folder, self._open.enter_context(self._on_demand[folder]())._source)
+        if not (found := next((own for own in folders if own in self._images or own in self._groups), None)):
+            return None
+        if found in self._images:
+            entry = self._images[found].find(path[len(found) :], version)
+        else:
+            entry = in_folder(group_documents(self._groups[found], version, None), path[len(found) :])
+        if isinstance(entry, list):
+            known = [*self._groups, *self._images, *self._on_demand]
+            entry += dict.fromkeys(f"{own[-1]}/" for own in known if own[:-1] == tuple(path))
+        return entry
 
     def stop(self) -> None:
         """End the reads that are under way."""
@@ -96,14 +124,3 @@ def _stem(name: str) -> str:
     """The file's name without suffixes, in letters that need no quoting in a URL or a shell."""
     last = re.split(r"[/\\]", without_secrets(name).rstrip("/\\"))[-1]
     return re.sub(r"[^A-Za-z0-9_-]+", "_", last.split(".")[0]).strip("_-")[:80] or "volume"
-
-
-def _fitted(labels: Source, image: Source, as_stored: bool) -> Source:
-    """Labels with the image's voxels lie where those do. Others have only their own place, in the image as stored."""
-    if (labels.shape[0], labels.shape[2:]) != (image.shape[0], image.shape[2:]):
-        if as_stored:
-            return labels
-        raise VoxkitError("they lie on another grid; serve the image's path with no option for reading")
-    fitted, extra = copy.copy(labels), labels.meta.extra | {TRANSLATION: image.meta.extra.get(TRANSLATION, {})}
-    fitted.meta = dataclasses.replace(labels.meta, spacing=image.meta.spacing, units=image.meta.units, extra=extra)
-    return fitted

@@ -4,24 +4,25 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import json
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from voxkit.compression.display import with_windows
+from voxkit.compression.labels import as_label_image
 from voxkit.compression.pyramid import plan_levels
 from voxkit.core.downsampled import DownsampledSource, coarsened, halvings
 from voxkit.core.errors import DamageError, VoxkitError
 from voxkit.core.geometry import AXES, Shape, on_axes, tile_box, tile_counts, whole
 from voxkit.core.lossy_mark import marked
-from voxkit.core.ngff import IMAGE_LABEL, is_label_image, ome_attributes
+from voxkit.core.ngff import is_label_image, ome_attributes
 from voxkit.core.requirements import require_image
 from voxkit.core.source import Source
 from voxkit.formats.common.export import KEY, pack
+from voxkit.formats.zarr.groups import documents, json_bytes
 from voxkit.server.block_cache import BlockCache, CachedSource
 
 VERSIONS = ("0.5", "0.4")
@@ -56,14 +57,14 @@ def _stored_levels(source: Source, labels: bool) -> dict[Shape, Source]:
 
 
 class ServedImage:
-    """`plan` has each level's factors. A label image takes that of its image, as viewers expect."""
+    """`plan` has each level's factors. Labels that are attached to an image are given its plan, as viewers expect."""
 
     def __init__(self, source: Source, caches: Caches, labels: bool = False, plan: list[Shape] | None = None) -> None:
         require_image(source, "serve")
         if source.dtype.kind not in "biufc" or source.dtype.itemsize > (16 if source.dtype.kind == "c" else 8):
             raise VoxkitError(f"OME-Zarr cannot hold the {source.dtype} values of {source.name}; convert them")
         meta, labels = marked(source.meta, source.coding), labels or is_label_image(source.meta)
-        stored = _stored_levels(source, labels)
+        stored, attached = _stored_levels(source, labels), plan is not None
         if plan is None:
             *plan, last = stored
             coarsest = CachedSource(stored[last], coarsened(meta, last), caches.decoded)
@@ -76,33 +77,25 @@ class ServedImage:
             cache = caches.decoded if factors in stored else caches.computed
             self._levels.append(CachedSource(level, coarsened(meta, factors), cache))
         if labels:
-            meta = dataclasses.replace(meta, extra={IMAGE_LABEL: {}} | meta.extra)
+            meta = as_label_image(meta, attached)
         else:
             with contextlib.suppress(DamageError):  # the sound chunks can still be shown
                 meta = dataclasses.replace(meta, windows=with_windows(source).windows)
         self._levels[0].meta = meta
-        self.labels: dict[str, ServedImage] = {}
 
     def find(self, path: list[str], version: str) -> Entry | None:
         """What lies at this path in the image's folder."""
-        numbers = [str(number) for number in range(len(self._levels))]
+        numbers, full = [str(number) for number in range(len(self._levels))], self._levels[0]
         if path and path[0] in numbers:
             return self._in_level(int(path[0]), path[1:], version)
-        if path and path[0] == "labels" and self.labels:
-            for name, image in self.labels.items():
-                if path[1 : 1 + len(parts := name.split("/"))] == parts:
-                    return image.find(path[1 + len(parts) :], version)
-            ome = {"labels": list(self.labels)} | ({} if version == "0.4" else {"version": version})
-            return _in_folder(_group(ome, {}, version), list(self.labels), path[1:])
-        full = self._levels[0]
         ome = ome_attributes(full.axes, full.dtype, full.meta, self.plan, version)
-        return _in_folder(_group(ome, {KEY: pack(full)}, version), numbers + ["labels"] * bool(self.labels), path)
+        return in_folder(documents(ome, {KEY: pack(full)}, version), path, numbers)
 
     def _in_level(self, number: int, path: list[str], version: str) -> Entry | None:
         level, prefix = self._levels[number], [] if version == "0.4" else ["c"]
         words = path[len(prefix) :] if path[: len(prefix)] == prefix else []
         if len(words) != len(level.axes) or not all(re.fullmatch("0|[1-9][0-9]{0,17}", word) for word in words):
-            return _in_folder(_array(level, version), [], path)
+            return in_folder({name: json_bytes(own) for name, own in _array(level, version).items()}, path)
         named = dict(zip(level.axes, map(int, words), strict=True))
         index = tuple(named.get(axis, 0) for axis in AXES)
         if any(i >= count for i, count in zip(index, tile_counts(level.shape, level.served_shape), strict=True)):
@@ -120,19 +113,11 @@ def _chunk(level: CachedSource, index: Shape) -> memoryview:
     return np.ascontiguousarray(voxels, level.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
 
 
-def _in_folder(documents: dict[str, Any], folders: list[str], path: list[str]) -> Entry | None:
+def in_folder(files: dict[str, bytes], path: list[str], folders: Sequence[str] = ()) -> Entry | None:
     if not path:
-        return [*documents, *(f"{name}/" for name in folders)]
-    if len(path) > 1 or path[0] not in documents:
-        return None
-    data = json.dumps(documents[path[0]]).encode()
-    return ServedFile(len(data), data, "application/json")
-
-
-def _group(ome: dict[str, Any], others: dict[str, Any], version: str) -> dict[str, Any]:
-    if version == "0.4":
-        return {".zgroup": {"zarr_format": 2}, ".zattrs": ome | others}
-    return {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome} | others}}
+        return [*files, *(f"{name}/" for name in folders)]
+    data = files.get("/".join(path))
+    return None if data is None else ServedFile(len(data), data, "application/json")
 
 
 def _array(level: CachedSource, version: str) -> dict[str, Any]:

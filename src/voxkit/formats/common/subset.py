@@ -33,19 +33,27 @@ def subset_of(source: Source, options: ReadOptions, *, borrowed: bool = False) -
     return source if everything and axes == source.axes and not borrowed else SubsetSource(source, subset, borrowed)
 
 
-def same_part(view: Source, other: Source) -> Source:
-    """Of a volume on the grid of the view's whole, such as its labels, the same time points and region.
+def whole_of(view: Source) -> Source:
+    """The source of which it is a part, or itself."""
+    return whole_of(cast(SubsetSource, view)._inner) if hasattr(view, "subset") else view
 
-    Any other volume comes back as it is.
+
+def same_part(view: Source, other: Source) -> Source:
+    """The view's time points and region of another volume, such as its labels.
+
+    Axes along which that has another size than the view's whole stay uncut. Its spacing still puts them in place.
     """
     if not (subset := getattr(view, "subset", None)):
         return other
-    whole: Source = cast(SubsetSource, view)._inner
-    other = same_part(whole, other)
-    if (other.shape[0], other.shape[2:]) != (whole.shape[0], whole.shape[2:]):
-        return other
-    axes = other.axes if "t" in view.axes else other.axes.replace("t", "")
-    return SubsetSource(other, Subset((subset.indices[0], range(other.shape[1]), *subset.indices[2:]), axes))
+    inner = cast(SubsetSource, view)._inner
+    other = same_part(inner, other)
+    indices: list[Sequence[int]] = [range(size) for size in other.shape]
+    if other.shape[0] == inner.shape[0]:
+        indices[0] = subset.indices[0]
+    if other.shape[2:] == inner.shape[2:]:
+        indices[2:] = subset.indices[2:]
+    axes = other.axes if "t" in view.axes or len(indices[0]) > 1 else other.axes.replace("t", "")
+    return SubsetSource(other, Subset(tuple(indices), axes))
 
 
 def _indices(source: Source, name: str, picks: Picks | None, size: int, names: list[str]) -> Sequence[int]:
