@@ -121,3 +121,11 @@ def test_uneven_steps_warn_and_a_dataset_is_refused():
         assert voxkit.open(array).spacing["z"] == 2
     with pytest.raises(voxkit.UsageError, match="one of its variables: nuclei"):
         voxkit.open(array.to_dataset(name="nuclei"))
+
+
+@pytest.mark.parametrize(
+    ("names", "rgb"), [([0, 1, 2], True), (["R", "G", "B"], True), (["DAPI", "GFP", "Cy5"], False)]
+)
+def test_three_bytes_to_a_pixel_are_colour_unless_they_are_named_otherwise(names, rgb):
+    array = xarray.DataArray(np.zeros((8, 8, 3), "u1"), {"c": names}, list("yxc"))
+    assert voxkit.info(array)["rgb"] == rgb

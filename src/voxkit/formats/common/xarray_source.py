@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,12 @@ def xarray_source(array: Any, options: ReadOptions) -> Source:
     source = ArraySource(_NAME, array, order)
     dims = dict(zip(order, array.dims, strict=True))
     meta = _placed(array, dims, options.spacing or {})
-    colour = order.endswith("c") and array.dtype == np.uint8 and "c" not in array.coords
+    channels = _channels(array, dims.get("c"), source.shape[1])
+    stains = any(not re.fullmatch("|[rgba]|red|green|blue|alpha", own.name.lower()) for own in channels)
+    colour = order.endswith("c") and array.dtype == np.uint8 and not stains
     source.meta = dataclasses.replace(
         meta,
-        channels=_channels(array, dims.get("c"), source.shape[1]),
+        channels=channels,
         rgb=source.shape[1] in (3, 4) and (colour or bool(array.attrs.get("rgb"))),
         extra=meta.extra | _marks(array.attrs),
         **_scaling(array, [dims[axis] for axis in "tz" if axis in dims]),
