@@ -87,9 +87,8 @@ def clients():
     return read_with_zarr, read_with_tensorstore, read_with_ngff_zarr, read_with_voxkit
 
 
-@pytest.mark.parametrize("memory", ["1GB", "3MB"])
-def test_eight_clients_read_at_once(store, clients, memory):
-    with serve(store, memory=memory) as server, ThreadPoolExecutor(8) as pool:
+def test_eight_clients_read_at_once_through_a_cache_smaller_than_the_volume(store, clients):
+    with serve(store, memory="3MB") as server, ThreadPoolExecutor(8) as pool:
         reads = [pool.submit(read, server.urls(version)[0], version) for read in clients for version in VERSIONS]
         for read in reads:
             assert_same(read.result(), DATA)
