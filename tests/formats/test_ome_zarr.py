@@ -258,6 +258,26 @@ def test_an_ome_zarr_keeps_its_labels_and_windows(options):
     assert "nuclei" in verdict("a.zarr", "in.zarr").problems[0]
 
 
+def test_a_region_keeps_its_part_of_the_labels():
+    write_labelled(zarr.create_group("in.zarr", zarr_format=2))
+    voxkit.compress(voxkit.open("in.zarr", channels=1, region={"x": slice(10, 30)}), "a.zarr", codec="zstd")
+    assert_same(zarr.open_array("a.zarr/labels/nuclei/0", mode="r")[...], MASK[..., 10:30])
+    (image, *_), (labels, *_) = (ome(path)["multiscales"] for path in ("a.zarr", "a.zarr/labels/nuclei"))
+    assert image == labels
+
+
+def test_plates_and_labels_at_a_url(plate, tmp_path):
+    url = f"memory://{tmp_path.name}/a.zarr"
+    for _ in range(2):
+        voxkit.compress(plate, url, codec="zstd", overwrite=True)
+    voxkit.compress(MASK, f"{url}/B/3/0/labels/cells")
+    with pytest.raises(voxkit.VoxkitError, match="B/3/0/labels/cells, which was attached"):
+        voxkit.compress(plate, url, overwrite=True)
+    voxkit.decompress(url, "a.zarr")
+    assert not verdict("a.zarr", plate).problems
+    assert_same(zarr.open_array("a.zarr/B/3/0/labels/cells/0", mode="r")[...], MASK)
+
+
 def test_labels_that_cannot_come_along_are_named():
     write_labelled(group := zarr.create_group("in.zarr", zarr_format=2))
     group.create_group("tables")

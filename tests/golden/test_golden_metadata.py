@@ -25,9 +25,14 @@ SPACING = {"t": 30, "z": 2, "y": 0.5, "x": 0.25}
 UNITS = {"t": "second", "z": "micrometer", "y": "micrometer", "x": "micrometer"}
 CHANNELS = (Channel("nuclei µ", (0, 0, 1)), Channel("actin", None))
 SCALING, POSITIONS = [[1, 0], [2, -5], [3, 0], [4, 1]], [[7, -8, 9], [7, -7.5, 11]]
+LABELLED = {
+    "labelled.ome.zarr": {},
+    "labelled-shards.ome.zarr": {"codec": "zstd"},
+    "labelled-0.4.ome.zarr": {"codec": "zstd", "ome_version": "0.4"},
+}
 
 
-@pytest.mark.parametrize("name", ["described.ome.zarr", "described.h5", "described-zstd.ome.zarr"])
+@pytest.mark.parametrize("name", ["described.ome.zarr", "described.h5", "described-zstd.ome.zarr", *LABELLED])
 def test_every_field_comes_back(name):
     with voxkit.open(FOLDER / name) as volume:
         assert_same(volume[...], VOXELS)
@@ -35,6 +40,15 @@ def test_every_field_comes_back(name):
         assert (volume.affine.tolist(), volume.positions.tolist()) == (AFFINE, POSITIONS)
         assert np.column_stack([volume.slope.ravel(), volume.intercept.ravel()]).tolist() == SCALING
     assert not voxkit.verify(FOLDER / name, VOXELS).problems
+
+
+@pytest.mark.parametrize("name", LABELLED)
+def test_labels_and_windows_come_back(name, tmp_path):
+    voxkit.decompress(FOLDER / name, tmp_path / "a.zarr")
+    group = zarr.open_group(tmp_path / "a.zarr", mode="r")
+    assert_same(group["labels/bright/0"][...], VOXELS[:, 0] // 100)
+    windows = [[shown["window"][end] for end in ("start", "end")] for shown in group.attrs["ome"]["omero"]["channels"]]
+    assert windows == [np.sort(VOXELS[:, c], None)[[1, -2]].tolist() for c in range(2)]
 
 
 def test_zarr_reads_a_coarser_level_and_an_array_of_its_own():
@@ -82,6 +96,10 @@ if __name__ == "__main__":
         for name, (source, options) in stores.items():
             if not (FOLDER / name).exists():
                 voxkit.compress(source, FOLDER / name, **options)
+    for name, options in LABELLED.items():
+        if not (FOLDER / name).exists():
+            voxkit.compress(described, FOLDER / name, **options)
+            voxkit.compress(voxkit.open(VOXELS[:, 0] // 100, axes="tzyx"), FOLDER / name / "labels/bright")
     if not (FOLDER / "own.zarr").exists():
         zarr.create_array(
             FOLDER / "own.zarr", data=SLICES, chunks=(2, 4, 5), serializer={"name": "voxkit"}, compressors=None

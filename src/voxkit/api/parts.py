@@ -12,13 +12,14 @@ from voxkit.api.open import opened
 from voxkit.compression.labels import as_label_image, described
 from voxkit.core.arguments import SourceLike
 from voxkit.core.errors import DamageError, UsageError, VoxkitError
-from voxkit.core.location import Location, RemoteError, is_clutter, is_hdf5_name, locate
+from voxkit.core.location import Location, is_clutter, is_hdf5_name, locate
 from voxkit.core.metadata import Metadata
 from voxkit.core.source import Source
 from voxkit.core.verdict import Verdict
 from voxkit.formats.common.errors import reading
 from voxkit.formats.common.file_set import is_glob
 from voxkit.formats.common.omitted import listed, names_in
+from voxkit.formats.common.subset import same_part
 from voxkit.formats.zarr.groups import ZarrNode, below, is_plain_path, optional_node, plate_groups, read_node
 from voxkit.store.differences import omissions
 from voxkit.store.zarr_folder import holds_store
@@ -58,23 +59,20 @@ def image_group(source: Source) -> Location | None:
     return folders[0] if len(folders) == 1 and not source.pyramid_level and holds_store(folders[0]) else None
 
 
+def _whole_of(source: Source) -> Source:
+    """What a view of some channels, time points or a region was taken from. Any other source is its own whole."""
+    while getattr(source, "subset", None):
+        source = source._inner  # type: ignore[attr-defined]
+    return source
+
+
 def plate_at(source: object) -> ZarrNode | None:
     """The plate, or the single well, that a path names."""
     if not isinstance(source, str | os.PathLike) or is_hdf5_name(location := locate(source)):
         return None
     with contextlib.suppress(VoxkitError), reading(location, "Zarr"):  # opening it as a volume tells what is wrong
-        node = None if isinstance(location, Path) and is_glob(location) else read_node(location.absolute())
+        node = None if isinstance(location, Path) and is_glob(location) else read_node(location)
         return node if node and node.members else None
-    return None
-
-
-def selected_store(location: Location, select: str | None) -> Location | None:
-    """The store that `select` names in a plate, or among the labels of an image."""
-    if not select or is_hdf5_name(location) or (isinstance(location, Path) and not os.path.isdir(location)):  # noqa: PTH112
-        return None
-    with contextlib.suppress(RemoteError):
-        if is_plain_path(path := select.strip("/")) and holds_store(location / path):
-            return location / path
     return None
 
 
@@ -84,18 +82,19 @@ def opened_parts(
 ) -> Iterator[Parts]:
     """Unless it is `nested`, or if there is nothing else, the only part is the volume that `open` gives."""
     if nested and plates and (plate := plate_at(source)):
-        yield _plate_parts(plate, Parts(str(locate(source)), (plate.location,)), lenient)  # type: ignore[arg-type]
+        yield _plate_parts(plate, lenient)
         return
     with opened(source, lenient=lenient) as image:
         parts = Parts(image.name, image.locations)
-        if nested and (group := image_group(image)) and _add_labels(parts, "", group, image, lenient):
-            parts.omitted += [name for name in names_in(image.omitted) if name.partition("/")[0] != "labels"]
+        if nested and (group := image_group(_whole_of(image))) and _add_labels(parts, "", group, image, lenient):
+            parts.omitted += _beside_labels(image)
             image = described(image, image.meta, omitted=())
-        parts.volumes[""] = Part(functools.partial(contextlib.nullcontext, image))
+        parts.volumes[""] = Part(lambda: contextlib.nullcontext(image))
         yield parts
 
 
-def _plate_parts(plate: ZarrNode, parts: Parts, lenient: bool) -> Parts:
+def _plate_parts(plate: ZarrNode, lenient: bool) -> Parts:
+    parts = Parts(str(plate.location), (plate.location.absolute(),))
     with reading(parts.name, "a plate"):
         parts.groups, images = plate_groups(plate)
     for well in list(parts.groups):
@@ -115,11 +114,13 @@ def _plate_parts(plate: ZarrNode, parts: Parts, lenient: bool) -> Parts:
                 raise
             parts.problems.append(str(error))
             continue
-        parts.omitted += [
-            f"{path}/{n}" for n in names_in(image.omitted) if not labelled or n.partition("/")[0] != "labels"
-        ]
+        parts.omitted += [f"{path}/{n}" for n in (_beside_labels(image) if labelled else names_in(image.omitted))]
         parts.volumes[path] = Part(functools.partial(_opened_part, plate.location / path, lenient))
     return parts
+
+
+def _beside_labels(image: Source) -> list[str]:
+    return [name for name in names_in(image.omitted) if name.partition("/")[0] != "labels"]
 
 
 def _add_labels(parts: Parts, path: str, group: Location, image: Source, lenient: bool) -> bool:
@@ -134,20 +135,20 @@ def _add_labels(parts: Parts, path: str, group: Location, image: Source, lenient
     if not node or not names:
         return False
     with opened(group, lenient=lenient) as stored:  # the user may have given the image another spacing
-        respace = functools.partial(_respaced, stored.meta, image.meta)
+        fit = functools.partial(_as_label_of, image, stored.meta)
     kept, prefix = [], below(path, "labels")
     for name in filter(is_plain_path, names):
         try:
             with opened(node.location / name, lenient=lenient) as label:
-                inner = names_in(label.omitted)
+                inner, fits = names_in(label.omitted), _is_cut_alike(image, label)
         except VoxkitError as error:
             parts.problems.append(str(error))
             continue
-        if "/" not in name and not is_hdf5_name(node.location / name):
+        if fits and "/" not in name and not is_hdf5_name(node.location / name):
             kept.append(name)
             parts.omitted += [f"{prefix}/{name}/{other}" for other in inner]
             parts.volumes[f"{prefix}/{name}"] = Part(
-                functools.partial(_opened_part, node.location / name, lenient, respace), True
+                functools.partial(_opened_part, node.location / name, lenient, fit), True
             )
     if kept:
         parts.groups[prefix] = node.attributes | {"labels": kept}
@@ -164,21 +165,26 @@ def _children(folder: Location) -> list[str]:
 
 
 @contextlib.contextmanager
-def _opened_part(
-    location: Location, lenient: bool, as_label: Callable[[Metadata], Metadata] | None = None
-) -> Iterator[Source]:
+def _opened_part(location: Location, lenient: bool, fit: Callable[[Source], Source] | None = None) -> Iterator[Source]:
     with opened(location, lenient=lenient) as source:
-        yield described(
-            source, as_label_image(as_label(source.meta), attached=True) if as_label else source.meta, omitted=()
-        )
+        part = fit(source) if fit else source
+        yield described(part, part.meta, omitted=())
 
 
-def _respaced(before: Metadata, after: Metadata, label: Metadata) -> Metadata:
-    """So that a label still lies on its image."""
-    ratios = {axis: step / before.spacing.get(axis, 1.0) for axis, step in after.spacing.items()}
-    steps = {axis: label.spacing.get(axis, 1.0) * ratio for axis, ratio in ratios.items() if ratio != 1}
-    units = {axis: unit for axis, unit in after.units.items() if unit != before.units.get(axis)}
-    return dataclasses.replace(label, spacing=label.spacing | steps, units=label.units | units)
+def _is_cut_alike(image: Source, label: Source) -> bool:
+    """Labels on another grid cannot follow a view of some time points or of a region."""
+    shown, whole = ((source.shape[0], source.shape[2:]) for source in (image, _whole_of(image)))
+    return shown == whole or same_part(image, label) is not label
+
+
+def _as_label_of(image: Source, stored: Metadata, label: Source) -> Source:
+    """With the changes that were made to the image since it was opened with the metadata `stored`."""
+    given, meta = _whole_of(image).meta, label.meta
+    ratios = {a: step / stored.spacing.get(a, 1.0) for a, step in given.spacing.items() if a in label.axes}
+    steps = {axis: meta.spacing.get(axis, 1.0) * ratio for axis, ratio in ratios.items() if ratio != 1}
+    units = {a: unit for a, unit in given.units.items() if a in label.axes and unit != stored.units.get(a)}
+    meta = dataclasses.replace(meta, spacing=meta.spacing | steps, units=meta.units | units)
+    return same_part(image, described(label, as_label_image(meta, attached=True)))
 
 
 def verify_parts(

@@ -94,9 +94,10 @@ def save_parts(parts: Parts, stage: Stage, coding: CodingOptions, **options: Any
     records = []
     for path, part in parts.volumes.items():
         with part.open() as source:
-            records.append(
-                save(source, stage.below(path), label_coding(coding) if part.is_label else coding, **options)
+            own: dict[str, Any] = (
+                {"coding": label_coding(coding), "labels": True} if part.is_label else {"coding": coding}
             )
+            records.append(save(source, stage.below(path), **options | own))
     children: dict[str, list[str]] = {}
     for path in filter(None, (*parts.volumes, *parts.groups)):
         parent, _, name = path.rpartition("/")

@@ -75,11 +75,11 @@ def _shown_channels(dtype: np.dtype, meta: Metadata, windows: list[list[float]])
     shown, (low, high) = [], value_limits(dtype)
     for number, ((start, end), color) in enumerate(zip(windows, channel_colors(meta, len(windows)), strict=True)):
         channel = {
-            "label": meta.channels[number].name if meta.channels else "",
             "color": hex_digits(color),
             "active": not (meta.rgb and number == 3),  # alpha is no light
             "window": {"min": min(low, start), "max": max(high, end), "start": start, "end": end},
         }
+        channel |= {"label": meta.channels[number].name} if meta.channels and meta.channels[number].name else {}
         shown.append(channel | ({"inverted": True} if meta.extra.get("inverted") else {}))
     return shown
 

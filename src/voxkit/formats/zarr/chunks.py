@@ -43,9 +43,10 @@ def shard_shape(shape: Shape, chunk: Shape, itemsize: int) -> Shape:
 def encode_chunk(voxels: np.ndarray) -> bytes:
     """Which shuffle is smaller depends on the noise, so each is tried. Threads would make the bytes vary."""
     common: dict[str, Any] = {"compressor": "zstd", "typesize": voxels.itemsize, "numthreads": 1}
+    typed: Any = voxels  # of plain bytes, imagecodecs would ignore the typesize
     trials = _SMALL_TRIALS if 2 * voxels.size < math.prod(_CHUNK) else _TRIALS
     tried = (
-        imagecodecs.blosc_encode(voxels, n, shuffle=shuffle, blocksize=size, **common) for n, shuffle, size in trials
+        imagecodecs.blosc_encode(typed, n, shuffle=shuffle, blocksize=size, **common) for n, shuffle, size in trials
     )
     return bytes(min(tried, key=len))
 

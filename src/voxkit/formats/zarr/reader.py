@@ -74,7 +74,7 @@ class _ZarrSource(FileSource):
         attributes = _attributes(folder.parent)
         chunks = EveryChunk(path, folder, array) if KEY in attributes else array
         super().__init__(path, "Zarr", chunks, letters, options, meta)
-        self.checksummed = KEY in attributes and chunks.checksummed
+        self.checksummed = isinstance(chunks, EveryChunk) and chunks.checksummed
         self.meta = dataclasses.replace(self.meta, windows=ome_windows(attributes, self))
         finest = [scales["datasets"][0]["path"] for scales in attributes.get("multiscales", ())]
         self.image_group = folder.parent if finest[:1] == [folder.name] and not options.axes else None

@@ -104,7 +104,7 @@ class _RemoteZarrSource(FileSource):
             letters, meta = level_description(node.attributes, node.attributes["multiscales"][0], number, array)
         chunks = EveryChunk(url, folder, array) if KEY in node.attributes else array
         super().__init__(url, "Zarr", chunks, letters, options, meta)
-        self.checksummed = KEY in node.attributes and chunks.checksummed
+        self.checksummed = isinstance(chunks, EveryChunk) and chunks.checksummed
         self.meta = dataclasses.replace(self.meta, windows=ome_windows(node.attributes, self))
         self.image_group = node.location if self._levels and not number and not options.axes else None
 
