@@ -181,8 +181,8 @@ def test_a_viewer_may_change_the_window_of_a_store():
 @pytest.mark.parametrize("options", STORES)
 def test_labels_attach_to_their_image(options):
     voxkit.compress(voxkit.open(DATA, spacing=(2, 0.5, 0.5), unit="um"), "a.zarr", pyramid=True, **options)
-    for name in ("nuclei", "cells"):
-        voxkit.compress(MASK, f"a.zarr/labels/{name}")
+    voxkit.compress(voxkit.open("a.zarr").to_dask()[0] // 800 * 300, "a.zarr/labels/nuclei")
+    voxkit.compress(MASK, "a.zarr/labels/cells")
     assert ome("a.zarr/labels")["labels"] == ["nuclei", "cells"]
     validate("a.zarr", "Image", options)
     validate("a.zarr/labels/cells", "ImageLabel", options)
@@ -357,3 +357,14 @@ def test_resuming_what_is_finished_needs_its_labels():
     assert "labels/nuclei" in verdict("a.zarr", "in.zarr").warnings[0]
     with pytest.raises(voxkit.VoxkitError, match="exists"):
         voxkit.compress("in.zarr", "a.zarr", resume=True)
+
+
+def test_a_store_that_was_left_growing_opens_in_napari_and_is_replaced():
+    with voxkit.create("run.zarr", shape=(0, 24, 70), dtype="u2") as out:
+        out.append(DATA[0])
+        out.flush()
+        shutil.copytree("run.zarr", "a.zarr")
+    assert Path("a.zarr/journal").is_dir()
+    assert_same(np.asarray(get_reader("a.zarr")("a.zarr")[0][0]), DATA[0])
+    voxkit.compress(DATA, "a.zarr", overwrite=True)
+    assert not Path("a.zarr/journal").exists()

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from voxkit.codecs.registry import PORTABLE
 from voxkit.compression.labels import as_label_image, described
 from voxkit.core.errors import UsageError, option
 from voxkit.core.geometry import AXES
-from voxkit.core.location import Location, is_hdf5_name, is_store_name
+from voxkit.core.location import Location, is_hdf5_name, is_store_name, resolved
 from voxkit.core.ngff import PARTS, TRANSLATION
 from voxkit.core.source import Source
 from voxkit.core.volume import Volume
@@ -70,6 +70,10 @@ class LabelledImage:
         place: dict[str, Any] = {"spacing": on_label(image.spacing), "units": on_label(image.units), "extra": extra}
         meta = dataclasses.replace(label.meta, affine=label.meta.affine or image.affine, **place)
         return described(label, as_label_image(meta, attached=True))
+
+    def without_image(self, sources: Sequence[Location]) -> list[Location]:
+        """Labels are often computed from their image, whose voxels they cannot replace."""
+        return [source for source in sources if resolved(source) != resolved(self._dest.absolute().parent.parent)]
 
     @contextlib.contextmanager
     def listing(self) -> Iterator[None]:

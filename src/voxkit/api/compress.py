@@ -126,7 +126,8 @@ def compress(
             records = job.finished_records(location) if resume else None
             if records is None:
                 in_place = not parts.groups and not image
-                with staged(location, overwrite, parts.locations, job.fingerprint(resume), resume, in_place) as stage:
+                sources = image.without_image(parts.locations) if image else parts.locations
+                with staged(location, overwrite, sources, job.fingerprint(resume), resume, in_place) as stage:
                     stage = dataclasses.replace(stage, destination=store)
                     records = save_parts(parts, stage, options, pyramid=pyramid, labels=labels, ome_version=version)
         sizes = job.raw_bytes, size_on_disk([location]), size_on_disk(parts.locations) or None

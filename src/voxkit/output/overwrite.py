@@ -19,6 +19,7 @@ _GROUP, _HEADS = "zarr.json", "heads.crc32"
 _OWN_PICTURE = re.compile(r"(frame|slice)(_[tcz]?\d+)+\.(png|tif)")
 _NUMBER = "(0|[1-9][0-9]*)"
 _CHUNK = re.compile(f"c(/{_NUMBER}){{0,5}}")
+_JOURNAL_ENTRY = re.compile(r"|[0-9]+\.(c(\.[0-9]+){1,5}|heads\.crc32)-[0-9a-f]{8}")  # of a store that was growing
 _LABEL = re.compile("((?:.*/)?labels/[^/]+)/")
 _SIGNED_BYTES = 2048
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ZeroDivisionError, RecursionError)
@@ -123,6 +124,8 @@ def _is_store_entry(folder: Location, name: str, layout_of: Callable[[Location],
     child, slash, rest = name.partition("/")
     if not slash:
         return name in ("", *([_GROUP] if layout.version == 3 else [".zgroup", ".zattrs"]))
+    if child == "journal" and layout.levels:
+        return bool(_JOURNAL_ENTRY.fullmatch(rest))
     if child in layout.levels:
         return _is_level_entry(rest, layout.levels[child], layout.version)
     return child in layout.parts and _is_store_entry(folder / child, rest, layout_of)
@@ -143,7 +146,8 @@ def _layout(folder: Location) -> _Layout | None:
         version = 3
         while (folder / str(count) / _HEADS).is_file():
             count += 1
-    levels = {str(number): _chunk_counts(folder / str(number), version) for number in range(count)}
+    growing = count and (folder / "journal").exists()  # its chunks may then lie past the shape that it tells
+    levels = {str(n): None if growing else _chunk_counts(folder / str(n), version) for n in range(count)}
     return _Layout(version, levels, ["labels"]) if levels else None
 
 
