@@ -66,7 +66,7 @@ def test_coordinates_are_physical_and_a_region_keeps_them():
 
 def test_an_xarray_from_elsewhere_brings_its_metadata(tmp_path):
     coordinates = {
-        "time": np.datetime64("2020-01-01") + np.arange(6) * np.timedelta64(2, "m"),
+        "time": np.datetime64("2020-01-01", "ns") + np.arange(6) * np.timedelta64(2, "m"),
         "row": ("row", 10 + 0.5 * np.arange(7), {"units": "µm"}),
         "X": ("X", 0.25 * np.arange(8), {"units": "um"}),
         "channel": ["DAPI", "GFP"],
