@@ -272,6 +272,9 @@ def test_a_plate_stays_a_plate(labelled, tmp_path, version):
     plate.create_group("A/1", attributes={"ome": {"version": "0.5", "well": {"images": [{"path": "0"}]}}})
     labelled.rename(tmp_path / "plate.zarr/A/1/0")
     voxkit.compress(tmp_path / "plate.zarr", tmp_path / "store.zarr")
+    with voxkit.open(tmp_path / "store.zarr", select="A/1/0") as field, serve(field) as server:
+        assert "coding" in voxkit.info(field)  # the store itself, with its checksums
+        assert_same(read_with_zarr(f"{server.url}/labels/cells", "0.5"), CELLS)
     with serve(tmp_path / "store.zarr") as server:
         (url,) = server.urls(version)
         assert_same(read_with_zarr(f"{url}/A/1/0/labels/cells", version), CELLS)

@@ -1,6 +1,7 @@
 """`voxkit.open`, and the way from whatever a user passes as a volume to a `Source`."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from voxkit.api.selected_store import selected_store
 from voxkit.archives.members import archive_at
 from voxkit.core.arguments import SourceLike
 from voxkit.core.array_files import is_instance
@@ -142,6 +144,8 @@ def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Sourc
         refuse_pattern(location, options)
     if archive := archive_at(location):
         return _archived(archive, options, lenient)
+    if part := selected_store(location, options.select):
+        location, options = part, dataclasses.replace(options, select=None)
     try:
         # Windows refuses to look for a file below a name that holds * or ?.
         store = None if isinstance(location, Path) and is_glob(location) else open_store(location, lenient)

@@ -20,7 +20,6 @@ from voxkit.formats.common.errors import reading
 from voxkit.formats.common.export import warn_of_losses
 from voxkit.formats.common.omitted import names_in
 from voxkit.formats.common.selection import ChoiceError
-from voxkit.formats.common.subset import same_part, whole_of
 from voxkit.formats.zarr.groups import ZarrNode, group_documents, plate_groups
 from voxkit.server.block_cache import BlockCache
 from voxkit.server.image import VERSIONS, Caches, Entry, ServedImage, in_folder
@@ -74,10 +73,10 @@ class Catalog:
     def _add_image(self, folder: Folder, source: Source) -> None:
         image = ServedImage(source, self._caches, self._labels)
         warn_of_losses(source, "OME-Zarr", "gradients time")
-        with opened_parts(Volume(whole_of(source))) as parts:
+        with opened_parts(Volume(source)) as parts:
             for path, part in parts.volumes.items():
                 if part.is_label:
-                    labels = same_part(source, self._open.enter_context(part.open()))
+                    labels = self._open.enter_context(part.open())
                     self._images[_below(folder, path)] = ServedImage(labels, self._caches, True, image.plan)
             self._groups |= {_below(folder, path): attributes for path, attributes in parts.groups.items()}
         if left := [n for n in names_in(source.omitted) if n.startswith("labels/") and n not in parts.volumes]:

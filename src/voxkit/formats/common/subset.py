@@ -39,21 +39,16 @@ def whole_of(view: Source) -> Source:
 
 
 def same_part(view: Source, other: Source) -> Source:
-    """The view's time points and region of another volume, such as its labels.
+    """Of a volume on the grid of the view's whole, such as its labels, the same time points and region.
 
-    Axes along which that has another size than the view's whole stay uncut. Its spacing still puts them in place.
+    Any other volume comes back as it is.
     """
-    if not (subset := getattr(view, "subset", None)):
+    subset, whole = getattr(view, "subset", None), whole_of(view)
+    if not subset or (other.shape[0], other.shape[2:]) != (whole.shape[0], whole.shape[2:]):
         return other
-    inner = cast(SubsetSource, view)._inner
-    other = same_part(inner, other)
-    indices: list[Sequence[int]] = [range(size) for size in other.shape]
-    if other.shape[0] == inner.shape[0]:
-        indices[0] = subset.indices[0]
-    if other.shape[2:] == inner.shape[2:]:
-        indices[2:] = subset.indices[2:]
-    axes = other.axes if "t" in view.axes or len(indices[0]) > 1 else other.axes.replace("t", "")
-    return SubsetSource(other, Subset(tuple(indices), axes))
+    other = same_part(cast(SubsetSource, view)._inner, other)
+    axes = other.axes if "t" in view.axes else other.axes.replace("t", "")
+    return SubsetSource(other, Subset((subset.indices[0], range(other.shape[1]), *subset.indices[2:]), axes))
 
 
 def _indices(source: Source, name: str, picks: Picks | None, size: int, names: list[str]) -> Sequence[int]:
