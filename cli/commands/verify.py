@@ -9,7 +9,7 @@ from voxkit.cli.archives import names_archive
 from voxkit.cli.console import collecting_warnings, complain, error_text, note, print_json, show_warning, working
 from voxkit.cli.flags import Keywords, with_flags
 from voxkit.cli.options import Json, Quiet
-from voxkit.cli.reading import open_volume
+from voxkit.cli.reading_parts import open_unless_plate
 from voxkit.core.errors import UsageError, option
 from voxkit.core.network import without_secrets
 from voxkit.core.verdict import Verdict
@@ -39,7 +39,9 @@ def command(
     with (
         collecting_warnings() as warned,
         working(quiet),
-        open_volume(against, reading) if against and not archived else contextlib.nullcontext(against) as original,
+        open_unless_plate(against, reading)
+        if against and not archived
+        else contextlib.nullcontext(against) as original,
     ):
         verdict = voxkit.verify(store, original, **options)
     store, against = without_secrets(store), against and without_secrets(against)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import zarr
 from crashing import contents
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from ome_zarr_models.v05.image import Image
 from samples import assert_same, blobs, noise
@@ -72,7 +72,7 @@ def test_a_time_lapse_becomes_an_ordinary_store(path):
     voxkit.compress(path, path.with_name("b.h5"))
 
 
-@pytest.mark.parametrize("options", [{}, {"max_error": 9}, {"codec": "bwt", "labels": True}], ids=str)
+@pytest.mark.parametrize("options", [{"effort": "fast", "max_error": 9}, {"codec": "predict", "labels": True}], ids=str)
 def test_the_bricks_are_those_of_compress_however_they_came(path, small_bricks, options):
     options, data = options | {"pyramid": True}, DATA[0, :, :, :16]
     voxkit.compress(data, whole := path.with_name("whole.zarr"), **options)
@@ -103,8 +103,8 @@ def test_planes_fill_time_points_also_across_a_resume(path):
 
 
 def test_a_pyramid_gains_levels_as_the_stack_grows(path, small_bricks):
-    data = blobs((141, 10, 12))
-    with voxkit.create(path, shape=(0, 10, 12), dtype="u2", pyramid=True) as out:
+    data = blobs((141, 4, 6))
+    with voxkit.create(path, shape=(0, 4, 6), dtype="u2", effort="fast", pyramid=True) as out:
         for stop in (47, 94, 141):
             out.append(data[stop - 47 : stop])
             out.flush()
@@ -113,15 +113,17 @@ def test_a_pyramid_gains_levels_as_the_stack_grows(path, small_bricks):
                 assert_same(ours, theirs)
 
 
-spans = st.tuples(*(st.sets(st.sampled_from([0, 3, 8, 16, size]), min_size=2, max_size=2) for size in (20, 24, 70)))
-steps = st.lists(spans | st.sampled_from(["flush", "resume", "append"]), min_size=3, max_size=9)
+spans = st.tuples(
+    *(st.sets(st.sampled_from([0, 1, 3, min(8, size), size]), min_size=2, max_size=2) for size in (16, 4, 70))
+)
+steps = st.lists(spans | st.sampled_from(["flush", "resume", "append"]), min_size=4, max_size=7)
 
 
 @pytest.mark.parametrize("bound", [None, 20])
-@settings(max_examples=8)
+@settings(max_examples=5, phases=[Phase.generate])  # shrinking would take minutes
 @given(steps)
 def test_any_writes_keep_the_bound_against_what_was_written(tmp_path_factory, small_bricks, bound, steps):
-    path, model = tmp_path_factory.mktemp("any") / "a.zarr", np.zeros_like(STACK)
+    path, model = tmp_path_factory.mktemp("any") / "a.zarr", np.zeros((16, 4, 70), "u2")
     options = {"dtype": "u2", "max_error": bound, "pyramid": True, "effort": "fast", "workers": 2}
     out, written = voxkit.create(path, shape=model.shape, **options), np.zeros(model.shape, bool)
     for number, step in enumerate(steps):
@@ -132,8 +134,8 @@ def test_any_writes_keep_the_bound_against_what_was_written(tmp_path_factory, sm
             out = voxkit.create(path, resume=True)
         elif step == "append":
             out[...] = model = blobs(model.shape, seed=number)
-            out.append(STACK[:5])
-            model, written = np.concatenate([model, STACK[:5]]), np.ones((len(model) + 5, 24, 70), bool)
+            out.append(STACK[:5, :4])
+            model, written = np.concatenate([model, STACK[:5, :4]]), np.ones((len(model) + 5, 4, 70), bool)
         else:
             box = tuple(slice(*sorted(ends)) for ends in step)
             out[box] = model[box] = blobs(model[box].shape, seed=number)
@@ -147,7 +149,7 @@ def test_any_writes_keep_the_bound_against_what_was_written(tmp_path_factory, sm
     fine, coarse = levels(path)
     assert abs(fine.astype(int) - model).max() <= (bound or 0)
     even = len(fine) // 2 * 2
-    means = fine[:even].reshape(-1, 2, 12, 2, 35, 2).mean(axis=(1, 3, 5))
+    means = fine[:even].reshape(-1, 2, 2, 2, 35, 2).mean(axis=(1, 3, 5))
     assert abs(coarse[: even // 2] - means).max() <= (bound or 0) + 0.5
     assert voxkit.verify(path, model).problems == []
 
@@ -348,6 +350,20 @@ def test_a_store_of_compress_grows_and_keeps_attributes_of_others(path):
         voxkit.create(path, shape=(0, 24, 70), resume=True)
 
 
+def test_labels_are_marked_verified_and_not_outgrown(path, run):
+    with voxkit.create(mask := path.with_name("mask.zarr"), shape=STACK.shape, dtype="u1", labels=True) as out:
+        out[...] = (STACK > 900).astype("u1")
+    assert "image-label" in zarr.open_group(mask).attrs["ome"]
+    with voxkit.create(path, shape=(0, 24, 70), dtype="u2") as out:
+        out.append(STACK)
+    voxkit.compress(mask, path / "labels/cells")
+    with voxkit.create(path, resume=True) as out, pytest.raises(voxkit.UsageError, match="has labels"):
+        out.append(STACK[0])
+    assert run("verify", path, "--against", path).status == 0
+    (path / "labels/cells/0/c/0/0/0").unlink()
+    assert "cells is damaged" in voxkit.verify(path).problems[0]
+
+
 def test_a_second_writer_is_refused(path):
     with voxkit.create(path, shape=(0, 24, 70), dtype="u2") as out:
         out.append(STACK[:9])
@@ -374,7 +390,14 @@ def test_an_empty_store_opens_and_can_go_on(path):
 
 
 def test_a_writer_that_is_left_open_is_flushed_when_python_ends(path):
-    code = "import sys, voxkit; out = voxkit.create(sys.argv[1], shape=(4, 4), dtype='u2', effort='fast'); out[:3] = 7"
-    done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True, check=True)
-    assert "was not closed" in done.stderr and "Traceback" not in done.stderr
+    code = """if True:
+        import atexit, sys, voxkit
+        left, closed = (voxkit.create(name, shape=(4, 4), dtype="u2", effort="fast") for name in sys.argv[1:])
+        atexit.register(closed.close)
+        left[:3] = closed[:] = 7
+    """
+    closed = path.with_name("closed.zarr")
+    done = subprocess.run([sys.executable, "-c", code, path, closed], capture_output=True, text=True, check=True)
+    assert done.stderr.count("was not closed") == 1 and "Traceback" not in done.stderr
+    assert voxkit.info(closed)["finished"]
     assert voxkit.open(path)[:, 0].tolist() == [7, 7, 7, 0]

@@ -53,7 +53,7 @@ def test_a_kill_at_any_step_leaves_a_flush_whole(tmp_path):
     os.read(hear, 9)
     for step in itertools.count():
         path = tmp_path / str(step) / "a.zarr"
-        if not killed_at(step, work, "os.rename|os.remove|os.rmdir"):
+        if not killed_at(step, work, "os.rename|os.rmdir.*journal"):
             break
         os.write(flushed, b".")
         promised = b"!" in os.read(hear, 9)

@@ -72,7 +72,9 @@ def create(
     variant: Variant = None,
     color: Color = "auto",
     pyramid: Annotated[bool, Option("Add coarser levels, for viewers, as the data arrives.")] = False,
-    labels: Annotated[bool, Option("Coarser levels hold the commonest value, not the mean.")] = False,
+    labels: Annotated[
+        bool, Option("It is a label image. Coarser levels hold the commonest value, not the mean.")
+    ] = False,
     workers: Workers = None,
     memory: Memory = None,
     resume: Annotated[

@@ -13,6 +13,7 @@ from voxkit.codecs.codec import ERROR_BOUNDS, LOSSY_OPTIONS, CodingOptions
 from voxkit.codecs.options import make_options, require_fitting
 from voxkit.codecs.progressive.distortion import Distortion
 from voxkit.compression.incremental import empty_store, new_token
+from voxkit.compression.labels import as_label_image
 from voxkit.core.checks import is_list, refuse
 from voxkit.core.errors import UsageError, option
 from voxkit.core.geometry import AXES, Shape, default_axes, on_axes
@@ -57,10 +58,12 @@ class StoreRequest:
         shape = tuple(self.shape[axes.index(axis)] if axis in axes else 1 for axis in AXES)
         if not is_possible(axes, shape, brick_shape(tuple(max(1, size) for size in shape), self.options)):
             self._refuse(f"cannot be as large as {self.shape}; divide the volume among several stores")
-        if self.labels and not self.pyramid:
-            self._refuse(f"has no pyramid for {option('labels')} to act on; give {option('pyramid', True)} too")
         require_fitting(self.options, self.name, self.dtype, shape[1])
         meta = respaced(Metadata(channels=self.channels or ()), axes, self.spacing, self.unit)
+        if self.labels and self.dtype.kind in "iu" and not self.options.lossy:
+            meta = as_label_image(meta, attached=False)
+        elif self.labels and not self.pyramid:
+            self._refuse(f"makes a label image only as exact integers; leave out {option('labels')} or the error bound")
         try:
             check_metadata(meta, shape)
         except ValueError:

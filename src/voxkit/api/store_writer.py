@@ -119,6 +119,8 @@ class StoreWriter:
             shape = tuple((sizes | {axis: spans[axis].stop}).values())
             if not is_possible(self.axes, shape, store.now.levels[0].brick):
                 self._refuse("cannot grow any further; go on in a new store")
+            if (store.root / "labels").exists():
+                self._refuse("has labels, which would no longer fit it; move its folder labels away first")
             if voxels.size:
                 if not store.written.grows:
                     store.note(grows=axis, token=new_token())
@@ -176,8 +178,10 @@ class StoreWriter:
         with self._lock:
             if not self._open.alive:
                 self._refuse(f"is closed; open it again with {option('resume', True)}")
+            ending = not threading.main_thread().is_alive()  # Python's pools of threads have then stopped
             try:
-                yield
+                with single_threaded() if ending else contextlib.nullcontext():
+                    yield
             except BaseException as error:
                 if self._store.sound and not isinstance(error, OSError):
                     raise
@@ -271,6 +275,10 @@ def _abandon(name: str, store: IncrementalStore, held: contextlib.ExitStack, loc
     if threading.current_thread().name == THREAD_NAME:  # the garbage collector ran there, and it cannot wait for itself
         threading.Thread(target=_abandon, args=(name, store, held, lock, process), daemon=False).start()
     elif process == os.getpid():
-        with lock, held, single_threaded():
-            store.flush()
-        warn(f"{name} was not closed, so it is unfinished; open it with {option('resume', True)} and close it")
+        state = "it is unfinished"
+        try:
+            with lock, held, single_threaded():
+                store.flush()
+        except (OSError, VoxkitError) as error:
+            state = f"all after its last flush is lost ({error})"
+        warn(f"{name} was not closed, so {state}; open it with {option('resume', True)} and close it")

@@ -1,15 +1,17 @@
 """`voxkit.verify`."""
 
-import contextlib
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from voxkit.core.arguments import SourceLike
 from voxkit.core.errors import UsageError, option, warn
 from voxkit.core.options import Option, public
 from voxkit.core.verdict import Verdict
 from voxkit.runtime.options import Memory, Scheduler, Workers
+
+if TYPE_CHECKING:
+    from voxkit.core.source import Source
 
 
 @public
@@ -29,8 +31,9 @@ def verify(
     Parameters
     ----------
     store : path or Volume
-        What `compress` or `archive` wrote. Each file of an archive is rebuilt and checked against its SHA-256, and
-        `against` is then the folder that was archived.
+        What `compress`, `create` or `archive` wrote. An image's labels and all images of a plate are checked too. Each
+        file of an archive is rebuilt and checked against its SHA-256, and `against` is then the folder that was
+        archived.
 
     Returns
     -------
@@ -44,24 +47,26 @@ def verify(
     >>> voxkit.verify("cells.ome.zarr", against=cells).problems
     []
     """
-    from voxkit.api.open import opened
+    from voxkit.api.parts import verify_parts
     from voxkit.archives.members import archive_at
     from voxkit.runtime.budget import budget
+
+    with budget(workers, memory, scheduler):
+        archive = archive_at(store)
+        verdict = _verify_archive(archive, against) if archive else verify_parts(store, against, _verify_volume)
+    for line in () if verdict.problems else verdict.warnings:  # so that a pass is not taken for more than it is
+        warn(line)
+    return verdict
+
+
+def _verify_volume(source: "Source", original: "Source | None") -> Verdict:
     from voxkit.store.differences import metadata_differences, omissions
     from voxkit.store.verification import check_store, require_checksums
 
-    with budget(workers, memory, scheduler), contextlib.ExitStack() as stack:
-        if archive := archive_at(store):
-            verdict = _verify_archive(archive, against)
-        else:
-            source = stack.enter_context(opened(store, lenient=True))
-            require_checksums(source)
-            original = None if against is None else stack.enter_context(opened(against))
-            verdict = check_store(source, original)
-            if original:
-                verdict.warnings += metadata_differences(original, source) + omissions(original, source.name)
-    for line in () if verdict.problems else verdict.warnings:  # so that a pass is not taken for more than it is
-        warn(line)
+    require_checksums(source)
+    verdict = check_store(source, original)
+    if original:
+        verdict.warnings += metadata_differences(original, source) + omissions(original, source.name)
     return verdict
 
 

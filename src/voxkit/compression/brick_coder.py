@@ -117,7 +117,7 @@ class BrickCoder:
     def _code_coarser(self, now: Description, key: BrickKey, options: CodingOptions) -> None:
         assert now.written
         finer, level = now.levels[key[0] - 1 : key[0] + 1]
-        source = JournalSource(self._journal, now, key[0] - 1)
+        source = _JournalSource(self._journal, now, key[0] - 1)
         halved = DownsampledSource(source, halvings(level.factors, finer.factors), now.written.labels)
         self._put(now, key, halved.read(level.box(key[1])), options)
 
@@ -128,7 +128,7 @@ class BrickCoder:
         return data
 
 
-class JournalSource(Source):
+class _JournalSource(Source):
     """A level as it has been put so far."""
 
     def __init__(self, journal: Journal, now: Description, number: int) -> None:

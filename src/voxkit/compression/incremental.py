@@ -1,5 +1,6 @@
 """Writing a store piece by piece."""
 
+import contextlib
 import dataclasses
 import math
 import uuid
@@ -13,20 +14,23 @@ from voxkit.codecs.brick import brick_shape
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.progressive.distortion import Distortion, finite_range
 from voxkit.codecs.progressive.noise import Noise
-from voxkit.compression.brick_coder import BrickCoder, JournalSource
+from voxkit.compression.brick_coder import BrickCoder
 from voxkit.compression.brick_tasks import bytes_to_encode
 from voxkit.compression.display import measure_windows
 from voxkit.compression.partial_brick import PartialBrick
 from voxkit.compression.pyramid import more_levels
+from voxkit.core.errors import DamageError
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, overlap, tile_counts, tiles, whole, within
 from voxkit.core.metadata import Metadata
-from voxkit.runtime.resources import Resources
+from voxkit.runtime.resources import Resources, using
 from voxkit.store.box_set import BoxSet, joined
 from voxkit.store.coding_record import MEASURED, record
 from voxkit.store.container import Description, Level
 from voxkit.store.features import UNFINISHED, codec_features
 from voxkit.store.journal import Journal
+from voxkit.store.source import StoreSource
 from voxkit.store.write_record import WriteRecord
+from voxkit.store.zarr_folder import ZarrFolder
 
 _ENDLESS = 1 << 30  # the size that bricks and levels are planned for, along an axis that grows
 _QUEUED_BRICKS = 3  # for each thread
@@ -78,10 +82,10 @@ class IncrementalStore:
         spill: Path,
     ) -> None:
         self.now = dataclasses.replace(journal.committed, written=written)  # with all writes; its heads are stale
-        self._journal, self._options, self._spill = journal, options, spill
+        self._journal, self._options, self._spill, self.root = journal, options, spill, journal.root
         brick_bytes = math.prod(self.now.levels[0].brick) * self.now.dtype.itemsize
         need = max(bytes_to_encode(level.brick, self.now.dtype, options) for level in self.now.levels)
-        resources = resources.for_threads(need + 3 * brick_bytes, name, brick_bytes)
+        self._resources = resources = resources.for_threads(need + 3 * brick_bytes, name, brick_bytes)
         self._room, self._slack = int(_VOXELS_SHARE * resources.free), _QUEUED_BRICKS * resources.workers * brick_bytes
         self._partials: dict[Shape, PartialBrick] = {}
         self._size = self._held = self._peak = 0  # the bytes of those; those in memory; the most that there were
@@ -159,7 +163,10 @@ class IncrementalStore:
 
     def finish(self) -> None:
         self._complete(lambda: self._commit(True))
-        self._journal.finish()
+        meta = self.now.meta
+        with using(self._resources), contextlib.suppress(DamageError):  # that is for `verify` to tell
+            meta = dataclasses.replace(meta, windows=measure_windows(StoreSource(ZarrFolder(self.root))))
+        self._journal.finish(meta)
 
     def stop(self) -> None:
         self._coder.queue.close()
@@ -185,8 +192,6 @@ class IncrementalStore:
         now, error = self.now, Distortion.sum([self.written.error, self._coder.error])
         if closing:
             self._journal.put_blanks(now)
-            windows = measure_windows(JournalSource(self._journal, now, 0))
-            now = dataclasses.replace(now, meta=dataclasses.replace(now.meta, windows=windows))
         written, required = dataclasses.replace(self.written, error=error), codec_features(self._coder.codecs)
         self._journal.commit(
             dataclasses.replace(now, coding=self._coding(error), required=now.required | required, written=written)

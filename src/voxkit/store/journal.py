@@ -17,6 +17,7 @@ from voxkit.codecs.brick import Brick, head_checksum
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Box, box_shape, describe_box, overlap, tile_counts, whole, within
 from voxkit.core.location import read_or_empty, remove, write_whole
+from voxkit.core.metadata import Metadata
 from voxkit.core.ngff import chunk_name
 from voxkit.output.atomic import replace, replace_durably, sync, sync_all, sync_tree
 from voxkit.store.container import Description, Level
@@ -33,7 +34,7 @@ class Journal:
     """
 
     def __init__(self, root: Path, spare: Path, committed: Description) -> None:
-        self._root, self._spare, self.committed, self.folder = root, spare, committed, root / JOURNAL
+        self.root, self._spare, self.committed, self.folder = root, spare, committed, root / JOURNAL
         self._staged: dict[BrickKey, int] = {}  # the head checksums of the bricks put since the last commit
         self._waiting: dict[str, Path] = {}  # the files in the journal, by the names that they are to have
 
@@ -42,7 +43,7 @@ class Journal:
         if self.committed.unfinished:
             found = set(self.folder.glob("*"))
             for name, checksum in self._committed_files() if found else ():
-                if (file := self._root / journal_name(name, checksum)) in found:
+                if (file := self.root / journal_name(name, checksum)) in found:
                     self._waiting[name] = file
             self._settle()
         if self.committed.written:
@@ -72,13 +73,13 @@ class Journal:
 
     def _stage(self, name: str, checksum: int, data: bytes) -> None:
         """A second copy of a committed file would be taken for it, though a power cut may have torn it."""
-        place, file = self._root / name, self._root / journal_name(name, checksum)
+        place, file = self.root / name, self.root / journal_name(name, checksum)
         if self._waiting.get(name) == file and file.read_bytes() == data:  # an interrupted commit may have promised it
             return
         if before := self._waiting.pop(name, None):
             before.unlink()
         if not (place.is_file() and place.stat().st_size == len(data) and place.read_bytes() == data):
-            write_whole(self._root, journal_name(name, checksum), data, self._spare)
+            write_whole(self.root, journal_name(name, checksum), data, self._spare)
             self._waiting[name] = file
 
     def fill(self, key: BrickKey, level: Level, box: Box, out: np.ndarray) -> None:
@@ -86,7 +87,7 @@ class Journal:
         if (checksum := self._checksum(key)) is None:
             return
         try:
-            brick = Brick(brick_file(self._root, self._name(key), checksum))
+            brick = Brick(brick_file(self.root, self._name(key), checksum))
             if brick.checksum != checksum:
                 raise DamageError("its brick belongs to another place or another store")
             if min(box_shape(part := overlap(box, whole(brick.grid.shape)))) > 0:
@@ -114,10 +115,10 @@ class Journal:
             levels[number].heads[index] = checksum
         for number, level in enumerate(levels):
             self._stage(f"{number}/{HEADS}", zlib.crc32(level.head_bytes), level.head_bytes)
-        for file in (self._root / DOCUMENT, *self._waiting.values()):
+        for file in (self.root / DOCUMENT, *self._waiting.values()):
             file.stat()  # nothing is promised that somebody has removed
         sync_tree(self.folder)
-        sync(self._root)
+        sync(self.root)
         description = dataclasses.replace(
             description, levels=tuple(levels), required=description.required | {UNFINISHED}
         )
@@ -130,10 +131,10 @@ class Journal:
         """Move files to their own names. The arrays' documents come last, so that zarr finds what they promise."""
         folders: set[Path] = set()
         for name, file in list(self._waiting.items()):
-            (self._root / name).parent.mkdir(parents=True, exist_ok=True)
-            replace(file, self._root / name)
+            (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+            replace(file, self.root / name)
             del self._waiting[name]
-            folders.update(self._root / parent for parent in Path(name).parents)
+            folders.update(self.root / parent for parent in Path(name).parents)
         sync_all(folders)
         for name, data in documents(self.committed).items():
             if name.endswith(f"/{DOCUMENT}"):
@@ -141,18 +142,18 @@ class Journal:
 
     def _write_document(self, name: str, data: bytes) -> None:
         """Attributes that other tools added stay."""
-        before = read_or_empty(self._root / name)
+        before = read_or_empty(self.root / name)
         with contextlib.suppress(*MALFORMED):
             document = json.loads(data)
             if attributes := json.loads(before)["attributes"] | document.get("attributes", {}):
                 data = json_bytes(document | {"attributes": attributes})
         if data != before:
-            (self._root / name).parent.mkdir(exist_ok=True)
-            replace_durably(self._root / name, data, self._spare)
+            (self.root / name).parent.mkdir(exist_ok=True)
+            replace_durably(self.root / name, data, self._spare)
 
-    def finish(self) -> None:
+    def finish(self, meta: Metadata) -> None:
         """Make the last commit, which must have every brick, an ordinary store."""
         remove(self.folder)
-        finished = dataclasses.replace(self.committed, required=self.committed.required - {UNFINISHED})
+        finished = dataclasses.replace(self.committed, meta=meta, required=self.committed.required - {UNFINISHED})
         self._write_document(DOCUMENT, documents(finished)[DOCUMENT])
         self.committed = finished
