@@ -144,9 +144,9 @@ def _source_at(location: Location, options: ReadOptions, lenient: bool) -> Sourc
         refuse_pattern(location, options)
     if archive := archive_at(location):
         return _archived(archive, options, lenient)
-    if part := selected_store(location, options.select):
-        location, options = part, dataclasses.replace(options, select=None)
     try:
+        if part := selected_store(location, options.select):
+            location, options = part, dataclasses.replace(options, select=None)
         # Windows refuses to look for a file below a name that holds * or ?.
         store = None if isinstance(location, Path) and is_glob(location) else open_store(location, lenient)
     except OSError as error:
