@@ -26,6 +26,18 @@ def test_stain_and_light_are_evened_out(section, unmoved, bright):
     assert abs(np.corrcoef(even[1].ravel(), stain.ravel())[0, 1]) > 0.995
 
 
+def test_a_slow_change_of_hue_is_kept_and_that_of_one_slice_is_not(section, unmoved, tmp_path):
+    hues = np.linspace((0.7, 1, 1.4), (1.4, 1, 0.7), 24)
+    stained = hues * np.where(np.arange(24)[:, None] == 12, (1.2, 1, 1 / 1.2), 1)
+    (tmp_path / "cuts").mkdir()
+    for z, hue in enumerate(stained):
+        photo = 240 - 120 * section[80:180:2, 70:190:2, None] * hue
+        Image.fromarray(photo.round().astype(np.uint8)).save(tmp_path / "cuts" / f"{z}.png")
+    red, _, blue = 240.0 - voxkit.align(tmp_path / "cuts", apply=unmoved(24), normalize=True).volume[:, :, 24, 29]
+    assert (red / blue)[20] > 1.8 * (red / blue)[3]
+    assert (red / blue)[12] == pytest.approx(hues[12, 0] / hues[12, 2], rel=0.08)
+
+
 def test_light_is_evened_out_where_tissue_fills_the_frame(scene, unmoved):
     stack = (scene + 300) * np.array([1, 0.7, 1.2])[:, None, None] * np.linspace(0.8, 1.2, 256)
     even = voxkit.align(stack, apply=unmoved(3), normalize=True).volume[:]

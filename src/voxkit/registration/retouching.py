@@ -11,6 +11,7 @@ from scipy import ndimage
 from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.source import Source
 from voxkit.registration.point_maps import PointMap, grid_points, sample_grid
+from voxkit.registration.shape_solver import without_build_up
 from voxkit.registration.stack import StackLayout, background, excess_bits, matched_channels, named_slices
 from voxkit.registration.table import ShiftTable
 from voxkit.registration.tissue import Tissue, find_tissue, fit_ground, quadratic, shrunk
@@ -155,7 +156,11 @@ def _evening(
         return grounds, np.ones_like(gains)
     usual = np.median(means[filled], 0)
     floor = (0.05 * usual.max() if rgb else 1e-3 * usual) + 1e-30  # a colour that the stain hardly takes up says little
-    gains *= np.clip((usual + floor) / (means + floor), 1 / _MOST_GAIN, _MOST_GAIN)[..., None, None]
+    logs = np.log(np.clip((usual + floor) / (means + floor), 1 / _MOST_GAIN, _MOST_GAIN))
+    if rgb:  # a slow change of hue is the specimen's, as from brain to muscle
+        strength = logs[filled].mean(1, keepdims=True)
+        logs[filled] = strength + without_build_up(logs[filled] - strength)
+    gains *= np.exp(logs)[..., None, None]
     gains[~filled], shares[~filled] = 1, 0
     for series in layout.series():
         part, maps = slice(series.start, series.stop), [table.to_original(number, layout.frame) for number in series]

@@ -148,8 +148,10 @@ def _measurements(flow: Flow, side: int) -> np.ndarray:
     )
 
 
-def _without_build_up(unknowns: np.ndarray) -> np.ndarray:
+def without_build_up(unknowns: np.ndarray) -> np.ndarray:
     """Cutting is as strong at every frequency along z. What the slow ones have far beyond that is the specimen's."""
+    if len(unknowns) < _FEWEST:
+        return unknowns
     spectrum = fft.dct(unknowns, axis=0, norm="ortho")
     power, slow = np.square(spectrum), slice(1, len(spectrum) // 2)
     spectrum[slow] *= np.minimum(_BEYOND_CHANCE * power[slow.stop :].mean(0) / (power[slow] + 1e-30), 1)
@@ -176,12 +178,12 @@ def solve_shapes(links: Sequence[FlowLink], count: int, frame: tuple[int, int], 
         errors, precision, misfits = compare(turn > 0)
         unknowns += problem.solve(precision, problem.gather(errors, precision) - unknowns)
     linked = sorted({end for link in links for end in link[:2]})
-    if len(linked) >= _FEWEST and FIXED not in linked and np.median([link.flow.likeness for link in links]) < _SAME:
+    if FIXED not in linked and np.median([link.flow.likeness for link in links]) < _SAME:
         before, weights = (
             problem.displacements(unknowns),
             abs(problem.differences.T) @ np.sqrt(precision[:, 0] + precision[:, 2]),
         )
-        unknowns[linked, 3:] = _without_build_up(unknowns[linked, 3:])
+        unknowns[linked, 3:] = without_build_up(unknowns[linked, 3:])
         for number, lost in zip(linked, (before - problem.displacements(unknowns))[linked], strict=True):
             roots = np.tile(np.sqrt(weights[number]), 2)  # the tissue as a whole stays where it was
             unknowns[number, :3] += np.linalg.lstsq((problem.basis[:3] * roots).T, lost.ravel() * roots)[0]

@@ -181,7 +181,7 @@ def _evenly_lit(stain: np.ndarray, bare: np.ndarray, ring: np.ndarray) -> np.nda
     if not ring[::skip, ::skip].any():
         return stain
     light = fit_ground(stain[None, ::skip, ::skip], bare[::skip, ::skip], ring[::skip, ::skip])[0]
-    return stain - ndimage.zoom(light, np.divide(stain.shape, light.shape), order=1)
+    return stain - ndimage.zoom(light, np.divide(stain.shape, light.shape), np.float32, 1)
 
 
 def find_tissue(pixels: np.ndarray) -> Tissue | None:
