@@ -12,12 +12,10 @@ from ome_zarr_models import v04, v05
 from samples import assert_same, blobs, noise
 
 import voxkit
-from voxkit.api.parts import verify_parts
 from voxkit.core.metadata import Channel, Metadata
 from voxkit.core.source import ArraySource
 from voxkit.formats.zarr import chunks
 from voxkit.plugins.napari import get_reader
-from voxkit.store.verification import check_store
 
 DATA = blobs((2, 4, 24, 70))
 MASK = (DATA[0] // 800).astype("u2") * 300
@@ -44,10 +42,6 @@ def validate(path, kind, options):
 
 def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
-
-
-def verdict(store, against=None):
-    return verify_parts(store, against, check_store)
 
 
 def write_image(group, data, axes, **attributes):
@@ -189,6 +183,7 @@ def test_labels_attach_to_their_image(options):
     assert_same(zarr.open_array("a.zarr/labels/cells/0", mode="r")[...], MASK)
     assert set(zarr.open_array("a.zarr/labels/cells/1", mode="r")[...].flat) <= set(MASK.flat)
     assert ("voxkit" in zarr.open_group("a.zarr/labels/cells", mode="r").attrs) == (not options)
+    assert_same(voxkit.open("a.zarr", select="labels/cells"), MASK)
     layers = get_reader("a.zarr")("a.zarr")
     assert [(kind, settings["scale"]) for _, settings, kind in layers] == [
         (kind, [2, 0.5, 0.5]) for kind in ("image", "image", "labels", "labels")
@@ -253,9 +248,9 @@ def test_an_ome_zarr_keeps_its_labels_and_windows(options):
         assert ome(f"{name}/labels/nuclei")["image-label"]["colors"] == COLORS
         assert_same(zarr.open_array(f"{name}/labels/nuclei/0", mode="r")[...], MASK)
         assert voxkit.open(f"{name}/labels/nuclei").spacing["z"] == 4
-    assert not verdict("a.zarr", "in.zarr").problems
+    assert not voxkit.verify("a.zarr", voxkit.open("in.zarr", spacing=(4, 0.5, 0.5))).problems
     zarr.open_array("in.zarr/labels/nuclei/s0")[0, 0, 0] = 7
-    assert "nuclei" in verdict("a.zarr", "in.zarr").problems[0]
+    assert "nuclei" in voxkit.verify("a.zarr", "in.zarr").problems[0]
 
 
 def test_a_region_keeps_its_part_of_the_labels():
@@ -274,7 +269,7 @@ def test_plates_and_labels_at_a_url(plate, tmp_path):
     with pytest.raises(voxkit.VoxkitError, match="B/3/0/labels/cells, which was attached"):
         voxkit.compress(plate, url, overwrite=True)
     voxkit.decompress(url, "a.zarr")
-    assert not verdict("a.zarr", plate).problems
+    assert not voxkit.verify("a.zarr", plate).problems
     assert_same(zarr.open_array("a.zarr/B/3/0/labels/cells/0", mode="r")[...], MASK)
 
 
@@ -300,8 +295,8 @@ def test_a_plate_stays_a_plate(plate, options, run):
     for name, number in WELLS.items():
         assert_same(zarr.open_array(f"a.zarr/{name}/0", mode="r")[...], DATA + number)
     assert_same(voxkit.open("a.zarr", select=2)[...], DATA + 2)
-    found = verdict("a.zarr", plate)
-    assert (found.problems, found.warnings) == ([], [])
+    outcome = run("verify", "a.zarr", "--against", plate)
+    assert (outcome.status, outcome.err) == (0, "")
 
     (first, *_), _, (labels, _, kind) = get_reader("a.zarr")("a.zarr")
     assert (first.shape, kind) == ((2, 4, 48, 140), "labels")
@@ -313,7 +308,7 @@ def test_a_plate_stays_a_plate(plate, options, run):
         voxkit.compress(DATA, "a.zarr", overwrite=True)
     Path("a.zarr/A/notes.txt").unlink()
     next(path for path in Path("a.zarr/A/1/1/labels/nuclei/0").rglob("0") if path.is_file()).unlink()
-    assert ["nuclei" in line for line in verdict("a.zarr").problems] == [True]
+    assert ["nuclei" in line for line in voxkit.verify("a.zarr").problems] == [True]
     voxkit.compress(DATA, "a.zarr", overwrite=True)
     assert not Path("a.zarr/A").exists()
 
@@ -321,10 +316,10 @@ def test_a_plate_stays_a_plate(plate, options, run):
 def test_a_lossy_plate_is_marked_and_a_lost_well_is_an_error(plate):
     assert voxkit.compress(plate, "a.zarr", max_error=3).largest_error == 3
     assert voxkit.info(voxkit.open("a.zarr", select=1))["lossy"]
-    assert verdict("a.zarr", plate).largest_error == 3
+    assert voxkit.verify("a.zarr", plate).largest_error == 3
     shutil.rmtree("a.zarr/B/3/0")
     with pytest.raises(voxkit.VoxkitError, match="lacks its member"):
-        verdict("a.zarr")
+        voxkit.verify("a.zarr")
 
 
 @pytest.mark.parametrize("options", PORTABLE)
@@ -354,7 +349,8 @@ def test_resuming_what_is_finished_needs_its_labels():
     write_labelled(zarr.create_group("in.zarr", zarr_format=2))
     assert voxkit.compress("in.zarr", "a.zarr") == voxkit.compress("in.zarr", "a.zarr", resume=True)
     shutil.rmtree("a.zarr/labels")
-    assert "labels/nuclei" in verdict("a.zarr", "in.zarr").warnings[0]
+    with pytest.warns(voxkit.VoxkitWarning, match="labels/nuclei"):
+        voxkit.verify("a.zarr", "in.zarr")
     with pytest.raises(voxkit.VoxkitError, match="exists"):
         voxkit.compress("in.zarr", "a.zarr", resume=True)
 
