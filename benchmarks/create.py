@@ -15,7 +15,7 @@ from scale import slices
 
 import voxkit
 
-DEPTH, SIDE, TIMES = 64, 1024, 2  # 268 MB of uint16
+DEPTH, SIDE, TIMES = 64, 704, 2  # 127 MB of uint16
 
 
 def by_stacks(data: np.ndarray, path: Path, flush: bool = False, **options: Any) -> None:
@@ -70,7 +70,7 @@ def peak(path: str, count: int) -> None:
 
 def memory(folder: Path) -> None:
     rows = []
-    for count in (128, 128, 1280):  # the first may have to compile
+    for count in (8, 128, 1280):  # the first may have to compile
         command = [sys.executable, __file__, folder / "peak.ome.zarr", str(count)]
         megabytes = float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
         rows.append((count, round(count * SIDE * SIDE * 2 / 1e6), round(megabytes)))
