@@ -315,6 +315,18 @@ def test_a_wrong_request_leaves_nothing(tmp_path, monkeypatch, change, words):
     assert not list(tmp_path.iterdir())
 
 
+def test_too_little_memory_or_a_folder_in_the_way_loses_nothing(path):
+    voxkit.compress(STACK, path)
+    (path / "journal").mkdir()
+    (path / "journal/day1.txt").write_text("mine")
+    before = contents(path)
+    with pytest.raises(voxkit.VoxkitError, match="needs more memory"):
+        voxkit.create(path, shape=(4, 0, 512, 512), dtype="f8", memory="10MB", overwrite=True)
+    with pytest.raises(voxkit.VoxkitError, match="journal was not written by voxkit"):
+        voxkit.create(path, resume=True)
+    assert contents(path) == before
+
+
 def test_a_store_is_resumed_only_as_it_was_begun(path):
     with voxkit.create(path, shape=(0, 24, 70), dtype="u2", spacing=(2, 1, 1), resume=True) as out:
         out.append(STACK)

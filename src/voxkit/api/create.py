@@ -22,7 +22,7 @@ from voxkit.codecs.options import (
     Variant,
     make_options,
 )
-from voxkit.compression.incremental import IncrementalStore
+from voxkit.compression.incremental import IncrementalStore, for_coding
 from voxkit.core.arguments import PathLike
 from voxkit.core.checks import is_list, refuse
 from voxkit.core.errors import UsageError, VoxkitError
@@ -38,7 +38,7 @@ from voxkit.runtime.options import Memory, Workers
 from voxkit.runtime.resources import on_this_machine
 from voxkit.store.container import Description
 from voxkit.store.journal import Journal
-from voxkit.store.zarr_documents import JOURNAL, documents
+from voxkit.store.zarr_documents import documents
 from voxkit.store.zarr_folder import ZarrFolder, holds_store
 
 
@@ -119,9 +119,15 @@ def create(
         try:
             if is_swapping(folder) or not is_unfinished(path):  # what `compress` could resume stays
                 tidy(path)
-            begun = None if resume and holds_store(path) else _begin(path, folder, request.new_store(), overwrite)
+            begun = None
+            if not (resume and holds_store(path)):
+                empty = request.new_store()
+                for_coding(resources, name, empty, options)  # refuses before anything is replaced
+                begun = _begin(path, empty, overwrite)
             held.enter_context(locked(folder, path))
-            journal = _recovered(path, folder)
+            _remove_temporaries(folder)
+            journal = Journal(path.resolve(), folder, ZarrFolder(path).description)
+            journal.recover()
             found = journal.committed
             if begun and not (found.written and found.written.token == begun):
                 raise busy(path)
@@ -146,24 +152,13 @@ def _local_store(dest: PathLike) -> Path:
     return path
 
 
-def _begin(path: Path, folder: Path, description: Description, overwrite: bool) -> str:
+def _begin(path: Path, description: Description, overwrite: bool) -> str:
     """Put an empty store in place, and return its token."""
     assert description.written
-    if overwrite and (path / JOURNAL).is_dir():  # which would be taken for somebody's own files
-        with locked(folder, path), contextlib.suppress(VoxkitError):
-            _recovered(path, folder)
     with staged(path, overwrite) as stage:
         for name, data in documents(description).items():
             stage.put(stage.path, name, data)
     return description.written.token
-
-
-def _recovered(path: Path, folder: Path) -> Journal:
-    """For the holder of the lock."""
-    _remove_temporaries(folder)
-    journal = Journal(path.resolve(), folder, ZarrFolder(path).description)
-    journal.recover()
-    return journal
 
 
 def _remove_temporaries(folder: Path) -> None:

@@ -49,6 +49,13 @@ def empty_store(
     )
 
 
+def for_coding(resources: Resources, name: str, store: Description, options: CodingOptions) -> Resources:
+    """With as many threads as there is room for. Each also holds its brick's pieces, and a part of the finer level."""
+    brick_bytes = math.prod(store.levels[0].brick) * store.dtype.itemsize
+    need = max(bytes_to_encode(level.brick, store.dtype, options) for level in store.levels)
+    return resources.for_threads(need + 3 * brick_bytes, name, brick_bytes)
+
+
 def new_token() -> str:
     return uuid.uuid4().hex[:16]
 
@@ -84,8 +91,7 @@ class IncrementalStore:
         self.now = dataclasses.replace(journal.committed, written=written)  # with all writes; its heads are stale
         self._journal, self._options, self._spill, self.root = journal, options, spill, journal.root
         brick_bytes = math.prod(self.now.levels[0].brick) * self.now.dtype.itemsize
-        need = max(bytes_to_encode(level.brick, self.now.dtype, options) for level in self.now.levels)
-        self._resources = resources = resources.for_threads(need + 3 * brick_bytes, name, brick_bytes)
+        self._resources = resources = for_coding(resources, name, self.now, options)
         self._room, self._slack = int(_VOXELS_SHARE * resources.free), _QUEUED_BRICKS * resources.workers * brick_bytes
         self._partials: dict[Shape, PartialBrick] = {}
         self._size = self._held = self._peak = 0  # the bytes of those; those in memory; the most that there were

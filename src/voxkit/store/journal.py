@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from voxkit.codecs.brick import Brick, head_checksum
-from voxkit.core.errors import DamageError
+from voxkit.core.errors import DamageError, VoxkitError
 from voxkit.core.geometry import Box, box_shape, describe_box, overlap, tile_counts, whole, within
 from voxkit.core.location import read_or_empty, remove, write_whole
 from voxkit.core.metadata import Metadata
@@ -46,8 +46,9 @@ class Journal:
                 if (file := self.root / journal_name(name, checksum)) in found:
                     self._waiting[name] = file
             self._settle()
-        if self.committed.written:
             remove(self.folder)
+        elif self.folder.exists():
+            raise VoxkitError(f"{self.folder} was not written by voxkit, which needs that name; move it away")
 
     def _committed_files(self) -> Iterator[tuple[str, int]]:
         for number, level in enumerate(self.committed.levels):

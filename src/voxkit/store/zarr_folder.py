@@ -178,7 +178,7 @@ class ZarrFolder(_Chunks):
 
     def additions(self) -> tuple[str, ...]:
         """Not at a URL, since a web server need not list a folder."""
-        own = {DOCUMENT, *map(str, range(len(self.description.levels))), *[JOURNAL] * bool(self.description.written)}
+        own = {DOCUMENT, *map(str, range(len(self.description.levels))), *[JOURNAL] * self.description.unfinished}
         with contextlib.suppress(PermissionError):
             names = sorted(child.name for child in self._root.iterdir()) if isinstance(self._root, Path) else []
             return tuple(name for name in names if name not in own and not is_clutter(name))
