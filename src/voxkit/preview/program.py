@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from vispy import gloo
 
-from voxkit.rendering.cpu import interpolation, march, modes
+from voxkit.rendering.cpu import interpolation, modes, records
 from voxkit.rendering.prepare.optics import Tables
 from voxkit.rendering.prepare.ray_setup import RaySetup
 from voxkit.rendering.prepare.records import COMPOSITE, OPACITY, TABLE_SIZE, Optics
@@ -17,7 +17,7 @@ _PLANES = 22  # as in rays.glsl
 _SHARED = {
     **{name.upper(): number for names in (MODES, INTERPOLATIONS) for number, name in enumerate(names)},
     "TABLE_SIZE": float(TABLE_SIZE),
-    "CLEAR_ENOUGH": march.CLEAR_ENOUGH,
+    "CLEAR_ENOUGH": records.CLEAR_ENOUGH,
     "AMBIENT": modes.AMBIENT,
     "DIFFUSE": modes.DIFFUSE,
     "SPECULAR": modes.SPECULAR,

@@ -14,7 +14,8 @@ from voxkit.kernels.scratch import scratch
 from voxkit.rendering.cpu.cache import CacheKey, CubeCache
 from voxkit.rendering.cpu.cells import OVERSHOOT, map_cells
 from voxkit.rendering.cpu.march import march
-from voxkit.rendering.cpu.march_layers import layer_state_rows, march_layers
+from voxkit.rendering.cpu.march_glow import march_glow
+from voxkit.rendering.cpu.march_layers import generality, layer_state_rows, march_layers
 from voxkit.rendering.cpu.records import COMMON_ROWS, FINISHED, HISTORY, Rays
 from voxkit.rendering.prepare.layer_records import Regions
 from voxkit.rendering.prepare.layer_tables import LayerTables, make_layer_tables, make_regions
@@ -129,13 +130,14 @@ class Raycaster:
         optics = plan.tables.optics
         if not plan.layered:
             own_rows = HISTORY + optics.taps.size if optics.mode == OPACITY else int(optics.mode != COMPOSITE)
-            return COMMON_ROWS + own_rows * len(optics.scales), functools.partial(march, cache.pages, optics)
+            kernel = march_glow if optics.mode == COMPOSITE and not cache.pages.reach else march
+            return COMMON_ROWS + own_rows * len(optics.scales), functools.partial(kernel, cache.pages, optics)
         made, regions = plan.layered
         light = self._light.light(plan.layers, made, look, camera)
 
         def advance(rays: Rays, packets: np.ndarray) -> None:
             spans = scratch("ray spans", 2 * WIDTH * len(regions.rows), np.float32)
-            march_layers(cache.pages, made.optics, regions, light, rays, spans, packets)
+            march_layers(cache.pages, made.optics, regions, light, rays, spans, packets, generality(made.optics))
 
         return layer_state_rows(made.optics), advance
 

@@ -6,7 +6,7 @@ that would add nothing.
 
 import numpy as np
 
-from voxkit.kernels.gather import gather, scatter
+from voxkit.kernels.gather import scatter
 from voxkit.kernels.jit import inline, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (
@@ -21,55 +21,37 @@ from voxkit.kernels.lanes import (
     to_float,
     to_int,
 )
-from voxkit.rendering.cpu.interpolation import Four, Triple, along, eased, facing, tricubic, trilinear
+from voxkit.rendering.cpu.interpolation import Four, Triple, eased, facing, tricubic, trilinear
 from voxkit.rendering.cpu.modes import FAINT, FULL, NOT_YET, lighting, look_up, pixel, projected, table_entry, trace
-from voxkit.rendering.cpu.packets import aim, cell_at, pixels_of, reciprocal, to_wall, wait
+from voxkit.rendering.cpu.packets import (
+    cell_at,
+    keep,
+    page_of,
+    pixels_of,
+    point_at,
+    reciprocal,
+    resumed,
+    slots_of,
+    start_rays,
+    steps_over,
+    wait,
+)
 from voxkit.rendering.cpu.records import (
-    ALPHA,
-    BLUE,
     CELLS,
+    CLEAR_ENOUGH,
     COMMON_ROWS,
     EMPTY,
     FINISHED,
     FIRST,
-    GREEN,
-    MARK,
     MISSING,
     PAGE,
-    PAGE_BITS,
-    RED,
-    STEPS,
-    UNSEEN,
     Pages,
     Rays,
     slot_side,
 )
 from voxkit.rendering.prepare.records import COMPOSITE, COSINE, CUBIC, LINEAR, MAXIMUM, MEAN, OPACITY, Optics
 
-CLEAR_ENOUGH = 1 / 512  # a ray ends once less than this shows through
-MOST_STEPS = 4e6  # float32 counts them exactly
-_ENDED = 1e30  # as a ray's steps
-
 _slot_side = inline(slot_side)
-
-
-@inline
-def _start_rays(rays: Rays, x: Lanes, y: Lanes) -> tuple[Triple, Triple, Lanes]:
-    """Each ray's first sample, its step, and the number of its last step, which is negative if it has none."""
-    (oz, oy, ox), (dz, dy, dx) = aim(rays, x, y)
-    enter, leave = splat(0.0), select((x < rays.width) & (y < rays.height), _ENDED, splat(-1.0))
-    for plane in range(rays.planes.shape[0]):
-        height, rate = (
-            along(rays.planes, plane, (oz, oy, ox)) + rays.planes[plane, 3],
-            along(rays.planes, plane, (dz, dy, dx)),
-        )
-        crossing = -height / rate
-        enter = select(rate > 0.0, max(crossing, enter), enter)
-        leave = select(rate < 0.0, min(crossing, leave), select((rate == 0.0) & (height < 0.0), -1.0, leave))
-    if rays.jitter:  # the R2 sequence, whose noise is finer than a hash's; a ray shorter than a step keeps one sample
-        enter += to_float((x * 49471 + y * 37345) & 0xFFFF) * (1 / 65536) * min(max(leave - enter, 0.0), 1.0)
-    last = select(leave >= enter, floor(min(leave - enter + 1e-3, MOST_STEPS)), -1.0)
-    return (multiply_add(dz, enter, oz), multiply_add(dy, enter, oy), multiply_add(dx, enter, ox)), (dz, dy, dx), last
 
 
 @inline
@@ -89,36 +71,25 @@ def _advance(
 
     Each step finds its page, leaps where the cell map allows, samples every channel, and adds that to the ray.
     """
-    (oz, oy, ox), (dz, dy, dx), last = ray
-    rz, ry, rx = reciprocal(dz), reciprocal(dy), reciprocal(dx)
+    origin, step, last = ray
+    inverse = reciprocal(step)
     state, side, base = rays.state, _slot_side(reach), packet * rays.state.shape[1] * WIDTH
     own, own_size = base + COMMON_ROWS * WIDTH, (state.shape[1] - COMMON_ROWS) // channels * WIDTH
-    steps, red, green, blue, alpha, mark = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-    if rays.waits_for[packet] >= 0:
-        steps, red = load(state, base + STEPS * WIDTH), load(state, base + RED * WIDTH)
-        green, blue = load(state, base + GREEN * WIDTH), load(state, base + BLUE * WIDTH)
-        alpha, mark = load(state, base + ALPHA * WIDTH), load(state, base + MARK * WIDTH)
+    steps, (red, green, blue, alpha), mark = resumed(rays, packet, splat(0.0))
     end = last + optics.taps.size // 2 if mode == OPACITY else last  # the Gaussian lags by half its length
     going, look_ahead = (steps <= end) & (last >= 0.0), True
     stops, page, slot = splat(-1), splat(-1), splat(EMPTY)
     while any_lane(going):
-        taken = min(steps, last) if mode == OPACITY else steps
-        z = min(max(multiply_add(dz, taken, oz), 0.0), pages.size[0] - 1)
-        y = min(max(multiply_add(dy, taken, oy), 0.0), pages.size[1] - 1)
-        x = min(max(multiply_add(dx, taken, ox), 0.0), pages.size[2] - 1)
+        z, y, x = point_at(pages, origin, step, min(steps, last) if mode == OPACITY else steps)
         iz, iy, ix = to_int(z), to_int(y), to_int(x)
         kz, ky, kx = iz, iy, ix  # the first voxel that a sample needs decides its page and cell
         if reach:
             kz, ky, kx = max(iz - 1, 0), max(iy - 1, 0), max(ix - 1, 0)
-        here = ((kz >> PAGE_BITS) * pages.rows + (ky >> PAGE_BITS)) * pages.columns + (kx >> PAGE_BITS)
+        here = page_of(pages, kz, ky, kx)
         if any_lane(here != page):
-            page, slot = here, gather(pages.table, here)
-            if any_lane(going & (slot < EMPTY)):
-                unseen = going & (slot <= UNSEEN)
-                slot = select(unseen, UNSEEN - slot, slot)
-                scatter(pages.table, select(unseen, page, pages.table.size - 1), slot)
-                stops = select(going & (slot == MISSING), page, stops)
-                going &= slot != MISSING
+            page, slot = here, slots_of(pages, here, going)
+            stops = select(going & (slot == MISSING), page, stops)
+            going &= slot != MISSING
         sampling, advance = going & (slot >= 0), splat(1.0)
         if look_ahead:  # how many cells each ray may leap, and so how many steps
             leap = splat(CELLS)
@@ -130,8 +101,7 @@ def _advance(
             sampling &= leap == 0
             if mode == OPACITY:
                 leap = select(steps < mark, 0, leap)
-            wall = min(to_wall(z, kz, rz, leap, reach), to_wall(y, ky, ry, leap, reach))
-            wall = min(min(to_wall(x, kx, rx, leap, reach), wall), MOST_STEPS)
+            wall = steps_over((z, y, x), (kz, ky, kx), inverse, leap, reach)
             advance = select(leap > 0, max(floor(wall + 0.99), 1.0), advance)
         look_ahead, counting = True, going
         if mode == OPACITY or any_lane(sampling):  # `at` is the voxel's index in the first channel of its slot
@@ -192,13 +162,7 @@ def _advance(
                 alpha = least
         steps = select(going, steps + advance, steps)
         going &= (steps <= end) & counting
-    if any_lane(stops >= 0):  # keep the rays for when their pages are there
-        store(state, base + STEPS * WIDTH, select(stops >= 0, steps, _ENDED))
-        store(state, base + RED * WIDTH, red)
-        store(state, base + GREEN * WIDTH, green)
-        store(state, base + BLUE * WIDTH, blue)
-        store(state, base + ALPHA * WIDTH, alpha)
-        store(state, base + MARK * WIDTH, mark)
+    keep(rays, packet, stops, steps, (red, green, blue, alpha), mark)
     return (red, green, blue, alpha), stops
 
 
@@ -221,14 +185,12 @@ def march(pages: Pages, optics: Optics, rays: Rays, packets: np.ndarray) -> None
     plain, narrow = channels == 1 and not pages.reach, min(optics.interpolation, COSINE)
     for packet in packets:
         x, y = pixels_of(rays, packet)
-        ray, own = _start_rays(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
+        ray, own = start_rays(rays, x, y), (packet * state.shape[1] + COMMON_ROWS) * WIDTH
         if rays.waits_for[packet] < 0:
             for row in range(0, channels * own_size, WIDTH):
                 store(state, own + row, splat(NOT_YET if row % own_size == FIRST * WIDTH else 0.0))
         # With constants, and a bound that rules out tricubic sampling, the compiler makes far leaner loops.
-        if plain and optics.mode == COMPOSITE:
-            color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, narrow, False, 1, 0)
-        elif plain and optics.mode == MAXIMUM:
+        if plain and optics.mode == MAXIMUM:
             color, stops = _advance(pages, optics, rays, packet, ray, MAXIMUM, narrow, False, 1, 0)
         elif optics.shading and optics.interpolation == LINEAR:
             color, stops = _advance(pages, optics, rays, packet, ray, COMPOSITE, LINEAR, True, channels, 1)

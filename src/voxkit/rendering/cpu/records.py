@@ -11,6 +11,9 @@ PAGE_BITS, CELL_BITS, CELLS_BITS = 5, 2, 3  # their logarithms
 EMPTY, MISSING, UNSEEN = -1, -2, -3
 FINISHED = 2**31 - 1  # in `Rays.waits_for`
 
+CLEAR_ENOUGH = 1 / 512  # a ray ends once less than this shows through
+MOST_STEPS = 4e6  # float32 counts them exactly
+ENDED = 1e30  # as a ray's steps
 
 # The rows of `Rays.state`. MARK is whether the ray began inside matter, or when tracing opacity, where it last met any.
 STEPS, RED, GREEN, BLUE, ALPHA, MARK, COMMON_ROWS = range(7)

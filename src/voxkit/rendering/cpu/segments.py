@@ -38,6 +38,18 @@ FIELD_ROWS = 8
 
 Slot: TypeAlias = tuple[Lanes, Triple]  # the index of its page's first voxel in the cache, and that voxel's (z, y, x)
 Spot: TypeAlias = tuple[Lanes, Triple]  # `at` and `fractions`, as in interpolation.py
+# None for a single field with linear interpolation. numba then compiles only that case: sooner, and to a leaner loop.
+General: TypeAlias = bool | None
+
+
+@inline
+def _count(optics: LayerOptics, general: General) -> int:
+    return 1 if general is None else optics.fields.shape[0]
+
+
+@inline
+def _column(optics: LayerOptics, field: int, column: int, general: General, usual: int) -> int:
+    return usual if general is None else optics.fields[field, column]
 
 
 @inline
@@ -63,13 +75,14 @@ def _back(pages: Pages, slot: Slot, point: Triple, step: Triple, steps: Lanes) -
 
 
 @inline
-def _level(pages: Pages, optics: LayerOptics, field: int, spot: Spot) -> Lanes:
+def _level(pages: Pages, optics: LayerOptics, field: int, spot: Spot, general: General) -> Lanes:
     at, weights = spot[0] + optics.fields[field, columns.VALUES] * SIDE**3, spot[1]
-    how = optics.fields[field, columns.INTERPOLATION]
-    if how == CUBIC:
-        return tricubic(pages.levels, at, SIDE, pages.paired, weights)
-    if how != LINEAR:
-        weights = eased(weights[0], how), eased(weights[1], how), eased(weights[2], how)
+    if general is not None:
+        how = optics.fields[field, columns.INTERPOLATION]
+        if how == CUBIC:
+            return tricubic(pages.levels, at, SIDE, pages.paired, weights)
+        if how != LINEAR:
+            weights = eased(weights[0], how), eased(weights[1], how), eased(weights[2], how)
     return trilinear(pages.levels, at, SIDE, pages.paired, weights)
 
 
@@ -190,6 +203,7 @@ def segment(
     sampling: Lanes,
     known: Lanes,
     clear: Lanes,
+    general: General,
 ) -> tuple[Four, Lanes]:
     """The colour of the `length` before `point`, which lies in these `layers`; and where the point itself shows.
 
@@ -198,10 +212,10 @@ def segment(
     """
     spot, total, layer, shows, state = locate(slot, point), _nothing(), _nothing(), splat(False), rays.state
     matter, lit, gleam, found = splat(0.0), splat(0.0), splat(0.0), False
-    for field in range(optics.fields.shape[0]):
-        own, true_color = row + field * FIELD_ROWS * WIDTH, optics.fields[field, columns.TRUE_COLOR]
+    for field in range(_count(optics, general)):
+        own, true_color = row + field * FIELD_ROWS * WIDTH, _column(optics, field, columns.TRUE_COLOR, general, 0)
         low, high = optics.maps[field, columns.FIRST_SHOWN], optics.maps[field, columns.LAST_SHOWN]
-        entry = _entry(optics, field, _level(pages, optics, field, spot))
+        entry = _entry(optics, field, _level(pages, optics, field, spot, general))
         earlier = select(known, load(state, own), entry)
         _keep(state, own, sampling, entry)
         if low > 0 and not true_color and not any_lane(sampling & (max(entry, earlier) >= low)):  # all clear
@@ -213,10 +227,10 @@ def segment(
             inside = sampling & ((layers & optics.fields[field, columns.LAYER_BIT]) != 0)
             shows, lost = shows | (depth > 0.0), inside & ~known & (depth > 0.0)
             if any_lane(lost):
-                level = _level(pages, optics, field, locate(slot, _back(pages, slot, point, step, length)))
+                level = _level(pages, optics, field, locate(slot, _back(pages, slot, point, step, length)), general)
                 earlier = select(lost, _entry(optics, field, level), earlier)
                 earlier_integral = select(lost, _integral(optics, field, earlier)[0], earlier_integral)
-            if optics.fields[field, columns.INTERPOLATION] == NEAREST:
+            if _column(optics, field, columns.INTERPOLATION, general, LINEAR) == NEAREST:
                 earlier = entry
             changes = (abs(entry - earlier) > 1.0) & (_index(entry) != _index(earlier))
             per_change = 1.0 / (entry - earlier)
@@ -248,7 +262,7 @@ def segment(
                 highlight = select(opacity > 0.0, load(state, own + _HIGHLIGHT), 0.0)
             matter, lit = matter + opacity, multiply_add(opacity, factor, lit)
             gleam = multiply_add(opacity, highlight, gleam)
-        if found and optics.fields[field, columns.ENDS_LAYER]:
+        if found and _column(optics, field, columns.ENDS_LAYER, general, 1):
             each = 1.0 / max(matter, 1e-20)
             total = over(_lit(layer, lit * each, gleam * each, true_color), total)
             layer, matter, lit, gleam, found = _nothing(), splat(0.0), splat(0.0), splat(0.0), False
@@ -256,18 +270,20 @@ def segment(
 
 
 @inline
-def face(pages: Pages, optics: LayerOptics, spot: Spot, layers: Lanes) -> Four:
+def face(pages: Pages, optics: LayerOptics, spot: Spot, layers: Lanes, general: General) -> Four:
     """The unshaded values of the `layers` that are cut here. Each later one lies over the others."""
     total, layer = _nothing(), _nothing()
-    for field in range(optics.fields.shape[0]):
+    for field in range(_count(optics, general)):
         scale, shift = optics.maps[field, columns.FACE_SCALE], optics.maps[field, columns.FACE_SHIFT]
-        color = _color(optics.faces, field, multiply_add(_level(pages, optics, field, spot), scale, shift) + 0.5)
+        color = _color(
+            optics.faces, field, multiply_add(_level(pages, optics, field, spot, general), scale, shift) + 0.5
+        )
         opacity = select((layers & optics.fields[field, columns.LAYER_BIT]) != 0, color[3] * (1 / FULL), 0.0)
         if optics.fields[field, columns.LABELS] >= 0:
             entry = _label(pages, optics, field, spot)
             color, opacity = _color(optics.colors, field, entry), select(entry > 0.0, opacity, 0.0)
-        true_color = optics.fields[field, columns.TRUE_COLOR]
+        true_color = _column(optics, field, columns.TRUE_COLOR, general, 0)
         layer = _joined(layer, color, opacity, true_color)
-        if optics.fields[field, columns.ENDS_LAYER]:
+        if _column(optics, field, columns.ENDS_LAYER, general, 1):
             total, layer = over(_lit(layer, splat(1.0), splat(0.0), true_color), total), _nothing()
     return total
