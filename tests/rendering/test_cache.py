@@ -141,8 +141,8 @@ def test_the_pyramid_of_another_tool_serves_as_far_as_it_is_sound(tmp_path):
 
 def test_progressive_pictures_cast_each_ray_once_and_grow_finer(large, monkeypatch):
     renderer, size, counts = voxkit.Renderer(large[:32, :32, :32], transfer=FAINT, opacity=8), (64, 48), []
-    final, march = renderer.render(size=size).astype(float), caster.march
-    monkeypatch.setattr(caster, "march", lambda *given: counts.append(16 * len(given[-1])) or march(*given))
+    final, march = renderer.render(size=size).astype(float), caster.march_glow
+    monkeypatch.setattr(caster, "march_glow", lambda *given: counts.append(16 * len(given[-1])) or march(*given))
     steps = [(image, sum(counts)) for image in renderer.progressive(size=size)]
     assert [rays for _, rays in steps] == [64 * 48 // 16, 64 * 48 // 4, 64 * 48]
     errors = [abs(image - final).mean() for image, _ in steps]
@@ -151,8 +151,8 @@ def test_progressive_pictures_cast_each_ray_once_and_grow_finer(large, monkeypat
 
 
 def test_a_cancelled_picture_leaves_the_renderer_sound(large, monkeypatch):
-    renderer, cancel, march = voxkit.Renderer(large[:64, :64, :64], transfer=FAINT), threading.Event(), caster.march
-    monkeypatch.setattr(caster, "march", lambda *given: march(*given) or cancel.set())
+    renderer, cancel, march = voxkit.Renderer(large[:64, :64, :64], transfer=FAINT), threading.Event(), caster.march_glow
+    monkeypatch.setattr(caster, "march_glow", lambda *given: march(*given) or cancel.set())
     assert list(renderer.progressive(size=(40, 40), cancel=cancel)) == []
     expected = voxkit.Renderer(large[:64, :64, :64], transfer=FAINT).render(size=(40, 40))
     assert np.array_equal(renderer.render(size=(40, 40)), expected)

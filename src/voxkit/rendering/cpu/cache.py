@@ -44,6 +44,8 @@ class CubeCache:
         # Whole slices are best read in their order. Otherwise the longest axis leads, which leaves the fewest rims.
         self._by_slice = is_sliced(source)
         self._sweep = [0, 1, 2] if self._by_slice else sorted(range(3), key=lambda axis: -self._grid[axis])
+        span = (1, 1, 1) if source.partial_reads else tile_counts(source.chunk_shape[2:], (PAGE,) * 3)
+        self._chunk_of = np.ravel_multi_index(np.indices(self._grid).reshape(3, -1) // np.c_[[*span]], self._grid)
         self._layers, self.side = 1 + 2 * reach, slot_side(reach)
         count, shape = math.prod(self._grid), (source.shape[1], *(self.side,) * 3)
         slots, self._most_rims = self._divide(memory, 2 * (math.prod(shape) + CELLS**3))
@@ -134,8 +136,10 @@ class CubeCache:
         """
         ahead = self._in_order[front:]
         window = ahead[self._table[ahead] != EMPTY][: len(self._slots)]
-        # Whole slices are read once for all their pages, rather than again for each that a ray comes to want.
-        wanted = window[self._table[window] == MISSING if self._by_slice else self.pages.wanted[window]]
+        # A chunk is read once for all its pages, rather than again for each that a ray comes to want.
+        missing = window[self._table[window] == MISSING]
+        chunks = self._chunk_of[missing]
+        wanted = missing if self._by_slice else missing[np.isin(chunks, chunks[self.pages.wanted[missing]])]
         self.pages.wanted[wanted] = False
         slots = self._slot_of[wanted]
         self._make_room(wanted[slots < 0], window, front)

@@ -103,7 +103,8 @@ def layer_voxels(layer: ResolvedLayer, grid: SampleGrid, resolution: Resolution 
         return voxels
     low, high = layer.resolved.ranges[channels[0]]
     start = layer.resolved.thresholds[channels[0]] if look.mode == "isosurface" else low
-    scale, shift = _entries(voxels, channels[0], start - 0.1 * (high - low), start + 0.25 * (high - low))
+    # What is dimmer than the surface counts in part. Else a thin skull would have no slope in its middle.
+    scale, shift = _entries(voxels, channels[0], start - 0.6 * (high - low), start + 0.25 * (high - low))
     blur, ramp = volume.slice_step * np.array([0.9, 0.45, 0.45]) / edges, (np.array([0, TABLE_SIZE]) - shift) / scale
     return voxels._replace(blur=tuple(blur.clip(0, 6).tolist()), ramp=tuple(ramp.tolist()))
 
@@ -163,10 +164,8 @@ def _value_fields(layer: ResolvedLayer, voxels: LayerVoxels, first: int, over: b
             order = slice(None, None, -1 if flipped else 1)
             table = tabulate(part, of_channel(resolved.look.opacity, channel, 1.0), False)
             table[-1, :3] = part[-1, 1:4]
-            if (
-                voxels.ramp
-            ):  # between thick slices the dim values are a mixture, whose darker colours would draw stripes
-                table[order][: TABLE_SIZE // 4, :3] = table[order][TABLE_SIZE // 4, :3]
+            if voxels.ramp and not resolved.look.colormap:  # between thick slices values mix, and would draw stripes
+                table[:, :3] = table[order][TABLE_SIZE // 4, :3]
             scale, shift = _entries(voxels, channel, *part[[0, -1], 0][order].tolist())
             face, low, high = _face(layer, channel, part, over)
             shape, shape_scale = (own + 1, (TABLE_SIZE - 1) / _FULL) if voxels.blur else (own, scale)

@@ -1,5 +1,6 @@
 """All layers on one grid, as the channels of a source of 16-bit levels. Only the boxes that are asked for are made."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -43,7 +44,7 @@ class LayeredSource(Source):
         first = layers[0].source
         by_slice = not first.partial_reads and first.chunk_shape[2] < 32 and first.chunk_shape[4] >= first.shape[4]
         if by_slice and size[1] * size[2] <= _SMALL_SLICE:  # else each box would decode its slices again
-            self.chunk_shape = (1, shape[1], 16, *size[1:])
+            self.chunk_shape = (1, shape[1], 32, *size[1:])
 
     def read(self, box: Box) -> np.ndarray:
         return np.stack([levels for layer in self._layers for levels in _on_grid(layer, box[2:])])[None, box[1]]
@@ -80,9 +81,14 @@ def _on_grid(layer: LayerVoxels, box: Box) -> list[np.ndarray]:
     ]
 
 
+def _span(values: np.ndarray, axis: int, start: int, count: int) -> np.ndarray:
+    return values[(slice(None),) * axis + (slice(start, start + count),)]
+
+
 def _picked(field: np.ndarray, picks: list[np.ndarray]) -> np.ndarray:
     for axis, along in enumerate(picks):
-        field = field.take(along, axis, mode="clip")
+        in_a_row = along[0] >= 0 and along[-1] < field.shape[axis] and along[-1] - along[0] == len(along) - 1
+        field = _span(field, axis, along[0], len(along)) if in_a_row else field.take(along, axis, mode="clip")
     return field
 
 
@@ -98,15 +104,30 @@ def _shape(layer: LayerVoxels, levels: np.ndarray) -> np.ndarray:
 
 
 def _doubled(levels: np.ndarray, axis: int) -> np.ndarray:
-    doubled = levels.repeat(2, axis)
-    along = np.moveaxis(doubled, axis, 0)
-    along[1:-1:2] = (along[1:-1:2] >> 1) + (along[2::2] >> 1)
-    return doubled
+    _, own, after = _shifted(levels, axis, 1)
+    return np.stack([own, (own >> 1) + (after >> 1)], axis + 1).reshape(
+        np.multiply(own.shape, np.eye(3, dtype=int)[axis] + 1)
+    )
+
+
+def _shifted(values: np.ndarray, axis: int, radius: int) -> list[np.ndarray]:
+    """By each distance up to `radius`, to both sides. The outermost values repeat."""
+    padded = np.pad(values, [(radius * (axis == other),) * 2 for other in range(3)], "edge")
+    return [_span(padded, axis, n, values.shape[axis]) for n in range(2 * radius + 1)]
+
+
+def _blurred(values: np.ndarray, axis: int, deviation: float) -> np.ndarray:
+    """scipy's Gaussian filter takes three times as long, since it copies each line to float64."""
+    radius = _radius(deviation)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(deviation, 1e-3)) ** 2, dtype=np.float32)
+    weights /= weights.sum()
+    parts, total, pair = _shifted(values, axis, radius), values * weights[radius], np.empty_like(values)
+    for n in range(radius):
+        total += np.multiply(np.add(parts[n], parts[-1 - n], out=pair), weights[n], out=pair)
+    return total
 
 
 def _smoothed(layer: LayerVoxels, levels: np.ndarray) -> np.ndarray:
-    from scipy import ndimage
-
     if layer.ramp:
         low, high = map(np.float32, layer.ramp)
         matter = ((levels - low) / (high - low)).clip(0, 1)
@@ -116,8 +137,13 @@ def _smoothed(layer: LayerVoxels, levels: np.ndarray) -> np.ndarray:
         labels, kept = np.moveaxis(levels, axis, 0), np.moveaxis(matter, axis, 0)
         touching = (labels[1:] != labels[:-1]) & (np.minimum(labels[1:], labels[:-1]) > 0)
         kept[1:][touching] = kept[:-1][touching] = 0
-    smooth = ndimage.gaussian_filter(matter, layer.blur, mode="nearest", radius=[*map(_radius, layer.blur)])
+    smooth = matter
+    for axis, deviation in enumerate(layer.blur):
+        smooth = _blurred(smooth, axis, deviation)
     if not layer.ramp:  # smoothing must not lose a label that is only a voxel or two thick
-        smooth[(matter > 0) & (ndimage.maximum_filter(smooth, 3, mode="nearest") < 0.6)] = 1.4
+        near = smooth >= 0.6
+        for axis in range(3):
+            near = functools.reduce(np.logical_or, _shifted(near, axis, 1))
+        smooth[(matter > 0) & ~near] = 1.4
         smooth *= LABEL_FULL
     return (smooth * _FULL + 0.5).astype(np.uint16)

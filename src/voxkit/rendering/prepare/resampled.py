@@ -39,7 +39,8 @@ class ResampledSource(DerivedSource):
         shape = (*inner.shape[:2], len(self._picks), *inner.shape[3:])
         super().__init__(inner, shape, meta, np.float32 if self._scaling else None)
         self.reopen = reopening(inner, ResampledSource, places)
-        self.chunk_shape = inner.chunk_shape
+        slices = inner.chunk_shape[2] if inner.chunk_shape[2] == 1 else -(-inner.chunk_shape[2] * shape[2] // depth)
+        self.chunk_shape = (*inner.chunk_shape[:2], slices, *inner.chunk_shape[3:])
 
     def span(self, start: float, stop: float) -> tuple[float, float]:
         """The slices that stand for these of the file."""
