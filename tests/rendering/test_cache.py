@@ -151,7 +151,11 @@ def test_progressive_pictures_cast_each_ray_once_and_grow_finer(large, monkeypat
 
 
 def test_a_cancelled_picture_leaves_the_renderer_sound(large, monkeypatch):
-    renderer, cancel, march = voxkit.Renderer(large[:64, :64, :64], transfer=FAINT), threading.Event(), caster.march_glow
+    renderer, cancel, march = (
+        voxkit.Renderer(large[:64, :64, :64], transfer=FAINT),
+        threading.Event(),
+        caster.march_glow,
+    )
     monkeypatch.setattr(caster, "march_glow", lambda *given: march(*given) or cancel.set())
     assert list(renderer.progressive(size=(40, 40), cancel=cancel)) == []
     expected = voxkit.Renderer(large[:64, :64, :64], transfer=FAINT).render(size=(40, 40))

@@ -116,7 +116,7 @@ def test_the_legend_and_the_colour_bar_tell_what_is_drawn():
     assert [color.tolist() for _, color in caption.legend[:2]] == [[0, 0, 1], [1, 0, 0]]
     assert [(bar.name, bar.ticks) for bar in caption.bars] == [("DAPI", (0, 400)), ("actin", (0, 400))]
     image = voxkit.Renderer(SOLID, mode="maximum", colormap="magma", range=(0, 400), color_bar=True).render(FLAT, 300)
-    assert np.allclose(image[280, 60], image[150, 150], atol=2)  # the middle of the bar
+    assert np.allclose(image[280, 70], image[150, 150], atol=2)  # the middle of the bar
 
 
 def test_letters_stand_on_the_patients_sides(monkeypatch):

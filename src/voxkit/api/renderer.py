@@ -17,6 +17,7 @@ from voxkit.core.options import declarations, known_keys, public
 from voxkit.core.results import CacheStats
 from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
+from voxkit.rendering.room import framed_camera
 from voxkit.rendering.scene.camera import Camera, CameraOptions, View
 from voxkit.rendering.scene.layer import LayersOption, OverlayOptions, with_overlays
 from voxkit.rendering.scene.look import Look, LookOptions
@@ -104,7 +105,7 @@ class Renderer:
         20.0
         """
         given = known_keys(view, "", declarations(CameraOptions))
-        return self._prepared.camera(View(**given), self._look, checked_size("size", size))
+        return framed_camera(self._prepared, View(**given), self._look, checked_size("size", size))
 
     def render(self, camera: Camera | None = None, size: Size = (512, 512)) -> np.ndarray:
         """One picture.

@@ -19,6 +19,8 @@ MOVIES = (".mp4", ".gif")
 _STILLS, _TIFFS = (".png", ".jpg", ".jpeg"), (".tif", ".tiff")
 _MOST_GIF_PIXELS = 1 << 29  # Pillow holds all of a GIF's frames, at a byte a pixel
 _LARGEST_H264_SIDE = 8192
+SCENE_KEYWORD, SCENE_TAG = "voxkit scene", 65210  # a PNG's text chunk, and a private TIFF tag
+_LONGEST_CHUNK = 1 << 20  # Pillow refuses a picture with more text than this once it is inflated
 
 
 def check_movie(
@@ -52,19 +54,24 @@ def frame_name(number: int, count: int, frame_format: str | None) -> str:
     return f"frame_{number:0{max(4, len(str(count - 1)))}}.{frame_format or 'png'}"
 
 
-def write_movie(path: Path, frames: Iterable[np.ndarray], count: int, size: tuple[int, int], fps: float) -> None:
+def write_movie(
+    path: Path, frames: Iterable[np.ndarray], count: int, size: tuple[int, int], fps: float, scene: str = ""
+) -> None:
+    """A PNG or a TIFF carries the `scene`, which is ASCII."""
     suffix = path.suffix.lower()
     if suffix == ".mp4":
         _write_mp4(path, frames, size, fps)
     elif suffix == ".gif":
         _write_gif(path, iter(frames), count, fps)
     elif suffix in _TIFFS:
-        _write_tiff(path, frames, big=4 * count * size[0] * size[1] > 2**31)
+        _write_tiff(path, frames, scene, big=4 * count * size[0] * size[1] > 2**31)
     else:
-        signature = PngInfo()
-        signature.add_text("Software", SIGNATURE)
+        texts = PngInfo()
+        texts.add_text("Software", SIGNATURE)
+        if scene:
+            texts.add_text(SCENE_KEYWORD, scene, zip=len(scene) < _LONGEST_CHUNK)
         for frame in frames:
-            _save(Image.fromarray(frame), path, quality=92, pnginfo=signature)  # each format ignores the other's
+            _save(Image.fromarray(frame), path, quality=92, pnginfo=texts)  # each format ignores the other's
 
 
 def _save(image: Image.Image, path: Path, **settings: Any) -> None:
@@ -73,15 +80,20 @@ def _save(image: Image.Image, path: Path, **settings: Any) -> None:
     path.write_bytes(encoded.getbuffer())
 
 
-def _write_tiff(path: Path, frames: Iterable[np.ndarray], big: bool) -> None:
+def _write_tiff(path: Path, frames: Iterable[np.ndarray], scene: str, big: bool) -> None:
     import tifffile
 
     # Opened here, since tifffile overlooks a failing close.
     with path.open("wb") as raw, tifffile.TiffWriter(raw, bigtiff=big) as file:
-        for frame in frames:
-            alpha = ["unassalpha"] * (frame.shape[2] - 3)
+        for number, frame in enumerate(frames):
             file.write(
-                frame, photometric="rgb", extrasamples=alpha, compression="zlib", metadata=None, software=SIGNATURE
+                frame,
+                photometric="rgb",
+                extrasamples=["unassalpha"] * (frame.shape[2] - 3),
+                compression="zlib",
+                metadata=None,
+                software=SIGNATURE,
+                extratags=[(SCENE_TAG, "s", 0, scene, True)] if scene and not number else [],
             )
 
 

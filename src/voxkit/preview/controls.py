@@ -12,6 +12,7 @@ from voxkit.preview.readout import Readout
 from voxkit.preview.render_thread import RenderRequest
 from voxkit.preview.slices import Pane, SlicePlanes, slice_look
 from voxkit.rendering.prepare.volume import PreparedVolume
+from voxkit.rendering.room import framed_camera
 from voxkit.rendering.scene.camera import Camera
 from voxkit.rendering.scene.look import Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene
@@ -148,7 +149,7 @@ class Controls:
     def _camera(self) -> Camera:
         """By way of the view that would be saved, so that `voxkit render` has the very same."""
         view = self._pose.view(self._prepared, self._look, self._movie_size)
-        return self._prepared.camera(view, self._look, self._movie_size)
+        return framed_camera(self._prepared, view, self._look, self._movie_size)
 
     def _slice_look(self) -> Look:
         return slice_look(self._prepared, self._look, self._slice_ranges)

@@ -9,6 +9,7 @@ import numpy as np
 from voxkit.rendering.prepare.framing import default_angles
 from voxkit.rendering.prepare.projection import pixel_slope, unit_vector, view_axes
 from voxkit.rendering.prepare.volume import PreparedVolume
+from voxkit.rendering.room import framed_camera
 from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.look import Look
 
@@ -24,7 +25,7 @@ class Pose:
 
     def view(self, prepared: PreparedVolume, look: Look, size: tuple[int, int]) -> View:
         """The view that puts the camera here, in a scene of this look and size."""
-        zoom = _distance(prepared.camera(self.angles, look, size)) / self.distance
+        zoom = _distance(framed_camera(prepared, self.angles, look, size)) / self.distance
         return self.angles._replace(zoom=float(f"{np.clip(zoom, 1 / _MOST_ZOOM, _MOST_ZOOM):.6g}"))
 
     def turned(self, right: float, up: float) -> "Pose":
@@ -52,7 +53,7 @@ def _distance(camera: Camera) -> float:
 
 
 def pose_of(prepared: PreparedVolume, view: View, look: Look, size: tuple[int, int]) -> Pose:
-    camera = prepared.camera(view, look, size)
+    camera = framed_camera(prepared, view, look, size)
     azimuth, elevation = default_angles(prepared.space, prepared.content(look))
     angles = view._replace(
         azimuth=azimuth if view.azimuth is None else view.azimuth,
@@ -64,7 +65,7 @@ def pose_of(prepared: PreparedVolume, view: View, look: Look, size: tuple[int, i
     if view.position:
 
         def outward(azimuth: float, elevation: float) -> np.ndarray:
-            placed = prepared.camera(angles._replace(azimuth=azimuth, elevation=elevation), look, size)
+            placed = framed_camera(prepared, angles._replace(azimuth=azimuth, elevation=elevation), look, size)
             return unit_vector(np.subtract(placed.position, placed.target))
 
         front, side, up = (outward(*pair) for pair in ((0, 0), (90, 0), (0, 90)))

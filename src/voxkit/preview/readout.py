@@ -6,6 +6,7 @@ import numpy as np
 
 from voxkit.core.errors import VoxkitError
 from voxkit.formats.common.units import symbol
+from voxkit.rendering.lettering import SIDES
 from voxkit.rendering.prepare.padding import is_padding, padding_of
 from voxkit.rendering.prepare.placement import moved
 from voxkit.rendering.prepare.volume import PreparedVolume
@@ -20,7 +21,7 @@ def position_text(prepared: PreparedVolume, voxel: tuple[int, ...]) -> str:
     unit = f" {symbol(prepared.space.unit)}" if prepared.space.unit else ""
     if prepared.to_patient is None:
         return ",".join(f"{part:.5g}" for part in prepared.space.matrix @ voxel) + unit
-    sides = zip(("RL", "AP", "SI"), moved(prepared.to_patient, np.array(voxel)).tolist(), strict=True)
+    sides = zip(SIDES, moved(prepared.to_patient, np.array(voxel)).tolist(), strict=True)
     return ",".join(f"{letters[part < 0]}{abs(part):.1f}" for letters, part in sides) + unit
 
 

@@ -38,6 +38,7 @@ def slice_look(prepared: PreparedVolume, look: Look, ranges: object) -> Look:
         jitter=False,
         step=1.0,
         outline=look.outline,
+        letters=prepared.space.oriented,
     )
     if (preset := prepared.resolve(look).look.preset) in ("labels", "map"):
         return plain._replace(preset=preset, threshold=look.threshold, colormap=look.colormap, range=ranges)

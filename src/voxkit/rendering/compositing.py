@@ -4,7 +4,7 @@ import numpy as np
 
 from voxkit.rendering.annotations import box_lines, scale_bar
 from voxkit.rendering.legends import make_caption
-from voxkit.rendering.lettering import Lettering, caption_margins, letter_height
+from voxkit.rendering.lettering import Lettering, caption_boxes, letter_height
 from voxkit.rendering.prepare.projection import pixel_size, view_axes
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.scene.camera import Camera
@@ -34,9 +34,8 @@ def compose(pixels: np.ndarray, prepared: PreparedVolume, look: Look, camera: Ca
         lettering = Lettering(pixels, ink, paper, letter)
         lettering.caption(caption)
         if look.letters:
-            top, _, bottom = caption_margins(caption._replace(time=""), letter, look.scale_bar)
             directions = space.patient @ view_axes(camera, space.mirrored)[1:].T
-            lettering.letters(directions, (0, top, size[0], size[1] - bottom))
+            lettering.letters(directions, (0, 0, *size), caption_boxes(caption, size, letter, look.scale_bar))
         pixels = lettering.pixels
     return finished(pixels, look.background)
 

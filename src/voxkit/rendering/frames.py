@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -19,7 +18,7 @@ from voxkit.formats.movie import frame_name, write_movie
 from voxkit.output.staging import Stage
 from voxkit.rendering.cpu.backend import CpuBackend
 from voxkit.rendering.prepare.volume import PreparedVolume
-from voxkit.rendering.scene.embedding import PICTURES, write_pictures
+from voxkit.rendering.scene.embedding import PICTURES
 from voxkit.rendering.scene.layer import Layer
 from voxkit.rendering.scene.scene import Scene
 from voxkit.rendering.scene.scene_file import scene_text
@@ -91,12 +90,9 @@ def write_frames(
 ) -> None:
     """`frames` makes those with some numbers. A folder keeps the ones that it has whole."""
     path = local(stage.path)
-    if path.suffix.lower() in PICTURES:
-        write_pictures(
-            path, frames(range(count)), count * math.prod(scene.size), scene_text(scene, ".json", dest.parent)
-        )
-    elif path.suffix:
-        write_movie(path, frames(range(count)), count, scene.size, scene.fps)
+    if path.suffix:
+        text = scene_text(scene, ".json", dest.parent) if path.suffix.lower() in PICTURES else ""
+        write_movie(path, frames(range(count)), count, scene.size, scene.fps, text)
     else:
         path.mkdir(exist_ok=True)
         names = [frame_name(number, count, frame_format) for number in range(count)]

@@ -8,8 +8,6 @@ import numpy as np
 
 from voxkit.core.metadata import Metadata
 from voxkit.formats.common.units import SECONDS, symbol
-from voxkit.rendering.prepare.colormaps import label_table
-from voxkit.rendering.prepare.records import TABLE_SIZE
 from voxkit.rendering.prepare.volume import PreparedVolume, ResolvedLayer
 from voxkit.rendering.scene.look import CUTS, PROJECTIONS, Look
 
@@ -54,17 +52,13 @@ def _name(layer: ResolvedLayer, channel: int) -> str:
 def _legend(layer: ResolvedLayer, rows: dict[int, np.ndarray]) -> list[tuple[str, np.ndarray | None]]:
     look = layer.resolved.look
     if look.preset != "labels":
-        brightest = {c: part[np.argmax(np.ptp(part[:, 1:4], axis=1) + part[:, 4]), 1:4] for c, part in rows.items()}
-        if len(rows) == 1 and not np.ptp(only := next(iter(rows.values()))[:, 1:4], axis=1).any():
-            brightest = dict.fromkeys(rows, only.max(axis=0))
-        return [(_name(layer, c) or f"channel {c}", color) for c, color in brightest.items()]
-    numbers, names = layer.volume.label_numbers(look.time), look.names or ()
+        vivid = {c: np.ptp(it[:, 1:4], axis=1) + 0.1 * it[:, 1:4].max(axis=1) + it[:, 4] for c, it in rows.items()}
+        return [(_name(layer, c) or f"channel {c}", rows[c][np.argmax(it), 1:4]) for c, it in vivid.items()]
+    numbers, palette = layer.volume.label_numbers(look.time), layer.volume.builder.palette
+    names, first = palette.names | dict(enumerate(look.names or (), 1)), numbers[:_MOST_LABELS]
     entries: list[tuple[str, np.ndarray | None]] = [
-        (
-            names[n - 1] if 0 < n <= len(names) else f"{layer.name} {n}".strip(),
-            label_table()[(n - 1) % (TABLE_SIZE - 1) + 1],
-        )
-        for n in numbers[:_MOST_LABELS]
+        (names.get(n, f"{layer.name} {n}".strip()), color)
+        for n, color in zip(first, palette.colors(np.array(first, np.int64)), strict=True)
     ]
     return entries + [(f"and {len(numbers) - _MOST_LABELS} more", None)] * (len(numbers) > _MOST_LABELS)
 

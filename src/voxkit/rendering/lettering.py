@@ -1,6 +1,8 @@
 """Drawing a caption and the letters of the patient's sides over a picture, at the picture's own resolution."""
 
 import functools
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -10,7 +12,10 @@ from voxkit.rendering.annotations import font
 from voxkit.rendering.legends import Caption, ColorBar
 
 _LINE, _TITLE, _SMALL, _BAR = 1.35, 1.2, 0.8, 3.1  # in letter heights: a line, a title's letters, a bar's, a whole bar
-_SIDES = ("RL", "AP", "SI")
+LETTER_BAND = 1.5  # in letter heights, for the letters of the patient's SIDES
+SIDES = ("RL", "AP", "SI")
+
+Rectangle: TypeAlias = tuple[float, float, float, float]  # left, top, right and bottom
 
 
 def letter_height(size: tuple[int, ...]) -> int:
@@ -66,11 +71,7 @@ class Lettering:
 
     def _bar(self, bar: ColorBar, bottom: int) -> None:
         letter, rows = self._letter, bar.rows
-        width, thickness, top = (
-            min(10 * letter, self._image.width * 2 // 5) + 1,
-            2 * letter // 3,
-            bottom - 7 * letter // 4,
-        )
+        width, thickness, top = _bar_width(self._image.width, letter), 2 * letter // 3, bottom - 7 * letter // 4
         values = np.linspace(rows[0, 0], rows[-1, 0], width)
         colors = np.column_stack([np.interp(values, rows[:, 0], column) for column in rows.T[1:]])
         colors[:, :3] *= colors[:, 3:]
@@ -83,30 +84,68 @@ class Lettering:
             x = letter + (width - 1) * (tick - values[0]) / (values[-1] - values[0] or 1)
             text = f"{tick + 0.0:.{max(3, len(str(int(min(abs(tick), 999999)))))}g}".replace("-", "−")
             length = font(round(letter * _SMALL)).getlength(text)
-            left = x - length * (number if number < 2 else 0.5)
-            if all(left > stop + 2 or left + length < start - 2 for start, stop in taken):
-                taken.append((left, left + length))
-                self._write(left, top + thickness + letter / 6, text, "la", _SMALL)
+            for left in (x - length * share for share in ([number] if number < 2 else [0.5, number - 2])):
+                if all(left > stop + 2 or left + length < start - 2 for start, stop in taken):
+                    taken.append((left, left + length))
+                    self._write(left, top + thickness + letter / 6, text, "la", _SMALL)
+                    break
 
-    def letters(self, directions: np.ndarray, box: tuple[float, ...]) -> None:
-        """`directions` is (3, 2), of right, anterior and superior in the picture. One seen end on gets no letters."""
+    def note(self, box: Rectangle, text: str) -> None:
+        self._write((box[0] + box[2]) / 2, (box[1] + box[3]) / 2, text, "mm", _SMALL, box[2] - box[0])
+
+    def letters(self, directions: np.ndarray, box: Rectangle, taken: Sequence[Rectangle] = ()) -> None:
+        """Just inside the `box`, or as far out as nothing is `taken`.
+
+        `directions` is (3, 2), of right, anterior and superior in the picture. One seen end on gets no letters.
+        """
+        margin, boxes = LETTER_BAND / 2 * self._letter, np.reshape(taken, (-1, 1, 4))
         left, top, right, bottom = box
         middle = np.array([left + right, top + bottom]) / 2
-        half = np.maximum(np.array([right - left, bottom - top]) / 2 - 0.8 * self._letter, 1)
+        half = np.maximum(np.array([right - left, bottom - top]) / 2 - margin, 1)
         lengths, placed = np.linalg.norm(directions, axis=1), list[np.ndarray]()
         for axis in np.argsort(-lengths, kind="stable"):
             way = directions[axis] / max(lengths[axis], 1e-9)
             if lengths[axis] > 0.35 and all(abs(way @ other) < 0.985 for other in placed):
                 placed.append(way)
-                for sign, letter in zip((1, -1), _SIDES[axis], strict=True):
-                    x, y = middle + sign * way / abs(way / half).max()
+                for sign, letter in zip((1, -1), SIDES[axis], strict=True):
+                    places = middle + np.outer(np.linspace(1, 0.3, 141), sign * way / abs(way / half).max())
+                    covered = ((places > boxes[..., :2] - margin) & (places < boxes[..., 2:] + margin)).all(2).any(0)
+                    x, y = places[np.argmin(covered)]
                     self._write(x, y, letter, "mm")
+
+
+def _bar_width(width: int, letter: int) -> int:
+    return min(12 * letter, width * 2 // 5) + 1
+
+
+def _legend_width(caption: Caption, letter: int) -> float:
+    return max(0.85 * font(letter).getlength(words) for words, _ in caption.legend) + 2.4 * letter
+
+
+def caption_boxes(caption: Caption, size: tuple[int, ...], letter: int, scale_bar: bool) -> list[Rectangle]:
+    """Where its parts lie in a picture."""
+    (width, height), boxes = size, list[Rectangle]()
+    top = (0.6 + _LINE * _TITLE * len(caption.title.splitlines())) * letter
+    if caption.title:
+        boxes.append((0, 0, width, top))
+    if caption.time:  # with room for more digits
+        boxes.append((0, top, font(letter).getlength(caption.time) + 2.5 * letter, top + _LINE * letter))
+    if caption.legend:
+        left = width - min(_legend_width(caption, letter), 0.3 * width + 2.4 * letter)
+        boxes.append((left, top, width, top + _LINE * letter * len(caption.legend)))
+    if caption.bars:
+        names = min(max(font(letter).getlength(bar.name) for bar in caption.bars) * _SMALL, 0.6 * width)
+        tall = 0.5 + _BAR * len(caption.bars) - 0.9 * (not caption.bars[0].name)
+        boxes.append((0, height - tall * letter, letter + max(_bar_width(width, letter), names), height))
+    if scale_bar:
+        boxes.append((0.75 * width - letter, height - 2.6 * letter, width, height))
+    return boxes
 
 
 def caption_margins(caption: Caption, letter: int, scale_bar: bool) -> tuple[int, int, int]:
     """The pixels that it takes at the top, the right and the bottom."""
     top = _LINE * (_TITLE * len(caption.title.splitlines()) + bool(caption.time))
-    right = max((font(letter).getlength(words) / letter * 0.85 + 3 for words, _ in caption.legend), default=0)
+    right = _legend_width(caption, letter) / letter + 0.6 if caption.legend else 0
     bottom = max(_BAR * len(caption.bars), 2.3 * scale_bar)
     return (
         round((top + 0.6 * bool(top)) * letter),

@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from voxkit.core.checks import refuse
+from voxkit.formats.common.units import symbol
 from voxkit.rendering.annotations import scale_bar
 from voxkit.rendering.compositing import finished, ink_and_paper, inked, laid_over
 from voxkit.rendering.legends import make_caption
-from voxkit.rendering.lettering import Lettering, caption_margins
+from voxkit.rendering.lettering import LETTER_BAND, SIDES, Lettering, caption_margins
+from voxkit.rendering.prepare.placement import moved
 from voxkit.rendering.prepare.planes import PlaneView, plane_views
 from voxkit.rendering.prepare.projection import view_axes
 from voxkit.rendering.prepare.volume import PreparedVolume
@@ -20,6 +22,7 @@ from voxkit.rendering.timeline import Timeline
 
 _WIDTHS = (768, 1200)  # of a figure whose size is not given: with one picture, and with several
 _GAP = 0.03  # between pictures, as a share of the tallest
+_NOTE = 1.4  # the line under a picture that gives its position, in letter heights
 
 
 class SliceFigure:
@@ -97,52 +100,84 @@ class SliceFigure:
         middles = np.stack(np.meshgrid(widths.cumsum() - widths / 2, heights.cumsum() - heights / 2), axis=-1)
         return middles.reshape(-1, 2)[: len(extents)] - gap / 2, np.array([widths.sum(), heights.sum()]) - gap
 
-    def _margins(self, letter: int) -> np.ndarray:
-        """Top, right and bottom: those of the fullest frame, so that the pictures stand still."""
-        frames = [0, *(key.frame for key in self.timeline.scene.keyframes)]
-        looks = map(self.timeline.look, frames)
-        return np.max(
-            [caption_margins(make_caption(self._prepared, it, True), letter, it.scale_bar) for it in looks], 0
-        )
+    def _margins(self, letter: int) -> tuple[np.ndarray, np.ndarray]:
+        """Left, top, right and bottom, of the figure and of each pane: those of the fullest frame, so nothing moves."""
+        plan, frames = self.timeline.scene.slices, [0, *(key.frame for key in self.timeline.scene.keyframes)]
+        looks = list(map(self.timeline.look, frames))
+        captions = [caption_margins(make_caption(self._prepared, it, True), letter, it.scale_bar) for it in looks]
+        band = round(LETTER_BAND * letter) * any(look.letters for look in looks)
+        outer, inner = np.array([0, *np.max(captions, 0)]), np.array([0, 0, 0, round(_NOTE * letter) * plan.positions])
+        return (outer + band, inner) if plan.montage else (outer, inner + band)
+
+    def _grid(self, columns: int) -> np.ndarray:
+        return np.array([columns, -(-len(self._panes) // columns)])
+
+    def _letter_height(self, size: tuple[int, ...]) -> int:
+        return max(9, round(max(size) / (55 if self._panes[1:] else 38)))
 
     def fitting_size(self) -> tuple[int, int]:
         count, (across, down) = len(self._panes), self._extents()[0]
         columns = count if count <= 3 else min(count, math.ceil(math.sqrt(1.3 * count * down / across)))
         (across, down), longest = self._arranged(columns)[1], _WIDTHS[count > 1]
         size = np.ceil(np.array([across, down]) * longest / max(across, down)).astype(int)
-        top, right, bottom = self._margins(_letter_height(longest))
-        width, height = ((size + np.array([right, top + bottom]) + 1) // 2 * 2).tolist()  # even, for an MP4
-        return width, height
+        outer, inner = self._margins(self._letter_height((longest,)))
+        width, height = ((size + _both(outer) + _both(inner) * self._grid(columns) + 1) // 2 * 2).tolist()
+        return width, height  # even, for an MP4
+
+    def _layout(self, size: tuple[int, int], outer: np.ndarray, inner: np.ndarray) -> tuple[float, np.ndarray]:
+        """The pixels of a physical unit, and each pane's left, top, right and bottom."""
+        room = np.maximum(size - _both(outer), np.divide(size, 2))
+
+        def scale_of(columns: int) -> float:
+            free = np.maximum(room - _both(inner) * self._grid(columns), room / 3)
+            return float((free / self._arranged(columns)[1]).min())
+
+        columns = max(range(len(self._panes), 0, -1), key=scale_of)
+        scale, (middles, whole), count = scale_of(columns), self._arranged(columns), len(self._panes)
+        places = np.column_stack(np.divmod(np.arange(count), columns)[::-1]) - (self._grid(columns) - 1) / 2
+        middles = (middles - whole / 2) * scale + places * _both(inner) + (inner[:2] - inner[2:]) / 2
+        sizes = np.maximum(self._extents() * scale + 1e-6, 1).astype(int)
+        starts = np.rint(np.minimum(outer[:2], size - room) + room / 2 + middles - sizes / 2).clip(0, size - sizes)
+        return scale, np.hstack([starts, starts + sizes]).astype(int)
+
+    def _position(self, view: PlaneView, index: float) -> str:
+        """That of an oblique plane is taken where it crosses the line of voxels through the chosen point."""
+        space, voxel = self._prepared.space, np.where(np.arange(3) == view.axis, index, self._voxel)
+        unit = f" {symbol(space.unit)}" if space.unit else ""
+        if self._prepared.to_patient is None:
+            return f"{'zyx'[view.axis]} {space.matrix[view.axis] @ voxel + 0.0:.5g}{unit}"
+        axis = int(np.argmax(abs(space.patient @ view.outward)))
+        place = float(moved(self._prepared.to_patient, voxel)[axis])
+        return f"{SIDES[axis][place < 0]} {abs(place):.1f}{unit}"
 
     def frame(self, number: int, size: tuple[int, int]) -> np.ndarray:
-        look, space, letter = self.timeline.look(number), self._prepared.space, _letter_height(max(size))
-        top, right, bottom = self._margins(letter)
-        room = np.maximum(np.subtract(size, (right, top + bottom)), np.divide(size, 2))
-        corner = np.minimum((0, top), np.subtract(size, room))
-        layouts = map(self._arranged, range(len(self._panes), 0, -1))
-        middles, whole = max(layouts, key=lambda layout: (room / layout[1]).min())
-        scale, pixels, boxes = (room / whole).min(), np.zeros((*size[::-1], 4), np.uint8), []
-        for (view, index), middle, extent in zip(self._panes, middles, self._extents(), strict=True):
-            index = _spread(self._stack, self.timeline.length)[number] if self._through else index
-            width, height = np.maximum(extent * scale + 1e-6, 1).astype(int).tolist()
-            start = corner + room / 2 + (middle - whole / 2) * scale - np.divide((width, height), 2)
-            x, y = np.rint(start).clip(0, np.subtract(size, (width, height))).astype(int).tolist()
-            camera = self._camera(view, index, height / scale)
-            pixels[y : y + height, x : x + width] = self.backend.pixels(look, camera, (width, height))
-            boxes.append((space.patient @ view_axes(camera, space.mirrored)[1:].T, (x, y, x + width, y + height)))
+        look, plan, space = self.timeline.look(number), self.timeline.scene.slices, self._prepared.space
+        letter, panes, pixels = self._letter_height(size), self._panes, np.zeros((*size[::-1], 4), np.uint8)
+        scale, boxes = self._layout(size, *self._margins(letter))
+        if self._through:
+            panes = [(panes[0][0], _spread(self._stack, self.timeline.length)[number])]
+        for (view, index), (left, top, right, bottom) in zip(panes, boxes.tolist(), strict=True):
+            camera = self._camera(view, index, (bottom - top) / scale)
+            pixels[top:bottom, left:right] = self.backend.pixels(look, camera, (right - left, bottom - top))
         ink, paper = ink_and_paper(look.background)
         if look.scale_bar:
             pixels = laid_over(inked(scale_bar(1 / scale, space.unit, size, letter), ink), pixels)
-        inside = Lettering(pixels, 255, (0, 0, 0), letter)  # a slice is dark, whatever the background
-        for directions, box in boxes[: 1 if self.timeline.scene.slices.montage else 3] if look.letters else ():
-            inside.letters(directions, box)
-        lettering = Lettering(inside.pixels, ink, paper, letter)
+        lettering, note = Lettering(pixels, ink, paper, letter), round(_NOTE * letter) * plan.positions
+        band = round(LETTER_BAND * letter) * look.letters
+        for pane, (left, _, right, bottom) in zip(panes, boxes.tolist(), strict=True) if plan.positions else ():
+            top = bottom + band * (not plan.montage)
+            lettering.note((left, top, right, top + note), self._position(*pane))
+        if plan.montage:  # its letters go around all the slices
+            boxes = np.array([[*boxes[:, :2].min(axis=0), boxes[:, 2].max(), boxes[:, 3].max() + note]])
+        for pane, box in zip(panes, boxes + band * np.array([-1, -1, 1, 1]), strict=False) if look.letters else ():
+            lettering.letters(space.patient @ view_axes(self._camera(*pane, 1), space.mirrored)[1:].T, tuple(box))
         lettering.caption(make_caption(self._prepared, look, True))
         return finished(lettering.pixels, look.background)
 
 
-def _letter_height(side: int) -> int:
-    return max(9, round(side / 55))
+def _both(margins: np.ndarray) -> np.ndarray:
+    """The width and the height that they take."""
+    return margins[:2] + margins[2:]
 
 
 def _spread(indices: np.ndarray, count: int) -> np.ndarray:

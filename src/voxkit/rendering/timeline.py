@@ -9,6 +9,7 @@ from voxkit.core.checks import naming
 from voxkit.rendering.prepare.animation import keyframes_around, mix, mix_cameras, mix_field
 from voxkit.rendering.prepare.framing import default_angles
 from voxkit.rendering.prepare.volume import PreparedVolume
+from voxkit.rendering.room import framed_camera
 from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.look import ANNOTATIONS, Look
 from voxkit.rendering.scene.scene import ANIMATED, Scene, frame_count
@@ -22,17 +23,23 @@ class Timeline:
         self.length = frame_count(scene, prepared.source.shape[0])
         self._tracks = {name: keys for name in ANIMATED if (keys := [k for k in scene.keyframes if name in k.look])}
         self._cameras = [key for key in scene.keyframes if key.camera]
+        fullest = {
+            name: max([getattr(scene.look, name), *(key.look[name] for key in keys)], key=_room)
+            for name, keys in self._tracks.items()
+            if name in ANNOTATIONS and name != "box"
+        }
+        self._framed = scene.look._replace(**fullest)
         with naming("look."):
             prepared.resolve(scene.look)
         prepared.resolve_layers(scene.look)
         with naming("camera."):
-            prepared.camera(scene.camera, scene.look, scene.size)
+            framed_camera(prepared, scene.camera, scene.look, scene.size)
         for i, key in enumerate(scene.keyframes):
             firsts = {name: keys[0].look[name] for name, keys in self._tracks.items() if keys[0].frame <= key.frame}
             with naming(f"keyframes[{i}].look."):
                 prepared.resolve(scene.look._replace(**firsts | key.look))
             with naming(f"keyframes[{i}].camera."):
-                prepared.camera(key.camera or scene.camera, scene.look, scene.size)
+                framed_camera(prepared, key.camera or scene.camera, scene.look, scene.size)
 
     def look(self, frame: int) -> Look:
         times = self.prepared.source.shape[0]
@@ -45,18 +52,20 @@ class Timeline:
         return self.scene.look._replace(**fields) if fields else self.scene.look
 
     def camera(self, frame: int) -> Camera:
-        """It is framed on the scene's own look, so that keyframes of the look do not move it."""
+        """It is framed on the scene's own look, with room for the annotations of all keyframes, so that it stays."""
         scene, prepared = self.scene, self.prepared
         turn = 360 * (frame % scene.orbit) / scene.orbit if scene.orbit else 0.0
         if not self._cameras:
-            return prepared.camera(scene.camera, scene.look, scene.size, turn)
+            return framed_camera(prepared, scene.camera, self._framed, scene.size, turn)
         before, after, share = keyframes_around(self._cameras, frame)
         first, second = before.camera, after.camera
         assert first and second
         if share and (first.position or second.position or first.up != second.up):
-            ends = [prepared.camera(view, scene.look, scene.size, turn) for view in (first, second)]
+            ends = [framed_camera(prepared, view, self._framed, scene.size, turn) for view in (first, second)]
             return mix_cameras(ends[0], ends[1], share)
-        return prepared.camera(self._mix_views(first, second, share) if share else first, scene.look, scene.size, turn)
+        return framed_camera(
+            prepared, self._mix_views(first, second, share) if share else first, self._framed, scene.size, turn
+        )
 
     def _mix_views(self, first: View, second: View, share: float) -> View:
         """Angles are mixed as they stand, so 0 to 360 is a whole turn."""
@@ -68,6 +77,10 @@ class Timeline:
             fields[name] = mix(start, end, share)
         zoom = first.zoom * (second.zoom / first.zoom) ** share
         return first._replace(zoom=sorted((first.zoom, zoom, second.zoom))[1], **fields)
+
+
+def _room(annotation: str | bool) -> int:
+    return len(annotation.splitlines()) if isinstance(annotation, str) else annotation
 
 
 def _in_numbers(prepared: PreparedVolume, scene: Scene) -> Scene:

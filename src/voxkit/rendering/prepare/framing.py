@@ -1,7 +1,8 @@
 """Where to put the camera to see what a volume holds."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,10 @@ from voxkit.rendering.scene.camera import Camera, View
 
 _FILL = 0.92  # of the picture's width or height, by the content
 _MOST_POINTS = 6000
+_LEAST_FILL = 0.45  # however much room annotations take
+
+# Of boxes to keep clear, the corner nearest the picture's middle, as shares of the way to the side and to the top.
+Corners: TypeAlias = Sequence[tuple[float, float]]
 
 
 class Content(NamedTuple):
@@ -49,7 +54,7 @@ def default_angles(space: Space, content: Content) -> tuple[float, float]:
     return 30.0, 45.0 if lies_flat else 15.0
 
 
-def place_camera(view: View, space: Space, content: Content, aspect: float, turn: float = 0.0) -> Camera:
+def place_camera(view: View, space: Space, content: Content, aspect: float, turn: float, corners: Corners) -> Camera:
     """The camera of a view, carried `turn` degrees further around the up direction."""
     up, front = space.up, space.front
     if (flat := content.flat_axis) is not None:  # a single slice is seen from its face
@@ -72,7 +77,7 @@ def place_camera(view: View, space: Space, content: Content, aspect: float, turn
     tilt = elevation if view.elevation is None else view.elevation
     level = _turned(unit_vector(front - (front @ up) * up), up, azimuth + turn, space.mirrored)
     cos, sin = math.cos(math.radians(tilt)), math.sin(math.radians(tilt))
-    distance = _distance(view, content, up, cos, sin, aspect, flat is not None) / view.zoom
+    distance = _distance(view, content, up, cos, sin, aspect, corners) / view.zoom
     position, top = target + distance * (cos * level + sin * up), cos * up - sin * level
     return Camera(position.tolist(), target.tolist(), top.tolist(), view.fov, orthographic=view.orthographic)
 
@@ -82,14 +87,28 @@ def _turned(level: np.ndarray, up: np.ndarray, degrees: float, mirrored: bool) -
     return math.cos(angle) * level + math.sin(angle) * np.cross(level, up)
 
 
-def _distance(view: View, content: Content, up: np.ndarray, cos: float, sin: float, aspect: float, flat: bool) -> float:
+def _distance(
+    view: View, content: Content, up: np.ndarray, cos: float, sin: float, aspect: float, corners: Corners
+) -> float:
     """The least at which the content is in the picture from every azimuth, so that an orbit keeps its distance."""
     heights = content.points @ up
     radii = np.linalg.norm(content.points - np.outer(heights, up), axis=1) + content.margin
-    slope, near = _FILL * math.tan(math.radians(view.fov / 2)), 0.0 if view.orthographic or flat else 1.0
+    slope = math.tan(math.radians(view.fov / 2))
+    near = 0.0 if view.orthographic or content.flat_axis is not None else 1.0
+    filled = _FILL * slope
     # A point goes round a circle. Against each side of the picture, its worst place on that circle has a closed form.
-    needs = [near * sin * heights + radii * math.hypot(near * cos, 1 / (slope * aspect))]
-    for side in (1 / slope, -1 / slope):
+    needs = [near * sin * heights + radii * math.hypot(near * cos, 1 / (filled * aspect))]
+    for side in (1 / filled, -1 / filled):
         needs.append(heights * (near * sin + side * cos) + radii * abs(near * cos - side * sin))
+    least = float(np.max(needs))
+    if corners:  # against these, some places on it are tried
+        across, toward = (np.outer(part(np.linspace(0, math.pi, 19)), radii) for part in (np.sin, np.cos))
+        depth, seen = near * (sin * heights + cos * toward), (across / aspect, cos * heights - sin * toward)
+        clear = (
+            depth + np.min([part / (share * slope) for part, share in zip(seen, corner, strict=True) if share], axis=0)
+            for corner in corners
+            if any(corner)
+        )
+        least = min(max([least, *(float(each.max()) for each in clear)]), least * _FILL / _LEAST_FILL)
     reach = float(np.hypot(radii, heights).max())
-    return max(float(np.max(needs)), 1.01 * reach * (1 - near))
+    return max(least, 1.01 * reach * (1 - near))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from voxkit.core.source import Resolution, Source
-from voxkit.rendering.prepare.colormaps import label_table
 from voxkit.rendering.prepare.layer_records import LayerOptics, Regions
 from voxkit.rendering.prepare.layered_source import LABEL_FULL, LayeredSource, LayerVoxels
 from voxkit.rendering.prepare.optics import (
@@ -128,10 +127,11 @@ class _FieldTables(NamedTuple):
 def _label_field(layer: ResolvedLayer, first: int, over: bool) -> _FieldTables:
     """A label is where its smoothed shape is more than half full. An outline is a shell around that half."""
     look, shares = layer.resolved.look, np.linspace(0, 1 / LABEL_FULL, TABLE_SIZE)
+    colors = layer.volume.builder.palette.table
     there = abs(shares - 0.5) < 0.2 if look.outline else shares >= 0.5
     opacity = 1 - (1 - layer.resolved.transfers[0][1, 4]) ** (factor := of_channel(look.opacity, 0, 1.0))
-    table = np.column_stack([label_table(), there * opacity])
-    face = np.column_stack([label_table(), there * (layer.cover * min(factor, 1 / layer.cover) if over else 1)])
+    table = np.column_stack([colors, there * opacity])
+    face = np.column_stack([colors, there * (layer.cover * min(factor, 1 / layer.cover) if over else 1)])
     scale = (TABLE_SIZE - 1) / _FULL
     return _FieldTables((first + 1, first + 1, first), (scale, 0, scale, 0, scale / LABEL_FULL), table, face)
 

@@ -71,6 +71,7 @@ def quantizer_of(resolved: ResolvedLook, source: Source) -> Quantizer:
         padding=padding_of(source.meta),
         fills=tuple((fill - intercept) / slope for fill in resolved.fills),
         blank=-intercept / slope if resolved.look.preset == "map" else None,
+        listed=resolved.listed,
     )
 
 

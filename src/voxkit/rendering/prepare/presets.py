@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voxkit.core.checks import refuse
-from voxkit.rendering.prepare.colormaps import label_table, map_colors
+from voxkit.rendering.prepare.colormaps import map_colors
 from voxkit.rendering.prepare.histogram import histogram
 from voxkit.rendering.prepare.maps import map_range, map_transfer
 from voxkit.rendering.prepare.padding import padding_of
@@ -47,6 +47,7 @@ class ResolvedLook(NamedTuple):
     ranges: list[tuple[float, float]]  # the values that are clear and brightest
     fills: tuple[float, ...] = ()  # the values that padding is drawn as, if there is any
     integrated: bool = False  # it is drawn by `march_layers`
+    listed: tuple[int, ...] = ()  # the labels that have colours of their own
 
     @property
     def true_color(self) -> bool:
@@ -110,7 +111,7 @@ class TransferBuilder(VolumeSurvey):
         interpolation = "nearest" if preset == "labels" else look.interpolation
         look = look._replace(preset=preset, interpolation=interpolation, **open_fields)
         fills = [self._fill(preset, c, transfers[c], *ranges[c]) for c in range(count) if padding_of(self._source.meta)]
-        return ResolvedLook(look, transfers, thresholds, ranges, tuple(fills), integrated)
+        return ResolvedLook(look, transfers, thresholds, ranges, tuple(fills), integrated, self.palette.listed)
 
     def image_transfer(self, look: Look, channel: int) -> np.ndarray:
         """The rows with which a slice shows the values of a resolved look: an opaque ramp from black."""
@@ -198,7 +199,9 @@ class TransferBuilder(VolumeSurvey):
 
     def _transfer(self, look: Look, preset: str, channel: int, low: float, high: float) -> np.ndarray:
         if preset == "labels":
-            rows = np.column_stack([np.arange(TABLE_SIZE) + FIRST_LABEL - 1, label_table(), np.full(TABLE_SIZE, 0.999)])
+            rows = np.column_stack(
+                [np.arange(TABLE_SIZE) + FIRST_LABEL - 1, self.palette.table, np.full(TABLE_SIZE, 0.999)]
+            )
             rows[0, 4] = 0
             return rows
         if preset == "map":
@@ -251,10 +254,8 @@ class TransferBuilder(VolumeSurvey):
         shows = np.zeros(len(self.sample.indices), bool)
         for channel in resolved.look.channels:
             values, rows = self.sample.values[channel], resolved.transfers[channel]
-            if resolved.look.preset == "labels":
-                shows |= values != 0
-            else:
-                shows |= np.interp(values, rows[:, 0], rows[:, 4]) > 0.04 * rows[:, 4].max()
+            dense = np.interp(values, rows[:, 0], rows[:, 4]) > 0.04 * rows[:, 4].max()
+            shows |= (values != 0 if resolved.look.preset == "labels" else dense) & self.sample.finite[channel]
         puncta = (
             [] if look.transfer or look.range else [self._surveys[channel][1] for channel in resolved.look.channels]
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxkit.rendering.prepare.labels import label_entries
 from voxkit.rendering.prepare.padding import is_padding
 from voxkit.rendering.prepare.records import TABLE_SIZE
 
@@ -22,6 +23,7 @@ class Quantizer(NamedTuple):
     padding: tuple[float, float] | None = None
     fills: tuple[float, ...] = ()  # for each channel, the stored value that padding is drawn as
     blank: float | None = None  # the stored value that NaN is drawn as, if not the lowest
+    listed: tuple[int, ...] = ()  # the labels that have colours of their own
 
     def levels(self, voxels: np.ndarray) -> np.ndarray:
         """Of a (channel, z, y, x) array. What is not finite becomes the lowest level."""
@@ -34,7 +36,9 @@ class Quantizer(NamedTuple):
         if self.labels:
             with np.errstate(invalid="ignore"):
                 numbers = voxels.astype(np.int64)
-            return np.where(numbers == 0, 0, FIRST_LABEL + (numbers - 1) % (TABLE_SIZE - 1)).astype(np.uint16)
+            levels, labelled = np.zeros(voxels.shape, np.uint16), numbers != 0
+            levels[labelled] = FIRST_LABEL - 1 + label_entries(numbers[labelled], self.listed)
+            return levels
         if _is_short(voxels.dtype):
             unsigned: np.ndarray = voxels.astype(np.uint8 if self.narrow else np.uint16, copy=False)
             return unsigned ^ int(-self.bases[0]) if self.bases[0] else unsigned

@@ -13,6 +13,7 @@ from voxkit.rendering.prepare.padding import is_padding, padding_of
 _MOST_READ = 48_000_000  # voxels of all channels
 _SLAB_BYTES, _SLAB_DEPTH = 1 << 24, 32  # the most whole slices to read at once
 _MOST_KEPT = 150_000  # of each channel
+_TINY, _HUGE = 1e-280, 1e300  # floats beyond these leave no room for arithmetic, and count as 0 and as not finite
 
 
 class VolumeSample(NamedTuple):
@@ -89,8 +90,9 @@ def sample_volume(source: Source) -> VolumeSample:
         indices, stored, after = indices[kept], np.where(padded, np.nan, stored)[kept], after[kept]
     with np.errstate(all="ignore"):
         values = np.ascontiguousarray(stored.T, float) * source.meta.slope + source.meta.intercept
-        changes = np.nan_to_num((after.T - stored.T.astype(float)) * source.meta.slope, nan=1e300)
-    finite = abs(values) < 1e300
+        changes = np.nan_to_num((after.T - stored.T.astype(float)) * source.meta.slope, nan=_HUGE)
+    finite = abs(values) < _HUGE
+    values[abs(values) < _TINY] = 0
     for row, known in zip(values, finite, strict=True):
         row[~known] = row[known].min() if known.any() else 0
     gaps = strides + (np.divide(counts, taken) - 1) * tile / 2
@@ -107,7 +109,8 @@ def bright_spots(source: Source, channel: int, sign: int, above: float) -> tuple
         stored = source.read((moment, slice(channel, channel + 1), *box))[0, 0]
         with np.errstate(all="ignore"):
             values = stored * np.float32(sign * source.meta.slope) + sign * source.meta.intercept
-        bright = (values > above) & np.isfinite(values) & ~is_padding(stored, padding_of(source.meta))
+        values[abs(values) < np.float64(_TINY)] = 0
+        bright = (values > above) & (values < np.float64(_HUGE)) & ~is_padding(stored, padding_of(source.meta))
         indices = np.argwhere(bright[..., :-1] & bright[..., 1:])
         found.append(np.column_stack([indices + [part.start for part in box], values[*indices.T]])[:_MOST_KEPT])
     spots = np.vstack(found)

@@ -4,8 +4,10 @@ import functools
 
 import numpy as np
 
+from voxkit.core.ngff import is_label_image
 from voxkit.core.source import Source
 from voxkit.rendering.prepare.histogram import Histogram, histogram, noise_floor
+from voxkit.rendering.prepare.labels import Palette
 from voxkit.rendering.prepare.sample import VolumeSample, bright_spots, sample_volume
 from voxkit.rendering.prepare.space import Space
 
@@ -16,6 +18,7 @@ class VolumeSurvey:
     def __init__(self, source: Source, space: Space) -> None:
         self._source, self._space = source, space
         self._sign = -1 if source.meta.extra.get("inverted") else 1
+        self.palette = Palette(source.meta)
 
     @functools.cached_property
     def sample(self) -> VolumeSample:
@@ -51,15 +54,17 @@ class VolumeSurvey:
         if source.meta.rgb and source.shape[1] >= 3:
             return "solid" if self._space.size[0] == 1 else "photo"
         if source.shape[1] == 1 and values.any():
-            if self._holds_labels():
+            if is_label_image(source.meta) or self._holds_labels():
                 return "labels"
             air, water = (abs(values + 1000) < 80).mean(), (abs(values) < 150).mean()
             is_ct = source.meta.extra.get("dicom", {}).get("Modality") == "CT" or min(air, water) > 0.04
             if is_ct and values.min() < -500:
                 return "ct-bone" if (values > 300).mean() > 0.003 else "ct-soft"
-        if self._space.size.min() == 1 or (source.shape[1] == 1 and histograms[0].dense and not histograms[0].tail):
+        tail, medical = histograms[0].tail, self._space.oriented or self._space.unit == "millimeter"
+        # Rare dark things are the specimen in a tomogram, but not in a scan, such as a field map.
+        featureless = histograms[0].dense and (not tail or (self._space.oriented and tail[1] < tail[0]))
+        if self._space.size.min() == 1 or (source.shape[1] == 1 and featureless):
             return "solid"
-        medical = self._space.oriented or self._space.unit == "millimeter"
         return "mri" if source.shape[1] == 1 and medical else "confocal"
 
     def _holds_labels(self) -> bool:

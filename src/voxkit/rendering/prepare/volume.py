@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voxkit.core.checks import naming, refuse
-from voxkit.core.errors import VoxkitError
+from voxkit.core.errors import UsageError, VoxkitError, option
 from voxkit.core.geometry import tiles, whole
 from voxkit.core.source import Source
-from voxkit.rendering.prepare.framing import Content, find_content, place_camera
+from voxkit.rendering.prepare.framing import Content, Corners, find_content, place_camera
 from voxkit.rendering.prepare.placement import moved, outer_corners, patient_matrix, placement
 from voxkit.rendering.prepare.presets import SURFACE_PRESETS, ResolvedLook, TransferBuilder
 from voxkit.rendering.prepare.projection import pixel_slope
@@ -164,7 +164,7 @@ class PreparedVolume:
 
     def _resolve(self, look: Look) -> ResolvedLook:
         if look.letters and not self.space.oriented:
-            refuse("letters", True, f"{self.source.name} does not say how the patient lay, so leave them out")
+            raise UsageError(f"{option('letters')} needs an orientation, which {self.source.name} lacks; leave it out")
         with using(self.resources):
             return self.builder.resolve(self._in_voxels(look), bool(self.layers))
 
@@ -181,11 +181,11 @@ class PreparedVolume:
                     bounds = np.array([ends.min(axis=0), ends.max(axis=0)])
             return find_content(self.space, np.vstack(indices), self.builder.sample.gaps, bounds, flat)
 
-    def camera(self, view: View, look: Look, size: tuple[int, int], turn: float = 0.0) -> Camera:
-        """The view's camera, framed on what `look` shows and carried `turn` degrees around it."""
+    def camera(self, view: View, look: Look, size: tuple[int, int], turn: float = 0.0, corners: Corners = ()) -> Camera:
+        """The view's camera, as in `framed_camera`, which finds the `corners`."""
         placed = view.position and view.target  # then the volume need not be sampled
         content = Content(np.zeros(3), np.zeros((1, 3)), 0.0, self.space.flat_axis()) if placed else self.content(look)
-        return place_camera(view, self.space, content, size[0] / size[1], turn)
+        return place_camera(view, self.space, content, size[0] / size[1], turn, corners)
 
     def choose_level(self, look: Look, camera: Camera, height: int) -> int:
         """The coarsest level whose voxels, where they were merged, are no larger than a pixel at the nearest point."""

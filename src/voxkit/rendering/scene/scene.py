@@ -172,7 +172,7 @@ class SceneOptions(MovieOptions, LayersOption, total=False):
     ]
     slices: Annotated[
         PlaneOptions | SliceChoice,
-        Option("A dict with `at`, `axis` or `montage`, for `slices`.", _slices, default=SliceChoice()),
+        Option("A dict with `at`, `axis`, `montage` or `positions`, for `slices`.", _slices, default=SliceChoice()),
     ]
     keyframes: Annotated[
         Sequence[KeyframeOptions | Keyframe],

@@ -28,6 +28,7 @@ class PlaneOptions(TypedDict, total=False):
         Option("Show only planes across this.", unset="all three, or z in a montage or a movie"),
     ]
     montage: Annotated[int | None, Option("Show this many slices, evenly spread.", number(1, 400, whole=True), "N")]
+    positions: Annotated[bool, Option("Write under each slice where it lies.", default=False)]
 
 
 class SliceChoice(Record, keys=PlaneOptions):
