@@ -1,4 +1,4 @@
-"""Soft light over an orbit, beside our own shaded frame and OSPRay's scivis; and the error of the default step.
+"""Softly lit and unshaded frames over an orbit, beside OSPRay's scivis; and the error of the default step.
 
 Arguments: the names of corpus volumes. OSPRay is called through ospray.py in VOXKIT_SHARED, which says how to set
 OSPRAY_PREFIX; without that variable its columns are left empty. `--pictures FOLDER` also saves a frame of ours and one
@@ -6,10 +6,12 @@ of OSPRay's path tracer.
 """
 
 import argparse
+import functools
 import importlib
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -53,15 +55,23 @@ def orbit_seconds(renderer: voxkit.Renderer, cameras: list[voxkit.Camera], size:
     return (time.perf_counter() - start) / len(cameras)
 
 
-def peer_seconds(ospray: Any, data: np.ndarray, transfer: Any, cameras: list[Any], size: tuple[int, int]) -> float:
+def beside_peer(ours: float, scene: Callable[[voxkit.Camera], Any] | None, cameras: list[Any], size: Any) -> list[Any]:
+    """The peer's milliseconds for a frame of the `scene` of each camera, and their ratio to our seconds."""
+    if scene is None:
+        return ["", ""]
     times = []
     for camera in cameras[:: FRAMES // PEER_FRAMES]:
-        sun = toward_sun(camera), 1.0
-        scene = ospray.Scene(data, transfer, sun=sun, shading=1.0, shadows=True, aoSamples=1)
+        made = scene(camera)
+        made.render(camera.position, camera.target, camera.up, camera.fov, (16, 16))  # what it sets up is not counted
         start = time.perf_counter()
-        scene.render(camera.position, camera.target, camera.up, camera.fov, size)
+        made.render(camera.position, camera.target, camera.up, camera.fov, size)
         times.append(time.perf_counter() - start)
-    return float(np.mean(times))
+    return [round(1000 * np.mean(times)), float(np.mean(times)) / ours]
+
+
+def peer_scene(ospray: Any, data: np.ndarray, transfer: Any, lit: bool, camera: voxkit.Camera) -> Any:
+    light = {"sun": (toward_sun(camera), 1.0), "shading": 1.0, "shadows": True, "aoSamples": 1}
+    return ospray.Scene(data, transfer, **light if lit else {})
 
 
 def save_pictures(ospray: Any, data: np.ndarray, transfer: Any, camera: voxkit.Camera, path: Path) -> None:
@@ -72,21 +82,26 @@ def save_pictures(ospray: Any, data: np.ndarray, transfer: Any, camera: voxkit.C
 
 
 def soft_light(names: list[str], pictures: Path | None = None) -> None:
-    ospray, rows = peer(), []
-    voxkit.Renderer(np.ones((4, 4, 4), np.uint8), transfer=OPAQUE, light=LIGHT).render(size=4)  # loads the kernels
+    ospray, rows, unshaded_rows = peer(), [], []
+    for look in ({}, {"shading": True}, {"light": LIGHT}):  # loads the kernels
+        voxkit.Renderer(np.full((4, 4, 4), 99, np.uint8), transfer=OPAQUE, **look).render(size=4)
     for name in chosen(names):
         data = load_volume(name)[0, 0]
         transfer = np.multiply(OPAQUE, ((255 if data.itemsize == 1 else np.quantile(data, 0.9999)) / 255, 1, 1, 1, 1))
+        unlit_scene, lit_scene = (ospray and functools.partial(peer_scene, ospray, data, transfer, it) for it in (0, 1))
         for size in SIZES:
-            shaded, soft = (voxkit.Renderer(data, workers=THREADS, transfer=transfer, shading=True) for _ in range(2))
+            unshaded, shaded, soft = (
+                voxkit.Renderer(data, workers=THREADS, transfer=transfer, shading=it) for it in (False, True, True)
+            )
             cameras = [shaded.camera(azimuth=360 * n / FRAMES, up="z", size=size) for n in range(FRAMES)]
             plain, lit = orbit_seconds(shaded, cameras, size), orbit_seconds(soft, cameras, size, light=LIGHT)
-            theirs = ospray and peer_seconds(ospray, data, transfer, cameras, size)
-            beside = [round(1000 * theirs), theirs / lit] if theirs else ["", ""]
-            rows.append([name, "{}×{}".format(*size), 1000 * plain, 1000 * lit, lit / plain, *beside])
+            unlit, case = orbit_seconds(unshaded, cameras, size), [name, "{}×{}".format(*size)]
+            rows.append([*case, 1000 * plain, 1000 * lit, lit / plain, *beside_peer(lit, lit_scene, cameras, size)])
+            unshaded_rows.append([*case, 1000 * unlit, *beside_peer(unlit, unlit_scene, cameras, size)])
         if pictures and ospray:
             save_pictures(ospray, data, transfer, cameras[FRAMES // 2 + 3], pictures / f"{name}.png")
     print_table(["Volume", "Size", "Shaded ms", "Soft ms", "× shaded", "OSPRay ms", "× OSPRay"], rows)
+    print_table(["Volume", "Size", "Unshaded ms", "OSPRay ms", "× OSPRay"], unshaded_rows)
 
 
 def step_errors() -> None:

@@ -1,6 +1,7 @@
 """Light, surfaces, cuts and layers, against closed forms."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from scipy import ndimage
 
 import voxkit
 from voxkit.rendering.prepare.layer_records import SKY, SUN
+from voxkit.rendering.prepare.layer_tables import make_layer_tables
+from voxkit.rendering.prepare.light import LightVolume
 
 Z, Y, X = np.indices((41, 41, 41))
 RAMP = (50 + 2 * X + 3 * Z).astype(np.uint8)
@@ -187,6 +190,28 @@ def test_a_map_is_warm_and_cool_beyond_its_threshold():
     warmth = image[..., 0] - image[..., 2]
     assert (warmth[30, 10:19] < -100).all() and (warmth[30, 41:50] > 100).all()
     assert not warmth[30, 21:39].any() and not warmth[46:].any()
+
+
+def test_the_camera_does_not_frame_a_maps_blank_voxels():
+    spots = np.zeros(SOLID.shape, np.float32)
+    spots[18:20, 18:22, 18:22], spots[20:22, 18:22, 18:22] = 5, -5
+    maps = (spots, np.where(spots == 0, np.nan, spots))
+    zeros, blanks = (voxkit.Renderer(ball((20, 20, 20), 9), overlay=it).camera() for it in maps)
+    assert zeros == blanks
+
+
+def test_light_keeps_within_its_share_of_the_memory():
+    volume = np.random.default_rng(0).integers(0, 256, (40, 400, 400), np.uint8).astype(np.float32)
+    voxkit.Renderer(SOLID, transfer=RED, lighting="soft").render(FLAT, 4)  # loads the kernels
+    prepared = voxkit.Renderer(volume, memory=24_000_000, workers=1)._prepared
+    layers = prepared.resolve_layers(voxkit.Look(transfer=RED, lighting="soft", wedge=["centre", (1, 1, 0), "x"]))
+    tables = make_layer_tables(prepared, layers, prepared.levels[0])
+    tracemalloc.start()
+    try:
+        LightVolume(prepared).light(layers, tables, layers[0].given, FLAT)
+        assert 1e6 < tracemalloc.get_traced_memory()[1] < 6e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_layers_lie_over_a_projection():

@@ -137,6 +137,103 @@ def test_a_title_is_keyframed_and_fits(tmp_path):
     assert 0 < outline(frames[1])[2] < outline(frames[1])[3] < 199
 
 
+@pytest.mark.parametrize("size", [(200, 200), (320, 150), (150, 260)])
+@pytest.mark.parametrize("words", [{"title": "a\nb", "time_stamp": True}, {"legend": True, "color_bar": True}, {}])
+def test_annotations_lie_beside_the_specimen_all_the_way_round(size, words):
+    volume, shown = placed(SOLID), {"transfer": [(0, 1, 0, 0, 1), (255, 1, 0, 0, 1)], "scale_bar": bool(words)}
+    renderer = voxkit.Renderer(volume, letters=True, **shown, **words)
+    bare, words_only = (
+        voxkit.Renderer(volume, transfer=shown["transfer"]),
+        voxkit.Renderer(volume, opacity=0, letters=True, **shown, **words),
+    )
+    for azimuth in (0, 45, 110):
+        camera = renderer.camera(azimuth=azimuth, elevation=30, size=size)
+        specimen, ink = (it.render(camera, size).any(axis=2) for it in (bare, words_only))
+        assert ink.any() and not (specimen & ink).any()
+        assert specimen.sum() > 0.06 * min(size) ** 2
+
+
+def test_a_scale_bar_alone_leaves_the_camera_where_it_was():
+    assert voxkit.Renderer(SOLID, scale_bar=True).camera() == voxkit.Renderer(SOLID).camera()
+
+
+@pytest.mark.parametrize("plan", [{}, {"montage": 4}])
+def test_letters_and_positions_lie_outside_the_slices(draw, plan):
+    look = {"color": "red", "range": (0, 200), "size": (330, 240), **plan}
+    image = draw(placed(SOLID), letters=True, positions=True, **look)
+    slices, count = ndimage.label((image == (255, 0, 0)).all(axis=2))
+    assert count == plan.get("montage", 3) and image[..., 1].any()
+    assert all(slices[box].all() for box in ndimage.find_objects(slices))
+
+
+def test_positions_are_the_patients_or_the_volumes(draw, monkeypatch):
+    written = []
+    monkeypatch.setattr(Lettering, "note", lambda _, box, text: written.append(text))
+    draw(placed(SOLID, (-1, 2, 1), (20, -40, -20)), at="L3,P8,S5", positions=True, size=60)
+    draw(
+        described(NOISE, spacing={"z": 2.5}, units=dict.fromkeys("zyx", "micrometer")),
+        montage=2,
+        positions=True,
+        size=60,
+    )
+    assert written == ["P 8.0", "L 3.0", "S 5.0", "z 2.5 µm", "z 10 µm"]
+
+
+@pytest.mark.parametrize("interpolation", ["nearest", "linear"])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_slices_are_interpolated_as_scipy_does(draw, axis, interpolation):
+    plane = NOISE.take(2, axis).astype(float)
+    plane = plane.T if axis == 2 else plane
+    expected = ndimage.zoom(plane, 3, order=int(interpolation == "linear"), mode="nearest", grid_mode=True)
+    image = draw(
+        NOISE, axis="zyx"[axis], at=(2, 2, 2), range=(0, 255), size=expected.shape[::-1], interpolation=interpolation
+    )
+    assert min(abs(image[..., 0] - side).max() for side in (expected, expected[::-1])) < 0.51
+
+
+def test_a_white_channel_has_a_white_swatch():
+    look = {"color": ["white", "red"], "legend": True}
+    caption = make_caption(voxkit.Renderer(described(np.stack([NOISE, NOISE])))._prepared, voxkit.Look(**look), True)
+    assert [color.tolist() for _, color in caption.legend] == [[1, 1, 1], [1, 0, 0]]
+
+
+def test_labels_have_the_colours_and_names_of_their_file(draw):
+    numbers = [7, 7 + 4095, 600_000_000, 3]  # the second would take the first's turn
+    labels = np.repeat(np.array(numbers, np.uint32), 10) * np.ones((41, 41, 1), np.uint32)
+    colors = [[255, 0, 0], [0, 200, 0], [10, 20, 250]]
+    rows = [{"label-value": n, "rgba": [*color, 255]} for n, color in zip(numbers, colors, strict=False)]
+    rows += [{"label-value": 3, "rgba": "red"}, {"label-value": "x"}, None]
+    label = {"colors": rows, "properties": [{"label-value": 7, "name": "liver"}, {"label-value": 3, "class": "fat"}]}
+    renderer = voxkit.Renderer(volume := described(labels, extra={"image-label": label}), shading=False)
+    for row in (renderer.render(FLAT, 60)[30, 15:50:10], draw(volume, axis="z", size=(40, 41))[20, 5::10]):
+        assert np.allclose(row[:3], colors, atol=1) and row[3].tolist() not in colors
+    legend = dict(make_caption(renderer._prepared, voxkit.Look(legend=True)).legend)
+    assert list(legend) == ["fat", "liver", "4102", "600000000"] and legend["liver"].tolist() == [1, 0, 0]
+
+
+def test_layers_are_keyframed(tmp_path):
+    heights = np.broadcast_to(np.arange(1.0, 9), (2, 8, 8))
+    keyframes = [{"frame": n, "easing": "linear", "layers": [{}, {"threshold": at}]} for n, at in ((0, 0.5), (3, 6.5))]
+    tifffile.imwrite(tmp_path / "map.tif", heights, metadata={"axes": "ZYX"}, photometric="minisblack")
+    layers = [{"source": str(tmp_path / "map.tif"), "preset": "map", **own} for own in ({"opacity": 0}, {})]
+    scene = voxkit.Scene(layers=layers, keyframes=keyframes, size=8, slices={"axis": "z"})
+    (tmp_path / "a.toml").write_text(scene_text(scene, ".toml", tmp_path))
+    assert read_scene(tmp_path / "a.toml") == scene
+    voxkit.slices(0 * heights, tmp_path / "a.tif", scene=tmp_path / "a.toml")
+    assert tifffile.imread(tmp_path / "a.tif")[:, 4].any(axis=2).sum(axis=1).tolist() == [8, 6, 4, 2]
+    with pytest.raises(voxkit.UsageError, match=r"keyframes\[0\].layers"):
+        voxkit.render(heights, tmp_path / "b.tif", scene=voxkit.Scene(layers=layers[:1], keyframes=keyframes))
+
+
+@pytest.mark.parametrize("scale", [1e-315, 1e-300, 1e290, 1.7e308])
+def test_extreme_floats_raise_no_warning_of_numpys(draw, scale):
+    data = np.exp(-np.square(np.indices((8, 8, 8)) - 4).sum(axis=0) / 9) * scale
+    with np.errstate(over="raise", invalid="raise", divide="raise"):
+        images = [voxkit.Renderer(data, workers=1, preset=it).render(size=16) for it in (None, "map")]
+        draw(data, overlay=data, color_bar=True, size=40)
+    assert all(image.any() for image in images) or scale < 1e-280
+
+
 def test_a_missing_glyph_is_reported():
     with pytest.warns(voxkit.VoxkitWarning, match="the font has no '核'"):
         voxkit.Renderer(SOLID, title="核").render(size=20)

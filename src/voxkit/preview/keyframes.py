@@ -37,7 +37,7 @@ class KeyframeEditor:
         self._entries = [
             _EditedKeyframe(
                 key,
-                timeline.look(key.frame),
+                timeline.own_look(key.frame),
                 posed(key.camera) if key.camera and not key.camera.position else None,
                 False,
             )

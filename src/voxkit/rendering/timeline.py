@@ -3,16 +3,18 @@
 import contextlib
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
-from voxkit.core.checks import naming
+from voxkit.core.checks import naming, refuse
 from voxkit.rendering.prepare.animation import keyframes_around, mix, mix_cameras, mix_field
 from voxkit.rendering.prepare.framing import default_angles
 from voxkit.rendering.prepare.volume import PreparedVolume
 from voxkit.rendering.room import framed_camera
 from voxkit.rendering.scene.camera import Camera, View
+from voxkit.rendering.scene.layer import LAYER_ANIMATED, KeyedLook
 from voxkit.rendering.scene.look import ANNOTATIONS, Look
-from voxkit.rendering.scene.scene import ANIMATED, Scene, frame_count
+from voxkit.rendering.scene.scene import ANIMATED, Keyframe, Scene, frame_count
 
 
 class Timeline:
@@ -21,7 +23,14 @@ class Timeline:
     def __init__(self, prepared: PreparedVolume, scene: Scene) -> None:
         self.prepared, self.scene = prepared, (scene := _in_numbers(prepared, scene))
         self.length = frame_count(scene, prepared.source.shape[0])
-        self._tracks = {name: keys for name in ANIMATED if (keys := [k for k in scene.keyframes if name in k.look])}
+        self._tracks = _tracks(scene.keyframes, ANIMATED)
+        self._layer_tracks = [
+            _tracks(
+                [dataclasses.replace(key, look=key.layers[n]) for key in scene.keyframes if key.layers[n:]],
+                LAYER_ANIMATED,
+            )
+            for n in range(len(prepared.layers))
+        ]
         self._cameras = [key for key in scene.keyframes if key.camera]
         fullest = {
             name: max([getattr(scene.look, name), *(key.look[name] for key in keys)], key=_room)
@@ -38,18 +47,28 @@ class Timeline:
             firsts = {name: keys[0].look[name] for name, keys in self._tracks.items() if keys[0].frame <= key.frame}
             with naming(f"keyframes[{i}].look."):
                 prepared.resolve(scene.look._replace(**firsts | key.look))
+            with naming(f"keyframes[{i}]."):
+                if key.layers[len(prepared.layers) :]:
+                    refuse(
+                        "layers", key.layers, f"give at most one table for each of the {len(prepared.layers)} layers"
+                    )
+                if key.layers:
+                    prepared.resolve_layers(self.look(key.frame))
             with naming(f"keyframes[{i}].camera."):
                 framed_camera(prepared, key.camera or scene.camera, scene.look, scene.size)
 
-    def look(self, frame: int) -> Look:
+    def own_look(self, frame: int) -> Look:
+        """That of the first volume alone."""
         times = self.prepared.source.shape[0]
-        fields: dict[str, Any] = {"time": frame * times // self.length} if self.scene.play else {}
-        for name, keys in self._tracks.items():
-            if name in ANNOTATIONS and frame < keys[0].frame:  # a title does not show before its keyframe
-                continue
-            first, second, share = keyframes_around(keys, frame)
-            fields[name] = mix_field(name, first.look[name], second.look[name], share)
+        fields = ({"time": frame * times // self.length} if self.scene.play else {}) | _values(self._tracks, frame)
         return self.scene.look._replace(**fields) if fields else self.scene.look
+
+    def look(self, frame: int) -> Look:
+        if not any(self._layer_tracks):
+            return self.own_look(frame)
+        layers = zip(self.prepared.layers, self._layer_tracks, strict=True)
+        looks = [placed.layer.look._replace(**_values(tracks, frame)) for placed, tracks in layers]
+        return KeyedLook()._replace(**vars(self.own_look(frame)), layer_looks=looks)
 
     def camera(self, frame: int) -> Camera:
         """It is framed on the scene's own look, with room for the annotations of all keyframes, so that it stays."""
@@ -77,6 +96,19 @@ class Timeline:
             fields[name] = mix(start, end, share)
         zoom = first.zoom * (second.zoom / first.zoom) ** share
         return first._replace(zoom=sorted((first.zoom, zoom, second.zoom))[1], **fields)
+
+
+def _tracks(keyframes: Sequence[Keyframe], names: Sequence[str]) -> dict[str, list[Keyframe]]:
+    return {name: keys for name in names if (keys := [key for key in keyframes if name in key.look])}
+
+
+def _values(tracks: dict[str, list[Keyframe]], frame: int) -> dict[str, Any]:
+    fields = {}
+    for name, keys in tracks.items():
+        if name not in ANNOTATIONS or frame >= keys[0].frame:  # a title does not show before its keyframe
+            first, second, share = keyframes_around(keys, frame)
+            fields[name] = mix_field(name, first.look[name], second.look[name], share)
+    return fields
 
 
 def _room(annotation: str | bool) -> int:

@@ -23,6 +23,7 @@ from voxkit.runtime.threads import run_all
 
 MEMORY_SHARE = 0.25  # of the budget; the cache has the rest
 _MOST_CELLS, _CELL_BYTES, _CHANNEL_BYTES = 700_000, 96, 16
+_READING_BYTES = 8  # of a voxel, for the copies on its way to a level
 _SKY_DIRECTIONS, _OPEN_SKY = 24, 0.55  # a flat surface sees this share of them, which counts as full light
 _BOUNCED = 0.15  # of the sky's light is everywhere, for what surfaces reflect
 _MARGIN = 2  # empty cells around the volume, for the light on its sides
@@ -98,6 +99,14 @@ class LightVolume:
         size = (np.ceil(extent / strides / samples) * samples).astype(int)
         return SampleGrid(tuple(strides.tolist()), tuple(origin.tolist()), tuple(size.tolist())), samples
 
+    def _read_at_once(self, voxels: Sequence[LayerVoxels]) -> np.ndarray:
+        """The shape of a part that fits the memory while it is read. Whole slices cost no more than a part of each."""
+        each = max(layer.source.shape[1] * (layer.source.dtype.itemsize + _READING_BYTES) for layer in voxels)
+        shape, most = np.array([32, 512, 512]), MEMORY_SHARE * self._prepared.resources.limit / 2 / each
+        while shape.prod() > most and shape[1] > 32:
+            shape[0 if shape[0] > voxels[0].source.chunk_shape[2] else 1 + (shape[2] == shape[1])] //= 2
+        return shape
+
     def _sample(self, layers: Sequence[ResolvedLayer], grid: SampleGrid) -> np.ndarray:
         """The levels of each layer's channels, read part by part from the coarsest resolution that serves."""
         voxels = tuple(layer_voxels(layer, grid)._replace(blur=(), ramp=(), nearest=True) for layer in layers)
@@ -105,7 +114,7 @@ class LightVolume:
             self._sampled, source = None, LayeredSource(voxels, grid.size)
             levels = np.empty(source.shape, np.uint16)
             strides = np.diag(np.reshape(voxels[0].matrix, (4, 4)))[:3]
-            tile = np.maximum([32, 512, 512] // abs(strides).clip(1), 1).astype(int).tolist()
+            tile = np.maximum(self._read_at_once(voxels) // abs(strides).clip(1), 1).astype(int).tolist()
             for _, box in tiles(source.shape, (1, source.shape[1], *tile)):
                 levels[box] = source.read(box)
             self._sampled = voxels, levels[0]

@@ -110,7 +110,9 @@ def bright_spots(source: Source, channel: int, sign: int, above: float) -> tuple
         with np.errstate(all="ignore"):
             values = stored * np.float32(sign * source.meta.slope) + sign * source.meta.intercept
         values[abs(values) < np.float64(_TINY)] = 0
-        bright = (values > above) & (values < np.float64(_HUGE)) & ~is_padding(stored, padding_of(source.meta))
+        bright = (
+            (values > np.float64(above)) & (values < np.float64(_HUGE)) & ~is_padding(stored, padding_of(source.meta))
+        )
         indices = np.argwhere(bright[..., :-1] & bright[..., 1:])
         found.append(np.column_stack([indices + [part.start for part in box], values[*indices.T]])[:_MOST_KEPT])
     spots = np.vstack(found)

@@ -20,7 +20,7 @@ from voxkit.rendering.prepare.sample import slab_depth
 from voxkit.rendering.prepare.space import Space
 from voxkit.rendering.scene.camera import Camera, View
 from voxkit.rendering.scene.cuts import ANATOMICAL, CENTRE, patient_coordinates
-from voxkit.rendering.scene.layer import Layer
+from voxkit.rendering.scene.layer import KeyedLook, Layer
 from voxkit.rendering.scene.look import ANNOTATIONS, CUTS, Look, check_fit
 from voxkit.runtime.resources import current, using
 
@@ -135,14 +135,15 @@ class PreparedVolume:
         if glassy := bool(self.layers and closed and not (look.transfer or look.opacity) and self.space.size.min() > 1):
             first = _thinned(first, _GLASS / self.builder.thickness)
         layers = [ResolvedLayer(self, np.eye(4), first, first.look, glassy=glassy)]
-        for number, placed in enumerate(self.layers):
+        keyed = look.layer_looks if isinstance(look, KeyedLook) else [placed.layer.look for placed in self.layers]
+        for number, own in enumerate(keyed):
             with naming(f"layers[{number}]."):
-                layers.append(self._resolve_layer(first.look, look, placed, number))
+                layers.append(self._resolve_layer(first.look, look, own, number))
         return tuple(layers)
 
-    def _resolve_layer(self, first: Look, look: Look, placed: PlacedLayer, number: int) -> ResolvedLayer:
+    def _resolve_layer(self, first: Look, look: Look, own: Look, number: int) -> ResolvedLayer:
         """A layer follows the picture's cuts, time and outline unless it has its own."""
-        volume, own = placed.volume, placed.layer.look
+        volume = (placed := self.layers[number]).volume
         cuts = {name: getattr(own, name) for name in (*CUTS, "crop") if getattr(own, name) is not None}
         own = own._replace(
             **dict.fromkeys(cuts),

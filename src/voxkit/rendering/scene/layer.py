@@ -17,6 +17,7 @@ LAYER_LOOK = (
     *("preset", "transfer", "color", "colormap", "range", "opacity", "threshold", "outline", "channels", "mode"),
     *("interpolation", "shading", "time", "cut", "wedge", "cut_box", "crop", "names"),
 )
+LAYER_ANIMATED = ("transfer", "color", "range", "opacity", "threshold")
 
 
 class Held:
@@ -34,6 +35,14 @@ class Layer:
     source: str | Held
     look: Look
     name: str = ""  # in the legend and over the colour bar
+
+
+class _KeyedOptions(LookOptions, total=False):
+    layer_looks: Annotated[Sequence[Look], Option("One for each layer.", lambda _, looks: tuple(looks), default=())]
+
+
+class KeyedLook(Look, keys=_KeyedOptions):
+    """The look of a frame in which keyframes have changed the looks of layers too."""
 
 
 class LayerKeys(LookOptions, total=False):

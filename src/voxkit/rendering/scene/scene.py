@@ -9,7 +9,7 @@ from voxkit.core.checks import check_fields, choice, is_number, naming, number, 
 from voxkit.core.errors import UsageError
 from voxkit.core.options import Option, Record, declarations, known_keys
 from voxkit.rendering.scene.camera import CameraOptions, View
-from voxkit.rendering.scene.layer import LayersOption, OverlayOptions, layer_table
+from voxkit.rendering.scene.layer import LAYER_ANIMATED, MOST_LAYERS, LayersOption, OverlayOptions, layer_table
 from voxkit.rendering.scene.look import ANNOTATIONS, CUTS, ImageOptions, Look, LookOptions
 from voxkit.rendering.scene.slice_options import PlaneOptions, SliceChoice
 
@@ -54,6 +54,7 @@ class Keyframe:
     camera: View | None = None
     look: dict[str, Any] = dataclasses.field(default_factory=dict)  # those of the `ANIMATED` fields that it sets
     easing: str = "smooth"  # of the way from here to the next keyframe
+    layers: tuple[dict[str, Any], ...] = ()  # for each layer, those of the `LAYER_ANIMATED` fields that it sets
 
     def __post_init__(self) -> None:
         check_fields(self, {"frame": number(0, MOST_FRAMES - 1, whole=True), "easing": choice(get_args(Easing))})
@@ -64,6 +65,7 @@ class KeyframeOptions(TypedDict, total=False):
     camera: CameraOptions
     look: LookOptions
     easing: Easing
+    layers: Sequence[LookOptions]
 
 
 class SizeOption(TypedDict, total=False):
@@ -152,15 +154,21 @@ def _keyframes(listed: Any, view: View) -> tuple[Keyframe, ...]:
     return tuple(keyframes)
 
 
+def _keyed(where: str, table: Any, names: Sequence[str]) -> dict[str, Any]:
+    look = _look(where, given := known_keys(table, f"{where}.", names))
+    return {name: getattr(look, name) for name in given}
+
+
 def _keyframe(where: str, table: Any, view: View) -> Keyframe:
     fields = known_keys(table, where, KeyframeOptions.__annotations__)
     if "frame" not in fields:
         raise UsageError(f"{where}frame is missing; give the number of the frame, from 0")
     if "camera" in fields:
         fields["camera"] = _view(f"{where}camera", fields["camera"], view)
-    given = known_keys(fields.get("look", {}), f"{where}look.", ANIMATED)
-    keyed = _look(f"{where}look", given)
-    fields["look"] = {name: getattr(keyed, name) for name in given}
+    fields["look"] = _keyed(f"{where}look", fields.get("look", {}), ANIMATED)
+    if not isinstance(layers := fields.get("layers", ()), list | tuple) or len(layers) > MOST_LAYERS:
+        refuse(f"{where}layers", layers, "give a list with a table for each layer")
+    fields["layers"] = tuple(_keyed(f"{where}layers[{i}]", table, LAYER_ANIMATED) for i, table in enumerate(layers))
     with naming(where):
         return Keyframe(**fields)
 
@@ -176,7 +184,7 @@ class SceneOptions(MovieOptions, LayersOption, total=False):
     ]
     keyframes: Annotated[
         Sequence[KeyframeOptions | Keyframe],
-        Option("Dicts with a `frame` and any of `camera`, `look` and `easing`, as in a scene file.", default=()),
+        Option("Dicts with a `frame` and any of `camera`, `look`, `layers` and `easing`.", default=()),
     ]
 
 
@@ -235,6 +243,8 @@ def scene_tables(scene: Scene) -> dict[str, Any]:
     keyframes = []
     for key in scene.keyframes:
         keyframes.append({"frame": key.frame, "easing": key.easing} | ({"look": key.look} if key.look else {}))
+        if key.layers:
+            keyframes[-1]["layers"] = list(key.layers)
         if key.camera:
             keyframes[-1]["camera"] = {name: value for name, value in vars(key.camera).items() if value is not None}
     parts = {"look": scene.look._changes(), "camera": scene.camera._changes(), "keyframes": keyframes}

@@ -127,7 +127,7 @@ def _toml(table: dict[str, Any], prefix: str = "") -> list[str]:
             lines += ["", f"[{prefix}{name}]", *_toml(inner)]
     for name in lists:
         for item in table.get(name, ()):
-            lines += ["", f"[[{name}]]", *_toml(item, f"{name}.")]
+            lines += ["", f"[[{prefix}{name}]]", *_toml(item, f"{name}.")]
     return lines
 
 
