@@ -35,7 +35,9 @@ def compose(pixels: np.ndarray, prepared: PreparedVolume, look: Look, camera: Ca
         lettering.caption(caption)
         if look.letters:
             directions = space.patient @ view_axes(camera, space.mirrored)[1:].T
-            lettering.letters(directions, (0, 0, *size), caption_boxes(caption, size, letter, look.scale_bar))
+            lettering.letters(
+                directions, (0, 0, size[0], size[1]), caption_boxes(caption, size, letter, look.scale_bar)
+            )
         pixels = lettering.pixels
     return finished(pixels, look.background)
 

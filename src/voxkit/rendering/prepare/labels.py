@@ -27,7 +27,8 @@ def label_entries(numbers: np.ndarray, listed: tuple[int, ...]) -> np.ndarray:
 def _by_label(meta: Metadata, key: str) -> dict[int, dict[str, Any]]:
     rows = meta.extra[IMAGE_LABEL].get(key) if is_label_image(meta) else None
     tables = [row for row in rows if isinstance(row, dict)] if isinstance(rows, list | tuple) else []
-    return {int(n): row for row in tables if is_number(n := row.get("label-value")) and 0 < abs(n) < 2**63}
+    numbered = ((row.get("label-value", 0), row) for row in tables)
+    return {int(n): row for n, row in numbered if is_number(n) and 0 < abs(n) < 2**63}
 
 
 def _is_color(rgba: Any) -> bool:
