@@ -48,7 +48,7 @@ def speed(folder: Path) -> None:
         ("planes", by_planes, data, {}),
         ("tiles", by_tiles, data, {}),
         ("planes, with a pyramid", by_planes, data, {"pyramid": True}),
-        ("planes, max_error=8", by_planes, data[:1, :32], {"max_error": 8}),
+        ("planes, max_error=8", by_planes, data[:1, :32, :352], {"max_error": 8}),
     ]
     rows, peers, path = [], {}, folder / "out.ome.zarr"
     for name, write, part, options in cases:
