@@ -65,3 +65,10 @@ def test_bad_options_are_refused(options):
 @pytest.mark.parametrize(("text", "count"), [("512MB", 512_000_000), ("1.5 GiB", 3 << 29), (4096, 4096), ("2g", 2e9)])
 def test_memory_sizes(text, count):
     assert parse_memory(text) == count
+
+
+def test_a_part_is_not_measured_against_the_files_of_the_whole(tmp_path):
+    np.save(path := tmp_path / "a.npy", np.arange(8 * 64 * 64, dtype="u2").reshape(8, 64, 64))
+    with voxkit.open(path, axes="zyx", region={"x": slice(0, 8)}) as part:
+        assert voxkit.info(part)["bits_per_voxel"] == pytest.approx(16, abs=0.1)
+        assert voxkit.compress(part, tmp_path / "a.ome.zarr").source_bytes is None

@@ -73,7 +73,7 @@ def plate(tmp_path_factory):
 
 
 @pytest.mark.parametrize("options", PORTABLE)
-@pytest.mark.parametrize("dtype", ["u1", ">i2", "f4", "?"])
+@pytest.mark.parametrize("dtype", ["u1", ">i2", "f4", "c8", "?"])
 def test_zarr_reads_standard_chunks(options, dtype):
     data = np.pad(DATA[0] // 7 % 200, [(0, 0), (0, 0), (0, 140)]).astype(dtype)  # some chunks are all 0
     voxkit.compress(data, "a.zarr", pyramid=True, **options)

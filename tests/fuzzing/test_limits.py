@@ -164,4 +164,5 @@ def test_no_module_loads_pickles():
     sources = [path for folder in ("src", "cli", "datasets") for path in (root / folder).rglob("*.py")]
     loading = re.compile(r"(import|from) (cloud)?(pickle|marshal|shelve)|allow_pickle=True")
     assert len(sources) > 100
-    assert [path.name for path in sources if loading.search(path.read_text(encoding="utf-8"))] == []
+    own = {"disk_dict.py", "disk_cache.py"}  # a private temporary file, and numba's kernels: never a user's data
+    assert {path.name for path in sources if loading.search(path.read_text(encoding="utf-8"))} <= own

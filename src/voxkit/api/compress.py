@@ -35,7 +35,7 @@ class Compressed:
     stored_bytes: int
     """The size of the store, with all its metadata."""
     source_bytes: int | None
-    """The size of the source's files. None where it has none."""
+    """The size of the source's files. None where it has none, or only a part of it was taken."""
     lossy: bool = False
     psnr: float = math.inf
     """In dB."""
@@ -130,5 +130,5 @@ def compress(
                 with staged(location, overwrite, sources, job.fingerprint(resume), resume, in_place) as stage:
                     stage = dataclasses.replace(stage, destination=store)
                     records = save_parts(parts, stage, options, pyramid=pyramid, labels=labels, ome_version=version)
-        sizes = job.raw_bytes, size_on_disk([location]), size_on_disk(parts.locations) or None
+        sizes = job.raw_bytes, size_on_disk([location]), None if parts.cut else size_on_disk(parts.locations) or None
         return Compressed(job.voxels, *sizes, **worst_error(records))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
@@ -10,6 +11,7 @@ from voxkit.archives.members import archive_at
 from voxkit.core.arguments import SourceLike
 from voxkit.core.geometry import on_axes
 from voxkit.core.location import size_on_disk
+    from voxkit.formats.common.subset import whole_of
 from voxkit.core.volume import Volume
 from voxkit.store.bricks import bricks_of
 from voxkit.store.coding_record import recorded_error
@@ -86,7 +88,7 @@ def info(source: SourceLike) -> Info:
         facts |= {"channels": [dataclasses.asdict(channel) for channel in meta.channels], "affine": meta.affine}
         facts |= {"slope": meta.slope, "intercept": meta.intercept, "raw_bytes": volume.nbytes, "stored_bytes": size}
         facts |= {"slice_scaling": meta.slice_scaling, "positions": meta.positions}
-        facts["bits_per_voxel"] = 8 * size / max(1, volume.size)
+        facts["bits_per_voxel"] = 8 * size / max(1, math.prod(whole_of(inner).shape))
         if inner.coding:
             facts |= {"coding": dict(inner.coding), "brick": volume.chunks, **recorded_error(inner.coding)}
             facts["levels"] = [on_axes(level.shape, inner.axes) for level in inner.pyramid()]

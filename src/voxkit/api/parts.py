@@ -19,7 +19,7 @@ from voxkit.core.verdict import Verdict
 from voxkit.formats.common.errors import reading
 from voxkit.formats.common.file_set import is_glob
 from voxkit.formats.common.omitted import listed, names_in
-from voxkit.formats.common.subset import same_part
+from voxkit.formats.common.subset import same_part, whole_of
 from voxkit.formats.zarr.groups import ZarrNode, below, is_plain_path, optional_node, plate_groups, read_node
 from voxkit.store.differences import omissions
 from voxkit.store.zarr_folder import holds_store
@@ -40,6 +40,7 @@ class Parts:
     groups: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # the attributes of the others
     omitted: list[str] = dataclasses.field(default_factory=list)
     problems: list[str] = dataclasses.field(default_factory=list)  # why a volume that is listed does not open
+    cut: bool = False  # the volumes are only some channels, time points or a region of what `locations` hold
 
     @property
     def is_plate(self) -> bool:
@@ -54,16 +55,9 @@ class Parts:
 def image_group(source: Source) -> Location | None:
     """The OME-Zarr image that it is, with all its voxels at full resolution."""
     if source.bricks is None:
-        return getattr(source, "image_group", None)
+        return source.image_group
     folders = [own for own in source.locations if not is_hdf5_name(own) and (not isinstance(own, Path) or own.is_dir())]
     return folders[0] if len(folders) == 1 and not source.pyramid_level and holds_store(folders[0]) else None
-
-
-def _whole_of(source: Source) -> Source:
-    """What a view of some channels, time points or a region was taken from. Any other source is its own whole."""
-    while getattr(source, "subset", None):
-        source = source._inner  # type: ignore[attr-defined]
-    return source
 
 
 def plate_at(source: object) -> ZarrNode | None:
@@ -85,8 +79,8 @@ def opened_parts(
         yield _plate_parts(plate, lenient)
         return
     with opened(source, lenient=lenient) as image:
-        parts = Parts(image.name, image.locations)
-        if nested and (group := image_group(_whole_of(image))) and _add_labels(parts, "", group, image, lenient):
+        parts = Parts(image.name, image.locations, cut=whole_of(image) is not image)
+        if nested and (group := image_group(whole_of(image))) and _add_labels(parts, "", group, image, lenient):
             parts.omitted += _beside_labels(image)
             image = described(image, image.meta, omitted=())
         parts.volumes[""] = Part(lambda: contextlib.nullcontext(image))
@@ -173,13 +167,13 @@ def _opened_part(location: Location, lenient: bool, fit: Callable[[Source], Sour
 
 def _is_cut_alike(image: Source, label: Source) -> bool:
     """Labels on another grid cannot follow a view of some time points or of a region."""
-    shown, whole = ((source.shape[0], source.shape[2:]) for source in (image, _whole_of(image)))
+    shown, whole = ((source.shape[0], source.shape[2:]) for source in (image, whole_of(image)))
     return shown == whole or same_part(image, label) is not label
 
 
 def _as_label_of(image: Source, stored: Metadata, label: Source) -> Source:
     """With the changes that were made to the image since it was opened with the metadata `stored`."""
-    given, meta = _whole_of(image).meta, label.meta
+    given, meta = whole_of(image).meta, label.meta
     ratios = {a: step / stored.spacing.get(a, 1.0) for a, step in given.spacing.items() if a in label.axes}
     steps = {axis: meta.spacing.get(axis, 1.0) * ratio for axis, ratio in ratios.items() if ratio != 1}
     units = {a: unit for a, unit in given.units.items() if a in label.axes and unit != stored.units.get(a)}

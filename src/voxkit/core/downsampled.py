@@ -81,7 +81,7 @@ class DownsampledSource(DerivedSource):
         return means
 
     def _mean(self, members: np.ndarray) -> np.ndarray:
-        if self.dtype.kind == "f":
+        if self.dtype.kind in "fc":
             with np.errstate(invalid="ignore"):
                 while len(members) > 1:  # in pairs, so that equal values give that very value
                     members = members[::2] / np.float64(2) + members[1::2] / np.float64(2)

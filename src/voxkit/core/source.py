@@ -56,6 +56,8 @@ class Source(ABC):
     bricks: Any = None  # the reader of the bricks behind it, if any; `store.bricks.bricks_of` gives it a type
     reopen: "Callable[[], Source] | None" = None  # small and picklable: opens it again in another process
     url: Url | None = None  # where it lies, if not in `files`
+    image_group: Location | None = None  # another tool's OME-Zarr image, if it is all of that at full resolution
+    subset: Any = None  # the indices that it takes of the source behind it; `formats.common.subset` has their type
 
     def __init__(
         self, name: str, shape: Sequence[int], dtype: Any, axes: str, meta: Metadata, files: Sequence[Path] = ()

@@ -68,7 +68,7 @@ class ServedImage:
         if plan is None:
             *plan, last = stored
             coarsest = CachedSource(stored[last], coarsened(meta, last), caches.decoded)
-            rest = plan_levels(coarsest, source.dtype.kind != "c")
+            rest = plan_levels(coarsest, True)
             plan += [tuple(a * b for a, b in zip(last, factors, strict=True)) for factors in rest]
         self.plan, self._computed = plan, [factors not in stored for factors in plan]
         self._levels = [CachedSource(source, meta, caches.decoded)]

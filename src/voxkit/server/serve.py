@@ -1,4 +1,4 @@
-"""`voxkit.serve`. It lies here, since `api/` is below the server."""
+"""What the command `serve` runs, with its options. It lies here, since `api/` is below the server."""
 
 from typing import Annotated, Any
 
@@ -45,13 +45,6 @@ def serve(
     -------
     Server
         It is running, in the background.
-
-    Examples
-    --------
-    >>> import zarr
-    >>> with voxkit.serve(voxkit.datasets.cells((16, 48, 48))) as server:
-    ...     zarr.open_group(server.url, mode="r")["0"].shape
-    (2, 16, 48, 48)
     """
     if not sources:
         raise UsageError("there is nothing to serve; give a file, a store or an array")

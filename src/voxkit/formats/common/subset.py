@@ -35,7 +35,7 @@ def subset_of(source: Source, options: ReadOptions, *, borrowed: bool = False) -
 
 def whole_of(view: Source) -> Source:
     """The source of which it is a part, or itself."""
-    return whole_of(cast(SubsetSource, view)._inner) if hasattr(view, "subset") else view
+    return whole_of(cast(SubsetSource, view)._inner) if view.subset else view
 
 
 def same_part(view: Source, other: Source) -> Source:
@@ -43,7 +43,7 @@ def same_part(view: Source, other: Source) -> Source:
 
     Any other volume comes back as it is.
     """
-    subset, whole = getattr(view, "subset", None), whole_of(view)
+    subset, whole = view.subset, whole_of(view)
     if not subset or (other.shape[0], other.shape[2:]) != (whole.shape[0], whole.shape[2:]):
         return other
     other = same_part(cast(SubsetSource, view)._inner, other)
