@@ -11,8 +11,8 @@ from voxkit.archives.members import archive_at
 from voxkit.core.arguments import SourceLike
 from voxkit.core.geometry import on_axes
 from voxkit.core.location import size_on_disk
-    from voxkit.formats.common.subset import whole_of
 from voxkit.core.volume import Volume
+from voxkit.formats.common.subset import whole_of
 from voxkit.store.bricks import bricks_of
 from voxkit.store.coding_record import recorded_error
 from voxkit.store.validation import check_coding
