@@ -25,6 +25,7 @@ import voxkit
 SIZES, FRAMES, THREADS, LIGHT = ((512, 512), (1920, 1080)), 36, 2, (-40, 40)
 PEER_FRAMES = 3  # of the orbit, evenly spread, since each takes seconds
 OPAQUE = [(0, 0, 0, 0, 0), (40, 0.3, 0.2, 0.2, 0), (90, 1, 0.9, 0.8, 0.6), (255, 1, 1, 1, 0.9)]
+TRANSLUCENT = [(0, 0, 0, 0, 0), (20, 0.3, 0.2, 0.2, 0), (120, 1, 0.9, 0.8, 0.02), (255, 1, 1, 1, 0.05)]
 HEADS = {"mri_t1_forrest_dicom": 0.7, "ct_head_dicom": 1.0}  # and their default steps
 
 
@@ -69,9 +70,12 @@ def beside_peer(ours: float, scene: Callable[[voxkit.Camera], Any] | None, camer
     return [round(1000 * np.mean(times)), float(np.mean(times)) / ours]
 
 
-def peer_scene(ospray: Any, data: np.ndarray, transfer: Any, lit: bool, camera: voxkit.Camera) -> Any:
-    light = {"sun": (toward_sun(camera), 1.0), "shading": 1.0, "shadows": True, "aoSamples": 1}
-    return ospray.Scene(data, transfer, **light if lit else {})
+def lit_scene(ospray: Any, data: np.ndarray, transfer: Any, camera: voxkit.Camera) -> Any:
+    return ospray.Scene(data, transfer, sun=(toward_sun(camera), 1.0), shading=1.0, shadows=True, aoSamples=1)
+
+
+def unlit_scene(ospray: Any, data: np.ndarray, transfer: Any, _: voxkit.Camera) -> Any:
+    return ospray.Scene(data, transfer)
 
 
 def save_pictures(ospray: Any, data: np.ndarray, transfer: Any, camera: voxkit.Camera, path: Path) -> None:
@@ -87,21 +91,22 @@ def soft_light(names: list[str], pictures: Path | None = None) -> None:
         voxkit.Renderer(np.full((4, 4, 4), 99, np.uint8), transfer=OPAQUE, **look).render(size=4)
     for name in chosen(names):
         data = load_volume(name)[0, 0]
-        transfer = np.multiply(OPAQUE, ((255 if data.itemsize == 1 else np.quantile(data, 0.9999)) / 255, 1, 1, 1, 1))
-        unlit_scene, lit_scene = (ospray and functools.partial(peer_scene, ospray, data, transfer, it) for it in (0, 1))
+        stretch = ((255 if data.itemsize == 1 else np.quantile(data, 0.9999)) / 255, 1, 1, 1, 1)
+        transfer, faint = np.multiply(OPAQUE, stretch), np.multiply(TRANSLUCENT, stretch)
         for size in SIZES:
-            unshaded, shaded, soft = (
-                voxkit.Renderer(data, workers=THREADS, transfer=transfer, shading=it) for it in (False, True, True)
-            )
+            shaded, soft = (voxkit.Renderer(data, workers=THREADS, transfer=transfer, shading=True) for _ in range(2))
             cameras = [shaded.camera(azimuth=360 * n / FRAMES, up="z", size=size) for n in range(FRAMES)]
             plain, lit = orbit_seconds(shaded, cameras, size), orbit_seconds(soft, cameras, size, light=LIGHT)
-            unlit, case = orbit_seconds(unshaded, cameras, size), [name, "{}×{}".format(*size)]
-            rows.append([*case, 1000 * plain, 1000 * lit, lit / plain, *beside_peer(lit, lit_scene, cameras, size)])
-            unshaded_rows.append([*case, 1000 * unlit, *beside_peer(unlit, unlit_scene, cameras, size)])
+            case, scene = [name, "{}×{}".format(*size)], ospray and functools.partial(lit_scene, ospray, data, transfer)
+            rows.append([*case, 1000 * plain, 1000 * lit, lit / plain, *beside_peer(lit, scene, cameras, size)])
+            for kind, own in {"opaque": transfer, "translucent": faint}.items():
+                ours = orbit_seconds(voxkit.Renderer(data, workers=THREADS, transfer=own), cameras, size)
+                scene = ospray and functools.partial(unlit_scene, ospray, data, own)
+                unshaded_rows.append([*case, kind, 1000 * ours, *beside_peer(ours, scene, cameras, size)])
         if pictures and ospray:
             save_pictures(ospray, data, transfer, cameras[FRAMES // 2 + 3], pictures / f"{name}.png")
     print_table(["Volume", "Size", "Shaded ms", "Soft ms", "× shaded", "OSPRay ms", "× OSPRay"], rows)
-    print_table(["Volume", "Size", "Unshaded ms", "OSPRay ms", "× OSPRay"], unshaded_rows)
+    print_table(["Volume", "Size", "Look", "Unshaded ms", "OSPRay ms", "× OSPRay"], unshaded_rows)
 
 
 def step_errors() -> None:

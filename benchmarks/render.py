@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import vtk
 from common import fastest, print_table
-from light import OPAQUE, soft_light, step_errors
+from light import OPAQUE, TRANSLUCENT, soft_light, step_errors
 from volumes import chosen, load_volume
 from vtk.util import numpy_support
 
@@ -20,7 +20,6 @@ import voxkit
 from voxkit.rendering.cpu import modes
 
 VOLUMES, SIZE, THREADS = ("mri_ch2_8bit", "mri_t2_head"), (512, 512), 2
-TRANSLUCENT = [(0, 0, 0, 0, 0), (20, 0.3, 0.2, 0.2, 0), (120, 1, 0.9, 0.8, 0.02), (255, 1, 1, 1, 0.05)]
 LOOKS: dict[str, dict[str, Any]] = {  # values are for a brightest voxel of 255
     "opaque": {"transfer": OPAQUE},
     "translucent": {"transfer": TRANSLUCENT},
