@@ -49,6 +49,7 @@ nav:
       - format/stores.md
       - format/lossless.md
       - format/progressive.md
+      - format/subband.md
       - format/classic.md
       - format/archives.md
   - Internals:

@@ -109,7 +109,7 @@ def test_workers_do_not_change_the_bytes():
 
 def test_a_generic_cpu_writes_the_same_bytes(tmp_path):
     data, settings = blobs((40, 100, 130)), [{"codec": "bwt"}, {"effort": "fast"}, {"effort": "max"}]
-    settings.append({"effort": "fast", "noise_error": 2})
+    settings += [{"effort": "fast", "noise_error": 2}, {"effort": "max", "psnr": 40}]
     np.save(tmp_path / "data.npy", data)
     code = (
         "import sys, numpy, voxkit; data = numpy.load('data.npy');"

@@ -12,12 +12,14 @@ import numpy as np
 from samples import noise
 
 from voxkit.codecs.bounded import encode_bounded, encode_to_noise
-from voxkit.codecs.brick import brick_codec, encode_brick
+from voxkit.codecs.brick import Brick, brick_codec, encode_brick
 from voxkit.codecs.filtered.encoder import with_filter
 from voxkit.codecs.filtered.features import FEATURES
 from voxkit.codecs.options import make_options
 from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.noise import Noise
+from voxkit.codecs.subband.cutting import cut_brick
+from voxkit.codecs.subband.encoder import transform_brick
 from voxkit.entropy.fields import FieldWriter
 
 SEEDS = Path(__file__).parent / "seeds"
@@ -107,6 +109,16 @@ def _filtered():
         yield with_filter(_progressive(voxels, "auto"), bytes(fields.data))
 
 
+def _subband():
+    def coded(voxels, **options):
+        coefficients = transform_brick(voxels, make_options(bpv=4, **options), 0)
+        return coefficients.pack_within(len(coefficients.smallest) + 100 + voxels.size // 3)
+
+    yield from (coded(_ONE, variant="haar,klt"), coded(_DEEP, effort="max"), coded(_RGB, color="klt"))
+    yield from (coded(_HOLES, cube=8), coded(_waves((1, 1, 1, 19, 32), "uint8")), many := coded(_MANY, cube=8))
+    yield cut_brick(Brick.from_bytes(many), len(many) - 40)  # some steps are doubled
+
+
 def _classic(codec, *variants):
     yield from (_brick(voxels, codec, bpv=3) for voxels in (_SLICES, _PICTURE, _MOVING))
     yield from (_brick(_MOVING, codec, bpv=2, variant=variant) for variant in variants)
@@ -123,6 +135,7 @@ _MAKERS = {
     "quantized": _quantized,
     "corrected": _corrected,
     "filtered": _filtered,
+    "subband": _subband,
     "ezw": lambda: [*_classic("ezw", "two-ten", "plain"), _brick(_RGB, "ezw")],
     "rohr": lambda: [*_classic("rohr"), _brick(_RGB, "rohr")],
     "dwt-dct": lambda: _classic("dwt-dct", "drop-finest"),

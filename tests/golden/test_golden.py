@@ -45,6 +45,9 @@ STORES = {
     "quantized.h5": (FLOATS, {"codec": "predict", "max_error": 2}),
     "corrected.ome.zarr": (DIM, {"codec": "wavelet", "max_error": 20}),
     "filtered.ome.zarr": (STACK, {"effort": "max", "bpv": 1}),
+    "subband.ome.zarr": (STACK, {"bpv": 1.5}),
+    "subband.h5": (FLOATS, {"cube": 8, "psnr": 60}),
+    "trellis.ome.zarr": (COLOUR, {"effort": "max", "bpv": 3}),
     **{f"{name}.ome.zarr": (COLOUR, {"codec": name, "bpv": 3}) for name, entry in CODECS.items() if entry.slices},
 }
 

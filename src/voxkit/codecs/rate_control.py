@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from voxkit.codecs.bounded import encode_bounded, encode_to_noise
 from voxkit.codecs.brick import Brick, encode_brick, make_grid, most_overhead, pack_brick
-from voxkit.codecs.codec import CodingOptions
+from voxkit.codecs.codec import AUTO, CodingOptions
 from voxkit.codecs.filtered.encoder import BYTE_WORTH, fit_filter, with_filter
 from voxkit.codecs.interface import Coded, Payloads
 from voxkit.codecs.progressive.bit_planes import PASSES
@@ -17,6 +17,10 @@ from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.noise import Noise
 from voxkit.codecs.progressive.streams import EmbeddedStreams, trace_streams
 from voxkit.codecs.ranges import measure_ranges
+from voxkit.codecs.subband.cutting import cut_brick
+from voxkit.codecs.subband.encoder import BrickCoefficients, transform_brick
+
+AnyRate: TypeAlias = EmbeddedStreams | BrickCoefficients  # a brick that has yet to be given its size
 
 _CLOSE = 0.99  # of the error allowed: 0.09 dB
 _WRAPPING = 6  # the most bytes that a wrapper's fields add: a codec's number, and two lengths
@@ -35,11 +39,18 @@ class BrickBudget(NamedTuple):
     noise: tuple[Noise, ...] = ()  # by channel
 
 
+def prepare_brick(voxels: np.ndarray, options: CodingOptions, level: float, reach: float) -> AnyRate:
+    """With transforms that suit `level`, for any size up to that at the level `reach`."""
+    if options.codec == AUTO:
+        return transform_brick(voxels, options, level)
+    return encode_streams(voxels, options, level, reach)
+
+
 def encode_within(
     voxels: np.ndarray,
     options: CodingOptions,
     brick_budget: BrickBudget,
-    embedded: EmbeddedStreams | bytes | None = None,
+    embedded: AnyRate | bytes | None = None,
     recorded: bool = True,
 ) -> tuple[bytes, Distortion | None]:
     """A brick, and with a lossy option the error of its own decoding. A `embedded` from the trial pass only saves time.
@@ -64,7 +75,7 @@ def encode_within(
         data = encode_brick(voxels, dataclasses.replace(options, bpv=8 * max(room, 0) / voxels.size, ratio=None))
         surely_lossy = len(data) > _FULL * brick_budget.size
     else:
-        embedded = embedded or encode_streams(voxels, options, brick_budget.tuned_level, brick_budget.reach)
+        embedded = embedded or prepare_brick(voxels, options, brick_budget.tuned_level, brick_budget.reach)
         data = embedded.pack_within(brick_budget.size)
         surely_lossy = embedded.model.passes < PASSES or len(data) < embedded.totals[-1]
         if fitted := _useful_filter(voxels, options, data):
@@ -87,11 +98,11 @@ def error_of(voxels: np.ndarray, data: bytes) -> Distortion:
 
 
 def _within_error(
-    voxels: np.ndarray, options: CodingOptions, brick_budget: BrickBudget, most: float, embedded: EmbeddedStreams | None
+    voxels: np.ndarray, options: CodingOptions, brick_budget: BrickBudget, most: float, embedded: AnyRate | None
 ) -> tuple[bytes, Distortion]:
     """Search for the shortest cut whose decoding is within the budget, guided by the streams' own estimates."""
     reach = brick_budget.reach
-    embedded = embedded or encode_streams(voxels, options, brick_budget.tuned_level, reach)
+    embedded = embedded or prepare_brick(voxels, options, brick_budget.tuned_level, reach)
     short, long, best = -1, math.inf, None  # streams of `short` bytes are too few, and of `long` enough
     total = embedded.total_at(brick_budget.level)
     fitted = _useful_filter(voxels, options, embedded.pack(total)) if options.effort == "max" else b""
@@ -108,7 +119,7 @@ def _within_error(
             if embedded.model.passes == PASSES:
                 break
             reach += 3
-            embedded = encode_streams(voxels, options, brick_budget.tuned_level, reach)
+            embedded = prepare_brick(voxels, options, brick_budget.tuned_level, reach)
         assert embedded.errors is not None
         ratio = min((1 + _CLOSE) / 2 * most / error.root, 1e6) if error.root else 1e6
         wanted = np.interp(total, embedded.totals, embedded.errors) * ratio * ratio
@@ -129,6 +140,8 @@ def truncate_brick(brick: Brick, brick_budget: BrickBudget) -> bytes:
         return brick.to_bytes()
     if brick.codec.progressive:
         plain = brick.decoder.unwrapped(brick) if brick.codec.wrapper else brick
+        if plain.codec.name == "subband":
+            return cut_brick(plain, brick_budget.size)
         return trace_streams(plain, brick_budget.level + 0.5).pack_within(brick_budget.size)
     whole = [bytes(payload) for payload in brick.payloads(numbers)]
     share = max(0, brick_budget.size - most_overhead(grid) - len(brick.model)) / max(1, sum(map(len, whole)))

@@ -29,6 +29,7 @@ _ALL = (
     Codec("quantized", 7, "quantized", lossless=False),
     _progressive("corrected", 8, module="quantized", lossless=False, wrapper=True),
     _progressive("filtered", 9, module="filtered", lossless=False, wrapper=True),
+    _progressive("subband", 10, module="subband", lossless=False),
     Codec("rice", 32, "predict.fast"),
     _classic("ezw", 16, "classic.ezw", embedded=True, variants=("two-ten", "plain")),
     _classic("rohr", 17, "classic.rohr", embedded=True),

@@ -18,12 +18,18 @@ from voxkit.codecs.brick import encode_brick, make_grid
 from voxkit.codecs.codec import CodingOptions
 from voxkit.codecs.progressive.components import Components
 from voxkit.codecs.progressive.distortion import Distortion, finite_range
-from voxkit.codecs.progressive.encoder import encode_streams
 from voxkit.codecs.progressive.mode_decision import magnitudes
 from voxkit.codecs.progressive.noise import Noise, fit_noise, sample_noise
-from voxkit.codecs.progressive.rate_curve import RateCurve, errors_at, level_of_error, level_of_size, sizes_at
-from voxkit.codecs.progressive.streams import EmbeddedStreams
-from voxkit.codecs.rate_control import BrickBudget
+from voxkit.codecs.progressive.rate_curve import (
+    RateCurve,
+    errors_at,
+    guess_bits,
+    guess_squares,
+    level_of_error,
+    level_of_size,
+    sizes_at,
+)
+from voxkit.codecs.rate_control import AnyRate, BrickBudget, prepare_brick
 from voxkit.core.geometry import AXES, Shape, box_shape, tile_counts, tiles
 from voxkit.core.source import ArraySource, Source
 from voxkit.runtime.progress import tracked
@@ -62,9 +68,7 @@ def _apply(function: Callable[[np.ndarray], Result], index: Shape, voxels: np.nd
 @dataclasses.dataclass
 class RatePlan:
     budgets: dict[Shape, BrickBudget] = dataclasses.field(default_factory=dict)  # where missing, `BrickBudget()`
-    embedded_streams: dict[Shape, EmbeddedStreams | bytes] = dataclasses.field(
-        default_factory=dict
-    )  # those that fit in memory
+    embedded_streams: dict[Shape, AnyRate | bytes] = dataclasses.field(default_factory=dict)  # those that fit in memory
     noise: tuple[Noise, ...] = ()
 
     def to_json(self) -> list[Any]:
@@ -142,24 +146,14 @@ def _statistics(options: CodingOptions, voxels: np.ndarray) -> _BrickStatistics:
 
 
 def _guessed_curve(statistics: list[_BrickStatistics]) -> RateCurve:
-    """From the sizes of coefficients alone: each one above the threshold costs its bits and a few more.
-
-    `counts` has a bin for each quarter of an octave, and a level is a third of one. Saying where a coefficient lies
-    costs from 5.9 bits, where they are rare, down to 1.8. The constants are empirical; a bad guess costs a trial pass.
-    """
+    """From the sizes of coefficients alone. `counts` has a bin for each quarter of an octave; a level is a third."""
     lowest, highest = min(own.exponent for own in statistics), max(own.exponent for own in statistics) + 32
     lowest = max(lowest, highest - 160)
     counts = np.zeros(4 * (highest - lowest))
     for own in statistics:
         at = max(0, 4 * (own.exponent - lowest))
         counts[at : at + own.counts.size] += own.counts
-    quarters = np.arange(counts.size)
-    sizes = np.ldexp(np.array([1, 1.25, 1.5, 1.75])[quarters % 4], quarters // 4)
-    above = np.cumsum(counts[::-1])[::-1]
-    crowding = np.sqrt(above / max(1.0, above[0]))
-    bits = np.cumsum(above[::-1])[::-1] / 4 + above * (5.9 - 4.1 * crowding)
-    squares = np.cumsum(counts * sizes * sizes) - counts * sizes * sizes
-    errors = np.sqrt(1.2 * squares + above * sizes * sizes / 12)
+    quarters, bits, errors = np.arange(counts.size), guess_bits(counts), np.sqrt(guess_squares(counts))
     thirds = np.arange(3 * (highest - lowest))[::-1] * 4 / 3
     with np.errstate(over="ignore"):
         errors = np.ldexp(np.interp(thirds, quarters, errors), lowest)
@@ -168,18 +162,18 @@ def _guessed_curve(statistics: list[_BrickStatistics]) -> RateCurve:
 
 def _encode_trial(
     options: CodingOptions, tuned_level: float, reach: float, voxels: np.ndarray
-) -> tuple[EmbeddedStreams | bytes, int, RateCurve]:
-    embedded = encode_streams(voxels, options, tuned_level, reach)
+) -> tuple[AnyRate | bytes, int, RateCurve]:
+    embedded = prepare_brick(voxels, options, tuned_level, reach)
     return embedded, embedded.nbytes, embedded.curve()
 
 
-def _lossless(options: CodingOptions, voxels: np.ndarray) -> tuple[EmbeddedStreams | bytes, int, RateCurve]:
+def _lossless(options: CodingOptions, voxels: np.ndarray) -> tuple[AnyRate | bytes, int, RateCurve]:
     data = encode_brick(voxels, options.without_loss())
     return data, len(data), RateCurve(0, np.array([len(data)]))
 
 
 def _trial_pass(
-    bricks: SourceBricks, code: Callable[[np.ndarray], tuple[EmbeddedStreams | bytes, int, RateCurve]], plan: RatePlan
+    bricks: SourceBricks, code: Callable[[np.ndarray], tuple[AnyRate | bytes, int, RateCurve]], plan: RatePlan
 ) -> dict[Shape, RateCurve]:
     curves, kept = {}, 0
     plan.embedded_streams.clear()
@@ -192,8 +186,8 @@ def _trial_pass(
 
 
 def _curve_only(
-    code: Callable[[np.ndarray], tuple[EmbeddedStreams | bytes, int, RateCurve]], voxels: np.ndarray
-) -> tuple[EmbeddedStreams | bytes, int, RateCurve]:
+    code: Callable[[np.ndarray], tuple[AnyRate | bytes, int, RateCurve]], voxels: np.ndarray
+) -> tuple[AnyRate | bytes, int, RateCurve]:
     return b"", *code(voxels)[1:]
 
 

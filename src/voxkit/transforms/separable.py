@@ -17,6 +17,7 @@ from voxkit.kernels.transpose import transpose
 EDGE = ROW = 32
 PLANE = EDGE * ROW + 5 * WIDTH  # the spare cache lines keep a column along z out of one cache set
 SIZE = EDGE * PLANE
+_AT_ONCE = 4  # lines that `_multiply` takes
 
 
 class Stages(NamedTuple):
@@ -47,9 +48,14 @@ def as_cube(flat: np.ndarray, extent: Sequence[int]) -> np.ndarray:
     return flat.reshape(EDGE, PLANE)[: extent[0], : extent[1] * ROW].reshape(*extent[:2], ROW)[:, :, : extent[2]]
 
 
-def apply_stages(stages: Stages, source: np.ndarray, target: np.ndarray) -> None:
-    """The first stage reads `source`, which may be `target`. Each writes a corner of `target`, which the next reads."""
-    _apply(*stages, source, target, scratch("separable", 2 * SIZE, np.float32).reshape(2, SIZE))
+def apply_stages(stages: Stages, source: np.ndarray, target: np.ndarray, spare: np.ndarray | None = None) -> None:
+    """The first stage reads `source`, which may be `target`. Each writes a corner of `target`, which the next reads.
+
+    `spare` is (2, `SIZE`), for a caller that has such room in the cache already.
+    """
+    _apply(
+        *stages, source, target, scratch("separable", 2 * SIZE, np.float32).reshape(2, SIZE) if spare is None else spare
+    )
 
 
 @kernel
@@ -73,7 +79,7 @@ def _multiply(
     across: int,
 ) -> None:
     """Along the axis with the stride `along`, four vectors at once. `sizes` are the output's: along, across, lanes."""
-    for line in range(0, sizes[1] * across, 4 * across):
+    for line in range(0, sizes[1] * across, _AT_ONCE * across):
         for start in range(line, line + sizes[2], WIDTH):
             for row in range(sizes[0]):
                 a = b = c = d = splat(0.0)
@@ -102,15 +108,20 @@ def _apply(
     target: np.ndarray,
     spare: np.ndarray,
 ) -> None:
-    one, two = spare[0], spare[1]
+    one, two, turned = spare[0], spare[1], spare[0, _AT_ONCE * PLANE :]
     for stage in range(len(shapes)):
         shape, count, place, value = shapes[stage], counts[stage], places[stage], values[stage]
         depth, height, width = shape[0, 0], shape[1, 0], shape[2, 0]
-        _swap(target if stage else source, one, shape[0, 1], shape[1, 1], shape[2, 1])
-        _multiply(count[2], place[2], value[2], one, two, (width, shape[0, 1], shape[1, 1]), int64(ROW), int64(PLANE))
-        _swap(two, one, shape[0, 1], width, shape[1, 1])
-        _multiply(count[1], place[1], value[1], one, two, (height, shape[0, 1], width), int64(ROW), int64(PLANE))
-        direct = stage == whole or (width % WIDTH == 0 and height % 4 == 0)  # else it would write beyond the corner
+        for z in range(0, shape[0, 1], _AT_ONCE):  # so few planes stay in the nearest cache
+            planes, given = min(_AT_ONCE, shape[0, 1] - z), (target if stage else source)[z * PLANE :]
+            _swap(given, one, planes, shape[1, 1], shape[2, 1])
+            _multiply(count[2], place[2], value[2], one, turned, (width, planes, shape[1, 1]), int64(ROW), int64(PLANE))
+            _swap(turned, one, planes, width, shape[1, 1])
+            done = two[z * PLANE :]
+            _multiply(count[1], place[1], value[1], one, done, (height, planes, width), int64(ROW), int64(PLANE))
+        direct = stage == whole or (
+            width % WIDTH == 0 and height % _AT_ONCE == 0
+        )  # else it would write beyond the corner
         out = target if direct else one
         _multiply(count[0], place[0], value[0], two, out, (depth, height, width), int64(PLANE), int64(ROW))
         for z in range(0, 0 if direct else depth * PLANE, PLANE):

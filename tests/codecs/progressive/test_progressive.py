@@ -36,9 +36,11 @@ def test_the_reversible_wavelet_refines_to_lossless():
     assert_same(voxkit.decode(blob), DATA)
 
 
-def test_a_store_is_cut_down_without_encoding(tmp_path, monkeypatch):
-    voxkit.compress(DATA, tmp_path / "big.h5", bpv=2)
+@pytest.mark.parametrize("codec", ["auto", "wavelet"])
+def test_a_store_is_cut_down_without_encoding(tmp_path, monkeypatch, codec):
+    voxkit.compress(DATA, tmp_path / "big.h5", codec=codec, bpv=2)
     monkeypatch.delattr("voxkit.codecs.progressive.encoder.encode_planes")
+    monkeypatch.delattr("voxkit.codecs.progressive.mode_decision.apply_stages")
     done = voxkit.compress(tmp_path / "big.h5", tmp_path / "small.ome.zarr", bpv=0.5)
     assert 0.49 <= done.bits_per_voxel <= 0.5
     verdict, facts = verify(tmp_path / "small.ome.zarr", DATA), voxkit.info(tmp_path / "small.ome.zarr")
@@ -49,7 +51,7 @@ def test_a_store_is_cut_down_without_encoding(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{"codec": "wavelet", "psnr": 70}, {"codec": "dct", "psnr": 70}, {"codec": "wavelet"}, {}]
+    "options", [{"psnr": 70}, {"codec": "wavelet", "psnr": 70}, {"codec": "dct", "psnr": 70}, {"codec": "wavelet"}, {}]
 )
 @pytest.mark.parametrize("factor", [2, 4, 8])
 def test_reduced_reads_are_block_means(options, factor):
@@ -62,7 +64,7 @@ def test_reduced_reads_are_block_means(options, factor):
 
 
 def test_reduced_reads_skip_the_fine_segments(tmp_path, monkeypatch):
-    voxkit.compress(voxkit.open(DATA[:37, :61, :90], spacing=(2, 1, 1)), tmp_path / "a.zarr", bpv=2)
+    voxkit.compress(voxkit.open(DATA[:37, :61, :90], spacing=(2, 1, 1)), tmp_path / "a.zarr", codec="dct", bpv=2)
     used, decode = [], decoder.decode_planes
     monkeypatch.setattr(
         decoder, "decode_planes", lambda *given: used.append(np.diff(given[-1]).sum()) or decode(*given)

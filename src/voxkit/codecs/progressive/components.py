@@ -1,6 +1,8 @@
 """A brick made ready for transforms: each cube less its mean, with decorrelated channels."""
 
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from voxkit.kernels.scratch import scratch
 from voxkit.transforms import color
 from voxkit.transforms.matrices import apply_matrix, invert
 from voxkit.transforms.separable import SIZE, as_cube
+
+Item = TypeVar("Item")
 
 _RANGE_BITS = 20  # of a voxel's range above the unit; a transform adds up to ten
 _COLOR_SAMPLE = 24  # cubes
@@ -72,9 +76,7 @@ class Components:
         self._unmixing = invert(self.mixing / MIX_SCALE).astype(np.float32)
 
     def sample(self, count: int) -> list[int]:
-        """About `count` varied cubes, spread evenly but in no step with the brick's rows."""
-        places = (np.arange(min(count, len(self.varied))) * 0.6180339887498949 + 0.5) % 1 * len(self.varied)
-        return self.varied if count >= len(self.varied) else sorted({self.varied[int(place)] for place in places})
+        return spread_sample(self.varied, count)
 
     def extent(self, number: int) -> Shape:
         return self.cubes[number].shape[1:]
@@ -93,6 +95,12 @@ class Components:
         if self.mixing is None:
             return values
         return color.to_reversible(values) if self.reversible else apply_matrix(self._unmixing, values)
+
+
+def spread_sample(cubes: Sequence[Item], count: int) -> list[Item]:
+    """About `count` of them, spread evenly but in no step with the brick's rows."""
+    places = (np.arange(min(count, len(cubes))) * 0.6180339887498949 + 0.5) % 1 * len(cubes)
+    return list(cubes) if count >= len(cubes) else [cubes[place] for place in sorted(set(map(int, places)))]
 
 
 def _by_cube(operation: np.ufunc, voxels: np.ndarray, cube: Shape) -> np.ndarray:

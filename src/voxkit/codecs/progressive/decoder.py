@@ -2,13 +2,14 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from voxkit.codecs.codec import Codec
 from voxkit.codecs.interface import Grid, Payloads
-from voxkit.codecs.progressive.bases import Basis, basis_of
+from voxkit.codecs.progressive.bases import basis_of
 from voxkit.codecs.progressive.bit_planes import decode_planes
 from voxkit.codecs.progressive.extras import restore_specials, unpack_corrections
 from voxkit.codecs.progressive.model import MIX_SCALE, TransformModel, split_payloads
@@ -28,10 +29,9 @@ from voxkit.transforms.separable import PLANE, ROW, SIZE, apply_stages, as_cube
 _ROUNDER = np.float32(1.5 * 2**23)  # adding it rounds to even, and leaves the integer in the low bits
 
 
-class _Component(NamedTuple):
-    basis: Basis
-    planes: int
-    spans: np.ndarray
+# It takes a unit's planes and the spans of its streams, and returns its values in the layout of `transforms.separable`.
+Synthesiser: TypeAlias = Callable[[int, list[list[int]]], np.ndarray]
+_Unit: TypeAlias = Callable[[], np.ndarray]
 
 
 def working_type(dtype: np.dtype) -> np.dtype:
@@ -59,6 +59,8 @@ def clip_to_dtype(values: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> No
 class CubeDecoder:
     """A `Decoder` that also knows its brick's ranges, to which it holds the voxels."""
 
+    segments = SEGMENTS  # streams in a unit
+
     def __init__(self, model: TransformModel, grid: Grid, ranges: np.ndarray) -> None:
         self.model, self._grid = model, grid
         with np.errstate(all="ignore"):
@@ -70,27 +72,29 @@ class CubeDecoder:
         """With a `factor` of 2, 4 or 8, each cube is that much smaller along every axis."""
         model, data = self.model, payloads.data.copy()  # the kernel that also encodes takes only writable arrays
         parts, extents = (
-            split_payloads(model, numbers, payloads),
+            split_payloads(model, numbers, payloads, self.segments),
             list(map(tuple, self._grid.extents[numbers].tolist())),
         )
         # All that Python can do ahead is done ahead: between kernels it would run with cold caches.
-        spans = parts.streams[:, :, : max(1, SEGMENTS + 1 - factor.bit_length())]
-        facts = zip(extents, model.planes[numbers].tolist(), model.modes[numbers].tolist(), spans, strict=True)
-        basis = functools.cache(lambda extent, mode: basis_of(extent, model.palette[mode], model.family))
+        synthesiser = functools.cache(lambda extent, mode: self._synthesiser(extent, mode, data, factor))
+        facts = zip(
+            extents,
+            *(own.tolist() for own in (model.planes[numbers], model.modes[numbers], parts.streams)),
+            strict=True,
+        )
         units = [
             [
-                _Component(basis(extent, mode), planes, own) if planes else None
-                for planes, mode, own in zip(*rest, strict=True)
+                functools.partial(synthesiser(extent, mode), planes, spans) if planes else _zeros
+                for planes, mode, spans in zip(*rest, strict=True)
             ]
             for extent, *rest in facts
         ]
-        values = scratch("coefficients", SIZE, np.float32)
         with np.errstate(all="ignore"):
             if self._narrow:
-                self._decode_narrow(numbers, units, data, factor, values, cubes)
+                self._decode_narrow(numbers, units, cubes)
             else:
                 for number, own, cube, extent in zip(numbers, units, cubes, extents, strict=True):
-                    self._decode_any(number, own, data, factor, values, _cropped(cube, extent, factor))
+                    self._decode_any(number, own, _cropped(cube, extent, factor))
             for at, channel in np.argwhere(np.diff(parts.corrections)[..., 0] * (factor == 1)):
                 out = _cropped(cubes[at], extents[at], 1)[channel]
                 start, end = parts.corrections[at, channel].tolist()
@@ -100,49 +104,38 @@ class CubeDecoder:
             packed = data[slice(*parts.specials[at])].tobytes()
             restore_specials(packed, extents[at], factor, _cropped(cubes[at], extents[at], factor))
 
-    def _synthesise(self, unit: _Component | None, data: np.ndarray, factor: int, values: np.ndarray) -> None:
-        if unit is None:
-            values.fill(0)
-            return
-        basis = unit.basis
-        decode_planes(basis, values, self.model.passes, unit.planes, data, unit.spans)
-        if basis.whole:
-            np.trunc(values, out=values)
-        if basis.whole and factor == 1:
-            cube = as_cube(values, basis.extent)
-            cube[:] = wavelet.inverse(cube, wavelet.REVERSIBLE53, basis.levels)
-        else:
-            apply_stages(basis.synthesis(factor), values, values)
+    def _synthesiser(self, extent: Shape, mode: int, data: np.ndarray, factor: int) -> Synthesiser:
+        """For units of this extent, with the palette's mode of this number."""
+        basis, segments = (
+            basis_of(extent, self.model.palette[mode], self.model.family),
+            max(1, SEGMENTS + 1 - factor.bit_length()),
+        )
+        values = scratch("coefficients", SIZE, np.float32)
 
-    def _decode_narrow(
-        self,
-        numbers: np.ndarray,
-        units: list[list[_Component | None]],
-        data: np.ndarray,
-        factor: int,
-        values: np.ndarray,
-        cubes: np.ndarray,
-    ) -> None:
+        def synthesise(planes: int, spans: list[list[int]]) -> np.ndarray:
+            decode_planes(basis, values, self.model.passes, planes, data, np.array(spans[:segments]))
+            if basis.whole:
+                np.trunc(values, out=values)
+            if basis.whole and factor == 1:
+                cube = as_cube(values, extent)
+                cube[:] = wavelet.inverse(cube, wavelet.REVERSIBLE53, basis.levels)
+            else:
+                apply_stages(basis.synthesis(factor), values, values)
+            return values
+
+        return synthesise
+
+    def _decode_narrow(self, numbers: np.ndarray, units: list[list[_Unit]], cubes: np.ndarray) -> None:
         """What `_decode_any` gives, for 8- and 16-bit integers whose channels are not mixed."""
         facts = np.dstack([self._offsets[numbers], self._bounds[numbers]]).astype(np.float32).reshape(-1, 3)
         outs = cubes.view(f"u{cubes.itemsize}").reshape(-1, *cubes.shape[2:])
         for unit, own, out in list(zip(itertools.chain.from_iterable(units), facts, outs, strict=True)):
-            self._synthesise(unit, data, factor, values)
-            _clip_narrow(values, self._scale, own, out)
+            _clip_narrow(unit(), self._scale, own, out)
 
-    def _decode_any(
-        self,
-        number: int,
-        units: list[_Component | None],
-        data: np.ndarray,
-        factor: int,
-        values: np.ndarray,
-        cube: np.ndarray,
-    ) -> None:
+    def _decode_any(self, number: int, units: list[_Unit], cube: np.ndarray) -> None:
         model, components = self.model, scratch("components", cube.size, working_type(cube.dtype)).reshape(cube.shape)
         for unit, out in zip(units, components, strict=True):
-            self._synthesise(unit, data, factor, values)
-            np.multiply(as_cube(values, out.shape), self._scale, out=out)
+            np.multiply(as_cube(unit(), out.shape), self._scale, out=out)
         if model.mixing is not None and model.family.reversible:
             components = color.from_reversible(components)
         elif model.mixing is not None:
@@ -152,6 +145,12 @@ class CubeDecoder:
         ):
             channel += channel.dtype.type(offset)
             clip_to_dtype(channel, bounds, out)
+
+
+def _zeros() -> np.ndarray:
+    values = scratch("coefficients", SIZE, np.float32)
+    values.fill(0)
+    return values
 
 
 def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
@@ -183,9 +182,15 @@ def read_wrapped(fields: FieldReader) -> tuple[Codec, memoryview]:
     return codec, fields.string()
 
 
-def make_decoder(model: memoryview, grid: Grid, ranges: np.ndarray | None = None) -> CubeDecoder:
+def checked_ranges(grid: Grid, ranges: np.ndarray | None) -> np.ndarray:
+    """Those of a brick that can be transform-coded."""
     if ranges is None:
         raise DamageError("its brick claims a lossy codec inside a lossless one")
     if any(edge < size and edge % 8 for edge, size in zip(grid.cube, grid.shape[2:], strict=True)):
         raise DamageError("its brick claims a cube size that its codec does not have")
+    return ranges
+
+
+def make_decoder(model: memoryview, grid: Grid, ranges: np.ndarray | None = None) -> CubeDecoder:
+    ranges = checked_ranges(grid, ranges)
     return CubeDecoder(TransformModel.read(model, grid), grid, ranges)

@@ -155,15 +155,17 @@ def join_payload(model: TransformModel, specials: bytes, streams: Sequence[bytes
     return b"".join([fields.data, *parts])
 
 
-def split_payloads(model: TransformModel, numbers: np.ndarray, payloads: Payloads) -> PayloadParts:
+def split_payloads(
+    model: TransformModel, numbers: np.ndarray, payloads: Payloads, segments: int = SEGMENTS
+) -> PayloadParts:
     channels = model.planes.shape[1]
-    present = np.empty((numbers.size, 1 + channels + SEGMENTS * channels), bool)
+    present = np.empty((numbers.size, 1 + channels + segments * channels), bool)
     present[:, 0], present[:, 1 : 1 + channels] = model.specials, model.spacing is not None
-    present[:, 1 + channels :] = (model.planes[numbers] > 0).repeat(SEGMENTS, axis=1)
+    present[:, 1 + channels :] = (model.planes[numbers] > 0).repeat(segments, axis=1)
     spans = np.zeros((*present.shape, 2), np.int64)
     if not _find_parts(payloads.data, payloads.starts.copy(), payloads.ends.copy(), present, spans):
         raise DamageError("a cube does not decode to its own length")
-    streams = np.ascontiguousarray(spans[:, 1 + channels :]).reshape(numbers.size, channels, SEGMENTS, 2)
+    streams = np.ascontiguousarray(spans[:, 1 + channels :]).reshape(numbers.size, channels, segments, 2)
     return PayloadParts(spans[:, 0], spans[:, 1 : 1 + channels], streams)
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+QUARTERS = 4 * 32  # of an octave, that a brick's coefficients span
+
 
 class RateCurve(NamedTuple):
     """A brick's size, and the root of its summed squared error, at each level from `first` on."""
@@ -18,6 +20,29 @@ class RateCurve(NamedTuple):
     @property
     def levels(self) -> np.ndarray:
         return self.first + np.arange(self.sizes.size)
+
+
+def _from_each_on(counts: np.ndarray) -> np.ndarray:
+    return np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
+
+
+def guess_bits(counts: np.ndarray) -> np.ndarray:
+    """With each bin as the threshold, from the `counts` of coefficients in each quarter of an octave alone.
+
+    Each one above the threshold costs its bits and a few more. Saying where it lies costs from 5.9 bits, where they are
+    rare, down to 1.8. The constants are empirical; a bad guess costs time.
+    """
+    above = _from_each_on(counts)
+    return _from_each_on(above) / 4 + above * (5.9 - 4.1 * np.sqrt(above / np.maximum(1.0, above[..., :1])))
+
+
+def guess_squares(counts: np.ndarray) -> np.ndarray:
+    """Likewise the summed squared error, where the first bin begins at 1."""
+    quarters = np.arange(counts.size)
+    sizes = np.ldexp(np.array([1, 1.25, 1.5, 1.75])[quarters % 4], quarters // 4)
+    return (
+        1.2 * (np.cumsum(counts * sizes * sizes) - counts * sizes * sizes) + _from_each_on(counts) * sizes * sizes / 12
+    )
 
 
 def _solve(curves: list[RateCurve], value_at: Callable[[int], float], wanted: float) -> float:

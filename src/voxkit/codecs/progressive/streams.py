@@ -63,12 +63,11 @@ class EmbeddedStreams:
             shares = np.cumsum(gains.sum(axis=1)) * int(total - totals[row - 1]) // int(gains.sum())
             lengths = before + (np.diff(shares, prepend=0)[:, None] - np.cumsum(gains, axis=1) + gains).clip(0, gains)
         coded = lengths.any(axis=1).reshape(-1, channels)
-        growth = np.diff([0, *np.append(totals[:row], lengths.sum())[max(1, row + 1 - _GROWTH_KEPT) :]])
         model = dataclasses.replace(
             self.model,
             passes=self.first + row,
             planes=np.where(coded, self.model.planes, 0),
-            growth=np.rint(np.sqrt(growth)).astype(np.int64),
+            growth=growth_of(np.append(totals[:row], lengths.sum())),
         )
         kept = [stream[:length] for stream, length in zip(self.streams, lengths.ravel().tolist(), strict=True)]
         payloads = []
@@ -94,6 +93,11 @@ class EmbeddedStreams:
             total += size - size // 4000 - len(data)
             total = total if low < total < high else (low + high) // 2
         return best
+
+
+def growth_of(totals: np.ndarray) -> np.ndarray:
+    """A model's `growth`, from the bytes of all streams before the first pass and after each."""
+    return np.rint(np.sqrt(np.diff([0, *totals[max(1, totals.size - _GROWTH_KEPT) :]]))).astype(np.int64)
 
 
 def stored_curve(brick: Brick) -> RateCurve:
