@@ -177,7 +177,7 @@ def scattered(stack: np.ndarray, random: np.random.Generator) -> tuple[np.ndarra
 
 def flags() -> None:
     """A slice is off if its tissue lies over 5 pixels (RMS) from where it should, against each of the four nearest."""
-    random, rows = np.random.default_rng(13), []
+    random, rows = np.random.default_rng(15), []
     for name in shared_module("warped").STACKS if ON_CORPUS else ["sections"]:
         stack = load(name).mean(0, np.float32)
         stack = stack[max(len(stack) // 2 - 8, 0) :][:16]

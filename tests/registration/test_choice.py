@@ -6,6 +6,7 @@ import voxkit
 from voxkit.registration.links import Link
 from voxkit.registration.pairwise import Match
 from voxkit.registration.solver import solve_chain
+from voxkit.registration.tears import find_torn
 from voxkit.registration.transform import Transform, wrapped
 
 
@@ -32,6 +33,16 @@ def test_a_slice_that_most_of_its_links_want_elsewhere_is_in_doubt():
 
     found = solve_chain([link(i, j) for j in range(11) for i in range(max(j - 3, 0), j)], 11, True, 100)
     assert np.flatnonzero(found.flagged).tolist() == [5]
+
+
+@pytest.mark.parametrize("torn", [0, 1, 5, 10, 11])
+def test_a_slice_whose_matches_are_all_somewhat_weak_is_torn_even_at_an_end(torn):
+    def link(i, j):
+        quality = (100 + j) / (j - i) * (0.7 if torn in (i, j) else 1)
+        return Link(i, j, Match(Transform(), quality, quality, 0.99, np.eye(3)))
+
+    links = [link(i, j) for j in range(12) for i in range(max(j - 3, 0), j)]
+    assert np.flatnonzero(find_torn(links, 12)).tolist() == [torn]
 
 
 @pytest.mark.parametrize("misled", [1, 4, 7])

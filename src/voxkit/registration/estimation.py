@@ -29,6 +29,7 @@ from voxkit.registration.solver import (
 )
 from voxkit.registration.stack import StackLayout, matched_channels, named_slices, read_greys, read_slices, tamed
 from voxkit.registration.table import ShiftTable, rounded
+from voxkit.registration.tears import find_torn
 from voxkit.registration.tissue import find_tissue
 from voxkit.registration.transform import Transform, wrapped
 from voxkit.runtime.resources import current
@@ -211,6 +212,9 @@ def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> Shif
     solution = _joined([_solve(source, series, matched, options, workers) for series in layout.series()])
     confidence = np.minimum(solution.confidence, clear)
     solution = solution._replace(confidence=confidence, flagged=solution.flagged | (confidence < CONFIDENT))
+    if options.rigid and not plan.shape and options.reference is None:  # flows show a tear better
+        torn = [find_torn(links_within(matched.links, series), len(series)) for series in layout.series()]
+        solution = solution._replace(flagged=solution.flagged | np.concatenate(torn))
     if layout.along == "c":  # a channel has no neighbours to stay with
         solution = solution._replace(transforms=Transform(*(part * solution.placed for part in solution.transforms)))
     if plan.guide:
