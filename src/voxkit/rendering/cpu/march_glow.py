@@ -39,7 +39,12 @@ def _sample(pages: Pages, optics: Optics, slot: Lanes, point: Triple, channels: 
     for channel in range(channels):
         if channels == 1 or optics.scales[channel] != 0:
             level = trilinear(pages.levels, at + channel * _SIDE**3, _SIDE, pages.paired, (fz, fy, fx))
-            r, g, b, opacity = look_up(optics, channel, table_entry(optics, channel, level))
+            entry = table_entry(optics, channel, level)
+            if (
+                not optics.true_color and not optics.tables[channel, 0, 3] and not any_lane(entry >= 0.4)
+            ):  # clear, with no need to look it up
+                continue
+            r, g, b, opacity = look_up(optics, channel, entry)
             red, green, blue, clear = red + r, green + g, blue + b, clear * ((FULL - opacity) * (1 / FULL))
     if channels > 1 and optics.true_color:
         red, green, blue = red * (1.0 - clear), green * (1.0 - clear), blue * (1.0 - clear)
