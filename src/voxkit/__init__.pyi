@@ -39,7 +39,5 @@ from .core.volume import Volume as Volume
 from .rendering.scene.camera import Camera as Camera
 from .rendering.scene.look import Look as Look
 from .rendering.scene.scene import Scene as Scene
-from .server.http_server import Server as Server
-from .server.serve import serve as serve
 
 __version__: str

@@ -261,10 +261,11 @@ def test_a_region_keeps_its_part_of_the_labels():
     assert image == labels
 
 
-def test_plates_and_labels_at_a_url(plate, tmp_path):
+@pytest.mark.parametrize("options", PORTABLE)
+def test_plates_and_labels_at_a_url(plate, tmp_path, options):
     url = f"memory://{tmp_path.name}/a.zarr"
     for _ in range(2):
-        voxkit.compress(plate, url, codec="zstd", overwrite=True)
+        voxkit.compress(plate, url, overwrite=True, **options)
     voxkit.compress(MASK, f"{url}/B/3/0/labels/cells")
     with pytest.raises(voxkit.VoxkitError, match="B/3/0/labels/cells, which was attached"):
         voxkit.compress(plate, url, overwrite=True)

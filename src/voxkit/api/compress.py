@@ -125,7 +125,7 @@ def compress(
         with image.listing() if image else contextlib.nullcontext():
             records = job.finished_records(location) if resume else None
             if records is None:
-                in_place = not parts.groups and not image
+                in_place = not parts.groups and not image and version != "0.4"
                 sources = image.without_image(parts.locations) if image else parts.locations
                 with staged(location, overwrite, sources, job.fingerprint(resume), resume, in_place) as stage:
                     stage = dataclasses.replace(stage, destination=store)

@@ -95,7 +95,10 @@ def decompress(
             require_image(volume, "write")
             view = select_view(volume, bpv, reduce, zoom, deblock)
             inputs = volume.locations
-            with staged_sidecars(view, location, overwrite, inputs), staged(location, overwrite, inputs) as stage:
+            with (
+                staged_sidecars(view, location, overwrite, inputs),
+                staged(location, overwrite, inputs, in_place=ome_version != "0.4") as stage,
+            ):
                 if salvage:
                     require_checksums(volume)
                     view = SalvagedSource(volume, check_level(volume, None, verdict))

@@ -9,7 +9,7 @@ from voxkit.codecs.codec import CodingOptions
 from voxkit.compression.labels import as_intensities, described
 from voxkit.compression.pyramid import plan_levels
 from voxkit.core.errors import UsageError, VoxkitError, option, warn
-from voxkit.core.location import Location, Url, is_hdf5_name, is_store_name, local
+from voxkit.core.location import Location, is_hdf5_name, is_store_name, local
 from voxkit.core.lossy_mark import marked
 from voxkit.core.metadata import Metadata
 from voxkit.core.ngff import is_label_image
@@ -44,8 +44,6 @@ def check_ome_version(version: str, location: Location, coding: CodingOptions) -
         raise UsageError(
             f"{location} can hold only standard chunks as OME-Zarr 0.4; give {option('codec', 'zstd')} too"
         )
-    if isinstance(location, Url):
-        raise UsageError(f"{location} is a URL, and OME-Zarr 0.4 is written only to folders; write one, then upload it")
 
 
 def save(

@@ -17,7 +17,7 @@ from voxkit.core.location import Location, Url, files_under
 from voxkit.runtime.threads import run_all
 
 _OLD, _READY = "old", "ready"
-_GROUP = "zarr.json"  # without it a folder does not open
+_GROUPS = ("zarr.json", ".zattrs")  # of Zarr 3 and 2; without one a folder does not open
 _AT_ONCE = 8  # syncs or copies, which wait rather than compute
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # the second is also macOS's RENAME_SWAP
 _FLUSH_SECONDS = 0.1
@@ -153,10 +153,11 @@ def _copy_over(fresh: Url, target: Url) -> None:
     if not (names := fresh.files()):
         fresh.copy_to(target)
         return
-    (target / _GROUP).remove()
+    for name in _GROUPS:
+        (target / name).remove()
     target.remove()
-    run_all(lambda name: (fresh / name).copy_to(target / name), sorted(names.keys() - {_GROUP}), _AT_ONCE)
-    (fresh / _GROUP).copy_to(target / _GROUP)
+    for batch in (names.keys() - set(_GROUPS), names.keys() & set(_GROUPS)):
+        run_all(lambda name: (fresh / name).copy_to(target / name), sorted(batch), _AT_ONCE)
 
 
 def _exchange(first: Path, second: Path) -> bool:
