@@ -17,11 +17,12 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 import voxkit
 from voxkit.cli import commands
 from voxkit.cli.console import complain, escape_unprintable, show_warning, with_flag_names
+from voxkit.cli.help import write_commands, write_options
 from voxkit.core.errors import UsageError, VoxkitError
 
 _STOPS, _INTERRUPTED = (signal.SIGINT, signal.SIGTERM), 130
@@ -59,10 +60,19 @@ class _Command(TyperCommand):
             )
         return extra
 
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        write_options(self, ctx, formatter)
+
+
+class _Group(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        write_commands(commands.SUMMARIES, formatter)
+
 
 def make_app(loaded: Collection[str] = commands.SUMMARIES) -> typer.Typer:
     """Commands that are not `loaded` are only listed."""
     app = typer.Typer(
+        cls=_Group,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,

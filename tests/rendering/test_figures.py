@@ -309,3 +309,15 @@ def test_fluorescence_shows_on_white(mode, channels):
     cells = np.asarray(voxkit.datasets.cells((16, 40, 40)))[channels]
     grey = voxkit.Renderer(cells, mode=mode, background="white").render(size=48) @ (0.3, 0.6, 0.1)
     assert np.quantile(grey, 0.03) < 140
+
+
+def test_labels_follow_a_part_of_their_image(tmp_path):
+    image = np.stack([RAMP, RAMP])
+    labels = np.stack([ball((20, 20, 20), 9) > 100, ball((20, 30, 35), 6) > 100]).astype(np.uint8)
+    voxkit.compress(voxkit.open(image, axes="tzyx"), store := tmp_path / "a.ome.zarr")
+    voxkit.compress(voxkit.open(labels, axes="tzyx"), store / "labels/nuclei")
+    with voxkit.open(store, time=1, region={"x": slice(15, None)}) as part:
+        voxkit.slices(part, tmp_path / "part.png", labels="own", size=(90, 30))
+    voxkit.slices(RAMP[..., 15:], tmp_path / "cut.png", labels=labels[1, ..., 15:], size=(90, 30))
+    part, cut = (np.asarray(Image.open(tmp_path / f"{name}.png")) for name in ("part", "cut"))
+    assert np.array_equal(part, cut) and np.ptp(cut, axis=2).max() > 50

@@ -6,10 +6,14 @@ import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from voxkit.api.open import opened
 from voxkit.core.errors import UsageError
 from voxkit.core.location import Location, read_or_empty
+from voxkit.core.ngff import translation
 from voxkit.core.source import Source
+from voxkit.formats.common.subset import same_part, whole_of
 from voxkit.rendering.scene.layer import MOST_LAYERS, OWN_LABELS, Held, Layer
 
 
@@ -41,13 +45,19 @@ def _found(volume: Source, layer: Layer) -> list[Layer]:
     return [dataclasses.replace(layer, name=layer.name or Path(source).name.split(".")[0])]
 
 
+def _cut_alike(volume: Source, layer: Source) -> Source:
+    """A layer on the grid of a part's whole follows the part. One that lies elsewhere is placed by its geometry."""
+    whole, own = whole_of(volume).meta, layer.meta
+    turned = whole.affine and own.affine and not np.allclose(whole.affine, own.affine, atol=1e-3)
+    moved = any(translation(own).values()) and translation(own) != translation(whole)
+    return layer if turned or moved else same_part(volume, layer)
+
+
 @contextlib.contextmanager
 def opened_layers(volume: Source, layers: Sequence[Layer]) -> Iterator[list[tuple[Source, Layer]]]:
     found = [each for layer in layers for each in _found(volume, layer)]
     if len(found) > MOST_LAYERS:
         raise UsageError(f"a picture has at most {MOST_LAYERS} layers, not {len(found)}; name the labels to show")
     with contextlib.ExitStack() as stack:
-        yield [
-            (stack.enter_context(opened(it.source.volume if isinstance(it.source, Held) else it.source)), it)
-            for it in found
-        ]
+        sources = (opened(it.source.volume if isinstance(it.source, Held) else it.source) for it in found)
+        yield [(_cut_alike(volume, stack.enter_context(own)), it) for own, it in zip(sources, found, strict=True)]
