@@ -18,14 +18,15 @@ from voxkit.codecs.registry import codec_of
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape
 from voxkit.entropy.fields import FieldReader
-from voxkit.kernels.jit import int64, kernel
+from voxkit.kernels.jit import kernel
 from voxkit.kernels.lane_type import WIDTH
-from voxkit.kernels.lanes import float_bits, load, store
+from voxkit.kernels.lanes import float_bits, lane_numbers, lane_sum, load, select, store
 from voxkit.kernels.scratch import scratch
 from voxkit.transforms import color, wavelet
 from voxkit.transforms.matrices import apply_matrix
 from voxkit.transforms.separable import PLANE, ROW, SIZE, apply_stages, as_cube
 
+_UNMIXED = np.ones(1, np.float32)
 _ROUNDER = np.float32(1.5 * 2**23)  # adding it rounds to even, and leaves the integer in the low bits
 
 
@@ -66,7 +67,8 @@ class CubeDecoder:
         with np.errstate(all="ignore"):
             self._offsets, self._bounds = model.offsets(ranges), limits(ranges, grid.dtype)
             self._scale = working_type(grid.dtype).type(1 if model.family.reversible else model.unit)
-        self._narrow = grid.dtype.kind != "f" and grid.dtype.itemsize <= 2 and model.mixing is None
+        self._narrow = grid.dtype.kind != "f" and grid.dtype.itemsize <= 2
+        self._narrow &= model.mixing is None or not model.family.reversible
 
     def __call__(self, payloads: Payloads, numbers: np.ndarray, cubes: np.ndarray, factor: int = 1) -> None:
         """With a `factor` of 2, 4 or 8, each cube is that much smaller along every axis."""
@@ -89,18 +91,19 @@ class CubeDecoder:
             ]
             for extent, *rest in facts
         ]
+        corrected = model.spacing is not None and factor == 1
         with np.errstate(all="ignore"):
             if self._narrow:
                 self._decode_narrow(numbers, units, cubes)
             else:
                 for number, own, cube, extent in zip(numbers, units, cubes, extents, strict=True):
                     self._decode_any(number, own, _cropped(cube, extent, factor))
-            for at, channel in np.argwhere(np.diff(parts.corrections)[..., 0] * (factor == 1)):
+            for at, channel in np.argwhere(np.diff(parts.corrections)[..., 0]) if corrected else ():
                 out = _cropped(cubes[at], extents[at], 1)[channel]
                 start, end = parts.corrections[at, channel].tolist()
                 counts = unpack_corrections(data, start, end, extents[at])
                 clip_to_dtype(out + counts * (model.spacing or 0), self._bounds[numbers[at], channel], out)
-        for at in np.flatnonzero(np.diff(parts.specials)):
+        for at in np.flatnonzero(np.diff(parts.specials)) if model.specials else ():
             packed = data[slice(*parts.specials[at])].tobytes()
             restore_specials(packed, extents[at], factor, _cropped(cubes[at], extents[at], factor))
 
@@ -126,11 +129,26 @@ class CubeDecoder:
         return synthesise
 
     def _decode_narrow(self, numbers: np.ndarray, units: list[list[_Unit]], cubes: np.ndarray) -> None:
-        """What `_decode_any` gives, for 8- and 16-bit integers whose channels are not mixed."""
-        facts = np.dstack([self._offsets[numbers], self._bounds[numbers]]).astype(np.float32).reshape(-1, 3)
-        outs = cubes.view(f"u{cubes.itemsize}").reshape(-1, *cubes.shape[2:])
-        for unit, own, out in list(zip(itertools.chain.from_iterable(units), facts, outs, strict=True)):
-            _clip_narrow(unit(), self._scale, own, out)
+        """What `_decode_any` gives, for 8- and 16-bit integers."""
+        facts = np.dstack([self._offsets[numbers], self._bounds[numbers]]).astype(np.float32)
+        outs = cubes.view(f"u{cubes.itemsize}")
+        if self.model.mixing is None:
+            each = zip(
+                itertools.chain.from_iterable(units),
+                facts.reshape(-1, 3),
+                outs.reshape(-1, *cubes.shape[2:]),
+                strict=True,
+            )
+            for unit, own, out in list(each):
+                _clip_narrow(unit(), self._scale, _UNMIXED, own, out)
+            return
+        mixing, used = (self.model.mixing / MIX_SCALE).astype(np.float32), cubes.shape[2] * PLANE
+        components = scratch("components", len(mixing) * SIZE, np.float32)
+        for cube_units, cube_facts, cube in zip(units, facts, outs, strict=True):
+            for start, unit in zip(range(0, components.size, SIZE), cube_units, strict=True):
+                components[start : start + used] = unit()[:used]
+            for shares, own, out in zip(mixing, cube_facts, cube, strict=True):
+                _clip_narrow(components, self._scale, shares, own, out)
 
     def _decode_any(self, number: int, units: list[_Unit], cube: np.ndarray) -> None:
         model, components = self.model, scratch("components", cube.size, working_type(cube.dtype)).reshape(cube.shape)
@@ -158,20 +176,25 @@ def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
 
 
 @kernel
-def _clip_narrow(values: np.ndarray, scale: float, facts: np.ndarray, out: np.ndarray) -> None:
-    """`facts` are the offset and the bounds. A row's last lanes may spill into the next row, which comes later."""
+def _clip_narrow(values: np.ndarray, scale: float, shares: np.ndarray, facts: np.ndarray, out: np.ndarray) -> None:
+    """A channel, from its `shares` of the components. `facts` are its offset and bounds.
+
+    A row's last lanes may spill into the next row, which comes later.
+    """
     depth, height, width = out.shape
     for z in range(depth):
         for y in range(height):
             for x in range(0, width, WIDTH):
-                held = min(max(load(values, z * PLANE + y * ROW + x) * scale + facts[0], facts[1]), facts[2])
-                whole, at = float_bits(held + _ROUNDER), (z * height + y) * width + x
+                source, at = z * PLANE + y * ROW + x, (z * height + y) * width + x
+                mixed = load(values, source) * scale * shares[0]
+                for component in range(1, shares.size):
+                    mixed += load(values, source + component * SIZE) * scale * shares[component]
+                whole = float_bits(min(max(mixed + facts[0], facts[1]), facts[2]) + _ROUNDER)
                 if at + WIDTH <= out.size:
                     store(out, at, whole)
                     continue
-                store(values, z * PLANE + y * ROW + x, held + _ROUNDER - _ROUNDER)
-                for lane in range(x, min(width, x + WIDTH)):
-                    out[z, y, lane] = int64(values[z * PLANE + y * ROW + lane])
+                for lane in range(min(width - x, WIDTH)):
+                    out[z, y, x + lane] = lane_sum(select(lane_numbers() == lane, whole, 0))
 
 
 def read_wrapped(fields: FieldReader) -> tuple[Codec, memoryview]:

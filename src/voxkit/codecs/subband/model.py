@@ -93,7 +93,7 @@ class SymbolModel:
 
     @functools.cached_property
     def chances(self) -> np.ndarray:
-        return chances_by_odds()[self.odds.clip(-MOST_ODDS, MOST_ODDS) + MOST_ODDS]
+        return chances_by_odds().take(self.odds + MOST_ODDS, mode="clip")
 
     @functools.cached_property
     def starts(self) -> np.ndarray:
@@ -130,14 +130,17 @@ class SymbolModel:
         leans, lists = fields.signed(6 * len(palette), LARGEST_LEAN).reshape(-1, 3, 2), _lists(trellis)
         firsts, counts = fields.unsigned(2 * len(lists), CLASSES).reshape(2, -1).tolist()
         changes = fields.signed(sum(counts), 2 * SCALES)
-        found = USUAL_ODDS.copy(), USUAL_SCALES.copy(), np.full(ROWS, USUAL_SHAPE)
+        if not 0.5 <= step <= 2.0**31:
+            raise DamageError("its brick claims a quantizer that cannot be")
+        found = np.zeros((3, CONTEXTS), np.int64)
         for (which, run), first, count in zip(lists, firsts, counts, strict=True):
-            if run.start + first + count > run.stop or not 0.5 <= step <= 2.0**31:
+            if run.start + first + count > run.stop:
                 raise DamageError("its brick claims a quantizer that cannot be")
-            own = np.zeros(run.stop - run.start, np.int64)
-            own[first : first + count], changes = changes[:count], changes[count:]
-            found[which][run] += own.cumsum()
-        return cls(step, trellis, centres, roots, leans, *found)
+            own = found[which, run.start + first : run.stop]
+            own[:count], changes = changes[:count], changes[count:]
+            np.add.accumulate(own, out=own)
+        odds, scales, shapes = found[0] + USUAL_ODDS, found[1, :ROWS] + USUAL_SCALES, found[2, :ROWS] + USUAL_SHAPE
+        return cls(step, trellis, centres, roots, leans, odds, scales, shapes)
 
 
 def _lists(trellis: bool) -> list[tuple[int, slice]]:
