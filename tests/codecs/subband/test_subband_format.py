@@ -117,7 +117,11 @@ class UnitDecoder:
         self.weights = f32((roots[kinds.index(self.mode[2].kind == 2)] / 16) ** 2)
         self.leans = fields.signed(6 * len(self.model.palette), 30).reshape(-1, 3, 2)[mode].tolist()
         i = np.arange(128)
-        usual = [*[i - 36, np.maximum(i - 28, 4), i * 0 + 2] * (1 + self.trellis), i[:36] - 36, i[:8] * 0]
+        usual = [
+            *[i - 36, np.maximum(i - 28, 4), i * 0 + 2] * (1 + self.trellis),
+            i[:36] - 36,
+            np.array([0] * 8 + [-4, 2, 6, 16, 4] * 2),
+        ]
         firsts, counts = fields.unsigned(2 * len(usual), 128).reshape(2, -1)
         changes = np.split(fields.signed(counts.sum(), 256), counts.cumsum()[:-1])
         self.tables = [
@@ -200,9 +204,14 @@ class UnitDecoder:
                 siblings = [start - other for other in starts[::-1][:2] * 2]
                 starts.append(start)
                 alive = self.stream.bit(chance(self.tables[-1][2 * level + alive]))
-                for z, y in itertools.product(*spans[:2]) if alive else ():
-                    indices = self.read_row(level, spans, highs, siblings, states, z, y)
-                    states = (states >> 1 ^ 5 * (states % 2) ^ 2 * (indices % 2)) * self.trellis
+                used = 4
+                for z in spans[0] if alive else ():
+                    flagged = level >= 2 and len(spans[0]) > 1
+                    coded, used = not flagged or self.stream.bit(chance(self.tables[-1][5 * level - 2 + used])), 0
+                    for y in spans[1]:
+                        indices = self.read_row(level, spans, highs, siblings, states, z, y) if coded else 0 * states
+                        states = (states >> 1 ^ 5 * (states % 2) ^ 2 * (indices % 2)) * self.trellis
+                        used = min(used + indices.any(), 3)
         doublings, notch = divmod(self.model.planes[0, 0] - 1, 8)
         flat, step = np.zeros(SIZE, f32), f32(self.step * (8 + notch) / 8 * 2**doublings)
         for at, value in self.values.items():

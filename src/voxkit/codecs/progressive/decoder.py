@@ -18,7 +18,7 @@ from voxkit.codecs.registry import codec_of
 from voxkit.core.errors import DamageError
 from voxkit.core.geometry import Shape
 from voxkit.entropy.fields import FieldReader
-from voxkit.kernels.jit import kernel
+from voxkit.kernels.jit import int64, kernel
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import float_bits, lane_numbers, lane_sum, load, select, store
 from voxkit.kernels.scratch import scratch
@@ -94,7 +94,7 @@ class CubeDecoder:
         corrected = model.spacing is not None and factor == 1
         with np.errstate(all="ignore"):
             if self._narrow:
-                self._decode_narrow(numbers, units, cubes)
+                self._decode_narrow(numbers, units, factor, cubes)
             else:
                 for number, own, cube, extent in zip(numbers, units, cubes, extents, strict=True):
                     self._decode_any(number, own, _cropped(cube, extent, factor))
@@ -128,18 +128,15 @@ class CubeDecoder:
 
         return synthesise
 
-    def _decode_narrow(self, numbers: np.ndarray, units: list[list[_Unit]], cubes: np.ndarray) -> None:
+    def _decode_narrow(self, numbers: np.ndarray, units: list[list[_Unit]], factor: int, cubes: np.ndarray) -> None:
         """What `_decode_any` gives, for 8- and 16-bit integers."""
-        facts = np.dstack([self._offsets[numbers], self._bounds[numbers]]).astype(np.float32)
+        facts = np.empty((*cubes.shape[:2], 6), np.float32)
+        facts[..., 0], facts[..., 1:3] = self._offsets[numbers], self._bounds[numbers]
+        facts[..., 3:] = -(-self._grid.extents[numbers, None] // factor)
         outs = cubes.view(f"u{cubes.itemsize}")
         if self.model.mixing is None:
-            each = zip(
-                itertools.chain.from_iterable(units),
-                facts.reshape(-1, 3),
-                outs.reshape(-1, *cubes.shape[2:]),
-                strict=True,
-            )
-            for unit, own, out in list(each):
+            each = itertools.chain.from_iterable(units), facts.reshape(-1, 6), outs.reshape(-1, *cubes.shape[2:])
+            for unit, own, out in list(zip(*each, strict=True)):
                 _clip_narrow(unit(), self._scale, _UNMIXED, own, out)
             return
         mixing, used = (self.model.mixing / MIX_SCALE).astype(np.float32), cubes.shape[2] * PLANE
@@ -165,10 +162,9 @@ class CubeDecoder:
             clip_to_dtype(channel, bounds, out)
 
 
+@functools.cache
 def _zeros() -> np.ndarray:
-    values = scratch("coefficients", SIZE, np.float32)
-    values.fill(0)
-    return values
+    return np.zeros(SIZE, np.float32)
 
 
 def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
@@ -177,19 +173,20 @@ def _cropped(cube: np.ndarray, extent: Shape, factor: int) -> np.ndarray:
 
 @kernel
 def _clip_narrow(values: np.ndarray, scale: float, shares: np.ndarray, facts: np.ndarray, out: np.ndarray) -> None:
-    """A channel, from its `shares` of the components. `facts` are its offset and bounds.
+    """A channel, from its `shares` of the components. `facts` are its offset, its bounds and its extent.
 
     A row's last lanes may spill into the next row, which comes later.
     """
-    depth, height, width = out.shape
-    for z in range(depth):
-        for y in range(height):
-            for x in range(0, width, WIDTH):
+    offset, low, high, (_, height, width) = facts[0], facts[1], facts[2], out.shape
+    first, count, rows, columns = shares[0], shares.size, int64(facts[4]), int64(facts[5])
+    for z in range(int64(facts[3])):
+        for y in range(rows):
+            for x in range(0, columns, WIDTH):
                 source, at = z * PLANE + y * ROW + x, (z * height + y) * width + x
-                mixed = load(values, source) * scale * shares[0]
-                for component in range(1, shares.size):
+                mixed = load(values, source) * scale * first
+                for component in range(1, count):
                     mixed += load(values, source + component * SIZE) * scale * shares[component]
-                whole = float_bits(min(max(mixed + facts[0], facts[1]), facts[2]) + _ROUNDER)
+                whole = float_bits(min(max(mixed + offset, low), high) + _ROUNDER)
                 if at + WIDTH <= out.size:
                     store(out, at, whole)
                     continue

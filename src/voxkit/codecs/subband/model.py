@@ -30,7 +30,7 @@ MOST_ODDS, SCALES, SHAPES = 64, 128, 6
 
 USUAL_ROOTS = np.array([[[6, 3, 6, 3, 3, 4, 3, 2, 7, 3]] * LEVELS] * 2)
 _CLASSES = np.arange(CLASSES) - CLASS_OF_ONE
-USUAL_ODDS = np.concatenate([_CLASSES, _CLASSES, _CLASSES[:CLASS_OF_ONE], np.zeros(2 * LEVELS, int)])
+USUAL_ODDS = np.concatenate([_CLASSES, _CLASSES, _CLASSES[:CLASS_OF_ONE], [0] * 2 * LEVELS, [-4, 2, 6, 16, 4] * 2])
 USUAL_SCALES, USUAL_SHAPE = np.tile(np.maximum(_CLASSES + 8, 4), 2), 2
 # Within each run of contexts, what differs from the usual is stored as its change from the context before.
 RUNS = (slice(0, CLASSES), slice(CLASSES, ROWS), slice(ROWS, BANDS), slice(BANDS, CONTEXTS))

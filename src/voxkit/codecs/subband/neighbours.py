@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from voxkit.entropy.range_coder import CERTAIN
+from voxkit.kernels.calls import stay_a_call
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import Lanes, float_bits, lane_numbers, load, lookup8, select, splat, store
@@ -22,16 +23,21 @@ LEVELS = 4
 # The columns of a band. Each of the first four has z, y and x. Neighbours before the floor lie elsewhere in space.
 START, STOP, FLOOR, HIGH, SIBLINGS, LEVEL = 0, 3, 6, 9, 12, 14
 VALUES, SPARE, PARENTS, WORK = (2 * ROW + cube * SIZE for cube in range(4))
-# The parts of `slots`, each with room past the row: its contexts, chances of plus, trellis states and indices.
-CONTEXT, PLUS, STATE, INDEX, SLOTS = range(0, 10 * WIDTH, 2 * WIDTH)
+# The parts of `slots`: a row's contexts, chances of plus, trellis states and indices, each with room past its end; and
+# the plans of a slice's rows.
+CONTEXT, PLUS, STATE, INDEX, PLANS = range(0, 10 * WIDTH, 2 * WIDTH)
+_PLANNED = 8
+SLOTS = PLANS + EDGE * _PLANNED
 FEATURES = 10
 NORTH, CONSTANT, WEST, FAR_WEST = 0, 7, 8, 9  # the last two lie in the row itself
 
 CLASSES, CLASS_OF_ONE = 128, 36  # of an expected magnitude, four to an octave
 LEAST_EXPECTED = 2.0**-9
-# The binary contexts: whether a value is 0, by quantizer and class; whether a row is, by class; whether a band is.
+# The binary contexts: whether a value is 0, by quantizer and class; whether a row is, by class; whether a band is, by
+# level and the band before; and whether a slice of a band is, by level and the rows in use of the slice before.
 ROWS, BANDS = 2 * CLASSES, 2 * CLASSES + CLASS_OF_ONE
-CONTEXTS = BANDS + 2 * LEVELS
+SLICES, FIRST_SLICE = BANDS + 2 * LEVELS, 4
+CONTEXTS = SLICES + 2 * (FIRST_SLICE + 1)
 SPARSE = 1.0  # a row whose expected magnitudes sum to less says first whether it has any
 
 TOKENS, PLAIN_TOKENS = 64, 8  # a token is a magnitude below 8, or else half an octave; 0 is not used
@@ -80,26 +86,57 @@ def place_of(band: np.ndarray, z: int, y: int) -> int:
     return VALUES + z * PLANE + y * ROW + band[START + 2]
 
 
+@kernel
+def _plan_rows(slots: np.ndarray, band: np.ndarray, parents: np.ndarray, steps: np.ndarray, deep: int, up: int) -> None:
+    """For each y, how far its neighbours lie. Where one is missing, the nearest that there is stands in for it."""
+    stay_a_call()
+    for y in range(band[START + 1], band[STOP + 1]):
+        down, parent = y - band[FLOOR + 1], parents[uint64(band[LEVEL]), 1, uint64(y)] * ROW
+        north = -ROW if down else -PLANE if deep else up + parent - y * ROW
+        back = near_back = below = -PLANE if deep else north
+        if deep >= steps[0, 0]:
+            near_back = -steps[0, 0] * PLANE
+            below = near_back + steps[0, 1] * ROW * (y + steps[0, 1] < band[STOP + 1])
+        plan = slots[uint64(PLANS + y * _PLANNED) :]
+        plan[0], plan[1], plan[2] = north, -steps[1, 1] * ROW if down >= steps[1, 1] else north, back
+        plan[3] = -steps[0, 1] * ROW if down >= steps[0, 1] else north
+        plan[4], plan[5], plan[6] = near_back, below, parent
+
+
 @inline
-def features_of(work: np.ndarray, band: np.ndarray, parents: np.ndarray, steps: np.ndarray, z: int, y: int) -> Features:
-    """Where a neighbour is missing, the nearest that there is stands in for it."""
-    at, level, deep, down = place_of(band, z, y), uint64(band[LEVEL]), z - band[FLOOR], y - band[FLOOR + 1]
-    parent = PARENTS + parents[level, 0, uint64(z)] * PLANE + parents[level, 1, uint64(y)] * ROW + band[START + 2]
-    north = at - ROW if down else at - PLANE if deep else parent
-    back = at - PLANE if deep else north
-    near_north = at - steps[0, 1] * ROW if down >= steps[0, 1] else north
-    near_back = below = back
-    if deep >= steps[0, 0]:
-        near_back = at - steps[0, 0] * PLANE
-        below = near_back + steps[0, 1] * ROW * (y + steps[0, 1] < band[STOP + 1])
-    side = steps[0, 2]
-    first, second = (at - band[SIBLINGS], at - band[SIBLINGS + 1]) if band[SIBLINGS] else (parent, parent)
+def plan_slice(
+    slots: np.ndarray, band: np.ndarray, parents: np.ndarray, steps: np.ndarray, z: int, planned: int
+) -> tuple[int, int, int]:
+    """The depth that is now planned, and where y = 0 and its parents lie. Beyond the near step one plan serves."""
+    deep, first = min(z - band[FLOOR], steps[0, 0]), place_of(band, z, int64(0))
+    parent = PARENTS + parents[uint64(band[LEVEL]), 0, uint64(z)] * PLANE + band[START + 2]
+    if deep != planned:
+        _plan_rows(slots, band, parents, steps, deep, parent - first)
+    return deep, first, parent
+
+
+@inline
+def _planned(slots: np.ndarray, y: int, column: int) -> int:
+    return int64(slots[uint64(PLANS + y * _PLANNED + column)])
+
+
+@inline
+def features_of(
+    work: np.ndarray, slots: np.ndarray, at: int, parents: int, y: int, side: int, siblings: tuple[int, int]
+) -> Features:
+    near_north, near_back, parent = (
+        at + _planned(slots, y, 3),
+        at + _planned(slots, y, 4),
+        parents + _planned(slots, y, 6),
+    )
+    first, second = (at - siblings[0], at - siblings[1]) if siblings[0] else (parent, parent)
     return (
-        abs(load(work, north)),
-        abs(load(work, at - steps[1, 1] * ROW if down >= steps[1, 1] else north)),
-        abs(load(work, back)),
+        abs(load(work, at + _planned(slots, y, 0))),
+        abs(load(work, at + _planned(slots, y, 1))),
+        abs(load(work, at + _planned(slots, y, 2))),
         abs(load(work, near_north - side)) + abs(load(work, near_north + side)),
-        (abs(load(work, near_back - side)) + abs(load(work, near_back + side))) + abs(load(work, below)),
+        (abs(load(work, near_back - side)) + abs(load(work, near_back + side)))
+        + abs(load(work, at + _planned(slots, y, 5))),
         load(work, parent),
         abs(load(work, first)) + abs(load(work, second)),
     )
@@ -191,6 +228,26 @@ def put_value(
 def chance_of_later(expected: float, rest: float) -> int:
     """That the value which a row has promised is not this one. `rest` is what is expected of those after it."""
     return min(int64(rest / (rest + expected) * f32(CERTAIN)) + 1, CERTAIN - 1)
+
+
+@inline
+def has_slice_flags(band: np.ndarray) -> bool:
+    return bool(band[LEVEL] >= 2 and band[STOP] - band[START] > 1)
+
+
+@inline
+def slice_context(band: np.ndarray, z: int, used_rows: int) -> int:
+    before = FIRST_SLICE if z == band[START] else min(used_rows, FIRST_SLICE - 1)
+    return uint64(SLICES + (band[LEVEL] - 2) * (FIRST_SLICE + 1) + before)
+
+
+@inline
+def skip_slice(slots: np.ndarray, band: np.ndarray) -> None:
+    """Take the trellis through its zeros."""
+    states = load(slots, STATE)
+    for _ in range(band[STOP + 1] - band[START + 1]):
+        states = next_states(states, splat(0))
+    store(slots, STATE, states)
 
 
 @inline

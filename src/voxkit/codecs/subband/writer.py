@@ -9,11 +9,13 @@ from voxkit.codecs.subband.neighbours import (
     FEATURES,
     HIGH,
     INDEX,
+    LEAST_EXPECTED,
     LEVEL,
     LEVELS,
     NORTH,
     PLAIN_TOKENS,
     ROWS,
+    SIBLINGS,
     SIGN_BITS,
     SPARSE,
     START,
@@ -29,13 +31,16 @@ from voxkit.codecs.subband.neighbours import (
     expected_from,
     f32,
     features_of,
+    has_slice_flags,
     leans_of,
     next_states,
     north_weights,
-    place_of,
+    plan_slice,
     put_value,
     signs_before,
     signs_of,
+    skip_slice,
+    slice_context,
     start_row,
     stretch_parents,
 )
@@ -48,6 +53,7 @@ from voxkit.entropy.range_coder import (
     write_bit,
     write_raw,
 )
+from voxkit.kernels.calls import stay_a_call
 from voxkit.kernels.gather import gather
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
@@ -64,8 +70,10 @@ from voxkit.kernels.lanes import (
     to_float,
     to_int,
 )
+from voxkit.transforms.separable import ROW
 
 LARGEST_INDEX = 2.0**30 - 64
+_LEAST_ALIVE = 3.5  # bits, about what it costs to wake a slice for one value
 _ROWS_SKIPPED = (1, 1, 3, 11)  # by level, for each that is kept as an example
 
 
@@ -134,18 +142,18 @@ def _keep_example(work: np.ndarray, at: int, members: Lanes, features: Features,
 
 
 @kernel
-def _is_alive(
+def _living_slices(
     coefficients: np.ndarray, chosen: np.ndarray, scale: float, corners: np.ndarray, band: np.ndarray, least: float
-) -> bool:
-    """Whether enough of a band lies beyond the dead zone."""
-    total, members = splat(0.0), lane_numbers() < band[STOP + 2] - band[START + 2]
+) -> int:
+    """A bit for each z at which enough of a band lies beyond the dead zone."""
+    living, members = 0, lane_numbers() < band[STOP + 2] - band[START + 2]
     for z in range(band[START], band[STOP]):
+        total = splat(0.0)
         for y in range(band[START + 1], band[STOP + 1]):
             at = source_of(corners, band, z, y)
             total += to_float(load(chosen, at)) if chosen.size else max(sizes_at(coefficients, at, scale) - 0.625, 0.0)
-        if lane_sum(select(members, total, 0.0)) > (0 if chosen.size else least):
-            return True
-    return False
+        living |= int64(lane_sum(select(members, total, 0.0)) > (0 if chosen.size else least)) << z
+    return living
 
 
 @kernel
@@ -181,12 +189,14 @@ def write_unit(
     `examples` gets the features and magnitudes of some rows while it has room, and `expectations` all expected
     magnitudes, unless it is empty.
     """
+    stay_a_call()
     clear(work, corners, int64(LEVELS))
     state, alive, stretched = start_writing(), True, -1
     for number in range(len(table)):
         band = table[number]
         level, width = band[LEVEL], band[STOP + 2] - band[START + 2]
-        flag, alive = BANDS + 2 * level + alive, _is_alive(coefficients, chosen, scale, corners, band, 3.5 * worth)
+        living = _living_slices(coefficients, chosen, scale, corners, band, _LEAST_ALIVE * worth)
+        flag, alive = BANDS + 2 * level + alive, living > 0
         state = write_bit(state, chances[flag], alive, data)
         bit_counts[flag, int64(alive)] += 1
         if not alive:
@@ -196,11 +206,26 @@ def write_unit(
         stretched, own, members, lean = level, weights[level], lane_numbers() < width, leans_of(band, leans)
         north, onward = north_weights(own, steps[1, 2]), (own[WEST], own[FAR_WEST], steps[1, 2], lean[2])
         store(slots, STATE, splat(0))
+        if expectations.size:
+            expectations[source_of(corners, band, band[START], band[START + 1])] = LEAST_EXPECTED  # it is alive
+        used_rows, planned, side, siblings = 0, -1, steps[0, 2], (band[SIBLINGS], band[SIBLINGS + 1])
         for z in range(band[START], band[STOP]):
+            found = living >> z & 1 if has_slice_flags(band) else 1
+            if has_slice_flags(band):
+                flag = int64(slice_context(band, z, used_rows))
+                state = write_bit(state, chances[flag], found > 0, data)
+                bit_counts[flag, found] += 1
+            used_rows = 0
+            if not found:
+                if chosen.size:
+                    skip_slice(slots, band)
+                continue
+            planned, first, parent = plan_slice(slots, band, parents, steps, z, planned)
             for y in range(band[START + 1], band[STOP + 1]):
-                features = features_of(work, band, parents, steps, z, y)
+                at = first + y * ROW
+                features = features_of(work, slots, at, parent, y, side, siblings)
                 expected = select(members, expected_from(features, north, own), 0.0)
-                at, source, rest = place_of(band, z, y), source_of(corners, band, z, y), lane_sum(expected)
+                source, rest = source_of(corners, band, z, y), lane_sum(expected)
                 row = load(chosen, source) if chosen.size else splat(0)
                 if not chosen.size and any_lane(members & (sizes_at(coefficients, source, scale) > 0.5)):
                     others = sizes_at(coefficients, source + corners[-1, 2] * (y + 1 < band[STOP + 1]), scale)
@@ -209,6 +234,7 @@ def write_unit(
                     row = _rounded(sizes_at(coefficients, source, scale), expected, others, slopes, worth)
                 row = select(members, row, 0)
                 nonzero, lane, signs = mask_bits(row > 0), 0, signs_before(work, band, z, y)
+                used_rows += nonzero > 0
                 if rest < SPARSE:
                     flag = ROWS + class_of(rest)
                     state = write_bit(state, chances[uint64(flag)], nonzero > 0, data)
