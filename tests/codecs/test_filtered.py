@@ -51,7 +51,8 @@ def test_a_cube_decodes_as_the_format_says():
     pairs = [[np.roll(wide, sign * np.array(s), (0, 1, 2))[2:-2, 2:-2, 2:-2] - u for sign in (1, -1)] for s in STEPS]
     features = [a.clip(-c, c) + b.clip(-c, c) for a, b in pairs for c in (4, 1, 0.25)]
     features += [part.clip(0) for part in (0.125 - u, 0.375 - u, 1 - u, u - (high - low) / threshold + 1)]
-    classes = rim + (sum(abs(a + b) for a, b in pairs[:3]) > 0.75)
+    activity = sum(abs(a + b) for a, b in pairs[:3])
+    classes, sure = rim + (activity > 0.75), abs(activity - 0.75) > 1e-5  # float32 may fall on the other side
     expected = (values + threshold * (weights[classes % count] * np.stack(features, -1)).sum(-1)).clip(low, high)
     assert abs(expected - values).max() > 10
-    np.testing.assert_allclose(brick.voxels()[0, 0, :, :32, :32], expected, atol=0.01)
+    np.testing.assert_allclose(brick.voxels()[0, 0, :, :32, :32][sure], expected[sure], atol=0.01)
