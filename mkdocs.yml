@@ -23,6 +23,10 @@ plugins:
             heading_level: 3
 nav:
   - index.md
+  - Three jobs:
+      - guide/free-a-disk.md
+      - guide/photographs-to-solid.md
+      - guide/time-lapse.md
   - Guide:
       - guide/compress.md
       - guide/serve.md

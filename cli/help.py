@@ -26,7 +26,7 @@ _PURPOSES: list[tuple[str, set[str] | None, str]] = [
     ("Camera", _PICTURES, "azimuth elevation zoom position target up fov orthographic"),
     ("Annotations", _PICTURES, "scale_bar title time_stamp legend names color_bar letters positions box"),
     ("Quality", _PICTURES, "interpolation step jitter supersample level"),
-    ("Reading the source", None, "select axes spacing shape dtype pattern resample channels time region"),
+    ("Reading the source", None, "select axes spacing time_unit shape dtype pattern resample channels time region"),
     ("Running", None, "workers memory scheduler resume overwrite as_json quiet help"),
 ]
 

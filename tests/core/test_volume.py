@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis.extra import numpy as arrays
 from samples import assert_same, blobs
@@ -72,3 +73,19 @@ def test_a_part_is_not_measured_against_the_files_of_the_whole(tmp_path):
     with voxkit.open(path, axes="zyx", region={"x": slice(0, 8)}) as part:
         assert voxkit.info(part)["bits_per_voxel"] == pytest.approx(16, abs=0.1)
         assert voxkit.compress(part, tmp_path / "a.ome.zarr").source_bytes is None
+
+
+def test_a_time_step_takes_a_unit(tmp_path, run):
+    tifffile.imwrite(path := tmp_path / "a.tif", np.zeros((3, 8, 8), "u1"), imagej=True, metadata={"axes": "TYX"})
+    assert run("decompress", path, tmp_path / "b.ome.tif", "--spacing", "t=2", "--time-unit", "min").status == 0
+    pixels = tifffile.xml2dict(tifffile.tiffcomment(tmp_path / "b.ome.tif"))["OME"]["Image"]["Pixels"]
+    assert (pixels["TimeIncrement"], pixels["TimeIncrementUnit"]) in {(2, "min"), (120, "s")}
+    for flags, message in ((["--time-unit", "s"], "a step for t"), (["--time-unit", "mm"], "one of time")):
+        status, _, err = run("info", path, *flags)
+        assert status == 2 and message in err
+    form = {"shape": (0, 8, 8), "dtype": "u1", "axes": "tyx", "spacing": {"t": 30}}
+    with voxkit.create(store := tmp_path / "c.ome.zarr", **form, time_unit="s") as out:
+        out.append(np.zeros((8, 8), "u1"))
+    assert voxkit.open(store).units == {"t": "second"}
+    with pytest.raises(voxkit.VoxkitError, match="time_unit"):
+        voxkit.create(store, **form, time_unit="min", resume=True)

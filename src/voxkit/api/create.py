@@ -29,7 +29,7 @@ from voxkit.core.errors import UsageError, VoxkitError
 from voxkit.core.location import locate, remove
 from voxkit.core.metadata import Channel
 from voxkit.core.options import Option, public
-from voxkit.formats.common.read_options import Spacing, Unit
+from voxkit.formats.common.read_options import Spacing, TimeUnit, Unit
 from voxkit.output.atomic import is_swapping
 from voxkit.output.locks import busy, locked
 from voxkit.output.options import Overwrite
@@ -62,6 +62,7 @@ def create(
     axes: str | None = None,
     spacing: Annotated[Mapping[str, float] | Sequence[float] | None, _STEPS] = None,
     unit: Annotated[str | None, _UNIT] = None,
+    time_unit: TimeUnit = None,
     channels: Annotated[Sequence[str | Channel] | None, Option("A name or a `Channel` for each.", _channels)] = None,
     codec: BrickCodec = "auto",
     effort: Effort = "default",
@@ -114,7 +115,7 @@ def create(
     options = make_options(codec, effort, cube, variant=variant, color=color, camera=camera, **bounds)
     path, resources = _local_store(dest), on_this_machine(workers, memory)
     name, folder = str(path), cast(Path, partial_folder(path))
-    request = StoreRequest(name, shape, dtype, axes, spacing, unit, channels, options, pyramid, labels)
+    request = StoreRequest(name, shape, dtype, axes, spacing, unit, time_unit, channels, options, pyramid, labels)
     with contextlib.ExitStack() as held:
         try:
             if is_swapping(folder) or not is_unfinished(path):  # what `compress` could resume stays

@@ -33,6 +33,7 @@ from voxkit.formats.common.read_options import (
     Resample,
     Select,
     Spacing,
+    TimeUnit,
     Unit,
 )
 from voxkit.formats.common.regridded import regridded
@@ -53,6 +54,7 @@ def open(
     axes: Axes = None,
     spacing: Spacing = None,
     unit: Unit = None,
+    time_unit: TimeUnit = None,
     shape: RawShape = None,
     dtype: RawDtype = None,
     pattern: Pattern = None,
@@ -87,7 +89,7 @@ def open(
     >>> voxkit.open(volume, region={"z": slice(1, 3)}).shape
     (2, 8, 8)
     """
-    given = (select, axes, spacing, unit, shape, dtype, pattern, resample, channels, time, region)
+    given = (select, axes, spacing, unit, time_unit, shape, dtype, pattern, resample, channels, time, region)
     options = ReadOptions(*cast(Any, given))  # checked, and so plain
     if isinstance(source, Volume):
         if options != ReadOptions(
@@ -114,8 +116,8 @@ def opened(source: SourceLike | Url, *, lenient: bool = False) -> Iterator[Sourc
 def _source(source: Any, options: ReadOptions, lenient: bool = False) -> Source:
     location = locate(source) if isinstance(source, str | os.PathLike | Url) else None
     inner = _array_source(source, options) if location is None else _source_at(location, options, lenient)
-    if options.spacing or options.unit:
-        inner.meta = respaced(inner.meta, inner.axes, options.spacing, options.unit)
+    if options.spacing or options.unit or options.time_unit:
+        inner.meta = respaced(inner.meta, inner.axes, options.spacing, options.unit, options.time_unit)
     with contextlib.ExitStack() as failing:
         failing.callback(inner.close)
         inner = _view(inner, options)

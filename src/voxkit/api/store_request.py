@@ -38,6 +38,7 @@ class StoreRequest:
     axes: Any
     spacing: Any
     unit: str | None
+    time_unit: str | None
     channels: Any
     options: CodingOptions
     pyramid: bool
@@ -59,7 +60,7 @@ class StoreRequest:
         if not is_possible(axes, shape, brick_shape(tuple(max(1, size) for size in shape), self.options)):
             self._refuse(f"cannot be as large as {self.shape}; divide the volume among several stores")
         require_fitting(self.options, self.name, self.dtype, shape[1])
-        meta = respaced(Metadata(channels=self.channels or ()), axes, self.spacing, self.unit)
+        meta = respaced(Metadata(channels=self.channels or ()), axes, self.spacing, self.unit, self.time_unit)
         if self.labels and self.dtype.kind in "iu" and not self.options.lossy:
             meta = as_label_image(meta, attached=False)
         elif self.labels and not self.pyramid:
@@ -77,13 +78,14 @@ class StoreRequest:
         written = store.written or self._first_record(store, options)
         shape = on_axes(store.levels[0].shape, store.axes)
         asked = self.shape and len(self.shape) == len(shape) and tuple(map(_or, self.shape, shape))
-        meta = respaced(Metadata(), store.axes, self.spacing, self.unit)
+        meta = respaced(Metadata(), store.axes, self.spacing, self.unit, self.time_unit)
         plain, given = CodingOptions().to_json(), self.options.to_json()
         pairs = {
             "shape": (asked or self.shape, shape),
             "dtype": (None if self.dtype is None else self.dtype.name, store.dtype.name),
             "axes": (self.axes, store.axes),
             "spacing": (self.spacing and store.meta.spacing | meta.spacing, store.meta.spacing),
+            "time_unit": (self.time_unit, store.meta.units.get("t")),
             "unit": (self.unit and store.meta.units | meta.units, store.meta.units),
             "channels": (self.channels, store.meta.channels),
             "pyramid": (self.pyramid, written.pyramid),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.core.errors import UsageError, option
 from voxkit.core.metadata import Metadata
 from voxkit.core.sidecars import sidecars_of, table_of, table_text
 from voxkit.formats.common.units import METERS
@@ -34,10 +35,16 @@ def in_unit(meta: Metadata, unit: str | None) -> Metadata:
     return dataclasses.replace(meta, spacing=spacing, units=units, affine=affine, positions=positions)
 
 
-def respaced(meta: Metadata, axes: str, spacing: dict[str, float] | None, unit: str | None) -> Metadata:
+def respaced(
+    meta: Metadata, axes: str, spacing: dict[str, float] | None, unit: str | None, time_unit: str | None = None
+) -> Metadata:
     """With the user's steps in place of the file's. The affine keeps its directions and follows them."""
     meta = in_unit(meta, unit)
     given = {axis: step for axis, step in (spacing or {}).items() if axis in axes}
+    if time_unit and "t" not in given:
+        way = f"give {option('spacing')} a step for t" if "t" in axes else "leave it out, as there is no axis t"
+        raise UsageError(f"{option('time_unit')} is the unit of the step that you give for t; {way}")
+    meta = dataclasses.replace(meta, units=meta.units | {"t": time_unit}) if time_unit else meta
     stretch = [given[axis] / meta.spacing.get(axis, 1.0) if axis in given else 1.0 for axis in "xyz"]
     affine = meta.affine and (np.array(meta.affine) * [*stretch, 1.0]).tolist()
     steps, positions = meta.spacing | given, None if "z" in given else meta.positions

@@ -31,6 +31,14 @@ def _unit(_: str, unit: Any) -> str:
     return str(name)
 
 
+def _time_unit(name: str, unit: Any) -> str:
+    from voxkit.formats.common.units import SECONDS, unit_names
+
+    if (found := unit_names({"t": unit}).get("t")) not in SECONDS:
+        refuse(name, unit, "give one of time, such as ms, s or min")
+    return str(found)
+
+
 def parse_steps(text: str) -> tuple[dict[str, float] | list[float], str | None]:
     """From "2,0.5,0.5" or "z=2,t=30", with or without a unit of length at the end. Raises `ValueError`."""
     unit = re.search(r"(?<=[\d.])\s*([^\W\d_]+)\s*$", text)
@@ -106,6 +114,9 @@ Spacing: TypeAlias = Annotated[
     Option("The voxel size along z, y and x, or by axis, in place of the file's.", _spacing, "Z,Y,X[UNIT]"),
 ]
 Unit: TypeAlias = Annotated[str | None, Option("The unit of `spacing`, such as um or mm.", _unit, unset="the file's")]
+TimeUnit: TypeAlias = Annotated[
+    str | None, Option("The unit of the step that `spacing` gives for t, such as s or min.", _time_unit, "UNIT")
+]
 RawShape: TypeAlias = Annotated[
     Sequence[int] | None, Option("The sizes of a raw file, slowest axis first.", _shape, "Z,Y,X", parse=_parse_shape)
 ]
@@ -132,6 +143,7 @@ class ReadKeywords(TypedDict, total=False):
     select: Select
     axes: Axes
     spacing: Spacing
+    time_unit: TimeUnit
     shape: RawShape
     dtype: RawDtype
     pattern: Pattern
@@ -149,6 +161,7 @@ class ReadOptions:
     axes: str | None = None
     spacing: dict[str, float] | None = None
     unit: str | None = None
+    time_unit: str | None = None
     shape: tuple[int, ...] | None = None
     dtype: str | None = None
     pattern: str | None = None
