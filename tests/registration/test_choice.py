@@ -35,6 +35,15 @@ def test_a_slice_that_most_of_its_links_want_elsewhere_is_in_doubt():
     assert np.flatnonzero(found.flagged).tolist() == [5]
 
 
+def test_a_doubtful_slice_is_not_left_far_turned_in_a_series_that_twists():
+    def link(i, j):
+        wild = 2.0 * ((j == 6) - (i == 6))
+        return Link(i, j, Match(Transform(0j, 0.15 * (j - i) + wild), 50, 50, 0.2 if wild else 0.99, np.eye(3)))
+
+    found = solve_chain([link(i, j) for j in range(14) for i in range(max(j - 3, 0), j)], 14, True, 100)
+    assert abs(wrapped(found.transforms.angle - 0.15 * np.arange(14))).max() < 0.01
+
+
 @pytest.mark.parametrize("torn", [0, 1, 5, 10, 11])
 def test_a_slice_whose_matches_are_all_somewhat_weak_is_torn_even_at_an_end(torn):
     def link(i, j):

@@ -171,7 +171,10 @@ def _interpolated(transforms: Transform, placed: np.ndarray) -> Transform:
 
 def _without_wild_turns(transforms: Transform, sure: np.ndarray) -> Transform:
     """Where sections were mounted alike, one that is in doubt and far turned is better off with its neighbours."""
-    if sure.sum() < NEAR or abs(np.exp(1j * transforms.angle[sure]).mean()) < 0.95:
+    angles = transforms.angle[sure]
+    alike = len(angles) >= NEAR and abs(np.exp(1j * angles).mean()) >= 0.95
+    # Errors add up along a series, so a long one is judged by its steps too.
+    if not (alike or (len(angles) > 2 * NEAR and np.percentile(np.abs(wrapped(np.diff(angles))), 75) < 0.3)):
         return transforms
     beside = _interpolated(transforms, sure)
     wild = np.abs(wrapped(transforms.angle - beside.angle)) > 0.3
