@@ -1,9 +1,10 @@
 """The lossy codecs on the core volumes, beside SPERR and SZ3. Name some of the sections to run only those."""
 
+import functools
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,12 +72,12 @@ def progressive() -> None:
     rows = {}
     for name, data in volumes():
         blob, rows[name] = voxkit.encode(data, bpv=1), []
-        for rate in RATES[:2]:
+        for rate in RATES[:3]:
             direct = voxkit.encode(data, bpv=rate)
             plain = psnr(data, voxkit.decode(direct))
             rows[name] += [psnr(data, voxkit.decode(blob, bpv=rate)) - plain]
             rows[name] += [psnr(data, voxkit.decode(direct, deblock=True)) - plain]
-    show([f"{what} {rate}" for rate in RATES[:2] for what in ("read at", "deblocked")], rows, np.mean, "+.2f")
+    show([f"{what} {rate}" for rate in RATES[:3] for what in ("read at", "deblocked")], rows, np.mean, "+.2f")
 
 
 def bounds() -> None:
@@ -98,23 +99,28 @@ def speed() -> None:
     for name, data in volumes():
         part = np.ascontiguousarray(data[0, 0, :64] if data[0, 0].size > 1e6 else data[:, 0])
         rows[name] = _speeds(part)
-    header = [*(f"encode {codec}" for codec in CODECS), "decode", "decode at 1/2", "decode at 1/4", "decode max"]
+    header = [*(f"encode {codec}" for codec in CODECS), "encode max", "decode", "decode at 1/2", "decode at 1/4"]
+    header += ["decode wavelet", "decode max"]
     show(header, rows, geometric_mean, ".2f")
 
 
 def _speeds(data: np.ndarray) -> list[float]:
     parts = list(data.reshape(-1, *data.shape[-3:]).astype(np.float32))
-    theirs, blob = [imagecodecs.sperr_encode(part, 0.5, "bpp") for part in parts], voxkit.encode(data, bpv=0.5)
-    best = voxkit.encode(data, bpv=0.5, effort="max")
-    works: list[Callable[[], object]] = [
-        lambda: [imagecodecs.sperr_encode(part, 0.5, "bpp", numthreads=1) for part in parts],
-        *(lambda codec=codec: voxkit.encode(data, codec=codec, bpv=0.5, workers=1) for codec in CODECS),  # type: ignore[misc]
-        lambda: [imagecodecs.sperr_decode(part, numthreads=1) for part in theirs],
-        *(lambda factor=factor: voxkit.decode(blob, reduce=factor, workers=1) for factor in (1, 2, 4)),  # type: ignore[misc]
-        lambda: voxkit.decode(best, workers=1),
+    theirs = [imagecodecs.sperr_encode(part, 0.5, "bpp") for part in parts]
+    encoders = [functools.partial(voxkit.encode, data, bpv=0.5, workers=1, **options) for options in SETTINGS]
+    auto, wavelet, best = (encoders[number]() for number in (0, 1, 3))
+    readings = [(auto, 1), (auto, 2), (auto, 4), (wavelet, 1), (best, 1)]
+    decoders = [functools.partial(voxkit.decode, blob, reduce=factor, workers=1) for blob, factor in readings]
+    return [
+        *_times_as_fast(encoders, lambda: [imagecodecs.sperr_encode(p, 0.5, "bpp", numthreads=1) for p in parts], 2),
+        *_times_as_fast(decoders, lambda: [imagecodecs.sperr_decode(part, numthreads=1) for part in theirs], 4),
     ]
-    times = np.min([[_seconds(work) for work in works] for _ in range(2)], axis=0)  # in turns, so that drift hits all
-    return [*(times[0] / times[1:4]), *(times[4] / times[5:])]
+
+
+def _times_as_fast(works: Sequence[Callable[[], object]], peer: Callable[[], object], rounds: int) -> list[float]:
+    """The best of some rounds, taken in turns, so that drift hits all."""
+    times = np.min([[_seconds(work) for work in (peer, *works)] for _ in range(rounds)], axis=0)
+    return list(times[0] / times[1:])
 
 
 def _seconds(work: Callable[[], object]) -> float:
