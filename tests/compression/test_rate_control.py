@@ -216,3 +216,23 @@ def test_compare_gives_a_table_and_a_picture(tmp_path, run):
     assert float(lossy[5]) == pytest.approx(psnr(DATA, round_trip(DATA, codec="dct", bpv=0.5)[1]), abs=0.01)
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert run("compare", tmp_path / "a.tif", "--codec", "nope").status == 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{"bpv": 3}, {"bpv": 3, "codec": "dct"}, {"bpv": 3, "effort": "max"}, {"psnr": 30}])
+def test_the_largest_floats_get_their_true_psnr(tmp_path, options):
+    shares, top = np.random.default_rng(0).random((9, 20, 36)), np.finfo("f8").max
+    done = voxkit.compress(shares * top, tmp_path / "a.zarr", **options)
+    rms = np.sqrt(np.mean(np.square((np.asarray(voxkit.open(tmp_path / "a.zarr")) - shares * top) / top)))
+    assert done.psnr == (pytest.approx(20 * np.log10(np.ptp(shares) / rms), abs=1e-3) if rms else np.inf)
+    assert done.psnr > options.get("psnr", 15)
+    assert not voxkit.verify(tmp_path / "a.zarr", shares * top).problems
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_noise_bound_keeps_a_huge_fill_value():
+    data = np.random.default_rng(0).uniform(-1, 1, (9, 20, 36))
+    data[data > 0.99] = np.finfo("f8").max
+    for deviations in (0.5, 1, 2):
+        decoded = voxkit.decode(voxkit.encode(data, noise_error=deviations))
+        np.testing.assert_allclose(decoded, data, rtol=0, atol=deviations)

@@ -41,6 +41,7 @@ _NOISE_SAMPLES = 1 << 19
 _SUITED_RATES = (0.15, 0.45)  # transforms are chosen within these, so that a cut store is as good as a new one
 _ALL_RATES = (0.1, 4)  # at the effort max, which gives that up for the rate that was asked
 _AHEAD = 0.5  # levels that the trial pass codes past the guess, at the least
+_LARGEST_ERROR = 1e305  # summed errors that could pass this cannot be shared out, so nothing is lost
 _PSNR_MARGIN = 0.02  # dB
 
 
@@ -96,6 +97,8 @@ def plan_bricks(bricks: SourceBricks, options: CodingOptions, budget: int | None
         return RatePlan({index: BrickBudget(budget * size // sum(sizes.values())) for index, size in sizes.items()})
     statistics = [own for _, own in bricks.in_order(functools.partial(_statistics, options), "Sampling")]
     extent = Distortion.sum(own.extent for own in statistics)
+    if budget is None and extent.peak * math.sqrt(extent.voxels) > _LARGEST_ERROR:
+        return RatePlan()
     error = extent.peak * 10 ** (-((options.psnr or 0) + _PSNR_MARGIN) / 20) * math.sqrt(extent.voxels)
     guessed = _guessed_curve(statistics)
     expected = level_of_size([guessed], budget) if budget is not None else level_of_error([guessed], error)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 _PIECE = 1 << 16  # voxels compared at once, which stay in the cache
+_SHRINK = 2.0**-64
 
 
 class Distortion(NamedTuple):
@@ -18,9 +19,12 @@ class Distortion(NamedTuple):
     low: float = math.inf  # the original's range; for integers an int, since float64 may not tell the two apart
     high: float = -math.inf
     bias: float = 0.0  # the mean of decoded - original
+    shrunk_root: float = 0.0  # `root` times `_SHRINK`, for errors so near the largest float that it overflows too
 
     @property
     def rms(self) -> float:
+        if self.root == math.inf and self.shrunk_root:
+            return self.shrunk_root / math.sqrt(max(1, self.voxels)) / _SHRINK
         return self.root / math.sqrt(max(1, self.voxels))
 
     @property
@@ -33,10 +37,10 @@ class Distortion(NamedTuple):
 
     @classmethod
     def sum(cls, errors: Iterable["Distortion"]) -> "Distortion":
-        voxels, roots, largest, lows, highs, biases = zip(cls(), *errors, strict=True)
+        voxels, roots, largest, lows, highs, biases, shrunk = zip(cls(), *errors, strict=True)
         total = sum(voxels)
         bias = sum(count / max(1, total) * own for count, own in zip(voxels, biases, strict=True))
-        return cls(total, math.hypot(*roots), max(largest), min(lows), max(highs), bias)
+        return cls(total, math.hypot(*roots), max(largest), min(lows), max(highs), bias, math.hypot(*shrunk))
 
 
 def psnr_of(peak: float, rms: float) -> float:
@@ -64,14 +68,15 @@ def measure_error(original: np.ndarray, decoded: np.ndarray) -> Distortion:
 
 def _measure(original: np.ndarray, decoded: np.ndarray) -> Distortion:
     apart, extent, bias = distances(original, decoded), finite_range(original), 0.0
-    root = largest = float(apart.max())
+    root = shrunk = largest = float(apart.max())
     if 0 < largest < math.inf:
         exponent = math.frexp(largest)[1] if original.dtype.kind == "f" else 0
         scaled = np.ldexp(apart, -exponent) if exponent else apart.astype(np.float64)
         signs = (decoded > original).view(np.int8) - (decoded < original).view(np.int8)
         bias = math.ldexp((scaled * signs).sum() / extent.voxels, exponent)
-        root = math.sqrt(np.square(scaled, out=scaled).sum()) * math.ldexp(0.5, exponent) * 2
-    return extent._replace(root=root, largest=largest, bias=bias)
+        length = math.sqrt(np.square(scaled, out=scaled).sum())
+        root, shrunk = length * math.ldexp(0.5, exponent) * 2, length * math.ldexp(_SHRINK, exponent)
+    return extent._replace(root=root, largest=largest, bias=bias, shrunk_root=shrunk)
 
 
 def finite_range(voxels: np.ndarray) -> Distortion:

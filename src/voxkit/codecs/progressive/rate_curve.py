@@ -45,6 +45,12 @@ def guess_squares(counts: np.ndarray) -> np.ndarray:
     )
 
 
+def roots_of(squares: np.ndarray, unit: float) -> np.ndarray:
+    """A curve's errors. Near the largest float they may be infinite, and then serve no PSNR."""
+    with np.errstate(over="ignore"):
+        return np.asarray(np.sqrt(squares) * unit)
+
+
 def _solve(curves: list[RateCurve], value_at: Callable[[int], float], wanted: float) -> float:
     """The level at which a value that rises with the level is `wanted`, between those that the curves span."""
     low, high = min(curve.first for curve in curves), max(curve.first + curve.sizes.size - 1 for curve in curves)

@@ -12,7 +12,7 @@ from voxkit.codecs.interface import Coded, Grid, Payloads
 from voxkit.codecs.progressive.bases import basis_of
 from voxkit.codecs.progressive.bit_planes import PASSES, PLANES, trace_planes
 from voxkit.codecs.progressive.model import TransformModel, join_payload, split_payloads
-from voxkit.codecs.progressive.rate_curve import RateCurve
+from voxkit.codecs.progressive.rate_curve import RateCurve, roots_of
 from voxkit.codecs.progressive.scan import SEGMENTS
 
 _GROWTH_KEPT = 24  # passes; eight planes span a rate of about 1 to 300
@@ -46,7 +46,7 @@ class EmbeddedStreams:
         used = self.lengths.reshape(len(self.lengths), self.grid.count, -1).any(axis=2).sum(axis=1)
         least, most = len(self.smallest), len(self.pack(int(self.totals[-1]))) - int(self.totals[-1])
         sizes = self.totals + least + (most - least) * used / max(1, used[-1])
-        errors = None if self.errors is None else np.sqrt(self.errors) * self.model.unit
+        errors = None if self.errors is None else roots_of(self.errors, self.model.unit)
         return RateCurve(self.model.first_level + self.first, sizes, errors, self.model.passes == PASSES)
 
     def total_at(self, level: float) -> int:

@@ -161,7 +161,10 @@ def _ladder(bound: ErrorBound, low: float, high: float, whole: bool, slack: floa
         middles = bound.noise._replace(low=bound.noise.low - unit).ladder(bound.amount, whole)[1][1:]
         middles = middles if middles.size else np.array([low])
         first, last = np.searchsorted(middles, [low, high])
-        heights = np.unique(np.rint(middles[max(0, first - _SPARE) : last + _SPARE] / unit)).astype(np.int64)
+        heights = np.unique(np.rint(middles[max(0, first - _SPARE) : last + _SPARE] / unit))
+        if not abs(heights).max() < HIGHEST // 2:  # the noise's own rungs reach to voxels that are kept exactly
+            raise _UnsuitedError
+        heights = heights.astype(np.int64)
     else:
         step = 2 * math.floor(widest) + 1 if whole else 2 * math.floor((widest - slack) / unit) - 2
         if not (high - low) / unit / step < MOST_SYMBOLS:

@@ -15,7 +15,7 @@ from voxkit.codecs.progressive.components import Components, spread_sample
 from voxkit.codecs.progressive.extras import pack_specials
 from voxkit.codecs.progressive.mode_decision import ModeChooser, choose_family
 from voxkit.codecs.progressive.model import TransformModel, first_level, join_payload, threshold_after
-from voxkit.codecs.progressive.rate_curve import QUARTERS, RateCurve, guess_bits, guess_squares
+from voxkit.codecs.progressive.rate_curve import QUARTERS, RateCurve, guess_bits, guess_squares, roots_of
 from voxkit.codecs.progressive.streams import growth_of
 from voxkit.codecs.subband.model import NOTCHES, USUAL_NOTCH, SymbolModel
 from voxkit.codecs.subband.quantizer import TRELLIS_STEP, CodedUnit, Quantizer, Unit, packed, size_of
@@ -88,7 +88,7 @@ class BrickCoefficients:
 
     def curve(self) -> RateCurve:
         sizes = self.totals + len(self.smallest)
-        return RateCurve(self.model.first_level, sizes, np.sqrt(self.errors) * self.model.unit)
+        return RateCurve(self.model.first_level, sizes, roots_of(self.errors, self.model.unit))
 
     def total_at(self, level: float) -> int:
         return int(np.interp(level - self.model.first_level, np.arange(PASSES + 1), self.totals))
