@@ -413,3 +413,41 @@ def test_a_writer_that_is_left_open_is_flushed_when_python_ends(path):
     assert done.stderr.count("was not closed") == 1 and "Traceback" not in done.stderr
     assert voxkit.info(closed)["finished"]
     assert voxkit.open(path)[:, 0].tolist() == [7, 7, 7, 0]
+
+
+def test_an_xarray_is_appended_by_the_names_of_its_dimensions(path):
+    xarray = pytest.importorskip("xarray")
+    square = STACK[:, :, :24]
+    with voxkit.create(path, shape=(0, *square.shape), dtype=square.dtype, axes="tzyx") as out:
+        out.append(xarray.DataArray(square.transpose(0, 2, 1), dims=("z", "X", "y")))
+        out.append(xarray.DataArray(square))
+    assert_same(voxkit.open(path), np.stack([square, square]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_copy_of_an_unfinished_store_is_not_taken_for_all_of_it(path, tmp_path):
+    with voxkit.create(path, shape=(0, *STACK.shape), dtype=STACK.dtype, axes="tzyx") as out:
+        out.append(STACK)
+        out.flush()
+        out.append(STACK)
+        for job, name in ((voxkit.compress, "b.ome.zarr"), (voxkit.decompress, "b.ome.tif")):
+            with pytest.warns(voxkit.VoxkitWarning, match="it is unfinished.*keep the original"):
+                job(path, tmp_path / name)
+        with pytest.warns(voxkit.VoxkitWarning, match="it is unfinished.*keep the original"):
+            voxkit.verify(tmp_path / "b.ome.zarr", path)
+
+
+def test_closing_after_each_time_point_costs_no_space(path, tmp_path):
+    form = {"shape": (0, *STACK.shape), "dtype": STACK.dtype, "axes": "tzyx", "max_error": 200}
+    with voxkit.create(at_once := tmp_path / "b.ome.zarr", **form) as whole:
+        for stack in DATA[:, 0]:
+            whole.append(stack)
+            with voxkit.create(path, **form, resume=True) as out:
+                out.append(stack)
+    assert voxkit.info(path)["stored_bytes"] <= voxkit.info(at_once)["stored_bytes"] + 50
+
+
+def test_another_kind_of_zarr_is_not_resumed(path):
+    voxkit.compress(STACK, path, codec="zstd")
+    with pytest.raises(voxkit.VoxkitError, match="cannot be resumed"):
+        voxkit.create(path, resume=True)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -365,3 +366,13 @@ def test_a_store_that_was_left_growing_opens_in_napari_and_is_replaced():
     assert_same(np.asarray(get_reader("a.zarr")("a.zarr")[0][0]), DATA[0])
     voxkit.compress(DATA, "a.zarr", overwrite=True)
     assert not Path("a.zarr/journal").exists()
+
+
+@pytest.mark.parametrize("job", [voxkit.align, voxkit.clean, voxkit.decompress])
+def test_labels_that_stay_behind_are_named(tmp_path, job):
+    image = voxkit.datasets.cells((4, 48, 48))[0]
+    voxkit.compress(image, store := tmp_path / "a.ome.zarr")
+    voxkit.compress((image > 300).astype("u1"), store / "labels/nuclei")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        job(store, tmp_path / "b.tif")
+    assert any("does not (labels)" in str(warning.message) for warning in caught)

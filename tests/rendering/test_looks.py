@@ -5,6 +5,7 @@ import matplotlib
 import numpy as np
 import pytest
 from pictures import FLAT, SOLID, WHITE, described, flat, outline
+from PIL import Image
 from scipy import ndimage
 
 import voxkit
@@ -234,3 +235,15 @@ def test_padding_never_shows(look, more):
     assert np.array_equal(low, high)
     assert not low[11:14, 11:14].any()
     assert look == {"preset": "solid"} or low[30, 30].max() > 100
+
+
+def test_channels_have_the_colours_of_their_dyes(tmp_path):
+    voxels = np.zeros((3, 8, 16, 48), np.uint8)
+    for channel in range(3):
+        voxels[channel, ..., 16 * channel : 16 * channel + 16] = 200
+    with voxkit.create(
+        store := tmp_path / "a.ome.zarr", shape=voxels.shape, dtype="u1", channels=["DAPI", "GFP", "mCherry"]
+    ) as out:
+        out[...] = voxels
+    voxkit.slices(store, tmp_path / "a.png", axis="z", size=(96, 32))
+    assert np.asarray(Image.open(tmp_path / "a.png"))[16, [20, 48, 76], :3].argmax(axis=1).tolist() == [2, 1, 0]

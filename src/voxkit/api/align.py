@@ -324,7 +324,7 @@ def align(
         if "fields" in stages:
             write_fields(local(stages["fields"].path), table, layout.frame)
         if dest is not None:
-            save(aligned, stages["dest"])
+            save(aligned, stages["dest"], origin=stack)
         if report is not None:
             from voxkit.registration.report import write_report
 

@@ -80,7 +80,7 @@ def clean(
         cleaned = CleanedSource(stack, Criteria(threshold, dimensions, missing))
         inputs = stack.locations
         with staged_sidecars(cleaned, location, overwrite, inputs), staged(location, overwrite, inputs) as stage:
-            save(cleaned, stage)
+            save(cleaned, stage, origin=stack)
     hot, dead, gaps, unfilled = cleaned.counts.sum((0, 1, 2)).tolist()
     if unfilled:
         way_out = (

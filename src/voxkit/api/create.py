@@ -122,6 +122,10 @@ def create(
                 tidy(path)
             begun = None
             if not (resume and holds_store(path)):
+                if resume and not overwrite and any(path.glob("*")):
+                    raise VoxkitError(
+                        f"{path} is no store with voxkit's own codecs, so it cannot be resumed; choose another name"
+                    )
                 empty = request.new_store()
                 for_coding(resources, name, empty, options)  # refuses before anything is replaced
                 begun = _begin(path, empty, overwrite)

@@ -102,7 +102,7 @@ def decompress(
                 if salvage:
                     require_checksums(volume)
                     view = SalvagedSource(volume, check_level(volume, None, verdict))
-                save(view, stage, portable, ome_version=ome_version)
+                save(view, stage, portable, ome_version=ome_version, origin=volume)
     if verdict.lost:
         count = sum(math.prod(box_shape(region)) for region in verdict.lost)
         warn(f"{volume.name} has lost {count} of its {math.prod(volume.shape)} voxels; they are 0 in {location}")

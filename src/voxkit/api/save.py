@@ -14,6 +14,7 @@ from voxkit.core.lossy_mark import marked
 from voxkit.core.metadata import Metadata
 from voxkit.core.ngff import is_label_image
 from voxkit.core.source import Source, unchanging
+from voxkit.formats.common.subset import whole_of
 from voxkit.formats.registry import find_writer
 from voxkit.formats.zarr.groups import group_documents
 from voxkit.output.staging import Stage
@@ -54,14 +55,17 @@ def save(
     pyramid: bool = False,
     labels: bool = False,
     ome_version: str = "0.5",
+    origin: Source | None = None,
 ) -> dict[str, Any]:
     """Write in the format that the stage's destination names. The options are for stores, and so is the result:
-    the record of their coding.
+    the record of their coding. Where `source` was made from an OME-Zarr, its `origin`, a warning names the labels and
+    whatever else stays behind.
     """
     extended = source.dtype.kind in "fc" and source.dtype.itemsize > (16 if source.dtype.kind == "c" else 8)
     if extended and not is_hdf5_name(stage.destination):
         raise VoxkitError(f"{stage.destination} cannot hold the {source.dtype} values of {source.name}; convert them")
-    for line in omissions(source, stage.destination) if is_store_name(stage.destination) else ():
+    origin = origin if origin and image_group(whole_of(origin)) else None
+    for line in omissions(origin or source, stage.destination) if origin or is_store_name(stage.destination) else ():
         warn(line)
     labels, source = labels or is_label_image(source.meta), described(source, _stored_metadata(source, stage, coding))
     with unchanging(source), using(current().claiming(current().limit // 2 if source.computed else 0)):

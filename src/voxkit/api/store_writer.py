@@ -17,6 +17,7 @@ from voxkit.compression.incremental import IncrementalStore, new_token
 from voxkit.core.errors import UsageError, VoxkitError, add_note, option, template_of, warn
 from voxkit.core.geometry import AXES, Box, Shape, box_shape, on_axes
 from voxkit.core.volume import Index
+from voxkit.formats.common.xarray_source import in_axis_order
 from voxkit.runtime.threads import single_threaded
 from voxkit.store.box_set import joined
 from voxkit.store.validation import is_possible
@@ -216,7 +217,7 @@ class StoreWriter:
                     return held
             self._refuse(f"holds {self.dtype}, which has no value {number!r}; give one that it has")
         try:
-            voxels = np.asarray(data)
+            voxels = np.asarray(in_axis_order(data))
         except ValueError:
             self._refuse("cannot take rows of different lengths; give an array")
         if voxels.dtype.newbyteorder("=") != self.dtype:

@@ -71,6 +71,8 @@ def _levels(before: Description, shape: Shape, options: CodingOptions) -> tuple[
         added += more_levels(levels[-1].factors if levels else added[0], shape, before.meta.spacing, planned)
     for factors in added:
         brick = brick_shape(tile_counts(planned, factors), options)
+        # A brick that a close leaves part full would otherwise stay without loss once more time points come.
+        brick = (1, *brick[1:]) if grows == "t" and options.lossy else brick
         brick = (brick[0], 1, *brick[2:]) if grows == "c" else brick
         levels.append(Level(tile_counts(shape, factors), brick, none, factors))
     return tuple(levels)

@@ -26,8 +26,8 @@ def channel_colors(meta: Metadata, count: int) -> list[Rgb]:
     if count > 1 and set(given) == {WHITE}:  # which is what files say when nobody chose
         given = [None] * count
     for number in range(count):
-        if not given[number] and (emission := _emission(meta, number)):
-            color = _BANDS[bisect.bisect(_BAND_ENDS, emission)]
+        if not given[number] and (length := emission(meta, number)):
+            color = _BANDS[bisect.bisect(_BAND_ENDS, length)]
             given[number] = None if color in given else color
     free = [WHITE] if count == 1 else [color for color in _DEFAULTS if color not in given] or list(_DEFAULTS)
     return [color or free[given[:number].count(None) % len(free)] for number, color in enumerate(given)]
@@ -37,7 +37,7 @@ def hex_digits(color: Rgb) -> str:
     return "".join(f"{round(255 * part):02X}" for part in color)
 
 
-def _emission(meta: Metadata, number: int) -> float | None:
+def emission(meta: Metadata, number: int) -> float | None:
     """In nm: from OME's wavelengths, or from a dye or a laser line in the channel's name."""
     for key, shift in (("EmissionWavelength", 0), ("ExcitationWavelength", _STOKES_SHIFT)):
         with contextlib.suppress(LookupError, TypeError, ValueError):

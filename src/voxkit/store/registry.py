@@ -17,6 +17,8 @@ def open_store(location: Location, lenient: bool = False) -> StoreSource | None:
     store = StoreSource(container)
     store.files, store.url = ((location.absolute(),), None) if isinstance(location, Path) else ((), location)
     store.omitted = container.additions()
+    if container.description.unfinished:
+        store.omitted += ("all that is written after its last flush, as it is unfinished",)
     written = container.description.written
     if written and written.unwritten and not lenient:
         warn(written.missing(store.name, store.axes))

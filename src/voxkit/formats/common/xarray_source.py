@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from voxkit.core.array_files import is_instance
 from voxkit.core.checks import is_number
 from voxkit.core.errors import option, warn
 from voxkit.core.geometry import AXES, default_axes
@@ -21,6 +22,16 @@ from voxkit.formats.common.units import METERS, SECONDS, hex_color, unit_names
 _NAME = "the array"
 _LETTERS = {axis: axis for axis in AXES} | {"time": "t"} | dict.fromkeys(("channel", "channels", "s", "rgb"), "c")
 _SLACK = 0.02  # of a step: coordinates are rounded
+
+
+def in_axis_order(data: Any) -> Any:
+    """An xarray whose dimensions all name axes, transposed to the order tczyx. Anything else stays as it is."""
+    letters = (
+        {dim: _LETTERS.get(str(dim).lower()) for dim in data.dims} if is_instance(data, "xarray", "DataArray") else {}
+    )
+    if not letters or None in letters.values():
+        return data
+    return data.transpose(*sorted(letters, key=lambda dim: AXES.index(letters[dim] or "")))
 
 
 def xarray_source(array: Any, options: ReadOptions) -> Source:

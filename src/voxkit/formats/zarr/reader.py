@@ -60,7 +60,10 @@ def _others(root: Path, array: Path) -> Iterator[str]:
             if child.is_dir() and not is_clutter(child.name) and not any(level.is_relative_to(child) for level in own):
                 inner = _attributes(child).get("labels") if child.name == "labels" else None
                 name = child.relative_to(folder if folder == array.parent else root).as_posix()
-                yield from [f"{name}/{label}" for label in inner] if isinstance(inner, list) and inner else [name]
+                if isinstance(inner, list) and (inner or not any(map(Path.is_dir, child.iterdir()))):
+                    yield from (f"{name}/{label}" for label in inner)
+                else:
+                    yield name
 
 
 class _ZarrSource(FileSource):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voxkit.core.checks import refuse
+from voxkit.core.colors import channel_colors, emission
 from voxkit.rendering.prepare.colormaps import map_colors
 from voxkit.rendering.prepare.histogram import histogram
 from voxkit.rendering.prepare.maps import map_range, map_transfer
@@ -16,6 +17,7 @@ from voxkit.rendering.prepare.survey import VolumeSurvey
 from voxkit.rendering.scene.look import PROJECTIONS, Look, of_channel
 
 _COLORS = ((0.1, 1.0, 0.25), (1.0, 0.15, 0.9), (0.2, 0.6, 1.0), (1.0, 0.8, 0.1), (1.0, 0.3, 0.2), (0.2, 1.0, 1.0))
+_SHADES = dict(zip(((0, 1, 0), (1, 0, 1), (0, 0, 1), (1, 1, 0), (1, 0, 0), (0, 1, 1)), _COLORS, strict=True))
 _SHARES = np.linspace(0, 1, 65)  # of a channel's range, where a preset's transfer function has its rows
 _STEP = 0.7  # for surfaces, in edges
 _INK = 0.3  # the greatest luminance of a channel's colour on a light background
@@ -195,7 +197,12 @@ class TransferBuilder(VolumeSurvey):
         if count == 1:
             return None if own is None or min(own) == max(own) else np.array(own)
         distinct = len({described.color for described in meta.channels}) > 1
-        return np.array(own if own and distinct and max(own) > 0 else _COLORS[channel % len(_COLORS)])
+        if own and distinct and max(own) > 0:
+            return np.array(own)
+        if any(emission(meta, number) for number in range(count)):  # as viewers show it, in a shade that is legible
+            wanted = np.array(channel_colors(meta, count)[channel])
+            return np.array(_SHADES.get(tuple(wanted), wanted))
+        return np.array(_COLORS[channel % len(_COLORS)])
 
     def _transfer(self, look: Look, preset: str, channel: int, low: float, high: float) -> np.ndarray:
         if preset == "labels":
