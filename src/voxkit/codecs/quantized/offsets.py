@@ -34,14 +34,17 @@ class CubeVoxels(NamedTuple):
 
 
 @inline
+def _error(cube: CubeVoxels, z: int, y: int, x: int, position: int) -> float:
+    at = uint64(z), uint64(y), uint64(x)
+    moved = cube.base[at] + cube.unit * height(cube.ladder, position, dither(cube.seed, z, y, x))
+    return float(min(max(moved, cube.low), cube.high) - cube.values[at])
+
+
+@inline
 def _errors(cube: CubeVoxels, z: int, y: int, x: int, offset: int) -> tuple[int, float, float]:
     """The rung below a voxel, its error, and that of the rung above."""
-    at = uint64(z), uint64(y), uint64(x)
-    rung, noise = (cube.positions[at] - offset) >> BITS, dither(cube.seed, z, y, x)
-    lower = cube.base[at] + cube.unit * height(cube.ladder, (rung << BITS) + offset, noise)
-    upper = cube.base[at] + cube.unit * height(cube.ladder, (rung << BITS) + offset + ONE, noise)
-    value = cube.values[at]
-    return rung, min(max(lower, cube.low), cube.high) - value, min(max(upper, cube.low), cube.high) - value
+    rung = (cube.positions[uint64(z), uint64(y), uint64(x)] - offset) >> BITS
+    return rung, _error(cube, z, y, x, (rung << BITS) + offset), _error(cube, z, y, x, (rung << BITS) + offset + ONE)
 
 
 @inline
@@ -56,15 +59,19 @@ def _rises(cube: CubeVoxels, z: int, y: int, x: int, offset: int, lower: float, 
 def _measure(cube: CubeVoxels, box: tuple[int, ...], offset: int) -> tuple[float, float, float, int]:
     """Count, sum and summed squares of the errors, in rungs; and the voxels that no rung reaches."""
     count, total, squares, missed, places = 0, 0.0, 0.0, 0, 0
+    per_unit = 1 / cube.unit  # a power of two
     for z in range(box[0], box[3]):
         for y in range(box[1], box[4]):
             for x in range(box[2], box[5]):
                 reach = cube.reach[uint64(z), uint64(y), uint64(x)]
                 if reach >= 0:
-                    rung, lower, upper = _errors(cube, z, y, x, offset)
-                    error = upper if _rises(cube, z, y, x, offset, lower, upper) else lower
+                    position = cube.positions[uint64(z), uint64(y), uint64(x)] - offset
+                    rung, nearer = position >> BITS, int64(position & (ONE - 1) > ONE // 2)
+                    error = _error(cube, z, y, x, (rung + nearer << BITS) + offset)
+                    if abs(error) > reach:  # as `_rises` would choose; but the other rung is seldom needed
+                        error = _error(cube, z, y, x, (rung + 1 - nearer << BITS) + offset)
                     out = abs(error) > reach
-                    error = 0.0 if out else error / cube.unit
+                    error = 0.0 if out else error * per_unit
                     count, total, squares, missed = count + 1, total + error, squares + error * error, missed + out
                     places += rung
     rung = min(max(places // max(count, 1), 0), cube.ladder.size - 2)
