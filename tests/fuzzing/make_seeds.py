@@ -56,6 +56,11 @@ def _progressive(voxels, codec, **options):
     return draft.pack(min(int(draft.totals[-1]), voxels.size // 3))
 
 
+def _one_pass(voxels, **options):
+    coefficients = transform_brick(voxels, make_options(bpv=4, **options), 0)
+    return coefficients.pack_within(len(coefficients.smallest) + 100 + voxels.size // 3)
+
+
 def _bounded(voxels, codec, **options):
     return encode_bounded(voxels, make_options(codec, max_error=40, **options), 40)
 
@@ -107,15 +112,16 @@ def _filtered():
         for channel in range(voxels.shape[1]):
             fields.signed((noise((sets, FEATURES), channel) * 40 - 20).astype(int))
         yield with_filter(_progressive(voxels, "auto"), bytes(fields.data))
+    yield with_filter(_one_pass(_WIDE, effort="max"), bytes(fields.data))
 
 
 def _subband():
-    def coded(voxels, **options):
-        coefficients = transform_brick(voxels, make_options(bpv=4, **options), 0)
-        return coefficients.pack_within(len(coefficients.smallest) + 100 + voxels.size // 3)
-
-    yield from (coded(_ONE, variant="haar,klt"), coded(_DEEP, effort="max"), coded(_RGB, color="klt"))
-    yield from (coded(_HOLES, cube=8), coded(_waves((1, 1, 1, 19, 32), "uint8")), many := coded(_MANY, cube=8))
+    yield from (_one_pass(_ONE, variant="haar,klt"), _one_pass(_DEEP, effort="max"), _one_pass(_RGB, color="klt"))
+    yield from (
+        _one_pass(_HOLES, cube=8),
+        _one_pass(_waves((1, 1, 1, 19, 32), "uint8")),
+        many := _one_pass(_MANY, cube=8),
+    )
     yield cut_brick(Brick.from_bytes(many), len(many) - 40)  # some steps are doubled
 
 

@@ -47,6 +47,7 @@ STORES = {
     "filtered.ome.zarr": (STACK, {"effort": "max", "bpv": 1}),
     "subband.ome.zarr": (STACK, {"bpv": 1.5}),
     "subband.h5": (FLOATS, {"cube": 8, "psnr": 60}),
+    "filtered-subband.ome.zarr": (STACK, {"effort": "max", "bpv": 1.5}),
     "trellis.ome.zarr": (COLOUR, {"effort": "max", "bpv": 3}),
     **{f"{name}.ome.zarr": (COLOUR, {"codec": name, "bpv": 3}) for name, entry in CODECS.items() if entry.slices},
 }

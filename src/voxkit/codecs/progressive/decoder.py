@@ -84,7 +84,7 @@ class CubeDecoder:
             *(own.tolist() for own in (model.planes[numbers], model.modes[numbers], parts.streams)),
             strict=True,
         )
-        units = [
+        units: list[list[_Unit]] = [
             [
                 functools.partial(synthesiser(extent, mode), planes, spans) if planes else _zeros
                 for planes, mode, spans in zip(*rest, strict=True)
