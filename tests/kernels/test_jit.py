@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from voxkit.kernels import jit
+from voxkit.kernels.bits import leading_zeros, trailing_zeros
 
 _CALLEE = "from voxkit.kernels.jit import kernel\n@kernel\ndef value():\n    return {}\n"
 _RUN = """
 import sys, pathlib, voxkit
-from voxkit.kernels import jit
-jit._PACKAGE = pathlib.Path(sys.argv[1])
+from voxkit.kernels import disk_cache, jit
+disk_cache._PACKAGE = pathlib.Path(sys.argv[1])
 voxkit.__path__.append(sys.argv[1])
 from voxkit.own.caller import call
 with jit.noticing_compilation(lambda: print("compiling")):
@@ -67,3 +68,31 @@ def test_a_second_process_compiles_nothing():
     )
     runs = [subprocess.run([sys.executable, "-c", code], capture_output=True, check=True) for _ in range(2)]
     assert runs[1].stdout.split() == [b"498501"]
+
+
+def _doubled(value):
+    return value + value
+
+
+def test_a_cache_file_with_other_code_is_not_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def doubled():
+        notices, fresh = [], jit.kernel(_doubled)
+        with jit.noticing_compilation(lambda: notices.append("compiling")):
+            return fresh(2), fresh(0.75), notices
+
+    assert [doubled(), doubled()] == [(4, 1.5, ["compiling"]), (4, 1.5, [])]
+    one, other = tmp_path.rglob("*.nbc")
+    one.write_bytes(other.read_bytes())
+    assert doubled() == (4, 1.5, ["compiling"])
+    one.write_bytes(one.read_bytes()[:-9] + bytes(9))
+    assert [doubled(), doubled()] == [(4, 1.5, ["compiling"]), (4, 1.5, [])]
+
+
+def test_zero_bits_are_counted():
+    @jit.kernel
+    def zeros(value):
+        return leading_zeros(value), trailing_zeros(value)
+
+    assert [zeros(value) for value in (0, 1, 40, -1)] == [(64, 64), (63, 0), (58, 3), (0, 0)]
