@@ -15,5 +15,6 @@ SUMMARIES = {
     "slices": "Draw three planes through a point, a montage, or a movie through the stack.",
     "verify": "Check and decode all of a store or an archive, and list all damage.",
     "view": "Look at a volume in a window, and set up a movie of it.",
+    "warmup": "Compile the kernels now, so that later runs start at once.",
     "wavelets": "Rank the 4-tap wavelets, for compress --variant.",
 }
