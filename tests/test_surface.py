@@ -80,7 +80,7 @@ def test_flags_and_keywords_share_their_names():
     def keywords(function):
         return {p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY}
 
-    for name in COMMANDS.keys() - {"demo", "view"}:
+    for name in COMMANDS.keys() - {"demo", "view", "warmup"}:
         function = {"wavelets": voxkit.search_wavelets, "serve": serve}.get(name) or getattr(voxkit, name)
         own = {flag[2:].replace("-", "_") for flag in flags(COMMANDS[name])} - keywords(voxkit.open)
         own -= {"quiet", "json", "sha256"}  # which say only how to print

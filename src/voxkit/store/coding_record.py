@@ -47,7 +47,8 @@ def is_recorded(coding: Mapping[str, Any], error: Distortion) -> bool:
     lossy = coding["lossy"]
     if lossy.get("estimated"):
         return bool(error.largest <= lossy["largest"] * (1 + 1e-12) and error.rms <= 1.5 * lossy["rms"])
-    return min(error.largest, _LARGEST) == lossy["largest"] and math.isclose(error.rms, lossy["rms"], rel_tol=1e-5)
+    rms, largest = min(error.rms, _LARGEST), min(error.largest, _LARGEST)
+    return largest == lossy["largest"] and math.isclose(rms, lossy["rms"], rel_tol=1e-5)
 
 
 def recorded_error(coding: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """Decoding one `predict` cube by itself, in scalars: a lone lane would take five times as long."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
 
 from voxkit.codecs.predict.layout import BIAS, WEIGHT_BITS, WorkLayout, place_of, row_start
 from voxkit.codecs.predict.rows import keep_row, origin_of, sum_row
 from voxkit.codecs.predict.voxel import FINE_STEPS, LARGEST_SHORT, LEVEL, SPREAD_BITS, PredictorTables, setting_of
 from voxkit.entropy import rans
+from voxkit.kernels.bits import leading_zeros
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 

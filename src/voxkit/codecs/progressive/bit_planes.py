@@ -9,7 +9,6 @@ import threading
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from voxkit.codecs.progressive import context_model as c
 from voxkit.codecs.progressive import scan as s
@@ -18,6 +17,7 @@ from voxkit.codecs.progressive.context_model import VALUES, ContextModel, f32, l
 from voxkit.codecs.progressive.scan import SEGMENTS, Scan
 from voxkit.entropy import embedded
 from voxkit.entropy.embedded import BIT_SCALE, code_bit, narrow
+from voxkit.kernels.bits import leading_zeros, trailing_zeros
 from voxkit.kernels.jit import inline, int64, kernel, uint64
 from voxkit.kernels.lane_type import WIDTH
 from voxkit.kernels.lanes import (
