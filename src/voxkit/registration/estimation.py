@@ -10,6 +10,7 @@ import numpy as np
 from voxkit.core.errors import VoxkitError, option, warn
 from voxkit.core.source import Source
 from voxkit.registration.agreement import cut_off, thumbnail_step, worsened
+from voxkit.registration.build_up import without_walk
 from voxkit.registration.deformation import ShapeOptions, deform
 from voxkit.registration.depth_drift import with_depth_drift
 from voxkit.registration.fixed_pattern import FixedPattern, find_fixed_pattern
@@ -151,6 +152,26 @@ def _without_trend(table: ShiftTable, layout: StackLayout, span: int) -> ShiftTa
     return table._replace(shifts=rounded(shifts), angles=rounded(angles), dz=dz)
 
 
+def _without_walk(table: ShiftTable, solution: Solution, layout: StackLayout) -> tuple[ShiftTable, float]:
+    """And the most pixels by which the slow part of a series is in doubt."""
+    shifts, angles, most = table.shifts.copy(), table.angles.copy(), 0.0
+    for series in map(list, layout.series()):
+        before = Transform(shifts[series] @ (1, 1j), np.radians(angles[series]))
+        after, doubt = without_walk(before, solution.placed[series], solution.variances[series], _radius(layout))
+        first, most = np.argmin(solution.flagged[series]), max(most, doubt)
+        shift, angle = before.at(first).after(after.at(first).inverse()).after(after)
+        shifts[series], angles[series] = np.stack([shift.real, shift.imag], 1), np.degrees(wrapped(angle))
+    return table._replace(shifts=rounded(shifts), angles=rounded(angles)), most
+
+
+def _warn_if_loose(source: Source, doubt: float, layout: StackLayout) -> None:
+    if doubt > 6 * layout.binning + 0.06 * _radius(layout):  # far links miss by more than steps do, so it errs high
+        warn(
+            f"{source.name}: neighbours match so loosely that the stack's twist and slant are in doubt by up to "
+            f"{doubt:.0f} pixels; look at {option('report')}, and give {option('guide')} if the overall shape matters"
+        )
+
+
 def _checked(source: Source, table: ShiftTable, thumbnails: dict[int, np.ndarray], layout: StackLayout) -> ShiftTable:
     """With a flag and a warning for each slice that agrees less with the one before than it did."""
     step, worse = thumbnail_step(layout.binned_frame) * layout.binning, []
@@ -220,8 +241,15 @@ def estimate(source: Source, options: MatchOptions, plan: AlignmentPlan) -> Shif
     if plan.guide:
         solution = follow_guide(source, solution, plan.guide, options)
     table = _tabulate(solution, options)
+    # Time points truly drift, and a guide or a kept trend decides the slow part itself.
+    mounted = options.rigid and layout.along == "z" and not (plan.guide or plan.keep_trend)
     if plan.shape:
+        if mounted:  # flows reach only so far, so they need a good start
+            table, _ = _without_walk(table, solution, layout)
         table = deform(source, table, solution.placed & (confidence > _GUESS), options, plan.shape, plan.guide, workers)
+    if mounted:
+        table, doubt = _without_walk(table, solution, layout)
+        _warn_if_loose(source, doubt, layout)
     if plan.depth_drift:
         table = with_depth_drift(source, table, options, workers)
     if plan.keep_trend:

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.linalg import spsolve
 
+from voxkit.registration.build_up import step_variances
 from voxkit.registration.choice import clarity, settle
 from voxkit.registration.links import NEAR, Link, route_tolerance
 from voxkit.registration.pairwise import FAINTEST, merit
@@ -25,6 +26,7 @@ class Solution(NamedTuple):
     confidence: np.ndarray
     flagged: np.ndarray
     placed: np.ndarray  # by a match, however doubtful
+    variances: np.ndarray  # (slice, 2): of the shift and the angle of the step that leads to it
 
 
 def _tolerance(radius: float) -> float:
@@ -211,6 +213,14 @@ def _limit_by_cuts(confidence: np.ndarray, links: Sequence[Link], left_out: Coll
         confidence[number] = min(confidence[number], across[before + 1 : number + 1].min())
 
 
+def _variances(transforms: Transform, links: Sequence[Link]) -> np.ndarray:
+    count = len(transforms.shift)
+    if not links:
+        return np.zeros((count, 2))
+    errors, centres = _disagreements(transforms, links), transforms.shift[[link.moving for link in links]]
+    return np.stack([step_variances(links, part, count) for part in (errors.of(centres) - centres, errors.angle)], 1)
+
+
 def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: float) -> Solution:
     """Place `count` slices by links between near ones. The first that is not flagged stays where it is.
 
@@ -237,7 +247,8 @@ def solve_chain(all_links: Sequence[Link], count: int, rigid: bool, radius: floa
     confidence = np.minimum(confidence, clear)
     transforms = _without_wild_turns(transforms, confidence >= _USABLE)
     flagged = (confidence < CONFIDENT) | np.isin(np.arange(count), list(misfits))
-    return Solution(transforms.at(np.argmin(flagged)).inverse().after(transforms), confidence, flagged, placed)
+    transforms = transforms.at(np.argmin(flagged)).inverse().after(transforms)
+    return Solution(transforms, confidence, flagged, placed, _variances(transforms, links))
 
 
 def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
@@ -250,7 +261,7 @@ def solve_star(links: Sequence[Link], count: int, reference: int) -> Solution:
     for _, number, match in links:
         if match.rivals:
             confidence[number] = min(confidence[number], clarity(merit(match), max(map(merit, match.rivals))))
-    return Solution(_interpolated(transforms, placed), confidence, confidence < CONFIDENT, placed)
+    return Solution(_interpolated(transforms, placed), confidence, confidence < CONFIDENT, placed, np.zeros((count, 2)))
 
 
 def without_trend(transforms: Transform, sound: np.ndarray, span: int) -> Transform:
