@@ -63,7 +63,7 @@ def test_a_twist_from_loose_matches_is_taken_out_with_a_warning_but_not_from_tim
         found = solve_chain(*arguments)
         shift, angle = found.transforms
         return found._replace(
-            transforms=Transform(shift, angle + 0.06 * np.arange(16)), variances=np.tile([0, 0.06**2], (16, 1))
+            transforms=Transform(shift, angle + 0.1 * np.arange(16)), variances=np.tile([0, 0.1**2], (16, 1))
         )
 
     monkeypatch.setattr(estimation, "solve_chain", twisted)
