@@ -27,10 +27,13 @@ def command(source: Src, *, options: Keywords, reading: Keywords, as_json: Json 
 
     Without --plot, the picture is NAME-compare.png.
     """
+    from voxkit.api.open import opened
+    from voxkit.compression.pipeline import metadata_rate
+
     stem = Path(source).resolve().name.split(".")[0]
     plot = options.setdefault("plot", f"{stem}-compare.png")
-    with working(quiet), open_volume(source, reading) as volume:
-        trials = voxkit.compare(volume, **options)
+    with working(quiet), open_volume(source, reading) as volume, opened(volume) as inner:
+        trials, metadata = voxkit.compare(volume, **options), metadata_rate(inner)
     if not quiet:
         note(f"Wrote {plot}")
     if as_json:
@@ -41,7 +44,10 @@ def command(source: Src, *, options: Keywords, reading: Keywords, as_json: Json 
         _print_biases([trial for trial in trials if trial.biases])
         best = min((trial for trial in trials if trial.within_noise), key=lambda own: own.bits_per_voxel, default=None)
         if best:
-            print(f"\nThe smallest that stays within the noise, at about {best.bits_per_voxel:.2g} bits per voxel:")
+            size = best.bits_per_voxel + metadata
+            print(f"\nThe smallest that stays within the noise, at about {size:.2g} bits per voxel:")
+            if best.bpv and metadata > best.bpv / 100:  # a store's rate pays for its metadata too
+                best = dataclasses.replace(best, bpv=float(f"{best.bpv + metadata:.3g}"))
             print(_compress_command(source, stem, best, options.get("camera"), reading))
         else:
             print("\nNone of these stays within the noise.")

@@ -5,6 +5,7 @@ import shlex
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import voxkit
 from voxkit.compression.fidelity import Yardstick
@@ -17,23 +18,55 @@ SAMPLE = (RANDOM.poisson(PHOTONS) + 100).astype("u2")
 def test_a_second_exposure_differs_by_root_two_and_has_no_bias():
     found = Yardstick(SAMPLE, None).measure((RANDOM.poisson(PHOTONS) + 100).astype("u2"))
     assert found.noise_rms == pytest.approx(2**0.5, rel=0.1)
-    assert found.largest_bias < 0.04
+    assert found.largest_bias < 0.15  # the band of the brightest has 500 voxels, so its mean deviates by 0.06
+    assert all(abs(bias) < 0.04 * (level - 100) ** 0.5 for _, level, bias in found.biases[:3])
     assert not found.within_noise
 
 
 def test_a_shift_shows_in_its_own_band():
     found = Yardstick(SAMPLE, (1, 100, 0)).measure((SAMPLE - 2 * (PHOTONS == 100)).astype("u2"))
-    np.testing.assert_allclose(found.biases, [(0, 110, 0), (0, 200, -2), (0, 1000, 0)], rtol=0.005)
+    np.testing.assert_allclose(found.biases[:3], [(0, 110, 0), (0, 200, -2), (0, 1000, 0)], rtol=0.005)
     assert found.largest_bias == pytest.approx(0.2, rel=0.01)
     assert not found.within_noise
 
 
 def test_smoothing_is_no_bias_but_a_lost_spot_is_beyond_the_noise():
     yardstick, changed = Yardstick(SAMPLE, None), SAMPLE.copy()
-    assert yardstick.measure((PHOTONS + 100).astype("u2")).largest_bias < 0.03
+    smooth = yardstick.measure((PHOTONS + 100).astype("u2"))
+    assert all(abs(bias) < 0.03 * (level - 100) ** 0.5 for _, level, bias in smooth.biases[:3])
+    assert smooth.largest_bias < 0.2  # the brightest, if chosen by their own values, would show 2
     assert yardstick.measure(changed).within_noise
     changed[0, 0, 4, 9, 9] += 20
     assert not yardstick.measure(changed).within_noise
+
+
+@pytest.mark.parametrize(("kept", "within"), [(1, True), (0.88, False)])
+def test_dimmed_spots_are_beyond_the_noise(kept, within):
+    """The coding takes away half of the noise, which is no bias, and keeps a share of the spots."""
+    spots = np.zeros((1, 1, 32, 96, 96))
+    spots[..., 4::8, 6::12, 6::12] = 1
+    spots = gaussian_filter(spots, (0, 0, 1, 1, 1))
+    spots *= 6 / spots.max()
+    sample = np.random.default_rng(2).poisson(2 + spots).astype("f4")
+    found = Yardstick(sample, (1, 0, 0)).measure(2 + kept * spots + (sample - 2 - spots) / 2)
+    _, level, bias = found.biases[-1]
+    assert level > 5
+    assert bias == pytest.approx((kept - 1) * (level - 2), abs=0.12)
+    assert found.within_noise == within
+
+
+def test_a_bound_that_no_codec_takes_is_refused():
+    with pytest.raises(voxkit.UsageError, match="wavelet cannot aim at noise_error"):
+        voxkit.compare(SAMPLE, codec="wavelet", noise_error=1)
+
+
+def test_the_size_beside_the_command_is_that_of_the_store(tmp_path, run, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    voxkit.decompress(SAMPLE[0, 0, :4, :32], "a.ome.tif")
+    *_, said, command = run("compare", "a.ome.tif", "--codec", "predict", "--noise-error", "1").out.splitlines()
+    assert run(*shlex.split(command)[1:]).status == 0
+    size = sum(path.stat().st_size for path in (tmp_path / "a.ome.zarr").rglob("*") if path.is_file())
+    assert float(said.split()[-4]) == pytest.approx(8 * size / (4 * 32 * 96), rel=0.05)
 
 
 def test_ssim_is_that_of_scikit_image():

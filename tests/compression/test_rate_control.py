@@ -1,5 +1,6 @@
 """Rate and error control, through the public functions."""
 
+import json
 import re
 
 import numpy as np
@@ -182,6 +183,26 @@ def test_the_store_records_its_error(tmp_path, run):
 def test_bad_options_are_refused(options):
     with pytest.raises(voxkit.UsageError):
         voxkit.encode(DATA, **options)
+
+
+def test_sidecars_give_way_to_a_rate_with_no_room_for_them(tmp_path):
+    voxkit.decompress(DATA, tmp_path / "a.nii")
+    (tmp_path / "a.json").write_text(json.dumps({"SliceTiming": [n / 37 for n in range(36)], "Notes": "x" * 2000}))
+    with pytest.warns(voxkit.VoxkitWarning, match="sidecars of .* are left out"):
+        assert 0.147 <= voxkit.compress(tmp_path / "a.nii", tmp_path / "a.zarr", bpv=0.15).bits_per_voxel <= 0.15
+    voxkit.compress(tmp_path / "a.nii", tmp_path / "b.zarr", bpv=0.5)
+    assert ["SliceTiming" in (tmp_path / name / "zarr.json").read_text() for name in ("a.zarr", "b.zarr")] == [0, 1]
+
+
+@pytest.mark.parametrize("data", [DATA, noise((53, 64, 64))], ids=["blobs", "noise"])
+@pytest.mark.parametrize("bpv", [0.01, 0.02, 0.05])
+def test_few_bytes_are_filled(data, bpv):
+    assert 0.98 * bpv <= round_trip(data, bpv=bpv)[0] <= bpv
+
+
+def test_auto_reaches_the_least_size_of_bit_planes():
+    least = round_trip(DATA, codec="wavelet", psnr=1)[0]
+    assert round_trip(DATA, psnr=1)[0] <= least
 
 
 def test_a_rate_below_the_metadata_is_refused(tmp_path):

@@ -23,7 +23,8 @@ from voxkit.store.differences import omissions
 
 _LOSSLESS = CodingOptions()
 # Bytes that a rate must allow a store before some are spent on windows. 8-bit values show well without.
-_ROOM_FOR_WINDOWS, _ROOM_FOR_8_BIT_WINDOWS = 1 << 12, 1 << 16
+_ROOM_FOR_WINDOWS, _ROOM_FOR_8_BIT_WINDOWS = 1 << 14, 1 << 16
+_ROOM_FOR_A_CHANNEL = 1 << 11
 
 
 def check_destination(location: Location) -> None:
@@ -136,4 +137,5 @@ def _has_room_for_windows(source: Source, coding: CodingOptions) -> bool:
         if coding.ratio
         else math.inf
     )
-    return allowed >= (_ROOM_FOR_8_BIT_WINDOWS if source.dtype.itemsize == 1 else _ROOM_FOR_WINDOWS)
+    room = _ROOM_FOR_8_BIT_WINDOWS if source.dtype.itemsize == 1 else _ROOM_FOR_WINDOWS
+    return allowed >= max(room, _ROOM_FOR_A_CHANNEL * source.shape[1])

@@ -1,7 +1,9 @@
 """Meeting one brick's budget of bytes or of error. Everything here takes and returns plain, picklable values."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +27,8 @@ AnyRate: TypeAlias = EmbeddedStreams | BrickCoefficients  # a brick that has yet
 _CLOSE = 0.99  # of the error allowed: 0.09 dB
 _WRAPPING = 6  # the most bytes that a wrapper's fields add: a codec's number, and two lengths
 _FULL = 0.95  # of the bytes allowed: a slice coder that took as many ran out of them
+_FEW_BYTES = 8192  # below which a subband brick's tables and coarse sizes may cost more than it gains on bit planes
+_FILLED = 0.99  # of the bytes allowed
 
 
 class BrickBudget(NamedTuple):
@@ -67,7 +71,11 @@ def encode_within(
     elif options.noise_error is not None:
         data = encode_to_noise(voxels, options, brick_budget.noise, brick_budget.padding)
     elif brick_budget.error is not None:
-        return _within_error(voxels, options, brick_budget, brick_budget.error, embedded)
+        within = functools.partial(_within_error, voxels, options, brick_budget, brick_budget.error)
+        found = within(prepare_brick, embedded)
+        if options.codec == AUTO and len(found[0]) < _FEW_BYTES:
+            return min(found, within(encode_streams, None), key=lambda own: len(own[0]))
+        return found
     elif brick_budget.size is None:
         data = encode_brick(voxels, options.without_loss())
     elif options.codec.slices:
@@ -76,12 +84,36 @@ def encode_within(
         surely_lossy = len(data) > _FULL * brick_budget.size
     else:
         embedded = embedded or prepare_brick(voxels, options, brick_budget.tuned_level, brick_budget.reach)
-        data = embedded.pack_within(brick_budget.size)
+        data = _within_size(voxels, options, embedded, brick_budget.size)
+        if options.codec == AUTO and brick_budget.size < _FEW_BYTES:
+            return _or_bit_planes(voxels, options, brick_budget, brick_budget.size, data)
         surely_lossy = embedded.model.passes < PASSES or len(data) < embedded.totals[-1]
-        if fitted := _useful_filter(voxels, options, data):
-            room = brick_budget.size - len(fitted) - _WRAPPING
-            data = with_filter(embedded.pack_within(room), fitted) if room >= len(embedded.smallest) else data
     return data, Distortion(largest=math.inf) if surely_lossy and not recorded else error_of(voxels, data)
+
+
+def _within_size(voxels: np.ndarray, options: CodingOptions, embedded: AnyRate, size: int) -> bytes:
+    data = embedded.pack_within(size)
+    fitted = _useful_filter(voxels, options, data)
+    room = size - len(fitted) - _WRAPPING
+    return with_filter(embedded.pack_within(room), fitted) if fitted and room >= len(embedded.smallest) else data
+
+
+def _or_bit_planes(
+    voxels: np.ndarray, options: CodingOptions, brick_budget: BrickBudget, size: int, data: bytes
+) -> tuple[bytes, Distortion]:
+    """Of `data` and a brick in bit planes, the one that fits `size`, else that fills it, else with the lesser error."""
+    reach = brick_budget.reach
+    while True:
+        streams = encode_streams(voxels, options, brick_budget.tuned_level, reach)
+        if streams.totals[-1] + len(streams.smallest) >= size or streams.model.passes == PASSES:
+            break
+        reach = max(reach + 3, streams.model.first_level + streams.model.passes + 3)
+
+    def rank(found: tuple[bytes, Distortion]) -> tuple[int, bool, float]:
+        length, error = len(found[0]), found[1].root
+        return max(length, size), error > 0 and length < _FILLED * size, error
+
+    return min(((own, error_of(voxels, own)) for own in (data, _within_size(voxels, options, streams, size))), key=rank)
 
 
 def _useful_filter(voxels: np.ndarray, options: CodingOptions, data: bytes) -> bytes:
@@ -98,11 +130,16 @@ def error_of(voxels: np.ndarray, data: bytes) -> Distortion:
 
 
 def _within_error(
-    voxels: np.ndarray, options: CodingOptions, brick_budget: BrickBudget, most: float, embedded: AnyRate | None
+    voxels: np.ndarray,
+    options: CodingOptions,
+    brick_budget: BrickBudget,
+    most: float,
+    prepare: Callable[[np.ndarray, CodingOptions, float, float], AnyRate],
+    embedded: AnyRate | None,
 ) -> tuple[bytes, Distortion]:
     """Search for the shortest cut whose decoding is within the budget, guided by the streams' own estimates."""
     reach = brick_budget.reach
-    embedded = embedded or prepare_brick(voxels, options, brick_budget.tuned_level, reach)
+    embedded = embedded or prepare(voxels, options, brick_budget.tuned_level, reach)
     short, long, best = -1, math.inf, None  # streams of `short` bytes are too few, and of `long` enough
     total = embedded.total_at(brick_budget.level)
     fitted = _useful_filter(voxels, options, embedded.pack(total)) if options.effort == "max" else b""
@@ -119,7 +156,7 @@ def _within_error(
             if embedded.model.passes == PASSES:
                 break
             reach += 3
-            embedded = prepare_brick(voxels, options, brick_budget.tuned_level, reach)
+            embedded = prepare(voxels, options, brick_budget.tuned_level, reach)
         assert embedded.errors is not None
         ratio = min((1 + _CLOSE) / 2 * most / error.root, 1e6) if error.root else 1e6
         wanted = np.interp(total, embedded.totals, embedded.errors) * ratio * ratio

@@ -14,6 +14,8 @@ MOST_RMS, MOST_BIAS, MOST_ERROR = 1.0, 0.1, 3.0  # deviations, for a result to b
 _BANDS = 5
 _BLOCK = (4, 8, 8)  # a voxel's band is that of its block: sorting by its own value would turn noise into bias
 _LEAST_IN_BAND = 2000
+_BRIGHTEST = (0.01, 0.001)  # shares of the voxels that are bands too, since blocks hide small objects
+_LEAST_BRIGHTEST = 500
 _PATCHES = 1 << 18
 _WINDOW = 7
 
@@ -53,7 +55,10 @@ class Yardstick:
                 means, powers = own.means(errors), own.means(scaled * scaled)
                 shares = np.divide(abs(means), own.band_deviations, out=np.zeros_like(means), where=means != 0)
                 biases += [(channel, *pair) for pair in zip(own.brightness.tolist(), means.tolist(), strict=True)]
-                squares, count = squares + float((powers * own.counts).sum()), count + int(own.counts.sum())
+                squares, count = (
+                    squares + float((powers[: own.counts.size] * own.counts).sum()),
+                    count + int(own.counts.sum()),
+                )
                 largest_bias = max(largest_bias, float(shares.max(initial=0)))
                 within &= bool(powers.max(initial=0) <= MOST_RMS**2 and abs(scaled).max() <= MOST_ERROR)
             similarity = structural_similarity(self._sample, decoded, self._peak)
@@ -62,7 +67,10 @@ class Yardstick:
 
 
 class _ChannelBands:
-    """Bands are evenly spaced in the root of the brightness. Constant blocks, such as masks, are in none."""
+    """Bands are evenly spaced in the root of the brightness. Constant blocks, such as masks, are in none.
+
+    After those, which share no voxel, come the bands of the brightest voxels.
+    """
 
     def __init__(self, voxels: np.ndarray, camera: tuple[float, ...] | None) -> None:
         extent, finite = finite_range(voxels), np.isfinite(voxels)
@@ -84,11 +92,21 @@ class _ChannelBands:
             blocks = blocks.repeat(edge, axis)
         self._bands = (blocks[tuple(map(slice, voxels.shape))] * finite).ravel()
         self.counts = np.bincount(self._bands)[1:]
+        self._brightest = _brightest(values - noise.low, np.flatnonzero(self._bands))
         self.brightness = self.means(values)
         self.band_deviations = np.maximum(noise.deviation(self.brightness), least)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._bands, values.ravel() / values.size)[1:] / self.counts * values.size
+        shares = values.ravel() / values.size
+        sums = np.bincount(self._bands, shares)[1:]
+        return np.append(sums / self.counts, [shares[places].mean() for places in self._brightest]) * values.size
+
+
+def _brightest(values: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
+    """Those of the flat `places` whose neighbours are brightest. A voxel's own noise would show as bias."""
+    around = (uniform_filter(values / 27, (1, 3, 3, 3), mode="constant") - values / 27**2).ravel()[places]
+    counts = {max(_LEAST_BRIGHTEST, round(share * places.size)) for share in _BRIGHTEST}
+    return [places[np.argpartition(around, -n)[-n:]] for n in sorted(counts, reverse=True) if 4 * n <= places.size]
 
 
 def _bands(means: np.ndarray, sizes: np.ndarray, noise: Noise) -> np.ndarray:

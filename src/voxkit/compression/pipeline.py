@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from voxkit.codecs.brick import DTYPES, brick_shape, make_grid, most_overhead
-from voxkit.codecs.codec import RATES, Codec, CodingOptions
+from voxkit.codecs.codec import AUTO, RATES, Codec, CodingOptions
 from voxkit.codecs.options import require_fitting
 from voxkit.codecs.progressive.distortion import Distortion
 from voxkit.codecs.rate_control import BrickBudget
@@ -32,6 +32,7 @@ from voxkit.store.container import Description, Level, Sink
 from voxkit.store.features import codec_features
 from voxkit.store.source import StoreSource
 from voxkit.store.views.truncated import plan_truncation
+from voxkit.store.zarr_folder import documents
 
 _LEAST_USED = 0.95  # of a rate, below which the user is told
 _HEAD_SLACK = 32  # bytes
@@ -68,19 +69,27 @@ class _StoreBudget:
     def __init__(
         self, rate: float, sink: Sink, planned: Description, options: CodingOptions, cut_from: dict[str, Any] | None
     ) -> None:
-        self._rate, self._planned, self._options = rate, planned, options
+        self._rate, self._sink, self._planned, self._options = rate, sink, planned, options
         longest = longest_record(options, planned.dtype.kind == "f" or planned.dtype.itemsize > 2, cut_from)
         self._allowed = int(min(rate * math.prod(planned.levels[0].shape) / 8, 2**62))
+        names = ["subband"] * (options.codec == AUTO) + ["filtered"] * (options.effort == "max")
         # A store that is cut down may keep bricks of any codec whole.
-        codecs = (codec for codec in CODECS.values() if cut_from or (codec.progressive and not options.codec.slices))
-        self.spent = sink.overhead(dataclasses.replace(planned, coding=longest, required=codec_features(codecs)))
+        required = codec_features(CODECS.values() if cut_from else (CODECS[name] for name in names))
+        self.spent = self._reserved = sink.overhead(dataclasses.replace(planned, coding=longest, required=required))
+
+    def has_room(self) -> bool:
+        """For the heads of all bricks, before any is written."""
+        return self.spent + self._heads(self._planned.levels) + _HEAD_SLACK <= self._allowed
+
+    def _heads(self, levels: Iterable[Level]) -> int:
+        dtype = self._planned.dtype
+        return sum(lvl.heads.size * most_overhead(make_grid(lvl.brick, dtype, self._options)) for lvl in levels)
 
     def share(self, number: int) -> int:
         """Of the level that is written next. A tiny level's heads take more than its voxels' share, at any rate."""
-        levels, dtype = self._planned.levels[number:], self._planned.dtype
+        levels = self._planned.levels[number:]
         voxels = [math.prod(level.shape) for level in levels]
-        heads = sum(lvl.heads.size * most_overhead(make_grid(lvl.brick, dtype, self._options)) for lvl in levels[1:])
-        return max(0, self._allowed - self.spent - heads) * voxels[0] // sum(voxels)
+        return max(0, self._allowed - self.spent - self._heads(levels[1:])) * voxels[0] // sum(voxels)
 
     def _enough(self) -> str:
         """A setting that is sure to fit. Heads differ a little from rate to rate."""
@@ -92,16 +101,17 @@ class _StoreBudget:
             return f"{option('ratio', float(ratio))} or less"
         return f"{option('bpv', float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(rate)))} or more"
 
-    def check(self, name: str, lossy: bool) -> None:
+    def check(self, name: str, written: Description) -> None:
         """The slice coders cannot reach every rate, and say what they did reach. The others never go over."""
-        rate, used = self._rate, self.spent / max(1, self._allowed)
+        size = self.spent - self._reserved + self._sink.overhead(written)
+        rate, used = self._rate, size / max(1, self._allowed)
         reached = f"{used * rate:.3g} bits per voxel"
         if used > 1 and not self._options.codec.slices:
             raise VoxkitError(
                 f"{name} does not fit in {rate:.3g} bits per voxel, as metadata and checksums alone take more; "
                 f"ask for {self._enough()}" + (f", or use a larger {option('cube')}" if self._options.cube < 32 else "")
             )
-        if used > 1 or (used < _LEAST_USED and lossy):
+        if used > 1 or (used < _LEAST_USED and "lossy" in written.coding):
             warn(f"{name} reached {reached}, not {rate:.3g}, which is beyond what its coding can give")
 
 
@@ -119,6 +129,11 @@ def write_store(
     resources = _share_memory(source, planned, options)
     rate = options.bpv or (options.ratio and 8 * source.dtype.itemsize / options.ratio)
     budget = _StoreBudget(rate, sink, planned, options, before) if rate and source.nbytes else None
+    crowded = False
+    if rate and budget and planned.meta.extra.get("sidecars") and not budget.has_room():
+        extra = {key: value for key, value in planned.meta.extra.items() if key != "sidecars"}
+        planned = dataclasses.replace(planned, meta=dataclasses.replace(planned.meta, extra=extra))
+        budget, crowded = _StoreBudget(rate, sink, planned, options, before), True
     coding, required = planned.coding, planned.required
     sink.begin(planned)
     for number, level in enumerate(planned.levels):
@@ -140,9 +155,14 @@ def write_store(
         required |= codec_features(state.codecs)
         if budget:
             budget.spent += state.size
-    if budget:
-        budget.check(source.name, "lossy" in coding)
     description = dataclasses.replace(planned, coding=coding, required=required)
+    if budget:
+        budget.check(source.name, description)
+    if crowded:
+        warn(
+            f"the sidecars of {source.name} (such as slice timing and b-values) are left out, as {rate:.3g} bits per "
+            "voxel have no room for them; ask for more to keep them"
+        )
     sink.finish(description)
     return description
 
@@ -185,6 +205,14 @@ def _encode_level(
         )
         state.add(written, f"Level {number}" if number else "Compressing")
     return plan
+
+
+def metadata_rate(source: Source) -> float:
+    """About the bits per voxel that an OME-Zarr store takes beside its bricks."""
+    planned = _plan_description(source, CodingOptions(), False, None)
+    meta = dataclasses.replace(planned.meta, windows=[[100, 1000]] * source.shape[1])
+    described = dataclasses.replace(planned, meta=meta, coding=longest_record(CodingOptions(), False, None))
+    return 8 * sum(map(len, documents(described).values())) / max(1, math.prod(source.shape))
 
 
 def padding_of(source: Source) -> tuple[float, float] | None:

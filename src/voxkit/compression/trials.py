@@ -120,6 +120,14 @@ def _settings(
             yield from itertools.islice(filter(None, (_options(codec, **keywords) for codec in codecs)), 1)
 
 
+def _require_codecs(codecs: Sequence[str], bounds: Mapping[str, Sequence[float]]) -> None:
+    """A bound that none of the codecs takes is refused, in the words of `compress`."""
+    for name, values in bounds.items():
+        keywords: dict[str, Any] = {name: values[0]} if values else {}
+        if keywords and not any(_options(codec, **keywords) for codec in codecs):
+            make_options(codecs[0], **keywords)
+
+
 def run_trials(
     source: Source,
     codecs: Sequence[str],
@@ -132,6 +140,7 @@ def run_trials(
 
     A trial that fails is left out with a warning.
     """
+    _require_codecs(codecs, bounds or {})
     sample, trials, crops, failures = _sample_patches(source), [], [], {}
     window, yardstick = _best_crop(sample), Yardstick(sample, camera)
     patches = ArraySource("the sample", sample, AXES, Metadata(extra={"padding": padding_of(source) or ()}))

@@ -54,6 +54,27 @@ def test_masks_and_saturation_stay(options, photons):
     assert (back != data).any()
 
 
+Z, Y, X = np.indices((15, 64, 72))
+THIN = {
+    "rows": (Y == 0) | (Y == 63),
+    "a column": X == 37,
+    "a slice": Z == 6,
+    "a frame": (np.minimum(Y, 63 - Y) < 3) | (np.minimum(X, 71 - X) < 3),
+    "a wedge": 16 * Y < X,
+    "shifted slices": Y < Z % 3,
+}
+
+
+@pytest.mark.parametrize("options", [{"max_error": 8}, {"noise_error": 2, "camera": (1, 0, 4)}], ids=str)
+@pytest.mark.parametrize("thin", THIN)
+def test_thin_padding_stays_amid_zeros_of_the_noise(options, thin):
+    data = np.where(THIN[thin], 0, photographed(np.full(Z.shape, 1.5)))
+    back = round_trip(data, **options)
+    assert not back[THIN[thin]].any()
+    assert back[data == 0].any()
+    assert back.mean() == pytest.approx(data.mean(), abs=0.05)
+
+
 @pytest.mark.parametrize("options", BOUNDS, ids=str)
 def test_padding_stays(options):
     data = photographed(np.full((1, 1, 4, 40, 40), 30)).astype("i2")

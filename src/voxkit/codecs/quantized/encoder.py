@@ -171,7 +171,9 @@ def _ladder(bound: ErrorBound, low: float, high: float, whole: bool, slack: floa
             raise _UnsuitedError
         heights = np.arange(math.floor(low / unit / step), math.ceil(high / unit / step) + 1) * step
         heights = np.append(heights, heights[-1] + step)
-    steps, spare = np.diff(heights) if heights.size > 1 else [1], np.arange(1, _SPARE + 1)
+    # A lone rung has a whole step on each side too, or the ladder could not slide to the mean.
+    steps = np.diff(heights) if heights.size > 1 else [max(1, int(2 * bound.reach(np.array([low])).item() / unit))]
+    spare = np.arange(1, _SPARE + 1)
     ladder = np.concatenate([heights[0] - steps[0] * spare[::-1], heights, heights[-1] + steps[-1] * spare])
     if ladder.size > MOST_SYMBOLS or np.diff(ladder).max() > WIDEST_STEP:
         raise _UnsuitedError
