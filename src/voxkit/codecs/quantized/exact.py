@@ -81,7 +81,7 @@ def _unlikely_size(cube: np.ndarray) -> int:
 
 def _near_patches(equal: np.ndarray, size: int) -> np.ndarray:
     """In or beside a line or a flat rectangle of `size` voxels that is set throughout."""
-    shapes = {((axis, size),) for axis in (1, 2, 3)}
+    shapes: set[tuple[tuple[int, int], ...]] = {((axis, size),) for axis in (1, 2, 3)}
     for short, long in itertools.combinations(sorted((1, 2, 3), key=lambda axis: equal.shape[axis]), 2):
         if (side := min(equal.shape[short], math.isqrt(size))) > 1:
             shapes.add(((short, side), (long, -(-size // side))))
