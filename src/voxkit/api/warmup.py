@@ -49,8 +49,8 @@ def _lossy(folder: Path) -> None:
 
 def _render(folder: Path) -> None:
     for stack in _stacks(folder):
-        for look in ({}, {"lighting": "soft"}):
-            voxkit.render(stack, folder / "a.png", size=32, overwrite=True, **look)
+        voxkit.render(stack, folder / "a.png", size=32, overwrite=True)
+        voxkit.render(stack, folder / "a.png", size=32, overwrite=True, lighting="soft")
         voxkit.slices(stack, folder / "a.png", size=96, overwrite=True)
 
 
