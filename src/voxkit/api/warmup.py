@@ -56,7 +56,7 @@ def _render(folder: Path) -> None:
 
 def _align(folder: Path) -> None:
     for model in ("rigid", "elastic"):
-        voxkit.align(voxkit.datasets.sections((4, 96, 96)), folder / f"{model}.tif", model=model)
+        voxkit.align(voxkit.datasets.sections((4, 96, 96))[0], folder / f"{model}.tif", model=model)
 
 
 JOBS: dict[str, Callable[[Path], None]] = {"lossless": _lossless, "lossy": _lossy, "render": _render, "align": _align}

@@ -10,7 +10,7 @@ from voxkit.codecs.interface import Payloads
 from voxkit.codecs.progressive.model import split_payloads
 from voxkit.codecs.subband.encoder import BrickCoefficients
 from voxkit.codecs.subband.model import MOST_DOUBLINGS, NOTCHES, SymbolModel
-from voxkit.codecs.subband.quantizer import CodedUnit, Quantizer, Unit, packed
+from voxkit.codecs.subband.quantizer import CodedUnit, SubbandQuantizer, Unit, packed
 from voxkit.transforms.separable import SIZE
 
 _FAR = 3  # times the stored step, from which on any new step will do
@@ -54,7 +54,7 @@ def _doubled(
     """Double the steps of units until `excess` bytes are saved. Those with the shortest streams come first."""
     coded = coded.copy()
     for doublings in range(1, MOST_DOUBLINGS + 1):
-        quantizer, replaced = Quantizer(stored.model.palette, symbols), []
+        quantizer, replaced = SubbandQuantizer(stored.model.palette, symbols), []
         for number in sorted(range(len(coded)), key=lambda number: len(coded[number].stream)):
             if excess > 0 and (before := coded[number]).notch // NOTCHES < doublings:
                 coded[number] = quantizer.code(stored.units[number], before.notch + NOTCHES)

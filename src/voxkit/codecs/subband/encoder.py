@@ -18,7 +18,7 @@ from voxkit.codecs.progressive.model import TransformModel, first_level, join_pa
 from voxkit.codecs.progressive.rate_curve import QUARTERS, RateCurve, guess_bits, guess_squares, roots_of
 from voxkit.codecs.progressive.streams import growth_of
 from voxkit.codecs.subband.model import NOTCHES, USUAL_NOTCH, SymbolModel
-from voxkit.codecs.subband.quantizer import TRELLIS_STEP, CodedUnit, Quantizer, Unit, packed, size_of
+from voxkit.codecs.subband.quantizer import TRELLIS_STEP, CodedUnit, SubbandQuantizer, Unit, packed, size_of
 from voxkit.entropy.fields import FieldWriter
 from voxkit.entropy.logarithm import log2
 from voxkit.kernels.jit import kernel, uint64
@@ -106,9 +106,9 @@ class BrickCoefficients:
     def _step(self, passes: float) -> float:
         return threshold_after(passes) * (TRELLIS_STEP if self.trellis else 1)
 
-    def _fit(self, passes: float, room: int | None = None) -> tuple[Quantizer, float, float]:
+    def _fit(self, passes: float, room: int | None = None) -> tuple[SubbandQuantizer, float, float]:
         """A fitted quantizer, the passes at which the streams should fill `room`, and their bytes over the guess."""
-        quantizer = Quantizer(self.model.palette, SymbolModel.usual(self.trellis, len(self.model.palette)))
+        quantizer = SubbandQuantizer(self.model.palette, SymbolModel.usual(self.trellis, len(self.model.palette)))
         for turn in range(_MOST_FITS):
             sample, fitted_at = self._samples[turn > 0], passes
             found = quantizer.fit([self.units[number] for number in sample], self._step(passes), not turn)

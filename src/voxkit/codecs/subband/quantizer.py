@@ -57,7 +57,7 @@ def packed(values: np.ndarray, extent: Shape) -> np.ndarray:
     return flat
 
 
-class Quantizer:
+class SubbandQuantizer:
     def __init__(self, palette: tuple[Mode, ...], model: SymbolModel) -> None:
         self._palette, self.model = palette, model
         self._tally, self._unused = Tally(len(palette)), Tally(1).arrays(0, 0)
