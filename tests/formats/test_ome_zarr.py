@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from ome_zarr_models import v04, v05
 from samples import assert_same, blobs, noise
 
 import voxkit
@@ -20,7 +19,6 @@ from voxkit.plugins.napari import get_reader
 
 DATA = blobs((2, 4, 24, 70))
 MASK = (DATA[0] // 800).astype("u2") * 300
-MODELS = {"0.4": v04, "0.5": v05}
 PORTABLE = [{"codec": "zstd"}, {"codec": "zstd", "ome_version": "0.4"}]
 STORES = [{}, *PORTABLE]
 WELLS = {"A/1/0": 0, "A/1/1": 1, "B/3/0": 2}
@@ -38,7 +36,9 @@ def ome(path):
 
 
 def validate(path, kind, options):
-    return getattr(MODELS[options.get("ome_version", "0.5")], kind).from_zarr(zarr.open_group(path, mode="r"))
+    """The validator needs a newer zarr and pydantic than the other platforms have."""
+    models = pytest.importorskip("ome_zarr_models.v" + options.get("ome_version", "0.5").replace(".", ""))
+    return getattr(models, kind).from_zarr(zarr.open_group(path, mode="r"))
 
 
 def contents(folder):
