@@ -247,3 +247,9 @@ def test_channels_have_the_colours_of_their_dyes(tmp_path):
         out[...] = voxels
     voxkit.slices(store, tmp_path / "a.png", axis="z", size=(96, 32))
     assert np.asarray(Image.open(tmp_path / "a.png"))[16, [20, 48, 76], :3].argmax(axis=1).tolist() == [2, 1, 0]
+
+
+def test_noise_that_spans_all_floats_is_drawn(tmp_path):
+    voxels = np.random.default_rng(0).uniform(-1, 1, (6, 40, 40)) * np.finfo("f8").max
+    voxkit.slices(voxels, tmp_path / "a.png", axis="z")
+    assert np.asarray(Image.open(tmp_path / "a.png")).any()
