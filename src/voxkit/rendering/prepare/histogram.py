@@ -53,7 +53,7 @@ def noise_floor(values: np.ndarray, changes: np.ndarray, found: Histogram) -> tu
     spread, steps = (high - low) / 2, abs(changes[changes != 0])
     if not spread:  # a few counts on zero, perhaps
         usual = 2 * float(np.median(steps / 2)) if steps.size > values.size / 200 else 0.0  # halves cannot overflow
-    return (middle, usual) if top == middle else None
+        return (middle, usual) if top == middle else None
     rough = np.quantile(abs(changes), 0.68) / math.sqrt(2) > 0.65 * spread
     dark_things = found.tail and found.tail[1] < middle
     return (middle, spread) if rough and top < middle + 4.5 * spread and not dark_things else None
